@@ -1,0 +1,129 @@
+"""Turning the columns of a pandas or polars frame into numbers."""
+
+import difflib
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+
+# Digits with signs, separators, a currency or a percent sign: "1,5", "1 200", "$3", "(4.5)", "7%".
+_NUMBER = re.compile(r"[-+−(<>$€£¥\s]*[.,]?\d[\d.,'’_\s]*([eE][-+]?\d+)?[-)%$€£¥\s]*")
+
+
+def as_frame(df: Any) -> Any:
+    """Wrap any frame that narwhals knows, and collect a lazy one."""
+    frame = nw.from_native(df)
+    return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+
+
+def column(frame: Any, name: str) -> Any:
+    """Return a column, or say which one was probably meant."""
+    if name not in frame.columns:
+        names = [str(known) for known in frame.columns]
+        close = difflib.get_close_matches(str(name), names, 1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {names[:30]}."
+        raise ValueError(f"Column {name!r} is missing from the data frame. {hint}")
+    return frame.get_column(name)
+
+
+def _label(value: Any) -> str:
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def labels(series: Any) -> np.ndarray:
+    """Return a column's values as text, with None where one is missing or blank."""
+    pairs = zip(series.to_list(), series.is_null().to_list(), strict=True)
+    texts = [None if null or v != v else _label(v).strip() or None for v, null in pairs]
+    return np.array(texts, dtype=object)
+
+
+def _is_numeric(series: Any) -> bool:
+    if series.dtype == nw.Object:
+        values = series.drop_nulls().to_list()
+        return not any(isinstance(v, str | bytes) or not hasattr(v, "__float__") for v in values)
+    return bool(series.dtype.is_numeric() or series.dtype == nw.Boolean)
+
+
+def _numbers(series: Any) -> np.ndarray:
+    if series.dtype == nw.Object:
+        present = ~series.is_null().to_numpy()
+        values = np.full(len(series), np.nan)
+        values[present] = [float(value) for value in series.drop_nulls().to_list()]
+        return values
+    return np.asarray(series.cast(nw.Float64).to_numpy(), dtype=np.float64)
+
+
+def _text_error(name: str, example: Any) -> ValueError:
+    return ValueError(
+        f"Column {name!r} holds numbers stored as text, such as {example!r}. Convert it to a "
+        "numeric type (check the file's decimal mark and missing-value code), or to a categorical "
+        "type if the values are labels."
+    )
+
+
+def _levels(name: str, series: Any) -> list[str] | None:
+    """Return a column's categories, or None if it is numeric."""
+    if _is_numeric(series):
+        return None
+    declared = series.dtype in (nw.Categorical, nw.Enum)
+    if not declared and series.dtype not in (nw.String, nw.Object):
+        raise ValueError(f"Column {name!r} has type {series.dtype}. Convert it to numbers.")
+    values = [value for value in labels(series) if value is not None]
+    levels = sorted(set(values))
+    numeric = {level for level in levels if _NUMBER.fullmatch(level)}
+    if numeric and not declared:
+        rows = sum(value in numeric for value in values)
+        if 2 * len(numeric) >= len(levels) or 2 * rows >= len(values):
+            raise _text_error(name, max(sorted(numeric), key=lambda text: "," in text))
+    if len(levels) > max(20, len(values) // 2):
+        raise ValueError(
+            f"Column {name!r} has {len(levels)} different labels in {len(values)} rows, such as "
+            f"{levels[0]!r}, so it looks like an identifier, a date or numbers stored as text. "
+            "Convert it to numbers, or leave it out."
+        )
+    return levels
+
+
+class ColumnEncoder:
+    """Encodes named columns in the order given, the same way for every frame.
+
+    Numbers stay as they are, and booleans become 0 and 1. Categories become one indicator per
+    level except the first in sorted order. Missing values become NaN.
+    """
+
+    def __init__(self, frame: Any, names: Sequence[str]) -> None:
+        self.levels = {name: _levels(name, column(frame, name)) for name in names}
+
+    @property
+    def names(self) -> list[str]:
+        """The encoded columns' names."""
+        return [
+            label
+            for name, levels in self.levels.items()
+            for label in ([name] if levels is None else [f"{name}={v}" for v in levels[1:]])
+        ]
+
+    def blocks(self, frame: Any) -> dict[str, np.ndarray]:
+        """Return the encoded columns of each name."""
+        return {name: self._encode(name, column(frame, name)) for name in self.levels}
+
+    def __call__(self, frame: Any) -> np.ndarray:
+        return np.concatenate(list(self.blocks(frame).values()), 1)
+
+    def _encode(self, name: str, series: Any) -> np.ndarray:
+        levels = self.levels[name]
+        if levels is None:
+            if not _is_numeric(series):
+                raise _text_error(name, next(iter(series.drop_nulls().to_list()), None))
+            return _numbers(series)[:, None]
+        values = labels(series)
+        if unseen := sorted(set(values) - {None, *levels}):
+            raise ValueError(
+                f"Column {name!r} has categories that the training data lacks: {unseen[:5]}. "
+                f"The known ones are {levels[:20]}."
+            )
+        indicators = (values[:, None] == np.array(levels[1:], dtype=object)).astype(np.float64)
+        indicators[[value is None for value in values]] = np.nan
+        return indicators

@@ -1,0 +1,72 @@
+"""A loader that indexes whole batches, and shards itself over ranks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smm_lightning.data.permutation import Permutation
+from smm_lightning.data.table import Table
+
+
+@dataclass
+class Subset:
+    """The rows of a table at positions `start` to `stop` of an optional shuffle."""
+
+    table: Table
+    start: int
+    stop: int
+    order: Permutation | None = None
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+    def locate(self, positions: np.ndarray) -> np.ndarray:
+        """Return the table's row numbers."""
+        return self.order(positions + self.start) if self.order else positions + self.start
+
+
+@dataclass
+class RowLoader:
+    """Yields mappings of tensors. `batch_size` is per rank, as everywhere in Lightning.
+
+    The ranks split each global batch between them, so N ranks see the same global batches as one
+    rank with N times the batch size. No row is repeated: a rank left without rows at the end gets
+    one of weight zero.
+    """
+
+    dataset: Subset
+    batch_size: int
+    seed: int | None = None
+    rank: int = 0
+    world_size: int = 1
+    epoch: int = 0
+    batch_sampler: None = None
+
+    @property
+    def sampler(self) -> "RowLoader":
+        """Where Lightning looks for `set_epoch`."""
+        return self
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        return -(-len(self.dataset) // (self.batch_size * self.world_size))
+
+    def __iter__(self) -> Iterator[dict[str, Tensor]]:
+        count, size = len(self.dataset), self.batch_size * self.world_size
+        shuffle = None if self.seed is None else Permutation(count, self.seed, self.epoch, 1)
+        self.epoch += 1
+        block = size * max(2**16 // size, 1)
+        for begin in range(0, count, block):
+            positions = np.arange(begin, min(begin + block, count))
+            rows = self.dataset.locate(shuffle(positions) if shuffle else positions)
+            for start in range(0, len(rows), size):
+                own = rows[start + self.rank : start + size : self.world_size]
+                if len(own):
+                    yield self.dataset.table.take(own)
+                else:
+                    yield {**self.dataset.table.take(rows[:1]), "weight": torch.zeros(1)}

@@ -1,0 +1,1 @@
+"""The estimators in plain PyTorch. Nothing here imports Lightning."""

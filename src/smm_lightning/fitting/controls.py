@@ -1,0 +1,99 @@
+"""Building the two kinds of control that are taken out of the moment."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from smm_lightning.batch import Batch, flat
+from smm_lightning.fitting.plan import ControlVariate, CovariateSpace, Units
+from smm_lightning.fitting.problem import parameter_jacobian
+from smm_lightning.functional.kernels import kernel_map, median_bandwidth, spread
+from smm_lightning.functional.linalg import (
+    cross,
+    inverse_root,
+    partial_out,
+    principal_axes,
+    regress,
+    with_constant,
+)
+from smm_lightning.functional.reduced_form import fit_reduced_form, neighbour_score
+from smm_lightning.networks import Caller
+from smm_lightning.probing import shaken_copy
+
+MAX_TREATMENTS = 16
+MAX_INSTRUMENTS = 8
+MIN_ROWS = 200
+MAX_NEIGHBOUR_SCORE = 2.5
+
+
+def control_variate(rows: Batch, units: Units) -> ControlVariate | None:
+    """Return the reduced form's residual, if it can be trusted to have conditional mean zero.
+
+    Structure that the reduced form misses would bias the fit. So it is used in few dimensions
+    only, where a test on neighbouring rows can find such structure, and only if that finds none.
+    """
+    t, u, weight = units.treatments(rows), units.instruments(rows), rows.shares()
+    if t.shape[1] > MAX_TREATMENTS or u.shape[1] > MAX_INSTRUMENTS or len(rows) < MIN_ROWS:
+        return None
+    reduced_form = fit_reduced_form(u, t, weight)
+    residual = t - reduced_form(u)
+    values, axes = principal_axes(residual, weight, 1e-6)
+    if not len(values):
+        return None
+    whitening = axes / values.sqrt()
+    if neighbour_score(u, residual @ whitening) > MAX_NEIGHBOUR_SCORE:
+        return None
+    return ControlVariate(reduced_form, whitening)
+
+
+def _own_terms(caller: Caller, rows: Batch, x: Tensor, parametric: bool) -> Tensor | None:
+    """Return columns that span the model's functions of x, or None if it is flexible in x."""
+    middle = rows.t.double().median(0).values
+    rows = replace(rows, t=middle.expand(rows.t.shape))
+
+    def predict(rows: Batch, caller: Caller = caller) -> Tensor:
+        return flat(caller(rows.t, rows.x))
+
+    if parametric:
+        return parameter_jacobian(caller, predict, rows).flatten(1)
+    with torch.no_grad():
+        output, weight = predict(rows).double(), rows.shares()
+        bend = partial_out(output, with_constant(x), weight).norm()
+        if bend > 1e-4 * (output - weight @ output).norm() + 1e-12 * output.norm():
+            return None
+        copies = [predict(rows, shaken_copy(caller)) for _ in range(x.shape[1] + 2)]
+    return torch.cat(copies, 1).double()
+
+
+def covariate_space(
+    caller: Caller, rows: Batch, units: Units, *, parametric: bool, bandwidth: float | None
+) -> CovariateSpace | None:
+    """Split the functions of x into those that the model can express and the rest.
+
+    The rest must not serve as instruments: the model cannot meet their moments by its x terms,
+    and would bend its treatment terms to do so.
+    """
+    u, weight = units.instruments(rows), rows.shares()
+    x, few = u[:, units.z_width :], spread(torch.arange(len(rows), device=u.device), 8192)
+    terms = _own_terms(caller, rows[few], x[few], parametric)
+    if terms is None:
+        return None
+    bandwidth, rank = bandwidth or median_bandwidth(u), min(256, len(rows) // 8 + 1)
+    curve = kernel_map(spread(x, 4096), bandwidth, tolerance=1e-7, max_rank=rank)
+    space = CovariateSpace(units.z_width, curve, x, x)
+    dictionary, linear = space.dictionary(u), x.shape[1] + 1
+    terms, shares = with_constant(terms), rows[few].shares()
+    # Linear terms are written exactly, and only what is left of them by the kernel's features.
+    coefficients = dictionary.new_zeros(dictionary.shape[1], terms.shape[1])
+    coefficients[:linear] = regress(terms, dictionary[few, :linear], shares)
+    left = terms - dictionary[few] @ coefficients
+    curved = left.norm(dim=0) > 1e-5 * terms.norm(dim=0)
+    coefficients[:, curved] += regress(left[:, curved], dictionary[few], shares)
+    own = dictionary @ coefficients
+    space.own = coefficients @ inverse_root(cross(own, own, weight))
+    own = dictionary @ space.own
+    rest = torch.eye(len(coefficients)).to(x) - space.own @ cross(own, dictionary, weight)
+    values, axes = principal_axes(dictionary @ rest, weight, 1e-8)
+    space.other = rest @ axes / values.sqrt()
+    return space

@@ -1,0 +1,122 @@
+"""Second-order help for parametric models: a starting point, and well-scaled coordinates."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from smm_lightning.batch import Batch
+from smm_lightning.fitting.engine import Study
+from smm_lightning.fitting.problem import Problem
+from smm_lightning.functional.linalg import inverse_root, partial_out
+from smm_lightning.moments import ScaledMoment
+from smm_lightning.networks import assign, flatten, trainable, unflatten
+
+
+def _project(values: Tensor, phi: Tensor | None, weight: Tensor) -> Tensor:
+    """Return the moments of ψ or ∂ψ/∂θ, or without φ the weighted rows, as stacked rows."""
+    columns = values.flatten(1)
+    rows = weight.sqrt()[:, None] * columns if phi is None else phi.T @ (weight[:, None] * columns)
+    return rows.reshape(-1, *values.shape[2:])
+
+
+def _descend(problem: Problem, rows: Batch, phi: Tensor | None, own: Tensor | None = None) -> None:
+    """Minimise ½‖mean[φψ]‖² − Σ own·ψ, or least squares without φ, by Levenberg–Marquardt."""
+    parameters, weight = trainable(problem.caller.network), rows.shares()
+
+    def evaluate() -> tuple[Tensor, float]:
+        psi = problem.evaluate(rows)
+        moments = _project(psi, phi, weight)
+        return moments, float(
+            moments.square().sum() / 2 - (0 if own is None else (own * psi).sum())
+        )
+
+    (moments, loss), damping = evaluate(), 1e-9
+    for _ in range(50):
+        jacobian, start = problem.jacobian(rows), flatten(parameters)
+        slopes = _project(jacobian, phi, weight)
+        gradient = slopes.T @ moments
+        if own is not None:
+            gradient -= own.flatten() @ jacobian.flatten(0, 1)
+        # Damping in the metric of the predictions makes the path free of the parameters' units.
+        size = _project(jacobian, None, weight)
+        root = inverse_root(size.T @ size)
+        values, vectors = torch.linalg.eigh(root.T @ slopes.T @ slopes @ root)
+        root = root @ vectors
+        lengths = size.square().sum(0)[:, None]
+        curvature, shape = values.diag(), root.T @ (lengths * root)
+        while damping < 1e6:
+            move = torch.linalg.solve(curvature + damping * shape, -gradient @ root)
+            assign(parameters, unflatten((start + root @ move).to(start), parameters))
+            trial, trial_loss = evaluate()
+            if trial_loss <= loss:
+                break
+            damping = max(10 * damping, 1e-6)
+        else:
+            assign(parameters, unflatten(start, parameters))
+            return
+        moments, loss, damping = trial, trial_loss, max(damping / 30, 1e-12)
+        if move.norm() < 1e-5 * problem.plan.units.y_scale.mean() / problem.scale.mean():
+            return
+
+
+def _warm_start(problem: Problem, rows: Batch, phi: Tensor, leverage: Tensor | None) -> None:
+    """Move a parametric model to the minimum of the whitened moment violation.
+
+    Args:
+        problem: The model, which is changed in place.
+        rows: The training sample.
+        phi: Whitened features of its instruments.
+        leverage: Each row's pull on its own fit, to leave it out; or None.
+    """
+    weight, scaled = rows.shares(), isinstance(problem.moment_fn, ScaledMoment)
+    if scaled or problem.moment_fn is None:
+        plain = copy.copy(problem)
+        plain.moment_fn = None
+        _descend(plain, rows, None)
+        _descend(plain, rows, phi)
+    else:
+        _descend(problem, rows, phi)
+    if leverage is None and not scaled:
+        return
+    controls = problem.plan.controls(rows, problem.plan.units.instruments(rows))
+    for _ in range(8 if scaled else 4):
+        problem.rescale_moment(rows)
+        psi = partial_out(problem.evaluate(rows), controls, weight)
+        own = None if leverage is None else (weight.square() * leverage)[:, None] * psi
+        _descend(problem, rows, phi, own)
+
+
+def _precision(problem: Problem, rows: Batch, phi: Tensor | None) -> Tensor:
+    """Return roughly the estimate's inverse covariance, to measure changes in standard errors."""
+    weight = rows.shares()
+    slopes = _project(problem.jacobian(rows), phi, weight)
+    noise = (weight @ problem.evaluate(rows).square()).mean().clamp_min(1e-8)
+    return slopes.T @ slopes * min(problem.plan.rows, 100_000) / noise
+
+
+def prepare(problem: Problem, study: Study) -> None:
+    """Give a parametric model its starting point, and its plan a yardstick for changes."""
+    rows, settings = study.train.rows, problem.settings
+    basis, ridge = study.scoring_basis(problem)
+    phi = basis.whitened(problem.plan.units.instruments(rows), ridge)
+    if settings.objective == "least_squares":
+        if settings.warm_start:
+            _descend(problem, rows, None)
+        problem.plan.precision = _precision(problem, rows, None)
+    else:
+        if settings.warm_start:
+            leverage = phi[:, basis.own :].square().sum(1) if settings.refined else None
+            _warm_start(problem, rows, phi, leverage)
+        problem.plan.precision = _precision(problem, rows, phi)
+    for parameter in trainable(problem.caller.network):
+        study.ranks.first(parameter.data)
+
+
+def unit_coordinates(problem: Problem, rows: Batch) -> Tensor:
+    """Return P such that a unit step along any column changes ψ by about one."""
+    size = _project(problem.jacobian(rows), None, rows.shares())
+    metric = size.T @ size
+    # A nonlinear model may be flat here and steep nearby, so no direction gets a huge step.
+    lengths = metric.diagonal()
+    return inverse_root(metric + (1e-4 * lengths + (lengths == 0)).diag())

@@ -1,0 +1,137 @@
+"""The modules' hyperparameters, checked when they are set. The modules document them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
+
+from smm_lightning.errors import check_choice, check_count, check_number
+from smm_lightning.functional.derivatives import LAPLACIANS
+from smm_lightning.optim import check_betas
+
+S = TypeVar("S", bound="Settings")
+
+GAME_OBJECTIVES = ("smm", "smm_cue", "deepgmm", "fgel", "least_squares")
+KERNEL_OBJECTIVES = ("smm", "vmm", "mmr", "smd", "least_squares")
+DEFAULT_RIDGE = 1e-3
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What both training loops share."""
+
+    objective: str
+    epsilon: float
+    reg: Any
+    gamma_t: float
+    gamma_y: float
+    gamma_z: float
+    laplacian: str
+    num_probes: int
+    weight_decay: float
+    keep_best: bool
+    control_variate: bool
+    covariates_as_instruments: bool
+    warm_start: bool
+    standardize: bool
+    seed: Any
+
+    @classmethod
+    def pick(cls: type[S], arguments: Mapping[str, Any]) -> S:
+        """Take the fields from a constructor's arguments."""
+        values = {field.name: arguments[field.name] for field in fields(cls)}
+        # NumPy scalars would keep a checkpoint from loading with weights_only=True.
+        return cls(**{k: v.item() if hasattr(v, "item") else v for k, v in values.items()})
+
+    def __post_init__(self) -> None:
+        for name in ("gamma_t", "gamma_y", "gamma_z"):
+            check_number(name, getattr(self, name), infinite=True)
+        check_choice("laplacian", self.laplacian, LAPLACIANS)
+        check_count("num_probes", self.num_probes)
+        check_number("weight_decay", self.weight_decay, zero=True)
+        if self.seed is not None:
+            check_count("seed", self.seed, 0)
+
+    @property
+    def transports(self) -> bool:
+        """Whether the objective is one of SMM's."""
+        return self.objective.startswith("smm")
+
+    @property
+    def refined(self) -> bool:
+        """Whether the additions to the paper's formula apply."""
+        return self.transports and self.standardize
+
+
+@dataclass(frozen=True)
+class GameSettings(Settings):
+    """Settings of the min-max loop."""
+
+    lr: float
+    adversary_lr: float
+    betas: tuple[float, float]
+    adapt_lr: bool
+    adversary_steps: int
+    scheduler_interval: str
+    gradient_clip_val: float | None
+    gradient_clip_algorithm: str
+    accumulate_grad_batches: int
+    average: bool
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("objective", self.objective, GAME_OBJECTIVES)
+        for name in ("epsilon", "lr", "adversary_lr"):
+            check_number(name, getattr(self, name))
+        check_number("reg", self.reg, zero=True)
+        check_betas(self.betas)
+        check_count("adversary_steps", self.adversary_steps)
+        check_count("accumulate_grad_batches", self.accumulate_grad_batches)
+        check_choice("scheduler_interval", self.scheduler_interval, ("step", "epoch"))
+        check_choice("gradient_clip_algorithm", self.gradient_clip_algorithm, ("norm", "value"))
+        if self.gradient_clip_val is not None:
+            check_number("gradient_clip_val", self.gradient_clip_val)
+        gamma = min(self.gamma_t, self.gamma_y, self.gamma_z)
+        if not self.reg and self.transports and gamma == math.inf:
+            raise ValueError("With reg=0 and every gamma infinite, nothing bounds the adversary.")
+
+
+@dataclass(frozen=True)
+class KernelSettings(Settings):
+    """Settings of the kernel loop."""
+
+    kernel: Any
+    bandwidth: float | None
+    rank_tolerance: float
+    max_rank: int
+    stages: int | None
+    max_iter: int
+    jackknife: bool
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("objective", self.objective, KERNEL_OBJECTIVES)
+        check_number("epsilon", self.epsilon)
+        check_number("rank_tolerance", self.rank_tolerance)
+        check_count("max_rank", self.max_rank)
+        check_count("max_iter", self.max_iter)
+        for name in ("reg", "bandwidth"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name))
+        if self.stages is not None:
+            check_count("stages", self.stages)
+        if not callable(self.kernel):
+            check_choice("kernel", self.kernel, ("rbf", "linear"))
+        if self.bandwidth is not None and self.kernel != "rbf":
+            raise ValueError('bandwidth applies to kernel="rbf" only.')
+        if self.gamma_z != math.inf:
+            raise ValueError("Kernel-SMM needs gamma_z=inf. SMMLitModule can transport z.")
+
+    @property
+    def ridge(self) -> float:
+        """What is added to G: λ/ε for SMM and λ for VMM."""
+        if self.objective in ("mmr", "smd", "least_squares"):
+            return 1.0 if self.objective == "mmr" else 1e-10
+        if self.reg is None:
+            return DEFAULT_RIDGE
+        return self.reg / self.epsilon if self.transports else self.reg

@@ -1,0 +1,111 @@
+"""Kernels on instruments, and their low-rank factors L ≈ ΦΦᵀ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+Kernel = Callable[[Tensor, Tensor], Tensor]
+
+MEDIAN_POINTS = 2048
+
+
+def rbf(a: Tensor, b: Tensor, bandwidth: float | Tensor = 1.0) -> Tensor:
+    """Return exp(−‖a − b‖² / (2σ²)) for all pairs of rows; σ may be one value per column."""
+    # Centring keeps the expanded square accurate for columns far from zero.
+    centre = b[:1]
+    a, b = (a - centre) / bandwidth, (b - centre) / bandwidth
+    exponent = torch.addmm(-0.5 * b.square().sum(1), a, b.T)
+    return exponent.sub_(0.5 * a.square().sum(1, keepdim=True)).clamp_(-200.0, 0.0).exp_()
+
+
+def spread(rows: Tensor, count: int) -> Tensor:
+    """Return at most `count` evenly spaced rows."""
+    if len(rows) <= count:
+        return rows
+    return rows[torch.arange(count, device=rows.device) * (len(rows) - 1) // (count - 1)]
+
+
+def canonical_order(*columns: Tensor) -> Tensor:
+    """Return a row order that depends on neither the arrival order nor the columns' units."""
+    keys = [key for block in columns for key in spread(block.reshape(len(block), -1).T, 8)]
+    order = torch.arange(len(columns[0]), device=columns[0].device)
+    for key in reversed(keys):
+        order = order[key[order].double().argsort(stable=True)]
+    return order
+
+
+def median_bandwidth(z: Tensor) -> float:
+    """Return the median distance between distinct points, or 1 if all points coincide."""
+    if len(z) > MEDIAN_POINTS:
+        z = spread(z[canonical_order(z)], MEDIAN_POINTS)
+    distances = torch.pdist(z.double())
+    distances = distances[distances > 0]
+    if not len(distances):
+        return 1.0
+    return float(distances.median() - (-distances).median()) / 2
+
+
+def pivoted_cholesky(
+    z: Tensor, kernel: Kernel, *, tolerance: float, max_rank: int, unit_diagonal: bool = True
+) -> tuple[Tensor, Tensor]:
+    """Factor the Gram matrix until no row misses more than `tolerance` of k(z, z).
+
+    Returns:
+        Φ of shape (n, r), and the indices of the r pivot rows.
+    """
+    if unit_diagonal:
+        missing = z.new_ones(len(z))
+    else:
+        missing = torch.cat([kernel(block, block).diagonal() for block in z.split(256)])
+    largest = float(missing.max())
+    factor = z.new_empty(min(max_rank, len(z)), len(z))
+    pivots: list[int] = []
+    for rank in range(len(factor)):
+        worst = float(missing.max())
+        if worst <= tolerance * largest:
+            break
+        # Always taking the worst row would spend the rank on outliers, and let rounding break
+        # ties. So badly covered rows are drawn in proportion, along the golden-ratio sequence.
+        odds = (missing * (missing >= 0.137 * worst)).cumsum(0)
+        pivot = int(torch.searchsorted(odds, odds[-1] * ((rank + 1) * 0.6180339887 % 1)))
+        column = kernel(z, z[pivot : pivot + 1])[:, 0] - factor[:rank, pivot] @ factor[:rank]
+        factor[rank] = column / missing[pivot].sqrt()
+        missing = missing - factor[rank].square()
+        pivots.append(pivot)
+    return factor[: len(pivots)].T, torch.tensor(pivots, dtype=torch.long, device=z.device)
+
+
+@dataclass
+class KernelMap:
+    """The map φ(z) = k(z, landmarks) · mix, which extends a Cholesky factor to new rows."""
+
+    landmarks: Tensor
+    mix: Tensor
+    bandwidth: float | Tensor
+
+    def __call__(self, z: Tensor, kernel: Kernel | None = None) -> Tensor:
+        gram = kernel(z, self.landmarks) if kernel else rbf(z, self.landmarks, self.bandwidth)
+        return gram @ self.mix
+
+
+def kernel_map(
+    z: Tensor,
+    bandwidth: float | Tensor,
+    *,
+    tolerance: float,
+    max_rank: int,
+    kernel: Kernel | None = None,
+) -> KernelMap:
+    """Return features of the RBF kernel, or of `kernel`, with landmarks among the rows of z."""
+    factor, pivots = pivoted_cholesky(
+        z,
+        kernel or (lambda a, b: rbf(a, b, bandwidth)),
+        tolerance=tolerance,
+        max_rank=max_rank,
+        unit_diagonal=kernel is None,
+    )
+    identity = torch.eye(len(pivots), dtype=z.dtype, device=z.device)
+    mix = torch.linalg.solve_triangular(factor[pivots].T, identity, upper=True)
+    return KernelMap(z[pivots], mix, bandwidth)
