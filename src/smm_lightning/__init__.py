@@ -5,10 +5,12 @@ from smm_lightning.callbacks.mmr import MMRValidation
 from smm_lightning.callbacks.robustness import FGSMRobustness
 from smm_lightning.data.datamodule import IVDataModule
 from smm_lightning.errors import FitWarning
+from smm_lightning.inference.summary import summarize
 from smm_lightning.metrics import MMR
 from smm_lightning.modules.kernel import KernelSMMLitModule
 from smm_lightning.modules.neural import SMMLitModule
 from smm_lightning.nets import StandardizedMLP
+from smm_lightning.tuning import tune
 
 __all__ = [
     "MMR",
@@ -20,4 +22,6 @@ __all__ = [
     "MMRValidation",
     "SMMLitModule",
     "StandardizedMLP",
+    "summarize",
+    "tune",
 ]

@@ -83,6 +83,8 @@ def as_rows(name: str, value: Any) -> Tensor:
 
 def flat(rows: Tensor) -> Tensor:
     """Return shape (n, d), from (n,) or any trailing shape."""
+    if rows.ndim == 2:
+        return rows
     return rows[:, None] if rows.ndim == 1 else rows.flatten(1)
 
 

@@ -1,6 +1,7 @@
 """Every use of Lightning's private attributes, so that an upgrade has one file to check."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -51,6 +52,10 @@ def check_trainer(trainer: Trainer) -> None:
 
 def callbacks_of(trainer: Trainer) -> list[Any]:
     return trainer.callbacks  # type: ignore[attr-defined]
+
+
+def is_dev_run(trainer: Trainer) -> bool:
+    return bool(trainer.fast_dev_run)  # type: ignore[attr-defined]
 
 
 def fit_loaders(trainer: Trainer) -> tuple[Any, Any]:
@@ -119,6 +124,12 @@ def runs_in_child(trainer: Trainer) -> bool:
 
 def autocast_dtype(trainer: Trainer) -> torch.dtype | None:
     return {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}.get(trainer.precision)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager:
+    """Switch off the autocast that Lightning puts around a whole step."""
+    active = torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if active else nullcontext()
 
 
 class ReplayFetcher(_PrefetchDataFetcher):

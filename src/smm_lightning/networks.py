@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -48,7 +48,7 @@ def trainable(network: nn.Module) -> list[Tensor]:
     return [p for p in network.parameters() if p.requires_grad]
 
 
-def flatten(tensors: list[Tensor]) -> Tensor:
+def flatten(tensors: Sequence[Tensor]) -> Tensor:
     """Return the tensors' values as one new vector."""
     return torch.cat([tensor.detach().reshape(-1) for tensor in tensors])
 
@@ -106,8 +106,12 @@ def mix_seed(*numbers: int) -> int:
     return hash(numbers) % 2**63
 
 
+def _cast(value: Tensor, dtype: torch.dtype) -> Tensor:
+    return value if value.dtype is dtype else value.to(dtype)
+
+
 def _in_form(value: Tensor, form: str, dtype: torch.dtype) -> Tensor:
-    value = value.to(torch.long if "long" in form else dtype)
+    value = _cast(value, torch.long if "long" in form else dtype)
     return value[:, 0] if "flat" in form else value
 
 
@@ -168,7 +172,7 @@ class Caller:
                 f"{name} must return one row per input row, but its output has shape "
                 f"{tuple(output.shape)} for {len(first)} rows."
             )
-        return (output[:, None] if output.ndim == 1 else output).to(self.dtype)
+        return _cast(output[:, None] if output.ndim == 1 else output, self.dtype)
 
 
 def moment(prediction: Tensor, y: Tensor, moment_fn: MomentFn | None) -> Tensor:

@@ -58,60 +58,63 @@ class OptimisticAdam(torch.optim.Optimizer):
         }
         super().__init__(params, defaults)
         self._preconditioner = preconditioner
-        self._layouts: dict[int, tuple[Tensor, Tensor]] = {}
+        self._workspaces: dict[int, _Workspace] = {}
 
-    def _layout(self, index: int, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Return, for each entry of a group, whether it is in a matrix and its rate's factor."""
-        if index not in self._layouts:
-            params = self.param_groups[index]["params"]
-            inputs = flatten(
-                [like.new_full(p.shape, p[0].numel() if p.ndim > 1 else 0) for p in params]
-            )
-            self._layouts[index] = inputs.sign(), (REFERENCE_WIDTH / inputs).clamp_max(1)
-        return self._layouts[index]
+    def _workspace(self, index: int) -> "_Workspace":
+        params, known = self.param_groups[index]["params"], self._workspaces.get(index)
+        if known is None or known.like != (params[0].device, params[0].dtype):
+            known = self._workspaces[index] = _Workspace(params)
+        return known
 
-    def _start(self, group: dict[str, Any], like: Tensor) -> dict[str, Any]:
-        state = self.state[group["params"][0]]
-        if not state:
-            state["step"] = 0
-            if self._preconditioner is not None:
-                state["preconditioner"] = self._preconditioner.to(like)
-                like = like @ state["preconditioner"]
-            state.update({name: torch.zeros_like(like) for name in ("mean", "square", "last")})
-        return state
-
-    @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
         for index, group in enumerate(self.param_groups):
-            params = group["params"]
-            gradient = flatten([torch.zeros_like(p) if p.grad is None else p.grad for p in params])
-            state = self._start(group, gradient)
-            state["step"] = step = int(state["step"]) + 1
-            basis, (beta1, beta2) = state.get("preconditioner"), group["betas"]
-            if basis is not None:
-                gradient = gradient @ basis
-            state["mean"].lerp_(gradient, 1 - beta1)
-            state["square"].lerp_(gradient.square_(), 1 - beta2)
-            correction = (1 - beta2**step) ** 0.5
-            direction = state["square"].sqrt().add_(group["eps"] * correction).reciprocal_()
-            direction.mul_(state["mean"]).mul_(correction / (1 - beta1**step))
-            move, state["last"] = state["last"].sub_(direction, alpha=2), direction
-            if basis is not None:
-                move = basis @ move
-            elif group["weight_decay"] or group["scale_by_width"]:
-                is_matrix, factor = self._layout(index, move)
-                if group["weight_decay"]:
-                    decayed = flatten(params).mul_(is_matrix)
-                    move.addcmul_(decayed, state["square"].sign(), value=-group["weight_decay"])
-                if group["scale_by_width"]:
-                    move.mul_(factor)
-            rate = group["lr"] / (1 + (step - 1) / (group["half_life"] or float("inf")))
-            torch._foreach_add_(params, unflatten(move, params), alpha=rate)
+            grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in group["params"]]
+            self.descend(flatten(grads), index)
         return loss
+
+    @torch.no_grad()
+    def descend(self, gradient: Tensor, index: int = 0) -> None:
+        """Step one parameter group along its gradient, given as a flat vector."""
+        group, work = self.param_groups[index], self._workspace(index)
+        params, (beta1, beta2) = group["params"], group["betas"]
+        state = self.state[params[0]]
+        if not state and self._preconditioner is not None:
+            state["preconditioner"] = self._preconditioner.to(gradient)
+        if (basis := state.get("preconditioner")) is not None:
+            gradient = gradient @ basis
+        if "step" not in state:
+            state.update({name: torch.zeros_like(gradient) for name in ("mean", "square", "last")})
+        state["step"] = step = int(state.get("step", 0)) + 1
+        state["mean"].lerp_(gradient, 1 - beta1)
+        state["square"].lerp_(gradient * gradient, 1 - beta2)
+        correction = (1 - beta2**step) ** 0.5
+        direction = state["square"].sqrt().add_(group["eps"] * correction)
+        torch.div(state["mean"], direction, out=direction).mul_(correction / (1 - beta1**step))
+        move, state["last"] = state["last"].sub_(direction, alpha=2), direction
+        if basis is not None:
+            torch.mv(basis, move, out=work.flat)
+        else:
+            if decay := group["weight_decay"]:
+                torch._foreach_copy_(work.views, params)
+                move.addcmul_(work.flat.mul_(work.is_matrix), state["square"].sign(), value=-decay)
+            torch.mul(move, work.width_factor if group["scale_by_width"] else 1, out=work.flat)
+        rate = group["lr"] / (1 + (step - 1) / (group["half_life"] or float("inf")))
+        torch._foreach_add_(params, work.views, alpha=rate)
+
+
+class _Workspace:
+    """A flat vector with views shaped like a group's parameters, and facts about its entries."""
+
+    def __init__(self, params: list[Tensor]) -> None:
+        self.like = params[0].device, params[0].dtype
+        inputs = flatten([torch.full_like(p, p[0].numel() if p.ndim > 1 else 0) for p in params])
+        self.is_matrix, self.width_factor = inputs.sign(), (REFERENCE_WIDTH / inputs).clamp_max(1)
+        self.flat = torch.empty_like(inputs)
+        self.views = unflatten(self.flat, params)
 
 
 def check_betas(betas: Any) -> None:

@@ -37,7 +37,7 @@ def find_forms(caller: Caller, first: Tensor, x: Tensor | None, role: str) -> tu
         return [f for f in FORMS if (whole or "long" not in f) and (single or "flat" not in f)]
 
     joined = x is not None and not caller.two_inputs
-    errors = []
+    errors: list[Exception] = []
     for forms in itertools.product(candidates(None if joined else first), candidates(x)):
         trial = replace(caller, forms=forms)
         try:
@@ -108,7 +108,7 @@ def couples_rows(caller: Caller, first: Tensor, x: Tensor | None) -> bool:
     return bool(((outputs[0] - outputs[1])[:kept].abs() > tolerance).any())
 
 
-def is_piecewise_linear(fn: RowFunction, inputs: list, steps: list[Step]) -> bool:
+def is_piecewise_linear(fn: RowFunction, inputs: list, steps: list) -> bool:
     """Return whether the slope stays the same a tiny step away, in all rows but one at most."""
     if inputs[0].dtype != torch.float64:
         return False

@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from smm_lightning.batch import Batch, as_batch
 from smm_lightning.data.stream import without_padding
 from smm_lightning.distributed import Ranks
-from smm_lightning.internals import as_loaders, ranks_of
+from smm_lightning.internals import as_loaders, full_precision, ranks_of
 from smm_lightning.networks import Caller
 
 
@@ -57,7 +56,7 @@ class EvaluationCallback(Callback):
                 rows, self._loaders(trainer)[dataloader_idx], batch_idx
             ).counted()
             if len(rows):
-                with torch.autocast(rows.t.device.type, enabled=False):
+                with full_precision(rows.t.device):
                     part = self.collect(pl_module, rows)
                 self._collected.setdefault(dataloader_idx, []).append(part)
 

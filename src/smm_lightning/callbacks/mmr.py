@@ -20,10 +20,10 @@ __all__ = ["MMRValidation"]
 class MMRValidation(EvaluationCallback):
     """Logs `val_mmr` and the whitened `val_violation` over the whole validation set.
 
-    It also logs the mean squared residual `val_mse`, and `val_causal_mse` if the batches have
-    `"f_true"`. In `test` the names start with `test_`. The kernel sees instruments and covariates,
-    standardised unless the module has `standardize=False`; the residual keeps its units. The
-    modules add this callback themselves, unless the Trainer already has one.
+    Outside `fit` it also logs the mean squared residual `val_mse`, and `val_causal_mse` if the
+    batches have `"f_true"`. In `test` the names start with `test_`. The kernel sees instruments
+    and covariates, standardised unless the module has `standardize=False`; the residual keeps its
+    units. The modules add this callback themselves, unless the Trainer already has one.
 
     Args:
         bandwidth: σ of the RBF kernel; by default the median distance between distinct points.
@@ -74,10 +74,12 @@ class MMRValidation(EvaluationCallback):
         figures = {
             "mmr": discrepancy.mmr(gram, psi, weight, unbiased=self.unbiased),
             "violation": discrepancy.whitened_violation(gram, psi, weight),
-            "mse": weight @ psi.square().mean(1),
         }
         if self.hsic:
             figures["hsic"] = discrepancy.hsic(gram, psi, weight)
+        if module.trainer.state.fn == "fit":
+            return figures
+        figures["mse"] = weight @ psi.square().mean(1)
         if rows.f_true is not None:
             figures["causal_mse"] = weight @ flat(rows.f_true)[order].double().square().mean(1)
         return figures

@@ -19,7 +19,7 @@ def _as_array(name: str, value: Any) -> np.ndarray:
         value = value.detach().cpu()
         value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.float64).filled(np.nan)
+        value = np.ma.filled(value.astype(np.float64), np.nan)
     array = np.asanyarray(value)
     if array.ndim == 0:
         raise ValueError(f"{name} must have one entry per row, got the single value {value!r}.")

@@ -9,7 +9,7 @@ from smm_lightning.batch import Batch, flat
 from smm_lightning.fitting.calibration import calibrate
 from smm_lightning.fitting.plan import Plan
 from smm_lightning.fitting.preparation import check_rows_are_independent, some
-from smm_lightning.fitting.problem import Problem
+from smm_lightning.fitting.problem import Problem, parameter_jacobian
 from smm_lightning.fitting.settings import Settings
 from smm_lightning.functional.derivatives import RowFunction, Step
 from smm_lightning.functional.objectives import check_adversary_output, transport_step
@@ -47,6 +47,15 @@ class Adversary:
 
     def __call__(self, z: Tensor, x: Tensor | None) -> Tensor:
         return flat(self.caller(z, x))
+
+    def features(self, rows: Batch) -> Tensor:
+        """Return ∂h/∂ω: the functions that a parametric adversary can move along."""
+
+        def outputs(rows: Batch) -> Tensor:
+            return self(*self.inputs(rows, self.plan.units.instruments(rows)))
+
+        chunks = [parameter_jacobian(self.caller, outputs, chunk) for chunk in rows.split(16384)]
+        return torch.cat(chunks).flatten(1)
 
 
 def _holds_codes(values: Tensor | None) -> bool:

@@ -19,6 +19,9 @@ from smm_lightning.functional.linalg import (
 )
 
 LANDMARK_ROWS = 4096
+# With a covariate space the kernel is k(z, z′) + this × k((z, x), (z′, x′)). At full weight, many
+# covariates would turn one instrument into a crowd of weak interactions.
+INTERACTION_SHARE = 0.03
 
 
 @dataclass
@@ -85,9 +88,18 @@ def kernel_basis(
     features = kernel_map(
         candidates, bandwidth, tolerance=tolerance, max_rank=max_rank, kernel=kernel
     )
-    basis = _basis(partial(features, kernel=kernel), u, weight, space)
+    raw: Callable[[Tensor], Tensor] = partial(features, kernel=kernel)
+    share = 1.0
+    if space is not None and kernel is None:
+        z, share = candidates[:, : space.z_width], INTERACTION_SHARE
+        main = kernel_map(z, median_bandwidth(z), tolerance=tolerance, max_rank=max_rank // 2 + 1)
+
+        def raw(u: Tensor) -> Tensor:
+            return torch.cat([main(u[:, : space.z_width]), share**0.5 * features(u)], 1)
+
+    basis = _basis(raw, u, weight, space)
     if len(features.mix) == max_rank < len(candidates):
-        basis.cut = float(features(candidates, kernel)[:, -5:].square().mean())
+        basis.cut = share * float(features(candidates, kernel)[:, -5:].square().mean())
     return basis
 
 
@@ -117,7 +129,7 @@ def estimator_basis(settings: KernelSettings, plan: Plan, u: Tensor, weight: Ten
     """Return the features that a kernel estimator's settings ask for."""
     if settings.objective == "smd":
         return spline_basis(u, weight, plan.covariates)
-    if settings.kernel == "linear" or settings.objective == "least_squares":
+    if settings.linear or settings.objective == "least_squares":
         if settings.standardize:
             return whitened_basis(with_constant, u, weight)
         return _basis(with_constant, u, weight, None)

@@ -79,7 +79,7 @@ def covariate_space(
     terms = _own_terms(caller, rows[few], x[few], parametric)
     if terms is None:
         return None
-    bandwidth, rank = bandwidth or median_bandwidth(u), min(256, len(rows) // 8 + 1)
+    bandwidth, rank = bandwidth or median_bandwidth(u), min(256, len(rows) // 32 + 8)
     curve = kernel_map(spread(x, 4096), bandwidth, tolerance=1e-7, max_rank=rank)
     space = CovariateSpace(units.z_width, curve, x, x)
     dictionary, linear = space.dictionary(u), x.shape[1] + 1

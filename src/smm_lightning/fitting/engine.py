@@ -66,6 +66,8 @@ class Engine:
             None if scored is None else Scorer(problem, scored, *study.scoring_basis(problem))
         )
         self.steps = 0
+        # The step that the first stage dates from, on average.
+        self.refreshed = 0.0
         self.losses = torch.zeros((), dtype=problem.caller.dtype, device=self.ranks.device)
 
     def _first_stage_tensors(self) -> list[Tensor]:
@@ -75,6 +77,7 @@ class Engine:
     def refresh_first_stage(self, momentum: float = 0.0) -> None:
         """Set f̃ ← momentum · f̃ + (1 − momentum) · f."""
         ours, theirs = list(self.first_stage.parameters()), list(self.model.parameters())
+        self.refreshed = momentum * self.refreshed + (1 - momentum) * self.steps
         if momentum:
             torch._foreach_lerp_(ours, theirs, 1 - momentum)
         else:
@@ -159,9 +162,9 @@ class Engine:
 
     def state_dict(self) -> dict[str, Any]:
         first_stage = [tensor.detach().clone() for tensor in self._first_stage_tensors()]
-        return {"steps": self.steps, "first_stage": first_stage, **self.tracker.state_dict()}
+        return {"steps": self.steps, "refreshed": self.refreshed, "first_stage": first_stage, **self.tracker.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.steps = state["steps"]
+        self.steps, self.refreshed = state["steps"], state["refreshed"]
         assign(self._first_stage_tensors(), state["first_stage"])
         self.tracker.load_state_dict(state)

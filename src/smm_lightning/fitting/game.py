@@ -28,6 +28,10 @@ from smm_lightning.optim import OptimisticAdam
 ANCHOR_HALF_LIFE = 500
 LR_HALF_LIFE = 1500
 ADVERSARY_DECAY = 0.5
+# The loss also has the term DAMPING·mean(f − f̃)²/2 while the first stage is recent. It calms the
+# game's oscillation, and vanishes when the model stops moving.
+DAMPING = 0.3
+RECENT = 100
 MIN_STEPS = 2000
 PATIENCE = 1000
 TERMS = ("moment", "transport_penalty", "norm_penalty")
@@ -35,17 +39,19 @@ TERMS = ("moment", "transport_penalty", "norm_penalty")
 
 @dataclass
 class _Rows:
-    """One micro-batch, with everything that does not depend on the adversary."""
+    """One micro-batch, with what both players need of it."""
 
     batch: Batch
     index: int
     weight: Tensor
+    total: Tensor
     z: Tensor
     x: Tensor | None
     controls: Tensor
     psi: Smoothed
     first_psi: Tensor
     metric: Tensor | None
+    h: Smoothed | None = None
 
 
 def default_optimizer(
@@ -62,12 +68,15 @@ def default_optimizer(
     decay = ADVERSARY_DECAY if adversary and settings.weight_decay else settings.weight_decay
     # Decay must fade as data accumulates, or it would bias a fit on millions of rows.
     decay *= min(1.0, (5000 / plan.rows) ** 0.5)
+    # From a warm start, two parametric players have only noise left to remove.
+    polishing = plan.parametric and plan.adversary_parametric and settings.warm_start
+    half_life = LR_HALF_LIFE / (10 if polishing else 1)
     return OptimisticAdam(
         parameters,
         settings.adversary_lr if adversary else settings.lr,
         betas=settings.betas,
         weight_decay=0.0 if parametric else decay,
-        half_life=LR_HALF_LIFE if settings.adapt_lr and not scheduled else None,
+        half_life=half_life if settings.adapt_lr and not scheduled else None,
         scale_by_width=settings.adapt_lr,
         preconditioner=coordinates if settings.adapt_lr and not adversary else None,
     )
@@ -108,11 +117,14 @@ class Game(Engine):
         self.frozen.caller.autocast = autocast
         self.pending: list[Batch] = []
         self.waited = self.reviewed = 0
+        self.term_signs = self.losses.new_tensor([-1, 1, 1])
         self.interval = max(25, len(self.scorer.rows) // 64 if self.scorer else 0)
         rows = study.train.rows
         controls = self.plan.controls(rows, self.plan.units.instruments(rows))
         coefficients = regress(problem.evaluate(rows), controls, rows.shares())
         self.coefficients = coefficients.to(problem.caller.dtype)
+        if self.plan.parametric and self.scorer and settings.warm_start:
+            self.review()
 
     def _signs(self, index: int, *stream: int) -> Any:
         return probe_signs(mix_seed(self.settings.seed, self.steps, index, *stream), self.ranks)
@@ -134,68 +146,107 @@ class Game(Engine):
         if objective == "smm":
             first_psi, metric = self.frozen.metric(batch)
         elif objective == "smm_cue":
-            first_psi, metric = self.live.metric(batch, create_graph=for_model)
+            first_psi, metric = self.live.metric(batch)
         elif objective == "deepgmm":
             metric = games.outer(self.frozen.residual(batch)) / 2
         weight = batch.weights().to(dtype)
         if batch.weight is not None:
             weight = weight / self.plan.units.mean_weight
-        return _Rows(batch, index, weight, z, x, controls, psi, first_psi, metric)
+        return _Rows(
+            batch,
+            index,
+            weight,
+            weight.sum(0, keepdim=True),
+            z,
+            x,
+            controls,
+            psi,
+            first_psi,
+            metric,
+        )
 
-    def _terms(self, rows: _Rows, turn: int, *, for_model: bool) -> list[Tensor]:
-        """Return the objective's terms per row: the moment, and the penalties that matter."""
-        adversary, settings = self.adversary, self.settings
-        assert adversary is not None
-        with torch.set_grad_enabled(not for_model):
-            h = smooth(
-                adversary,
-                [rows.z, rows.x],
-                [adversary.step, None],
-                self.plan.adversary_laplacian,
-                num_probes=settings.num_probes,
-                signs=self._signs(rows.index, turn),
-                stochastic=self.plan.stochastic,
-            )
-        moment = games.moment_term(rows.psi if for_model else rows.psi.detach(), h)
-        if settings.objective == "fgel":
-            moment = games.exponential_tilt(moment)
-        if for_model and settings.objective != "smm_cue":
-            return [moment]
-        metric, first_psi = rows.metric, rows.first_psi
-        if metric is None:
-            transport = torch.zeros_like(moment)
-        else:
-            transport = games.quadratic_penalty(metric if for_model else metric.detach(), h.value)
-        if adversary.step is not None:
-            psi = first_psi if for_model else first_psi.detach()
-            transport = transport + instrument_penalty(
-                adversary, psi, rows.z, rows.x, adversary.step
-            )
-        return [moment, transport, games.norm_penalty(h.value, settings.reg)]
+    def _instrument(self, rows: _Rows, turn: int) -> Smoothed:
+        assert self.adversary is not None
+        return smooth(
+            self.adversary,
+            [rows.z, rows.x],
+            [self.adversary.step, None],
+            self.plan.adversary_laplacian,
+            num_probes=self.settings.num_probes,
+            signs=self._signs(rows.index, turn),
+            stochastic=self.plan.stochastic,
+        )
 
-    def _adversary_losses(self, parts: list[_Rows], turn: int) -> Iterator[tuple[Tensor, list]]:
+    def _moment_term(self, psi: Smoothed, h: Smoothed) -> Tensor:
+        moment = games.moment_term(psi, h)
+        return games.exponential_tilt(moment) if self.settings.objective == "fgel" else moment
+
+    def _penalty(self, rows: _Rows, h: Tensor) -> Tensor:
+        """Return the penalty that the first stage puts on h, per row."""
+        if rows.metric is None:
+            return torch.zeros_like(rows.weight)
+        penalty = games.quadratic_penalty(rows.metric, h)
+        if self.adversary and (step := self.adversary.step):
+            return penalty + instrument_penalty(
+                self.adversary, rows.first_psi, rows.z, rows.x, step
+            )
+        return penalty
+
+    def _adversary_losses(self, parts: list[_Rows], turn: int) -> Iterator[tuple[Tensor, Tensor]]:
         for rows in parts:
-            terms = (
-                torch.stack(self._terms(rows, turn, for_model=False)).to(rows.weight) @ rows.weight
-            )
-            yield terms[1] + terms[2] - terms[0], [terms, rows.weight.sum()]
+            # Alone in its step, a batch has been through the adversary already.
+            h = rows.h if rows.h and not turn else self._instrument(rows, turn)
+            terms = [
+                self._moment_term(rows.psi.detach(), h),
+                self._penalty(rows, h.value),
+                games.norm_penalty(h.value, self.settings.reg),
+            ]
+            sums = torch.stack(terms).to(rows.weight) @ rows.weight
+            yield sums @ self.term_signs, torch.cat([sums, rows.total])
 
-    def _model_losses(self, parts: list[_Rows]) -> Iterator[tuple[Tensor, list]]:
-        anchor = self.anchor() / (2 * (self.settings.reg + self.settings.epsilon))
+    def _model_loss(self, rows: _Rows) -> Tensor:
+        """Return the terms of the objective that depend on the model, per row."""
+        if self.adversary is None:
+            return rows.psi.total().square().sum(1) / 2
+        reuse = len(self.pending) == 1 and not self.settings.adversary_first
+        with torch.set_grad_enabled(reuse):
+            h = self._instrument(rows, 0)
+        rows.h = h if reuse else None
+        loss = self._moment_term(rows.psi, h.detach())
+        if self.settings.objective == "smm_cue":
+            first_psi, metric = self.live.metric(rows.batch, create_graph=True)
+            rows.first_psi, rows.metric = first_psi, metric
+            loss = loss - self._penalty(rows, h.value.detach())
+            rows.first_psi, rows.metric = first_psi.detach(), metric.detach()
+        return loss
+
+    def _model_losses(self, parts: list[_Rows]) -> Iterator[tuple[Tensor, Tensor]]:
+        unit = 2 * (self.settings.reg + self.settings.epsilon)
+        anchor, damping = self.anchor() / unit, self._damping() / unit
         for rows in parts:
-            if len(self.pending) > 1:
-                rows = self._evaluate(rows.batch, rows.index, for_model=True)
-            psi = rows.psi.total()
-            if self.adversary is None:
-                loss = psi.square().sum(1) / 2
-            else:
-                moment, *penalties = self._terms(rows, -1, for_model=True)
-                loss = moment - penalties[0] if penalties else moment
+            if not rows.psi.value.requires_grad:
+                rows.psi = self._moment(rows.batch, rows.index, rows.controls)
+            loss, psi = self._model_loss(rows), rows.psi.total()
             if anchor:
                 loss = loss.add(psi.square().sum(1), alpha=anchor)
+            if damping:
+                old = torch.addmm(rows.first_psi, rows.controls, self.coefficients, alpha=-1)
+                loss = loss.add((rows.psi.value - old).square().sum(1), alpha=damping)
             loss = loss.to(rows.weight) @ rows.weight
             misfit = rows.controls.T @ (rows.weight[:, None] * psi.detach())
-            yield loss, [loss, misfit, rows.weight.sum()]
+            yield loss, torch.cat([loss[None], misfit.flatten(), rows.total])
+
+    def _step_adversary(self, parts: list[_Rows]) -> dict[str, Tensor]:
+        logs = {}
+        for turn in range(self.settings.adversary_steps if self.adversary else 0):
+            terms = self.players[1].step(self._adversary_losses(parts, turn))
+            logs = dict(zip(TERMS, terms.unbind(), strict=False))
+        return logs
+
+    def _damping(self) -> float:
+        applies = self.settings.objective == "smm" and self.settings.adapt_lr
+        recent = self.steps - self.refreshed <= RECENT
+        return DAMPING if applies and recent and not self.plan.parametric else 0.0
 
     def anchor(self) -> float:
         """Return α, the weight of the control-function loss."""
@@ -213,17 +264,18 @@ class Game(Engine):
             # A single batch goes through the model once, and serves both players.
             alone = len(self.pending) == 1
             parts = [self._evaluate(b, i, for_model=alone) for i, b in enumerate(self.pending)]
-            logs = {}
-            for turn in range(self.settings.adversary_steps if self.adversary else 0):
-                terms = self.players[1].step(self._adversary_losses(parts, turn))
-                logs = dict(zip(TERMS, terms, strict=True))
-            means = self.players[0].step(self._model_losses(parts))
+            if self.settings.adversary_first:
+                logs = self._step_adversary(parts)
+                means = self.players[0].step(self._model_losses(parts))
+            else:
+                means = self.players[0].step(self._model_losses(parts))
+                logs = self._step_adversary(parts)
         if scaling := self.players[0].scaling:
             scaling.update()
         if len(self.coefficients):
             # The controls are white, so this rate is stable for every batch.
             rate = 1 / (10 + len(self.coefficients))
-            self.coefficients.add_(means[1:].view_as(self.coefficients), alpha=rate)
+            self.coefficients.add_(means[1:-1].view_as(self.coefficients), alpha=rate)
         self.losses += means[0] * 0
         self.tracker.update_average(self.steps)
         self.steps, self.pending, self.waited = self.steps + 1, [], 0

@@ -8,7 +8,8 @@ from torch import Tensor
 from smm_lightning.batch import Batch
 from smm_lightning.fitting.engine import Study
 from smm_lightning.fitting.problem import Problem
-from smm_lightning.functional.linalg import inverse_root, partial_out
+from smm_lightning.functional.linalg import inverse_root, orthonormal, partial_out
+from smm_lightning.functional.profiles import jackknife_share
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.networks import assign, flatten, trainable, unflatten
 
@@ -56,35 +57,41 @@ def _descend(problem: Problem, rows: Batch, phi: Tensor | None, own: Tensor | No
             assign(parameters, unflatten(start, parameters))
             return
         moments, loss, damping = trial, trial_loss, max(damping / 30, 1e-12)
-        if move.norm() < 1e-5 * problem.plan.units.y_scale.mean() / problem.scale.mean():
+        if move.norm() < 1e-4 * problem.plan.units.y_scale.mean() / problem.scale.mean():
             return
 
 
-def _warm_start(problem: Problem, rows: Batch, phi: Tensor, leverage: Tensor | None) -> None:
+def _warm_start(problem: Problem, rows: Batch, phi: Tensor | None, exempt: int | None) -> None:
     """Move a parametric model to the minimum of the whitened moment violation.
 
     Args:
         problem: The model, which is changed in place.
         rows: The training sample.
-        phi: Whitened features of its instruments.
-        leverage: Each row's pull on its own fit, to leave it out; or None.
+        phi: Whitened features of its instruments, or None for least squares.
+        exempt: How many leading features are exempt from the jackknife; None for no jackknife.
     """
     weight, scaled = rows.shares(), isinstance(problem.moment_fn, ScaledMoment)
     if scaled or problem.moment_fn is None:
         plain = copy.copy(problem)
         plain.moment_fn = None
         _descend(plain, rows, None)
-        _descend(plain, rows, phi)
+        if phi is not None:
+            _descend(plain, rows, phi)
     else:
         _descend(problem, rows, phi)
-    if leverage is None and not scaled:
-        return
-    controls = problem.plan.controls(rows, problem.plan.units.instruments(rows))
-    for _ in range(8 if scaled else 4):
+    for _ in range(4 if scaled else 0):
         problem.rescale_moment(rows)
+        _descend(problem, rows, phi)
+    if phi is None or exempt is None:
+        return
+    identity = torch.eye(phi.shape[1] * len(problem.scale)).to(phi)
+    share = jackknife_share(phi, problem.jacobian(rows), weight, identity, exempt)
+    problem.plan.jackknife_share = share
+    leverage = share * weight.square() * phi[:, exempt:].square().sum(1)
+    controls = problem.plan.controls(rows, problem.plan.units.instruments(rows))
+    for _ in range(2):
         psi = partial_out(problem.evaluate(rows), controls, weight)
-        own = None if leverage is None else (weight.square() * leverage)[:, None] * psi
-        _descend(problem, rows, phi, own)
+        _descend(problem, rows, phi, leverage[:, None] * psi)
 
 
 def _precision(problem: Problem, rows: Batch, phi: Tensor | None) -> Tensor:
@@ -95,28 +102,40 @@ def _precision(problem: Problem, rows: Batch, phi: Tensor | None) -> Tensor:
     return slopes.T @ slopes * min(problem.plan.rows, 100_000) / noise
 
 
-def prepare(problem: Problem, study: Study) -> None:
-    """Give a parametric model its starting point, and its plan a yardstick for changes."""
+def prepare(problem: Problem, study: Study, features: Tensor | None = None) -> None:
+    """Give a parametric model its starting point, and its plan a yardstick for changes.
+
+    Args:
+        problem: The model, which is changed in place.
+        study: The data.
+        features: The training sample's features, if the adversary is limited to a few.
+    """
     rows, settings = study.train.rows, problem.settings
-    basis, ridge = study.scoring_basis(problem)
-    phi = basis.whitened(problem.plan.units.instruments(rows), ridge)
-    if settings.objective == "least_squares":
-        if settings.warm_start:
-            _descend(problem, rows, None)
-        problem.plan.precision = _precision(problem, rows, None)
-    else:
-        if settings.warm_start:
-            leverage = phi[:, basis.own :].square().sum(1) if settings.refined else None
-            _warm_start(problem, rows, phi, leverage)
-        problem.plan.precision = _precision(problem, rows, phi)
+    phi = exempt = None
+    if features is not None:
+        phi = orthonormal(features, rows.shares())
+    elif settings.objective != "least_squares":
+        basis, ridge = study.scoring_basis(problem)
+        phi = basis.whitened(problem.plan.units.instruments(rows), ridge)
+        exempt = basis.own if settings.refined else None
+    if settings.warm_start:
+        _warm_start(problem, rows, phi, exempt)
+    problem.plan.precision = _precision(problem, rows, phi)
     for parameter in trainable(problem.caller.network):
         study.ranks.first(parameter.data)
 
 
 def unit_coordinates(problem: Problem, rows: Batch) -> Tensor:
-    """Return P such that a unit step along any column changes ψ by about one."""
+    """Return P such that a unit step along any column changes ψ by about one.
+
+    The columns are the axes of the estimate's uncertainty, and the most uncertain are stretched,
+    since a weak instrument pulls along them only faintly.
+    """
     size = _project(problem.jacobian(rows), None, rows.shares())
     metric = size.T @ size
     # A nonlinear model may be flat here and steep nearby, so no direction gets a huge step.
     lengths = metric.diagonal()
-    return inverse_root(metric + (1e-4 * lengths + (lengths == 0)).diag())
+    root = inverse_root(metric + (1e-4 * lengths + (lengths == 0)).diag())
+    assert problem.plan.precision is not None
+    values, vectors = torch.linalg.eigh(root.T @ problem.plan.precision @ root)
+    return root @ vectors / (values / values[-1].clamp_min(1e-300)).clamp_min(0.04).sqrt()

@@ -85,6 +85,7 @@ class Plan:
     control_variate: ControlVariate | None = None
     # The inverse covariance of a parametric estimate, roughly.
     precision: Tensor | None = None
+    jackknife_share: float = 1.0
     adversary_forms: tuple[str, str] = ("float", "float")
     adversary_laplacian: str = "none"
     adversary_parametric: bool = False

@@ -10,6 +10,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from smm_lightning.distributed import Ranks
 from smm_lightning.fitting.settings import GameSettings
 from smm_lightning.networks import trainable, unflatten
+from smm_lightning.optim import OptimisticAdam
 
 # Losses are sums over rows. Dividing by a typical batch size keeps them in float16's range.
 _NOMINAL_ROWS = 256
@@ -42,7 +43,7 @@ class Player:
     def __init__(
         self,
         network: nn.Module,
-        optimizer: torch.optim.Optimizer,
+        optimizer: Any,
         scheduler: Any,
         settings: GameSettings,
         ranks: Ranks,
@@ -54,48 +55,61 @@ class Player:
         self.optimizer, self.scheduler, self.settings = optimizer, scheduler, settings
         self.ranks, self.scaling, self.before_step = ranks, scaling, before_step
         self.usual_weight = self.parameters[0].new_zeros(())
+        # One buffer holds the gradient and the other sums, so that they travel together.
+        self.buffer = self.usual_weight.new_zeros(0)
+        # The default optimizer can take that buffer as it is, if nothing needs to watch its step.
+        groups = [list(map(id, group["params"])) for group in optimizer.param_groups]
+        plain = type(optimizer) is OptimisticAdam and groups == [list(map(id, self.parameters))]
+        self.direct = plain and not (scheduler or scaling)
 
-    def _gradient(self, loss: Tensor, tallies: list[Tensor]) -> Tensor:
-        loss = loss / _NOMINAL_ROWS
-        if self.scaling:
-            loss = self.scaling.scale(loss, self.optimizer)
-        found = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
-        parts = [g.to_dense() if g.is_sparse else g for g in found] + tallies
-        return torch.cat([part.reshape(-1) for part in parts]).detach().to(self.usual_weight.dtype)
+    def _add_up(self, parts: Iterable[tuple[Tensor, Tensor]]) -> None:
+        for count, (loss, tallies) in enumerate(parts):
+            if self.scaling:
+                loss = self.scaling.scale(loss / _NOMINAL_ROWS, self.optimizer)
+            found = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+            if not len(self.buffer):
+                self.buffer = self.buffer.new_empty(self.size + len(tallies))
+                self.gradient, self.tallies = self.buffer.split([self.size, len(tallies)])
+                self.views = unflatten(self.gradient, self.parameters)
+            values = [*(g.to_dense() if g.is_sparse else g for g in found), tallies.detach()]
+            (torch._foreach_add_ if count else torch._foreach_copy_)(
+                [*self.views, self.tallies], values
+            )
 
-    def step(self, parts: Iterable[tuple[Tensor, list[Tensor]]]) -> Tensor:
+    def step(self, parts: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
         """Descend the weighted mean of a loss.
 
         Args:
-            parts: For each micro-batch, the weighted sum of the loss, and other sums to average
-                over all rows. The last of those is the sum of the weights.
+            parts: For each micro-batch, the weighted sum of the loss, and a vector of other sums
+                to average over all rows. Its last entry is the sum of the weights.
 
         Returns:
-            The averages of the other sums, flat.
+            The averages of that vector.
         """
-        sums = (self._gradient(*part) for part in parts)
-        total = self.ranks.sum(sum(sums, next(sums)))
+        self._add_up(parts)
+        total = self.ranks.sum(self.buffer)[-1]
         # A short last batch gets a smaller say, or its few rows would count as much as a full one.
-        weight = total[-1].maximum(0.5 * self.usual_weight).clamp_min_(1e-30)
-        self.usual_weight.lerp_(total[-1], 0.1)
-        gradient = total[: self.size].mul_(_NOMINAL_ROWS / weight)
-        for p, part in zip(self.parameters, unflatten(gradient, self.parameters), strict=True):
-            p.grad = part if part.dtype == p.dtype else part.to(p.dtype)
+        weight = total.maximum(0.5 * self.usual_weight).clamp_min_(1e-30)
+        self.usual_weight.lerp_(total, 0.1)
+        self.buffer.div_(weight)
+        for p, view in zip(self.parameters, self.views, strict=True):
+            if p.grad is not view:
+                p.grad = view
         if self.scaling:
+            self.gradient.mul_(_NOMINAL_ROWS)
             self.scaling.unscale(self.optimizer)
         self.before_step(self.optimizer)
         if limit := self.settings.gradient_clip_val:
             by_norm = self.settings.gradient_clip_algorithm == "norm"
-            (nn.utils.clip_grad_norm_ if by_norm else nn.utils.clip_grad_value_)(
-                self.parameters, limit
-            )
+            clip = nn.utils.clip_grad_norm_ if by_norm else nn.utils.clip_grad_value_
+            clip(self.parameters, limit)
         if self.scaling:
             self.scaling.scaler.step(self.optimizer)
+        elif self.direct:
+            self.optimizer.descend(self.gradient)
         else:
             self.optimizer.step()
-        for p in self.parameters:
-            p.grad = None
-        return total[self.size : -1] / weight
+        return self.tallies.clone()
 
     def step_scheduler(self, score: float | None = None) -> None:
         """Step a plateau scheduler if there is a score, and any other if there is none."""

@@ -35,6 +35,7 @@ class Scorer:
             controls = controls[:, : len(rows) // 3]
         self.controls = controls @ inverse_root(cross(controls, controls, self.weight))
         self.leverage = self.weight.square() * self.phi[:, basis.own :].square().sum(1)
+        self.leverage *= problem.plan.jackknife_share
         self.least_squares = problem.settings.objective == "least_squares"
 
     def __call__(self, problem: Problem) -> Score:

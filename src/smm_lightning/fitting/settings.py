@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
+import torch
+
 from smm_lightning.errors import check_choice, check_count, check_number
 from smm_lightning.functional.derivatives import LAPLACIANS
 from smm_lightning.optim import check_betas
@@ -34,12 +36,14 @@ class Settings:
     covariates_as_instruments: bool
     warm_start: bool
     standardize: bool
-    seed: Any
+    seed: int
 
     @classmethod
     def pick(cls: type[S], arguments: Mapping[str, Any]) -> S:
         """Take the fields from a constructor's arguments."""
         values = {field.name: arguments[field.name] for field in fields(cls)}
+        if values["seed"] is None:
+            values["seed"] = torch.initial_seed() % 2**63
         # NumPy scalars would keep a checkpoint from loading with weights_only=True.
         return cls(**{k: v.item() if hasattr(v, "item") else v for k, v in values.items()})
 
@@ -49,8 +53,7 @@ class Settings:
         check_choice("laplacian", self.laplacian, LAPLACIANS)
         check_count("num_probes", self.num_probes)
         check_number("weight_decay", self.weight_decay, zero=True)
-        if self.seed is not None:
-            check_count("seed", self.seed, 0)
+        check_count("seed", self.seed, 0)
 
     @property
     def transports(self) -> bool:
@@ -72,6 +75,7 @@ class GameSettings(Settings):
     betas: tuple[float, float]
     adapt_lr: bool
     adversary_steps: int
+    adversary_first: bool
     scheduler_interval: str
     gradient_clip_val: float | None
     gradient_clip_algorithm: str
@@ -126,6 +130,11 @@ class KernelSettings(Settings):
             raise ValueError('bandwidth applies to kernel="rbf" only.')
         if self.gamma_z != math.inf:
             raise ValueError("Kernel-SMM needs gamma_z=inf. SMMLitModule can transport z.")
+
+    @property
+    def linear(self) -> bool:
+        """Whether the adversary is linear in the instruments and covariates."""
+        return self.kernel == "linear" and self.objective in ("smm", "vmm", "mmr")
 
     @property
     def ridge(self) -> float:

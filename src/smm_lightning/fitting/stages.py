@@ -67,8 +67,8 @@ def row_metric(problem: Problem, rows: Batch) -> Tensor:
 
 def jackknifes(problem: Problem, settings: KernelSettings, complete: bool) -> bool:
     """Whether each row is left out of its own adversary."""
-    rich = settings.kernel != "linear"
-    return settings.jackknife and settings.refined and problem.plan.parametric and rich and complete
+    applies = settings.refined and problem.plan.parametric and complete and not settings.linear
+    return settings.jackknife and applies
 
 
 class Stages(Engine):
@@ -144,17 +144,26 @@ class Stages(Engine):
         root = inverse_root(overlap[rank:])
         self.fit_controls, self.overlap = root @ root.T, overlap[:rank]
         coefficients = self.fit_controls @ loadings
-        self.own = (
-            [self._own_pull(c, coefficients) for c in self._chunks()] if self.jackknife else []
-        )
+        self.own = self._own_pulls(coefficients) if self.jackknife else []
 
-    def _own_pull(self, chunk: _Chunk, coefficients: Tensor) -> Tensor:
+    def _own_pulls(self, coefficients: Tensor) -> list[Tensor]:
         """Return the part of each row's adversary that its own first-stage residual causes."""
-        phi = chunk.design[:, : self.rank].clone()
-        phi[:, : self.basis.own] = 0
-        psi = self.frozen.evaluate(chunk.batch) - chunk.design[:, self.rank :] @ coefficients
-        pull = (profiles.leverage(phi, self.weights) @ psi[:, :, None])[:, :, 0]
-        return pull * (chunk.weight / self.total_weight)[:, None]
+        rows, rank, exempt = self.study.train.rows, self.rank, self.basis.own
+        share = profiles.jackknife_share(
+            self._sample_features(), self.problem.jacobian(rows), rows.shares(), self.weights, exempt
+        )
+        pulls = []
+        for chunk in self._chunks():
+            psi = self.frozen.evaluate(chunk.batch) - chunk.design[:, rank:] @ coefficients
+            pull = profiles.leverage(chunk.design[:, :rank], self.weights, exempt) @ psi[:, :, None]
+            pulls.append(pull[:, :, 0] * (share * chunk.weight / self.total_weight)[:, None])
+        return pulls
+
+    def _sample_features(self) -> Tensor:
+        if "features" not in self.study.cache:
+            u = self.plan.units.instruments(self.study.train.rows)
+            self.study.cache["features"] = self.basis(u)
+        return self.study.cache["features"]
 
     def _diverged(self) -> None:
         self.losses += math.nan
@@ -201,7 +210,7 @@ class Stages(Engine):
         jacobian, weight = self.problem.jacobian(rows), rows.shares()
         if self.settings.objective == "least_squares":
             return inverse_root(torch.einsum("nmp,n,nmq->pq", jacobian, weight, jacobian))
-        phi = self.basis(self.plan.units.instruments(rows))
+        phi = self._sample_features()
         slopes = cross(phi, jacobian.flatten(1), weight).reshape(-1, jacobian.shape[2])
         return self.ranks.first(inverse_root(slopes.T @ self.weights @ slopes, 1e-13).contiguous())
 
@@ -209,9 +218,9 @@ class Stages(Engine):
         parameters, basis = self.tracker.parameters, self._coordinates()
         start = flatten(parameters).double()
         u = start.new_zeros(len(start) if basis is None else basis.shape[1])
-        decay = 0.0 if self.plan.parametric else self.settings.weight_decay / self.plan.rows
-        decay = flatten([start.new_full(p.shape, decay * (p.ndim > 1)) for p in parameters])
-        losses = []
+        rate = 0.0 if self.plan.parametric else self.settings.weight_decay / self.plan.rows
+        decay = flatten([start.new_full(p.shape, rate * (p.ndim > 1)) for p in parameters])
+        losses: list[float] = []
 
         def place() -> Tensor:
             theta = start + (u if basis is None else basis @ u)

@@ -198,7 +198,8 @@ def transport_metric(
         inputs, leaves, steps = _track(inputs, steps)
         value = fn(*inputs)
         rows = []
-        for column in value.unbind(1) if leaves else ():
+        columns = [value] if value.shape[1] == 1 else value.unbind(1)
+        for column in columns if leaves else ():
             slopes = gradients(column, leaves, create_graph=create_graph)
             rows.append(
                 torch.cat([(g * s).flatten(1) for g, s in zip(slopes, steps, strict=True)], 1)

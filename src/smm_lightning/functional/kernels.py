@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,10 +42,9 @@ def median_bandwidth(z: Tensor) -> float:
     if len(z) > MEDIAN_POINTS:
         z = spread(z[canonical_order(z)], MEDIAN_POINTS)
     distances = torch.pdist(z.double())
-    distances = distances[distances > 0]
-    if not len(distances):
-        return 1.0
-    return float(distances.median() - (-distances).median()) / 2
+    if len(distances) and not distances.min():
+        distances = distances[distances > 0]
+    return float(np.median(distances.cpu().numpy())) if len(distances) else 1.0
 
 
 def pivoted_cholesky(

@@ -14,7 +14,6 @@ from smm_lightning import internals
 from smm_lightning.batch import Batch, BatchAdapter, as_batch, as_inputs, as_rows
 from smm_lightning.callbacks.first_stage import FirstStageRefresh
 from smm_lightning.callbacks.mmr import MMRValidation
-from smm_lightning.callbacks.replay import BatchOrder
 from smm_lightning.callbacks.supervisor import Supervisor
 from smm_lightning.data.stream import Stream, without_padding
 from smm_lightning.errors import FitWarning
@@ -26,7 +25,7 @@ from smm_lightning.fitting.problem import Problem
 from smm_lightning.fitting.settings import Settings
 from smm_lightning.modules.record import KEY, Record
 from smm_lightning.moments import ScaledMoment
-from smm_lightning.networks import Caller, MomentFn, mix_seed, seeded
+from smm_lightning.networks import Caller, MomentFn, dtype_of, seeded
 from smm_lightning.probing import find_forms
 
 log = logging.getLogger("lightning.pytorch.smm_lightning")
@@ -106,7 +105,7 @@ class IVModule(LightningModule):
 
     def configure_callbacks(self) -> list[Callback]:
         present = internals.callbacks_of(self.trainer)
-        defaults = [self._first_stage_refresh(), MMRValidation(), BatchOrder(), Supervisor()]
+        defaults = [self._first_stage_refresh(), MMRValidation(), Supervisor()]
         return [new for new in defaults if not any(isinstance(c, type(new)) for c in present)]
 
     def _first_stage_refresh(self) -> FirstStageRefresh:
@@ -149,8 +148,7 @@ class IVModule(LightningModule):
         for name in self._training_layers:
             layers[name].training = True
         trainer.precision_plugin.convert_module(self).to(ranks.device)
-        seed = self.settings.seed
-        seed = ranks.gather(mix_seed(torch.initial_seed()) if seed is None else seed)[0]
+        seed = ranks.gather(self.settings.seed)[0]
         with seeded(seed, ranks.device), torch.compiler.set_stance("force_eager"):
             study = self._read_data()
         with seeded(seed, ranks.device), torch.compiler.set_stance("force_eager"):
@@ -201,6 +199,9 @@ class IVModule(LightningModule):
     def on_test_start(self) -> None:
         self._move_plan(self.device)
 
+    def on_validation_model_zero_grad(self) -> None:
+        """The gradients live in one reused buffer, so there is nothing to free."""
+
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         """`MMRValidation` and `FGSMRobustness` do the work."""
 
@@ -212,7 +213,7 @@ class IVModule(LightningModule):
 
     def _close(self) -> None:
         self.engine = self._study = None
-        self.eval()
+        self.eval().zero_grad()
 
     def on_train_end(self) -> None:
         self.engine.require_finite()
@@ -221,7 +222,7 @@ class IVModule(LightningModule):
         self._close()
         self._hand_over = internals.runs_in_child(self.trainer)
         for doubt in (
-            doubts if self.trainer.is_global_zero and not self.trainer.fast_dev_run else ()
+            doubts if self.trainer.is_global_zero and not internals.is_dev_run(self.trainer) else ()
         ):
             warnings.warn(doubt, FitWarning, stacklevel=1)
 
@@ -247,6 +248,14 @@ class IVModule(LightningModule):
         self.record = record
         if isinstance(self.moment_fn, ScaledMoment) and "moment_scale" in record.extras:
             self.moment_fn.scale = record.extras["moment_scale"]
+
+    def adopt(self, fitted: "IVModule") -> None:
+        """Take over the settings, record and weights of a fitted copy."""
+        self.configure(fitted.settings)
+        self._restore(fitted.record)
+        self.to(dtype_of(fitted.model)).load_state_dict(fitted.state_dict())
+        self._training_layers = fitted._training_layers
+        self.eval()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.engine is not None:

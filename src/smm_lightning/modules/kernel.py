@@ -17,6 +17,7 @@ from smm_lightning.fitting.problem import Problem
 from smm_lightning.fitting.settings import KernelSettings
 from smm_lightning.fitting.stages import Stages
 from smm_lightning.functional.kernels import Kernel
+from smm_lightning.functional.linalg import with_constant
 from smm_lightning.modules.base import IVModule
 from smm_lightning.networks import MomentFn, trainable
 
@@ -89,10 +90,11 @@ class KernelSMMLitModule(IVModule):
         return FirstStageRefresh(every_n_epochs=1)
 
     def _prepare(self, problem: Problem, study: Study) -> None:
-        linear = self.settings.kernel == "linear" and self.settings.objective != "smd"
+        linear = self.settings.linear
         plan_controls(problem, study, linear=linear, bandwidth=self.settings.bandwidth)
         if problem.plan.parametric:
-            parametric.prepare(problem, study)
+            u = problem.plan.units.instruments(study.train.rows)
+            parametric.prepare(problem, study, with_constant(u) if linear else None)
 
     def configure_optimizers(self) -> Any:
         # Each stage runs an L-BFGS of its own. Lightning's loop only needs an optimizer to exist.
@@ -107,8 +109,8 @@ class KernelSMMLitModule(IVModule):
         internals.count_batch(trainer)
         due = internals.ends_epoch(trainer, batch_idx) or trainer.global_step == trainer.max_steps
         if due and not self.engine.done():
-            with torch.autocast(self.device.type, enabled=False):
+            with internals.full_precision(self.device):
                 profile = self.engine.run_stage(
-                    1 if trainer.fast_dev_run else self.settings.max_iter
+                    1 if internals.is_dev_run(trainer) else self.settings.max_iter
                 )
             self._log_terms({"loss": profile})

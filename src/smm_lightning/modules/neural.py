@@ -52,14 +52,16 @@ class SMMLitModule(IVModule):
         adversary_lr: That of the adversary.
         betas: Decay of both optimizers' moments.
         weight_decay: Decoupled decay of a network's matrices. Parametric models get none.
-        adapt_lr: Lower the rates over time and for wide layers, and rescale a parametric model's
-            coordinates. False keeps them constant, as in the paper.
+        adapt_lr: Lower the rates over time and for wide layers, damp a network's steps, and
+            rescale a parametric model's. False keeps the rates constant, as in the paper.
         optimizer: Makes the model's optimizer from its parameters, in place of the default.
         adversary_optimizer: The same for the adversary.
         scheduler: Makes a learning-rate scheduler from the model's optimizer.
         adversary_scheduler: The same for the adversary.
         scheduler_interval: Step the schedulers after each "step" or each "epoch".
         adversary_steps: Adversary steps per model step.
+        adversary_first: Step the adversary before the model. By default the model goes first,
+            since an adversary that has just seen the batch pulls it toward least squares.
         gradient_clip_val: Clip each player's gradient to this.
         gradient_clip_algorithm: "norm" or "value".
         accumulate_grad_batches: Batches per step.
@@ -101,6 +103,7 @@ class SMMLitModule(IVModule):
         adversary_scheduler: SchedulerFactory | None = None,
         scheduler_interval: str = "step",
         adversary_steps: int = 1,
+        adversary_first: bool = False,
         gradient_clip_val: float | None = None,
         gradient_clip_algorithm: str = "norm",
         accumulate_grad_batches: int = 1,
@@ -117,7 +120,7 @@ class SMMLitModule(IVModule):
         if instrument_net is not None and not isinstance(instrument_net, nn.Module):
             raise TypeError(f"instrument_net must be a torch.nn.Module, got {instrument_net!r}.")
         self.instrument_net = instrument_net
-        self._factories = {
+        self._factories: dict[str, Any] = {
             "optimizer": optimizer,
             "adversary_optimizer": adversary_optimizer,
             "scheduler": scheduler,
@@ -142,6 +145,12 @@ class SMMLitModule(IVModule):
         if own is None or (isinstance(own, DefaultAdversary) and own.sizes != sizes):
             self.instrument_net = DefaultAdversary(*sizes).to(self.device, dtype_of(self.model))
 
+    def adversary(self) -> Adversary:
+        """Return the instrument network as the fit calls it."""
+        assert self.plan is not None
+        caller = Caller.of(self.instrument_net, self.plan.adversary_forms)
+        return Adversary(caller, self.plan, self.settings)
+
     def _prepare(self, problem: Problem, study: Study) -> None:
         plan, rows = problem.plan, study.train.rows
         if self.settings.objective != "least_squares":
@@ -150,7 +159,8 @@ class SMMLitModule(IVModule):
         plan_controls(problem, study, linear=plan.adversary_parametric)
         self._coordinates, self._logged_at = None, -math.inf
         if plan.parametric:
-            parametric.prepare(problem, study)
+            features = self.adversary().features(rows) if plan.adversary_parametric else None
+            parametric.prepare(problem, study, features)
             self._coordinates = study.ranks.gather(parametric.unit_coordinates(problem, rows))[0]
 
     def configure_optimizers(self) -> Any:
@@ -193,18 +203,18 @@ class SMMLitModule(IVModule):
         ]
         adversary = None
         if len(players) > 1:
-            caller = Caller.of(self.instrument_net, problem.plan.adversary_forms)
-            adversary = Adversary(replace(caller, autocast=autocast), problem.plan, settings)
+            adversary = self.adversary()
+            adversary.caller.autocast = autocast
         return Game(problem, study, settings, adversary, players, autocast)
 
     @torch.compiler.disable(recursive=False)
     def training_step(self, batch: Any, batch_idx: int) -> torch.Tensor | None:
         trainer, rows = self.trainer, self._training_rows(batch, batch_idx)
         # Autocast is switched on again inside the networks, and only there.
-        with torch.autocast(self.device.type, enabled=False):
+        with internals.full_precision(self.device):
             terms = self.engine.play(rows, last=internals.ends_epoch(trainer, batch_idx))
         internals.count_batch(trainer)
-        every, step = trainer.log_every_n_steps or math.inf, trainer.global_step
+        every, step = getattr(trainer, "log_every_n_steps", 0) or math.inf, trainer.global_step
         if terms and (step % every == 0 or step - self._logged_at > every):
             self._logged_at = step
             self._log_terms(terms)

@@ -1,0 +1,35 @@
+"""The adversarial design: the error under FGSM, with one noise term and with five."""
+
+from benchmarks.estimators import KERNEL, build, fit_and_score, mlp, split, trainer
+from benchmarks.harness import mean_and_error, run
+from smm_lightning import FGSMRobustness
+from smm_lightning.datasets import adversarial_iv
+
+STRENGTHS = (0.0, 0.1, 0.2, 0.5, 1.0)
+CASES = {
+    (method, noise): 20 if method in KERNEL else 5
+    for method in (*KERNEL, "Neural-SMM")
+    for noise in ("one noise term", "five noise terms")
+}
+
+
+def measure(method, noise, seed, quick):
+    data, test = split(adversarial_iv, seed, design_seed=seed, shared_noise=noise.startswith("one"))
+    module, attack = build(method, mlp(5, 20, 20, 3, 1), mlp(1, 50, 20, 1)), FGSMRobustness(STRENGTHS)
+    fit_and_score(module, data, test, quick)
+    rows = {name: values[:2000] for name, values in test.items()}
+    trainer(callbacks=[attack]).test(module, iter([rows]), verbose=False)
+    return {f"error at {strength:g}": value for strength, value in attack.results.items()}
+
+
+def plot(results, ax):
+    for (method, noise), figures in results.items():
+        if noise.startswith("one"):
+            points = [mean_and_error(figures[f"error at {s:g}"]) for s in STRENGTHS]
+            ax.errorbar(STRENGTHS, *zip(*points, strict=True), marker="o", capsize=2, label=method)
+    ax.set(xlabel="FGSM strength", ylabel="error")
+    ax.legend(frameon=False)
+
+
+if __name__ == "__main__":
+    run("adversarial", __doc__, CASES, measure, plot)

@@ -1,0 +1,55 @@
+"""HeteroskedasticIV, Demand, and a design whose confounding is not linear in the first stage."""
+
+import torch
+from torch import nn
+
+from benchmarks.estimators import build, fit_and_score, split
+from benchmarks.harness import run
+from smm_lightning import StandardizedMLP
+from smm_lightning.datasets import demand, demand_grid, heteroskedastic_iv
+
+CASES = {
+    ("least squares", "HeteroskedasticIV"): 20,
+    ("Kernel-SMM", "HeteroskedasticIV"): 20,
+    ("Neural-SMM", "HeteroskedasticIV"): 10,
+    **{
+        (method, design): 5
+        for design in ("Demand", "Twisted")
+        for method in ("least squares", "Kernel-SMM", "Neural-SMM", "Neural-SMM, no control variate")
+    },
+}
+
+
+class Hinge(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.theta = nn.Parameter(torch.randn(4))
+
+    def forward(self, t):
+        knot, level, left, right = self.theta
+        bend = nn.functional.softplus(2 * (t - knot))
+        return level + left * (t - knot) + (right - left) / 2 * bend
+
+
+def twisted(n, seed):
+    """The confounder enters t with a scale that depends on z, and y through its square."""
+    generator = torch.Generator().manual_seed(seed)
+    z = 6 * torch.rand(n, 1, generator=generator) - 3
+    u, first, second = torch.randn(3, n, 1, generator=generator)
+    t = z + (1 + z / 4) * u + 0.3 * first
+    y = t.sin() + 0.7 * u + 0.5 * (u**2 - 1) + 0.3 * second
+    return {"t": t, "y": y, "z": z, "f_true": t.sin()}
+
+
+def measure(method, design, seed, quick):
+    if design == "Demand":
+        model, data, test = StandardizedMLP(3), split(demand, seed, 5000)[0], demand_grid()
+    elif design == "Twisted":
+        model, (data, test) = StandardizedMLP(1), split(twisted, seed)
+    else:
+        model, (data, test) = Hinge(), split(heteroskedastic_iv, seed)
+    return fit_and_score(build(method, model), data, test, quick)
+
+
+if __name__ == "__main__":
+    run("designs", __doc__, CASES, measure)

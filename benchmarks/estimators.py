@@ -1,0 +1,84 @@
+"""The networks and estimators that the experiments compare, all through the public call."""
+
+from itertools import pairwise
+
+import torch
+from lightning.pytorch import Trainer
+from torch import nn
+
+from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule
+from smm_lightning.moments import BoundedMoment
+
+KERNEL = {
+    "least squares": {"objective": "least_squares"},
+    "MMR": {"objective": "mmr"},
+    "SMD": {"objective": "smd"},
+    "Kernel-VMM": {"objective": "vmm"},
+    "Kernel-SMM": {},
+    "Kernel-SMM, no control variate": {"control_variate": False},
+}
+NEURAL = {
+    "least squares, Adam": {"objective": "least_squares"},
+    "DeepGMM": {"objective": "deepgmm"},
+    "NeuralFGEL": {"objective": "fgel"},
+    "Neural-SMM": {},
+    "Neural-SMM, no control variate": {"control_variate": False},
+}
+
+
+def mlp(*widths, activation=nn.LeakyReLU):
+    layers = [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), activation())]
+    return nn.Sequential(*layers[:-1])
+
+
+class Quadratic(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.theta = nn.Parameter(0.1 * torch.randn(3))
+
+    def forward(self, t):
+        return self.theta[0] + self.theta[1] * t + self.theta[2] * t**2
+
+
+def build(method, model, adversary=None, **options):
+    if method.startswith("Kernel-SMM, bounded"):
+        kind = "tanh" if "tanh" in method else "redescending"
+        return KernelSMMLitModule(model, moment_fn=BoundedMoment(kind=kind), **options)
+    if method in KERNEL:
+        return KernelSMMLitModule(model, **KERNEL[method], **options)
+    return SMMLitModule(model, adversary, **NEURAL[method], **options)
+
+
+def trainer(**options):
+    """A bare Trainer without its output. Skipping its validation changes no fit."""
+    silent = {
+        "accelerator": "cpu",
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+        "check_val_every_n_epoch": 10**9,
+    }
+    return Trainer(**{**silent, **options})
+
+
+def split(design, seed, n=1000, **options):
+    """Return n training rows with 1000 validation rows, and 10,000 fresh rows to score on."""
+    train, val, test = (
+        design(rows, seed=100_000 + 3 * seed + part, **options)
+        for part, rows in enumerate((n, 1000, 10_000))
+    )
+    return IVDataModule(**train, val_data=val, seed=seed), test
+
+
+def error(module, test):
+    with torch.no_grad():
+        return float((module(test["t"], test.get("x")) - test["f_true"]).square().mean())
+
+
+def fit_and_score(module, data, test, quick, **options):
+    fit = trainer(**({"fast_dev_run": 2} if quick else options))
+    fit.fit(module, data)
+    figures = {"error": error(module, test)}
+    return {**figures, "steps": fit.global_step} if isinstance(module, SMMLitModule) else figures

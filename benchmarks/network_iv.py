@@ -1,0 +1,34 @@
+"""NetworkIV: the paper's two tables, with its networks and with StandardizedMLP."""
+
+from benchmarks.estimators import KERNEL, build, fit_and_score, mlp, split
+from benchmarks.harness import run
+from smm_lightning import StandardizedMLP
+from smm_lightning.datasets import network_iv
+
+FUNCTIONS = ("sin", "abs", "step", "linear")
+OWN, SECOND = " (StandardizedMLP)", " (irrelevant instrument)"
+SEEDS = {
+    **dict.fromkeys(KERNEL, 20),
+    "Kernel-SMM" + SECOND: 20,
+    "Neural-SMM": 20,
+    "Neural-SMM" + OWN: 20,
+    "Neural-SMM" + SECOND: 5,
+    "Neural-SMM, no control variate": 5,
+    "DeepGMM": 5,
+    "NeuralFGEL": 5,
+}
+CASES = {(row, function): seeds for row, seeds in SEEDS.items() for function in FUNCTIONS}
+
+
+def measure(row, function, seed, quick):
+    second = row.endswith(SECOND)
+    data, test = split(network_iv, seed, function=function, irrelevant_instrument=second)
+    if row.endswith(OWN):
+        model, adversary = StandardizedMLP(1), None
+    else:
+        model, adversary = mlp(1, 20, 3, 1), mlp(1 + second, 50, 20, 1)
+    return fit_and_score(build(row.split(" (")[0], model, adversary), data, test, quick)
+
+
+if __name__ == "__main__":
+    run("network_iv", __doc__, CASES, measure)

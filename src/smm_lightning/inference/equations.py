@@ -1,0 +1,109 @@
+"""The estimating equations Σᵢ wᵢ aᵢᵀψᵢ = 0 that a fitted parametric model solves."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from smm_lightning.batch import Batch
+from smm_lightning.data.stream import Sample
+from smm_lightning.fitting.basis import estimator_basis, scoring_basis
+from smm_lightning.fitting.problem import Problem
+from smm_lightning.fitting.settings import KernelSettings
+from smm_lightning.fitting.stages import jackknifes, row_metric
+from smm_lightning.functional import games, profiles
+from smm_lightning.functional.linalg import cross, inverse_root
+from smm_lightning.networks import evaluating
+
+Features = Callable[[Batch], Tensor]
+CHUNK = 16384
+
+
+@dataclass
+class Equations:
+    """An estimator that minimises bᵀ(G + ridge)⁻¹b, for G = mean[φφᵀ ⊗ V].
+
+    Attributes:
+        features: φ.
+        metric: V; None stands for G = 0.
+        ridge: What is added to G.
+        own: With a jackknife, how many leading features are exempt from it; else None.
+        exact: Whether these are the very equations that the fit solved, or stand in for those of
+            a network adversary.
+        linear: Whether the features are a few fixed ones, and no kernel's.
+    """
+
+    features: Features
+    metric: Callable[[Batch], Tensor] | None
+    ridge: float
+    own: int | None = None
+    exact: bool = True
+    linear: bool = False
+
+
+def equations_of(module: Any, problem: Problem, sample: Sample) -> Equations | None:
+    """Return the equations of a module's estimator, or None for least squares."""
+    settings, plan, rows = module.settings, problem.plan, sample.rows
+    instruments, weight = plan.units.instruments, rows.shares()
+    if settings.objective == "least_squares":
+        return None
+    if isinstance(settings, KernelSettings):
+        basis = estimator_basis(settings, plan, instruments(rows), weight)
+        return Equations(
+            lambda rows: basis(instruments(rows)),
+            lambda rows: row_metric(problem, rows),
+            settings.ridge,
+            basis.own if jackknifes(problem, settings, sample.complete) else None,
+            linear=settings.linear,
+        )
+    if not plan.adversary_parametric:
+        basis, ridge = scoring_basis(plan, instruments(rows), weight)
+        own = basis.own if sample.complete else None
+        exact = sample.complete and settings.keep_best and settings.warm_start and settings.refined
+        return Equations(lambda rows: basis.whitened(instruments(rows), ridge), None, 1, own, exact)
+    features = module.adversary().features
+    root = inverse_root(cross(features(rows), features(rows), weight))
+
+    def metric(rows: Batch) -> Tensor:
+        psi, transport = problem.metric(rows)
+        if not settings.transports:
+            transport = games.outer(psi) * (0.5 if settings.objective == "deepgmm" else 1.0)
+        return transport.double() + settings.reg * torch.eye(psi.shape[1]).to(weight)
+
+    return Equations(lambda rows: features(rows) @ root, metric, 0.0, linear=True)
+
+
+def _chunks(rows: Batch, jacobian: Tensor) -> Iterator[tuple[Batch, Tensor, Tensor]]:
+    return zip(rows.split(CHUNK), rows.shares().split(CHUNK), jacobian.split(CHUNK), strict=True)
+
+
+def optimal_instruments(
+    equations: Equations | None, problem: Problem, rows: Batch, jacobian: Tensor
+) -> Tensor:
+    """Return each row's a, in the shape (n, m, p) of the Jacobian ∂ψ/∂θ."""
+    if equations is None:
+        return jacobian
+    outcomes, count = jacobian.shape[1:]
+    size = equations.features(rows[:2]).shape[1] * outcomes
+    slopes, gram = jacobian.new_zeros(size, count), jacobian.new_zeros(size, size)
+    with evaluating(problem.caller.network):
+        for chunk, weight, part in _chunks(rows, jacobian):
+            phi = equations.features(chunk)
+            slopes += cross(phi, part.flatten(1), weight).reshape(size, count)
+            if equations.metric:
+                gram += profiles.metric_sum(phi, equations.metric(chunk), weight)
+    weights = profiles.weighting(gram, equations.ridge)
+    loadings, share = (weights @ slopes).reshape(-1, outcomes * count), 0.0
+    if equations.own is not None:
+        phi = equations.features(rows)
+        share = profiles.jackknife_share(phi, jacobian, rows.shares(), weights, equations.own)
+    found = []
+    for chunk, weight, part in _chunks(rows, jacobian):
+        phi = equations.features(chunk)
+        found.append((phi @ loadings).reshape(part.shape))
+        if equations.own is not None:
+            own = profiles.leverage(phi, weights, equations.own) @ part
+            found[-1] -= share * weight[:, None, None] * own
+    return torch.cat(found)
