@@ -15,7 +15,10 @@ CASES = {
 
 def measure(method, noise, seed, quick):
     data, test = split(adversarial_iv, seed, design_seed=seed, shared_noise=noise.startswith("one"))
-    module, attack = build(method, mlp(5, 20, 20, 3, 1), mlp(1, 50, 20, 1)), FGSMRobustness(STRENGTHS)
+    module, attack = (
+        build(method, mlp(5, 20, 20, 3, 1), mlp(1, 50, 20, 1)),
+        FGSMRobustness(STRENGTHS),
+    )
     fit_and_score(module, data, test, quick)
     rows = {name: values[:2000] for name, values in test.items()}
     trainer(callbacks=[attack]).test(module, iter([rows]), verbose=False)

@@ -15,7 +15,12 @@ CASES = {
     **{
         (method, design): 5
         for design in ("Demand", "Twisted")
-        for method in ("least squares", "Kernel-SMM", "Neural-SMM", "Neural-SMM, no control variate")
+        for method in (
+            "least squares",
+            "Kernel-SMM",
+            "Neural-SMM",
+            "Neural-SMM, no control variate",
+        )
     },
 }
 

@@ -78,10 +78,15 @@ def run(name, description, cases, measure, plot=None, argv=None):
             if offset < count and args.only in f"{case[0]}/{case[1]}" and (*case, seed) not in done:
                 torch.manual_seed(seed)
                 start = time.perf_counter()
-                figures = {**measure(*case, seed, args.quick), "seconds": time.perf_counter() - start}
+                figures = {
+                    **measure(*case, seed, args.quick),
+                    "seconds": time.perf_counter() - start,
+                }
                 with path.open("a") as file:
                     file.write("\n" + json.dumps({"case": case, "seed": seed, "figures": figures}))
-                print(case, seed, {key: float(f"{v:.4g}") for key, v in figures.items()}, flush=True)
+                print(
+                    case, seed, {key: float(f"{v:.4g}") for key, v in figures.items()}, flush=True
+                )
     results = {case: defaultdict(list) for case in cases}
     for record in _read(path):
         case = tuple(record["case"])

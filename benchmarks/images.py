@@ -26,7 +26,9 @@ def measure(method, pictured, seed, quick):
     images, labels = torch.tensor(digits.images)[:, None] / 16, torch.tensor(digits.target)
     seen, unseen = torch.randperm(len(labels)).split(1400)
     train, val, test = (
-        digit_iv(rows, images[pool], labels[pool], pictured=pictured, seed=100_000 + 3 * seed + part)
+        digit_iv(
+            rows, images[pool], labels[pool], pictured=pictured, seed=100_000 + 3 * seed + part
+        )
         for part, (rows, pool) in enumerate([(10_000, seen), (2000, seen), (5000, unseen)])
     )
     module = build(method, network("t" in pictured), network("z" in pictured))

@@ -53,7 +53,9 @@ def measure_network(method, function, seed, quick):
     curve = result.predict(test["t"][:200])
     truth = test["f_true"][:200, 0]
     return {
-        "effects covered": float(((effect.value - ends.abs()).abs() <= effect.high - effect.value).float().mean()),
+        "effects covered": float(
+            ((effect.value - ends.abs()).abs() <= effect.high - effect.value).float().mean()
+        ),
         "curve covered": float(((curve.low <= truth) & (truth <= curve.high)).float().mean()),
         # t is symmetric about zero, so |t| has mean slope zero.
         "average derivative covered": float(slope.low <= 0 <= slope.high),

@@ -162,7 +162,12 @@ class Engine:
 
     def state_dict(self) -> dict[str, Any]:
         first_stage = [tensor.detach().clone() for tensor in self._first_stage_tensors()]
-        return {"steps": self.steps, "refreshed": self.refreshed, "first_stage": first_stage, **self.tracker.state_dict()}
+        return {
+            "steps": self.steps,
+            "refreshed": self.refreshed,
+            "first_stage": first_stage,
+            **self.tracker.state_dict(),
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.steps, self.refreshed = state["steps"], state["refreshed"]

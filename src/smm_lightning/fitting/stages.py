@@ -150,7 +150,11 @@ class Stages(Engine):
         """Return the part of each row's adversary that its own first-stage residual causes."""
         rows, rank, exempt = self.study.train.rows, self.rank, self.basis.own
         share = profiles.jackknife_share(
-            self._sample_features(), self.problem.jacobian(rows), rows.shares(), self.weights, exempt
+            self._sample_features(),
+            self.problem.jacobian(rows),
+            rows.shares(),
+            self.weights,
+            exempt,
         )
         pulls = []
         for chunk in self._chunks():
