@@ -6,7 +6,7 @@ from smm_lightning import IVDataModule
 from smm_lightning.datasets import simple_iv
 
 METHODS = ("least squares", "MMR", "SMD", "Kernel-VMM", "Kernel-SMM")
-BOUNDED = ("Kernel-SMM, bounded (tanh)", "Kernel-SMM, bounded (default)")
+BOUNDED = ("Kernel-SMM, bounded", "Kernel-SMM, bounded (Huber)")
 CASES = {(method, share): 20 for method in METHODS + BOUNDED for share in (0.0, 0.1, 0.2, 0.3)}
 
 

@@ -36,6 +36,21 @@ class Hinge(nn.Module):
         return level + left * (t - knot) + (right - left) / 2 * bend
 
 
+def efficiency_bound(n=1000):
+    """The error that an efficient estimator reaches on HeteroskedasticIV with n rows, asymptotically."""
+    data, model = heteroskedastic_iv(2000, seed=0), Hinge()
+    signal = data["z"][:, :1] + data["z"][:, 1:].abs()
+    t = 0.75 * signal + (1.25**2 + 0.05**2) ** 0.5 * torch.randn(2000, 200)
+
+    def predict(theta):
+        return torch.func.functional_call(model, {"theta": theta}, t)
+
+    slopes = torch.func.jacfwd(predict)(torch.tensor([2.0, 3.0, -0.5, 3.0]))
+    best = slopes.mean(1) / (25 + (0.1 * nn.functional.softplus(signal)) ** 2).sqrt()
+    spread = slopes.flatten(0, 1).T @ slopes.flatten(0, 1) / t.numel()
+    return float(torch.linalg.solve(best.T @ best / len(best), spread).trace()) / n
+
+
 def twisted(n, seed):
     """The confounder enters t with a scale that depends on z, and y through its square."""
     generator = torch.Generator().manual_seed(seed)
@@ -58,3 +73,4 @@ def measure(method, design, seed, quick):
 
 if __name__ == "__main__":
     run("designs", __doc__, CASES, measure)
+    print(f"Efficiency bound of HeteroskedasticIV at n = 1000: {efficiency_bound():.3f}")

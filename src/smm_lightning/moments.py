@@ -56,24 +56,21 @@ class BoundedMoment(ScaledMoment):
     but independent of the instrument, only the intercept shifts.
 
     Args:
-        kind: "redescending" is r·exp(−r²/(2s²)), which ignores gross outliers but needs a good
-            start. "tanh" is s·tanh(r/s), which only caps them.
-        width: s in robust standard deviations; by default 2 and 1 for the two kinds.
+        kind: "tanh" is s·tanh(r/s), and "huber" is r clipped to ±s. Both are monotone: a moment
+            that fell back to zero would be solved by any f far from the data.
+        width: s in robust standard deviations.
         scale: A fixed robust standard deviation, in y's units. By default it follows the data.
     """
 
     def __init__(
-        self, *, kind: str = "redescending", width: float | None = None, scale: float | None = None
+        self, *, kind: str = "tanh", width: float = 1.0, scale: float | None = None
     ) -> None:
-        widths = {"redescending": 2.0, "tanh": 1.0}
-        check_choice("kind", kind, widths)
-        super().__init__(widths[kind] if width is None else width, scale)
+        check_choice("kind", kind, ("tanh", "huber"))
+        super().__init__(width, scale)
         self.kind = kind
 
     def shape(self, residual: Tensor, s: Tensor) -> Tensor:
-        if self.kind == "tanh":
-            return s * torch.tanh(residual / s)
-        return residual * torch.exp(-0.5 * (residual / s).square())
+        return s * torch.tanh(residual / s) if self.kind == "tanh" else residual.clamp(-s, s)
 
 
 class QuantileMoment(ScaledMoment):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from smm_lightning.batch import Batch
 from smm_lightning.fitting.adversary import Adversary
+from smm_lightning.fitting.controls import MAX_TREATMENTS
 from smm_lightning.fitting.engine import Engine, Study
 from smm_lightning.fitting.plan import Plan
 from smm_lightning.fitting.player import Player
@@ -26,6 +27,9 @@ from smm_lightning.optim import OptimisticAdam
 # With a control variate, the model starts as a control-function fit: its loss has the extra term
 # α·mean(ψ − Cc)²/2, and α halves every so many steps.
 ANCHOR_HALF_LIFE = 500
+# A network on wide treatments, such as images, starts with this much least squares instead. The
+# adversary's signal alone is too coarse to teach it features.
+WIDE_ANCHOR = 0.3
 LR_HALF_LIFE = 1500
 ADVERSARY_DECAY = 0.5
 # The loss also has the term DAMPING·mean(f − f̃)²/2 while the first stage is recent. It calms the
@@ -117,6 +121,9 @@ class Game(Engine):
         self.frozen.caller.autocast = autocast
         self.pending: list[Batch] = []
         self.waited = self.reviewed = 0
+        wide = len(self.plan.units.t_mean) > MAX_TREATMENTS and not self.plan.parametric
+        self.first_anchor = WIDE_ANCHOR * (wide and settings.refined and settings.warm_start)
+        self.first_anchor += self.plan.control_variate is not None
         self.term_signs = self.losses.new_tensor([-1, 1, 1])
         self.interval = max(25, len(self.scorer.rows) // 64 if self.scorer else 0)
         rows = study.train.rows
@@ -251,7 +258,7 @@ class Game(Engine):
     def anchor(self) -> float:
         """Return α, the weight of the control-function loss."""
         halvings = self.steps / ANCHOR_HALF_LIFE
-        return 0.5**halvings if self.plan.control_variate and halvings < 12 else 0.0
+        return self.first_anchor * 0.5**halvings if halvings < 12 else 0.0
 
     def play(self, batch: Batch, *, last: bool) -> dict[str, Tensor]:
         """Take in a batch; once enough have come, step both players and return the loss terms."""
@@ -300,7 +307,8 @@ class Game(Engine):
         return self.tracker.drift(self.steps - quiet, self.plan.precision) < errors
 
     def converged(self) -> bool:
-        return self.anchor() < 0.2 and self._settled(max(100, self.steps / 5), 0.5)
+        faded = self.anchor() < (0.2 if self.plan.control_variate else 0.02)
+        return faded and self._settled(max(100, self.steps / 5), 0.5)
 
     def done(self) -> bool:
         if self.steps < MIN_STEPS or self.steps != self.reviewed:

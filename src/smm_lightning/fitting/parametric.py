@@ -1,6 +1,8 @@
 """Second-order help for parametric models: a starting point, and well-scaled coordinates."""
 
 import copy
+import math
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -12,6 +14,8 @@ from smm_lightning.functional.linalg import inverse_root, orthonormal, partial_o
 from smm_lightning.functional.profiles import jackknife_share
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.networks import assign, flatten, trainable, unflatten
+
+RESTARTS = 4
 
 
 def _project(values: Tensor, phi: Tensor | None, weight: Tensor) -> Tensor:
@@ -61,6 +65,26 @@ def _descend(problem: Problem, rows: Batch, phi: Tensor | None, own: Tensor | No
             return
 
 
+def _least_squares(problem: Problem, rows: Batch) -> None:
+    """Fit by least squares. A nonlinear model also tries other starts, to escape a bad basin."""
+    parameters, weight, few = trainable(problem.caller.network), rows.shares(), rows[:8]
+    start, slopes = flatten(parameters), problem.jacobian(few)
+    best, lowest = start, math.inf
+    for attempt in range(RESTARTS + 1):
+        jitter = torch.randn(len(start), dtype=torch.float32).to(start) * start.abs().clamp_min(1)
+        assign(parameters, unflatten(start + jitter * (attempt > 0), parameters))
+        if problem.evaluate(rows).isfinite().all():
+            with suppress(torch.linalg.LinAlgError):
+                _descend(problem, rows, None)
+            loss = float(weight @ problem.evaluate(rows).square().sum(1))
+            # The user's own start wins a tie.
+            if loss < 0.99 * lowest:
+                best, lowest = flatten(parameters), loss
+        if not attempt and torch.allclose(slopes, problem.jacobian(few)):
+            break
+    assign(parameters, unflatten(best, parameters))
+
+
 def _warm_start(problem: Problem, rows: Batch, phi: Tensor | None, exempt: int | None) -> None:
     """Move a parametric model to the minimum of the whitened moment violation.
 
@@ -74,7 +98,7 @@ def _warm_start(problem: Problem, rows: Batch, phi: Tensor | None, exempt: int |
     if scaled or problem.moment_fn is None:
         plain = copy.copy(problem)
         plain.moment_fn = None
-        _descend(plain, rows, None)
+        _least_squares(plain, rows)
         if phi is not None:
             _descend(plain, rows, phi)
     else:

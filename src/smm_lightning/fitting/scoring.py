@@ -6,6 +6,7 @@ import torch
 
 from smm_lightning.batch import Batch
 from smm_lightning.fitting.basis import Basis
+from smm_lightning.fitting.controls import MAX_INSTRUMENTS
 from smm_lightning.fitting.problem import Problem
 from smm_lightning.functional.linalg import cross, inverse_root
 from smm_lightning.functional.profiles import moment_sum
@@ -36,6 +37,7 @@ class Scorer:
         self.controls = controls @ inverse_root(cross(controls, controls, self.weight))
         self.leverage = self.weight.square() * self.phi[:, basis.own :].square().sum(1)
         self.leverage *= problem.plan.jackknife_share
+        self.wide = u.shape[1] > MAX_INSTRUMENTS and not problem.plan.parametric
         self.least_squares = problem.settings.objective == "least_squares"
 
     def __call__(self, problem: Problem) -> Score:
@@ -44,7 +46,10 @@ class Scorer:
         squares = psi.square().sum(1)
         total, noise = self.weight @ squares, self.weight.square() @ squares
         value = moment_sum(self.phi, psi, self.weight).square().sum() - self.leverage @ squares
-        if problem.plan.control_variate:
+        if self.wide:
+            # With many features the score is noisy, and a network would chase it below zero.
+            value = value.clamp_min(0)
+        if problem.plan.control_variate or self.wide:
             value = value + SIZE_PENALTY * noise
         score = torch.stack([total if self.least_squares else value, noise, total])
         if isinstance(problem.moment_fn, ScaledMoment):

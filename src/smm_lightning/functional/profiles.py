@@ -48,7 +48,7 @@ def leverage(phi: Tensor, weights: Tensor, exempt: int) -> Tensor:
 
 
 # The jackknife may remove at most this share of the objective's curvature, in any direction.
-MAX_JACKKNIFE = 0.2
+MAX_JACKKNIFE = 0.1
 
 
 def jackknife_share(

@@ -70,7 +70,8 @@ class SMMLitModule(IVModule):
         control_variate: Take the first-stage residual out of a network's moment, where it can be
             estimated well. That cuts the noise and leaves the restriction as it is.
         covariates_as_instruments: Let functions of x that the model lacks act as instruments.
-        warm_start: Start a parametric model from a kernel estimate.
+        warm_start: Start a parametric model from a kernel estimate, and a network on more than
+            16 treatment columns with a fading share of least squares.
         standardize: Make ε, λ and γ unit-free. False is the paper's formula on raw values.
         batch_adapter: Maps a loader's batch to `(t, y, z)`, `(t, y, z, x)` or a mapping.
         seed: Seed of the probes, the dropout masks and the default adversary; by default PyTorch's.
