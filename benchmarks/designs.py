@@ -37,7 +37,7 @@ class Hinge(nn.Module):
 
 
 def efficiency_bound(n=1000):
-    """The error that an efficient estimator reaches on HeteroskedasticIV with n rows, asymptotically."""
+    """Chamberlain's bound: the asymptotic error of an efficient estimator on HeteroskedasticIV."""
     data, model = heteroskedastic_iv(2000, seed=0), Hinge()
     signal = data["z"][:, :1] + data["z"][:, 1:].abs()
     t = 0.75 * signal + (1.25**2 + 0.05**2) ** 0.5 * torch.randn(2000, 200)

@@ -64,10 +64,10 @@ def trainer(**options):
 
 
 def split(design, seed, n=1000, **options):
-    """Return n training rows with 1000 validation rows, and 10,000 fresh rows to score on."""
+    """Return n training rows with validation rows beside them, and 10,000 rows to score on."""
     train, val, test = (
         design(rows, seed=100_000 + 3 * seed + part, **options)
-        for part, rows in enumerate((n, 1000, 10_000))
+        for part, rows in enumerate((n, max(1000, n // 5), 10_000))
     )
     return IVDataModule(**train, val_data=val, seed=seed), test
 

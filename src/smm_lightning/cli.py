@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import BasePredictionWriter
 from lightning.pytorch.cli import LightningCLI
+from torch.utils.data import DataLoader, TensorDataset
 
 from smm_lightning.batch import flat
 from smm_lightning.data.datamodule import IVDataModule
@@ -94,8 +95,7 @@ class CSVDataModule(LightningDataModule):
 
     def predict_dataloader(self) -> Any:
         rows = self._read_new()
-        parts = zip(*(values.split(4096) for values in rows.values()), strict=True)
-        return iter([dict(zip(rows, part, strict=True)) for part in parts])
+        return DataLoader(TensorDataset(*rows.values()), batch_size=4096)
 
 
 class PredictionWriter(BasePredictionWriter):

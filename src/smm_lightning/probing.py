@@ -99,13 +99,14 @@ def is_stochastic(caller: Caller, first: Tensor, x: Tensor | None) -> bool:
 def couples_rows(caller: Caller, first: Tensor, x: Tensor | None) -> bool:
     """Return whether a row's output changes when other rows of the batch are replaced."""
     rows = torch.arange(len(first), device=first.device)
-    kept, outputs = max(len(rows) // 4, 1), []
-    for index in (rows, rows.clamp_max(kept - 1)):
+    # The kept rows lie in the middle, since a recurrence looks to one side only.
+    low, high, outputs = len(rows) * 3 // 8, len(rows) * 5 // 8, []
+    for index in (rows, rows.clamp(low, high)):
         with seeded(0, first.device):
             fresh = replace(caller, network=clone(caller.network))
             outputs.append(fresh(first[index], x if x is None else x[index]))
     tolerance = 100 * torch.finfo(caller.dtype).eps * outputs[0].abs().max()
-    return bool(((outputs[0] - outputs[1])[:kept].abs() > tolerance).any())
+    return bool(((outputs[0] - outputs[1])[low : high + 1].abs() > tolerance).any())
 
 
 def is_piecewise_linear(fn: RowFunction, inputs: list, steps: list) -> bool:

@@ -77,6 +77,7 @@ class EvaluationCallback(Callback):
                         prog_bar=name == "mmr" and not suffix,
                         sync_dist=trainer.world_size > 1,
                         reduce_fx="max",
+                        add_dataloader_idx=False,
                     )
 
     def on_test_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -1,5 +1,6 @@
 """A LightningDataModule over arrays or a data frame."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -163,6 +164,8 @@ class IVDataModule(LightningDataModule):
 
     def _loader(self, rows: Subset | None, *, training: bool = False) -> Any:
         if rows is None:
+            # An empty list is Lightning's only way to say "no validation", and it warns of it.
+            warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")
             return []
         size = self.batch_size
         if not training:
@@ -171,7 +174,8 @@ class IVDataModule(LightningDataModule):
         rank, world = (
             (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         )
-        return RowLoader(rows, size, self.seed if training else None, rank, world)
+        shuffles = training and not (self.trainer and self.trainer.overfit_batches)
+        return RowLoader(rows, size, self.seed if shuffles else None, rank, world)
 
     def train_dataloader(self) -> Any:
         return self._loader(self._train, training=True)

@@ -22,7 +22,9 @@ def read_csv(path: str, *, separator: str, decimal: str, encoding: str) -> Any:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is not {encoding} text. Set encoding, such as cp1252.") from error
-    first = next(csv.reader(io.StringIO(text.lstrip(), newline=None), delimiter=separator), [])
+    text = io.StringIO(text.lstrip("\r\n"), newline=None).read()
+    lines = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    first = next(lines, [])
     names = [name.strip() for name in first if name.strip()]
     if len(names) < 2:
         raise ValueError(
@@ -31,17 +33,13 @@ def read_csv(path: str, *, separator: str, decimal: str, encoding: str) -> Any:
         )
     if repeated := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"{path} has more than one column named {repeated[0]!r}.")
-    frame = pandas.read_csv(
-        io.StringIO(text, newline=None),
-        sep=separator,
-        decimal=decimal,
-        skipinitialspace=True,
-        float_precision="round_trip",
-    )
-    # pandas takes surplus leading fields for an index, which would shift every column.
-    if not isinstance(frame.index, pandas.RangeIndex):
+    # pandas would take surplus leading fields for an index, and shift every column.
+    if any(len(fields) > len(first) for fields in lines):
         raise ValueError(
-            f"The rows of {path} have more fields than its header. Look for unquoted decimal "
-            "commas or a separator at the end of each row."
+            f"Line {lines.line_num} of {path} has more fields than its header. Look for unquoted "
+            "decimal commas or a separator at the end of the line."
         )
+    frame = pandas.read_csv(
+        io.StringIO(text), sep=separator, decimal=decimal, skipinitialspace=True
+    )
     return frame.rename(columns=str.strip).dropna(how="all")

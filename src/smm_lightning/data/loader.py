@@ -37,7 +37,7 @@ class RowLoader:
     one of weight zero.
     """
 
-    dataset: Subset
+    rows: Subset
     batch_size: int
     seed: int | None = None
     rank: int = 0
@@ -54,19 +54,19 @@ class RowLoader:
         self.epoch = epoch
 
     def __len__(self) -> int:
-        return -(-len(self.dataset) // (self.batch_size * self.world_size))
+        return -(-len(self.rows) // (self.batch_size * self.world_size))
 
     def __iter__(self) -> Iterator[dict[str, Tensor]]:
-        count, size = len(self.dataset), self.batch_size * self.world_size
+        count, size = len(self.rows), self.batch_size * self.world_size
         shuffle = None if self.seed is None else Permutation(count, self.seed, self.epoch, 1)
         self.epoch += 1
         block = size * max(2**16 // size, 1)
         for begin in range(0, count, block):
             positions = np.arange(begin, min(begin + block, count))
-            rows = self.dataset.locate(shuffle(positions) if shuffle else positions)
+            rows = self.rows.locate(shuffle(positions) if shuffle else positions)
             for start in range(0, len(rows), size):
                 own = rows[start + self.rank : start + size : self.world_size]
                 if len(own):
-                    yield self.dataset.table.take(own)
+                    yield self.rows.table.take(own)
                 else:
-                    yield {**self.dataset.table.take(rows[:1]), "weight": torch.zeros(1)}
+                    yield {**self.rows.table.take(rows[:1]), "weight": torch.zeros(1)}

@@ -44,7 +44,7 @@ class Sample:
 def _visited_rows(loader: Any) -> Sequence[int] | None:
     """Return the data set's rows that a loader visits once each, if it is of a known kind."""
     if isinstance(loader, RowLoader):
-        return range(len(loader.dataset))
+        return range(len(loader.rows))
     if not _has_sampler(loader) or loader.batch_size is None:
         return None
     sampler, size = loader.sampler, len(loader.dataset)
@@ -96,12 +96,8 @@ class Stream:
                 "The data must be readable more than once, but this loader is a one-shot "
                 "iterator. Pass a DataLoader, a list of batches or another iterable."
             )
-        self.loader, self.adapter, self.ranks, self.max_batches = (
-            loader,
-            adapter,
-            ranks,
-            max_batches,
-        )
+        self.loader, self.adapter, self.ranks = loader, adapter, ranks
+        self.max_batches = max_batches
         self.rows = _visited_rows(loader)
         if _distributed_sampler(loader) is not None:
             split = self.rows is not None
@@ -118,11 +114,12 @@ class Stream:
             yield batch[self.offset :: self.stride].to(self.ranks.device)
 
     def _take(self, rows: np.ndarray) -> Batch:
-        dataset, raw = self.loader.dataset, None
+        dataset: Any = getattr(self.loader, "dataset", None)
+        raw: Any
         if isinstance(self.rows, list):
             rows = np.array([self.rows[position] for position in rows])
         if isinstance(self.loader, RowLoader):
-            raw = dataset.table.take(dataset.locate(rows))
+            raw = self.loader.rows.table.take(self.loader.rows.locate(rows))
         elif type(dataset) is TensorDataset and self.loader.collate_fn is default_collate:
             raw = [tensor[torch.from_numpy(rows)] for tensor in dataset.tensors]
         else:
@@ -143,6 +140,16 @@ class Stream:
             if len(own):
                 yield self._take(order(own) if order else own)
 
+    def up_to(self, count: int) -> Iterator[Batch]:
+        """Yield this rank's share of about `count` rows, drawn at random if the loader allows."""
+        if self.rows is not None:
+            yield from self._by_index(min(len(self.rows), count), Permutation(len(self.rows), 0))
+            return
+        for batch in self:
+            yield batch
+            if (count := count - len(batch) * self.ranks.size) <= 0:
+                return
+
     def sample(self, where: str, *, in_step: bool = False) -> Sample | None:
         """Check up to 262,144 rows, and return up to 32,768 of them, or None if there are none.
 
@@ -151,11 +158,8 @@ class Stream:
             in_step: Refuse ranks that have different numbers of batches.
         """
         indexed = self.rows is not None
-        if self.rows is not None:
-            size = len(self.rows)
-            batches = self._by_index(min(size, SCANNED_ROWS), Permutation(size, 0))
-        else:
-            size, batches = 0, iter(self)
+        size = len(self.rows or ())
+        batches = self.up_to(SCANNED_ROWS) if indexed else iter(self)
         scan, reservoir, seen, steps, ended = ValueScan(), _Reservoir(), 0, 0, True
         random = torch.Generator().manual_seed(self.ranks.rank)
         for batch in batches:

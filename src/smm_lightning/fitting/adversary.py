@@ -12,9 +12,10 @@ from smm_lightning.fitting.preparation import check_rows_are_independent, some
 from smm_lightning.fitting.problem import Problem, parameter_jacobian
 from smm_lightning.fitting.settings import Settings
 from smm_lightning.functional.derivatives import RowFunction, Step
+from smm_lightning.functional.linalg import regress
 from smm_lightning.functional.objectives import check_adversary_output, transport_step
 from smm_lightning.nets import DefaultAdversary
-from smm_lightning.networks import Caller, evaluating, trainable
+from smm_lightning.networks import Caller, assign, evaluating, flatten, trainable, unflatten
 from smm_lightning.probing import (
     PROBE_ROWS,
     choose_laplacian,
@@ -48,14 +49,24 @@ class Adversary:
     def __call__(self, z: Tensor, x: Tensor | None) -> Tensor:
         return flat(self.caller(z, x))
 
+    def _outputs(self, rows: Batch) -> Tensor:
+        return self(*self.inputs(rows, self.plan.units.instruments(rows)))
+
+    def _jacobian(self, rows: Batch) -> Tensor:
+        chunks = rows.split(16384)
+        return torch.cat([parameter_jacobian(self.caller, self._outputs, c) for c in chunks])
+
     def features(self, rows: Batch) -> Tensor:
         """Return ∂h/∂ω: the functions that a parametric adversary can move along."""
+        return self._jacobian(rows).flatten(1)
 
-        def outputs(rows: Batch) -> Tensor:
-            return self(*self.inputs(rows, self.plan.units.instruments(rows)))
-
-        chunks = [parameter_jacobian(self.caller, outputs, chunk) for chunk in rows.split(16384)]
-        return torch.cat(chunks).flatten(1)
+    def silence(self, rows: Batch) -> None:
+        """Bring a parametric h to zero, or its random start would push a warm-started model off."""
+        slopes, parameters = self._jacobian(rows).flatten(0, 1), trainable(self.caller.network)
+        with torch.no_grad(), evaluating(self.caller.network):
+            h = self._outputs(rows).double().reshape(-1, 1)
+        move = regress(h, slopes, slopes.new_full((len(h),), 1 / len(h)))[:, 0]
+        assign(parameters, unflatten(flatten(parameters) - move, parameters))
 
 
 def _holds_codes(values: Tensor | None) -> bool:

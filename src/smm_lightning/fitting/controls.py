@@ -6,7 +6,14 @@ import torch
 from torch import Tensor
 
 from smm_lightning.batch import Batch, flat
-from smm_lightning.fitting.plan import ControlVariate, CovariateSpace, Units
+from smm_lightning.fitting.engine import Study
+from smm_lightning.fitting.plan import (
+    MAX_INSTRUMENTS,
+    MAX_TREATMENTS,
+    ControlVariate,
+    CovariateSpace,
+    Units,
+)
 from smm_lightning.fitting.problem import parameter_jacobian
 from smm_lightning.functional.kernels import kernel_map, median_bandwidth, spread
 from smm_lightning.functional.linalg import (
@@ -21,10 +28,9 @@ from smm_lightning.functional.reduced_form import fit_reduced_form, neighbour_sc
 from smm_lightning.networks import Caller
 from smm_lightning.probing import shaken_copy
 
-MAX_TREATMENTS = 16
-MAX_INSTRUMENTS = 8
 MIN_ROWS = 200
 MAX_NEIGHBOUR_SCORE = 2.5
+REFINING_ROWS = 2**21
 
 
 def control_variate(rows: Batch, units: Units) -> ControlVariate | None:
@@ -45,6 +51,30 @@ def control_variate(rows: Batch, units: Units) -> ControlVariate | None:
     if neighbour_score(u, residual @ whitening) > MAX_NEIGHBOUR_SCORE:
         return None
     return ControlVariate(reduced_form, whitening)
+
+
+def refine(variate: ControlVariate, study: Study, units: Units) -> None:
+    """Correct a reduced form from the sample on many more rows, so that its error shrinks too."""
+    form, u = variate.reduced_form, units.instruments(study.train.rows)
+    if form.curve:
+        landmarks, bandwidth = form.curve.landmarks, form.curve.bandwidth
+        features = kernel_map(landmarks, bandwidth, tolerance=0, max_rank=len(landmarks))
+        start = torch.linalg.lstsq(features(landmarks), form.curve(landmarks)).solution
+    else:
+        features = kernel_map(spread(u, 4096), median_bandwidth(u), tolerance=1e-6, max_rank=64)
+        start = u.new_zeros(len(features.mix), form.trend.shape[1])
+    linear, width = len(form.trend), len(form.trend) + len(start)
+    sums = u.new_zeros(width, width + start.shape[1])
+    for batch in study.stream.up_to(REFINING_ROWS):
+        u = units.instruments(batch)
+        design = torch.cat([with_constant(u), features(u)], 1)
+        both = torch.cat([design, units.treatments(batch) - form(u)], 1)
+        sums += cross(design, both, batch.weights().double() / units.mean_weight)
+    if not study.ranks.sum(sums).isfinite().all():
+        raise ValueError("The training data has NaN or infinite values. Repair or drop those rows.")
+    step = torch.linalg.solve(sums[:, :width] + torch.eye(width).to(u), sums[:, width:])
+    features.mix = features.mix @ (start + step[linear:])
+    form.trend, form.curve = form.trend + step[:linear], features
 
 
 def _own_terms(caller: Caller, rows: Batch, x: Tensor, parametric: bool) -> Tensor | None:

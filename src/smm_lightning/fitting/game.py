@@ -10,9 +10,8 @@ from torch import Tensor
 
 from smm_lightning.batch import Batch
 from smm_lightning.fitting.adversary import Adversary
-from smm_lightning.fitting.controls import MAX_TREATMENTS
 from smm_lightning.fitting.engine import Engine, Study
-from smm_lightning.fitting.plan import Plan
+from smm_lightning.fitting.plan import MAX_TREATMENTS, Plan
 from smm_lightning.fitting.player import Player
 from smm_lightning.fitting.problem import Problem, probe_signs
 from smm_lightning.fitting.scoring import Score
@@ -258,7 +257,9 @@ class Game(Engine):
     def anchor(self) -> float:
         """Return α, the weight of the control-function loss."""
         halvings = self.steps / ANCHOR_HALF_LIFE
-        return self.first_anchor * 0.5**halvings if halvings < 12 else 0.0
+        # A remnant that shrinks with the data holds the directions that the instruments cannot see.
+        floor = min(0.01, 3 / self.plan.rows**0.5) if self.plan.control_variate else 0.0
+        return max(self.first_anchor * 0.5**halvings if halvings < 12 else 0.0, floor)
 
     def play(self, batch: Batch, *, last: bool) -> dict[str, Tensor]:
         """Take in a batch; once enough have come, step both players and return the loss terms."""

@@ -11,6 +11,10 @@ from smm_lightning.functional.kernels import KernelMap
 from smm_lightning.functional.linalg import mean_and_scale, with_constant
 from smm_lightning.functional.reduced_form import ReducedForm
 
+# With more columns than these, treatments, or instruments and covariates, count as wide.
+MAX_TREATMENTS = 16
+MAX_INSTRUMENTS = 8
+
 
 @dataclass
 class Units:

@@ -173,7 +173,9 @@ def plan_controls(
             copy, rows, plan.units, parametric=plan.parametric, bandwidth=bandwidth
         )
     wanted = settings.control_variate and settings.refined and not plan.parametric
-    if wanted and sample.complete and not weakness and plan.covariates is None:
+    if wanted and not weakness and plan.covariates is None:
         if "control_variate" not in cache:
-            cache["control_variate"] = controls.control_variate(rows, plan.units)
+            cache["control_variate"] = found = controls.control_variate(rows, plan.units)
+            if found and not sample.complete:
+                controls.refine(found, study, plan.units)
         plan.control_variate = cache["control_variate"]

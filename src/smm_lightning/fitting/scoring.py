@@ -6,7 +6,7 @@ import torch
 
 from smm_lightning.batch import Batch
 from smm_lightning.fitting.basis import Basis
-from smm_lightning.fitting.controls import MAX_INSTRUMENTS
+from smm_lightning.fitting.plan import MAX_INSTRUMENTS
 from smm_lightning.fitting.problem import Problem
 from smm_lightning.functional.linalg import cross, inverse_root
 from smm_lightning.functional.profiles import moment_sum

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.batch import Batch
-from smm_lightning.fitting.plan import Units
+from smm_lightning.fitting.plan import MAX_TREATMENTS, Units
 from smm_lightning.functional.kernels import kernel_map, median_bandwidth, spread
 from smm_lightning.functional.linalg import (
     cluster_sums,
@@ -19,7 +19,6 @@ from smm_lightning.functional.linalg import (
 )
 
 WEAK_F = 10.0
-_MAX_TREATMENTS = 16
 _NONLINEAR_FEATURES = 8
 
 
@@ -70,7 +69,7 @@ def instrument_strength(rows: Batch, *, linear: bool) -> Strength:
     units, weight = Units.of(rows, standardize=True), rows.shares()
     t, u = units.treatments(rows), units.instruments(rows)
     z, x, columns = u[:, : units.z_width], u[:, units.z_width :], units.z_width
-    if t.shape[1] > _MAX_TREATMENTS:
+    if t.shape[1] > MAX_TREATMENTS:
         t = t @ torch.linalg.svd(spread(t, 512), full_matrices=False)[2][:4].T
         columns = 1
     found = _canonical_f(t, z, with_constant(x), rows, columns)

@@ -81,10 +81,10 @@ def _chunks(rows: Batch, jacobian: Tensor) -> Iterator[tuple[Batch, Tensor, Tens
 
 def optimal_instruments(
     equations: Equations | None, problem: Problem, rows: Batch, jacobian: Tensor
-) -> Tensor:
-    """Return each row's a, in the shape (n, m, p) of the Jacobian ∂ψ/∂θ."""
+) -> tuple[Tensor, float]:
+    """Return each row's a, in the shape (n, m, p) of ∂ψ/∂θ, and the jackknife's share."""
     if equations is None:
-        return jacobian
+        return jacobian, 1.0
     outcomes, count = jacobian.shape[1:]
     size = equations.features(rows[:2]).shape[1] * outcomes
     slopes, gram = jacobian.new_zeros(size, count), jacobian.new_zeros(size, size)
@@ -95,7 +95,7 @@ def optimal_instruments(
             if equations.metric:
                 gram += profiles.metric_sum(phi, equations.metric(chunk), weight)
     weights = profiles.weighting(gram, equations.ridge)
-    loadings, share = (weights @ slopes).reshape(-1, outcomes * count), 0.0
+    loadings, share = (weights @ slopes).reshape(-1, outcomes * count), 1.0
     if equations.own is not None:
         phi = equations.features(rows)
         share = profiles.jackknife_share(phi, jacobian, rows.shares(), weights, equations.own)
@@ -106,4 +106,4 @@ def optimal_instruments(
         if equations.own is not None:
             own = profiles.leverage(phi, weights, equations.own) @ part
             found[-1] -= share * weight[:, None, None] * own
-    return torch.cat(found)
+    return torch.cat(found), share

@@ -25,6 +25,7 @@ from smm_lightning.refit import streams
 __all__ = ["summarize"]
 
 FEW_CLUSTERS = 30
+MIN_JACKKNIFE = 1 / 3
 
 
 def _all_rows(stream: Stream | None) -> Batch | None:
@@ -46,11 +47,11 @@ def _parameter_names(model: nn.Module, columns: Mapping[str, list[str]]) -> list
 
 def _parametric(
     module: IVModule, problem: Problem, sample: Sample, rows: Batch
-) -> tuple[Sandwich, float, bool]:
-    """Return the sandwich, the restriction's p-value, and whether θ solves its equations."""
+) -> tuple[Sandwich, float, bool, float]:
+    """Return the sandwich, the p-value, whether θ solves its equations, the jackknife's share."""
     equations = equations_of(module, problem, sample)
     psi, jacobian = problem.evaluate(rows), problem.jacobian(rows)
-    instruments = optimal_instruments(equations, problem, rows, jacobian)
+    instruments, share = optimal_instruments(equations, problem, rows, jacobian)
     found = sandwich(instruments, jacobian, psi, rows.shares(), rows.cluster)
     if equations and equations.linear:
         pvalue = moment_test(equations.features(rows), psi, rows, jacobian)
@@ -58,7 +59,8 @@ def _parametric(
         pvalue = restriction_pvalue(problem.plan, psi, rows, jacobian)
     # The influences add up to the Newton step that would solve the equations.
     gap = found.influence.sum(0).abs() / found.influence.norm(dim=0).clamp_min(1e-300)
-    return found, pvalue, bool(gap.max() < (0.5 if equations is None or equations.exact else 2.0))
+    solved = bool(gap.max() < (0.5 if equations is None or equations.exact else 2.0))
+    return found, pvalue, solved, share
 
 
 def _doubts(
@@ -121,9 +123,9 @@ def summarize(
         raise ValueError("The training data has no rows with a positive weight.")
     parameters = list(module.model.parameters())
     params, converged = flatten(parameters).double(), bool(module.record.converged)
-    found = errors = None
+    found, errors, share = None, None, 1.0
     if plan.parametric:
-        found, pvalue, solved = _parametric(module, problem, sample, rows)
+        found, pvalue, solved, share = _parametric(module, problem, sample, rows)
         converged = converged and solved
         free = flatten([torch.full_like(p, p.requires_grad) for p in parameters]).bool()
         errors = torch.zeros_like(params)
@@ -134,6 +136,11 @@ def summarize(
         pvalue = restriction_pvalue(plan, problem.evaluate(tested), tested, None, inflation)
     strength = instrument_strength(rows, linear=getattr(module.settings, "linear", False))
     doubts = _doubts(strength, pvalue, converged, rows, errors)
+    if share < MIN_JACKKNIFE and not strength.weakness():
+        doubts.append(
+            "Some of the model's terms are only weakly identified. Their estimates lean toward "
+            "least squares, and their intervals are not reliable. Try a simpler model."
+        )
     for doubt in doubts:
         warnings.warn(doubt, FitWarning, stacklevel=2)
     kind = "robust" if rows.cluster is None else "clustered"

@@ -143,6 +143,8 @@ class IVModule(LightningModule):
             return
         trainer, ranks = self.trainer, internals.ranks_of(self.trainer)
         internals.check_trainer(trainer)
+        # Lightning warns that such checkpoints hold the state after the step. A resume needs that.
+        warnings.filterwarnings("ignore", "Using ModelCheckpoint with manual optimization")
         self._study = self.engine = None
         layers = dict(self.named_modules())
         for name in self._training_layers:
@@ -275,11 +277,11 @@ class IVModule(LightningModule):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         # A spawned fit returns nothing but this to the parent process.
         if self._hand_over:
-            destination[prefix + KEY] = {**self.record.dump(), "layers": self._training_layers}
+            destination[prefix + KEY] = self.record.dump(), self._training_layers, dtype_of(self)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         if (stored := state_dict.pop(prefix + KEY, None)) is not None:
-            self._restore(Record.load({k: v for k, v in stored.items() if k != "layers"}))
-            self._training_layers = stored["layers"]
-            self.eval()
+            record, self._training_layers, dtype = stored
+            self._restore(Record.load(record))
+            self.to(dtype).eval()
         super()._load_from_state_dict(state_dict, prefix, *args)

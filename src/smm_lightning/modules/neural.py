@@ -162,6 +162,8 @@ class SMMLitModule(IVModule):
         if plan.parametric:
             features = self.adversary().features(rows) if plan.adversary_parametric else None
             parametric.prepare(problem, study, features)
+            if features is not None and self.settings.warm_start:
+                self.adversary().silence(rows)
             self._coordinates = study.ranks.gather(parametric.unit_coordinates(problem, rows))[0]
 
     def configure_optimizers(self) -> Any:

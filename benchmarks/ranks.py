@@ -1,0 +1,56 @@
+"""Rows per second on one and on two CPU ranks, with one thread each. Run it on an idle machine."""
+
+import tempfile
+import time
+from pathlib import Path
+
+import torch
+from lightning.pytorch import Callback
+from torch import nn
+
+from benchmarks.estimators import mlp, trainer
+from benchmarks.harness import quiet, run
+from benchmarks.timing import wide_rows
+from smm_lightning import IVDataModule, SMMLitModule
+
+BATCH = 2048
+
+
+class Throughput(Callback):
+    """Writes the rows per second of the last epoch to a file."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def setup(self, *_, **__):
+        quiet()
+
+    def on_train_epoch_start(self, *_):
+        self.start = time.perf_counter()
+
+    def on_train_epoch_end(self, trainer, module):
+        rows = trainer.num_training_batches * BATCH * trainer.world_size
+        if trainer.is_global_zero:
+            self.path.write_text(str(rows / (time.perf_counter() - self.start)))
+
+
+def rows_per_second(ranks, batches):
+    data = IVDataModule(
+        **wide_rows(BATCH * batches * ranks), val_data=wide_rows(2000), batch_size=BATCH
+    )
+    module = SMMLitModule(mlp(16, 256, 256, 256, 1, activation=nn.SiLU))
+    with tempfile.TemporaryDirectory() as folder:
+        path, strategy = Path(folder, "rate"), "ddp_spawn" if ranks > 1 else "auto"
+        options = {"devices": ranks, "strategy": strategy, "callbacks": [Throughput(path)]}
+        trainer(max_epochs=2, **options).fit(module, data)
+        return float(path.read_text())
+
+
+def measure(row, column, seed, quick):
+    torch.manual_seed(seed)
+    one, two = (rows_per_second(ranks, 1 if quick else 50) for ranks in (1, 2))
+    return {"speed-up": two / one, "rows/s, 1 rank": one, "rows/s, 2 ranks": two}
+
+
+if __name__ == "__main__":
+    run("ranks", __doc__, {("16-256-256-256-1 SiLU", "batch 2048 per rank"): 3}, measure)

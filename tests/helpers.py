@@ -1,0 +1,87 @@
+"""Small data sets, networks and Trainers that the tests share."""
+
+import os
+import subprocess
+import sys
+from itertools import pairwise
+from pathlib import Path
+
+import torch
+from lightning.pytorch import Trainer
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule
+
+ROOT = Path(__file__).parents[1]
+MODULES = [SMMLitModule, KernelSMMLitModule]
+
+
+def trainer(**options):
+    quiet = {
+        "accelerator": "cpu",
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+    }
+    return Trainer(**{**quiet, **options})
+
+
+def fit(module, data, **options):
+    trainer(**options).fit(module, data)
+    return module
+
+
+def mlp(*widths, activation=nn.SiLU, seed=0):
+    torch.manual_seed(seed)
+    layers = [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), activation())]
+    return nn.Sequential(*layers[:-1])
+
+
+def linear(inputs=1, outputs=1):
+    return mlp(inputs, outputs)[0]
+
+
+def confounded(n=400, seed=0, dtype=torch.float32):
+    """y = 2t + 1 + noise, where least squares finds a slope of 2.5."""
+    generator = torch.Generator().manual_seed(1000 + seed)
+    z, u, e = torch.randn(3, n, 1, generator=generator, dtype=dtype)
+    t = z + u
+    return {"t": t, "y": 2 * t + 1 + u + 0.2 * e, "z": z}
+
+
+def datamodule(n=400, **options):
+    return IVDataModule(**confounded(n), **{"batch_size": 80, **options})
+
+
+def loader(rows, batch_size=80, **options):
+    return DataLoader(TensorDataset(*rows.values()), batch_size, **options)
+
+
+def vector(network):
+    return torch.cat([p.detach().flatten() for p in network.parameters()])
+
+
+def assert_same_weights(a, b, tolerance=0.0):
+    torch.testing.assert_close(vector(a), vector(b), rtol=0, atol=tolerance)
+
+
+def two_stage(rows):
+    """The coefficients of t and the constant, by two-stage least squares."""
+    t, y, z = (rows[name].double() for name in "tyz")
+    t, z = (torch.cat([v, torch.ones(len(v), 1)], 1) for v in (t, z))
+    fitted = z @ torch.linalg.lstsq(z, t).solution
+    return torch.linalg.lstsq(fitted, y).solution[:, 0]
+
+
+def python(*arguments, check=True, **options):
+    """Run Python with the tests' folder on its path."""
+    environment = {**os.environ, "PYTHONPATH": str(ROOT / "tests"), **options.pop("env", {})}
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        command, env=environment, capture_output=True, text=True, timeout=400, **options
+    )
+    assert not (check and done.returncode), done.stdout[-3000:] + done.stderr[-5000:]
+    return done

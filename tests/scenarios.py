@@ -1,0 +1,165 @@
+"""Fits that must come out the same on any number of ranks. As a script, it runs them and saves."""
+
+import os
+import signal
+import sys
+
+import torch
+import torch.distributed as dist
+from helpers import confounded, fit, linear, loader, mlp, trainer, vector
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import nn
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
+
+from smm_lightning import (
+    MMR,
+    FGSMRobustness,
+    IVDataModule,
+    KernelSMMLitModule,
+    MMRValidation,
+    SMMLitModule,
+)
+from smm_lightning.distributed import Ranks
+from smm_lightning.fitting.problem import probe_signs
+
+
+def weighted_rows(n, seed=0):
+    rows = confounded(n, seed, torch.float64)
+    rows["t"] = torch.cat([rows["t"], confounded(n, seed + 50)["t"] + rows["z"]], 1)
+    return {**rows, "weight": 0.5 + torch.arange(n) % 3}
+
+
+class Dealt(IterableDataset):
+    """Deals each global batch to the ranks in turn."""
+
+    def __iter__(self):
+        rank, size = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+        for seed in range(4):
+            yield {name: v[rank::size] for name, v in weighted_rows(60, seed).items()}
+
+
+def network():
+    return nn.Sequential(mlp(2, 6, 6), nn.BatchNorm1d(6), linear(6))
+
+
+def data_for(source, ranks):
+    if source == "datamodule":
+        # The last batch has one row, so one of two ranks has none.
+        return [
+            IVDataModule(
+                **weighted_rows(301), val_data=weighted_rows(41, 1), batch_size=60 // ranks
+            )
+        ]
+    if source == "iterable":
+        return [DataLoader(Dealt(), batch_size=None)]
+    rows = [{name: weighted_rows(n, n)[name] for name in "tyz"} for n in (251, 41)]
+    # Lightning's own sampler would shuffle on two ranks and not on one.
+    rank = int(os.environ.get("LOCAL_RANK", 0))
+    sampler = DistributedSampler(range(251), ranks, rank, shuffle=False)
+    return [loader(rows[0], 60 // ranks, sampler=sampler), loader(rows[1], 60 // ranks)]
+
+
+FITS = {
+    "neural": (lambda: SMMLitModule(network()), "datamodule"),
+    "neural, own loaders": (lambda: SMMLitModule(network(), mlp(1, 6, 1), gamma_z=1.0), "loaders"),
+    "neural, iterable": (lambda: SMMLitModule(network(), accumulate_grad_batches=2), "iterable"),
+    "neural, parametric": (lambda: SMMLitModule(linear(2), gradient_clip_val=1.0), "datamodule"),
+    "kernel": (lambda: KernelSMMLitModule(network(), stages=2, max_iter=8), "datamodule"),
+    "kernel, parametric": (lambda: KernelSMMLitModule(linear(2)), "loaders"),
+}
+
+
+def fits(ranks, **options):
+    results = {}
+    for name, (make, source) in FITS.items():
+        module, run = make(), trainer(max_epochs=12, precision="64-true", **options)
+        run.fit(module, *data_for(source, ranks))
+        results[name] = {
+            "weights": vector(module),
+            "scale": module.plan.units.t_scale,
+            "mmr": run.callback_metrics.get("val_mmr", torch.zeros(())),
+        }
+    return results
+
+
+def evaluations(ranks, **options):
+    results = {}
+    for n in (1, 37):
+        rows = weighted_rows(n)
+        plain = loader({name: rows[name] for name in "tyz"}, 5)
+        own = IVDataModule(**weighted_rows(9), test_data=rows, batch_size=5)
+        for name, data in (("loader", plain), ("datamodule", own)):
+            callbacks = [FGSMRobustness((0.3,)), MMRValidation(hsic=True)]
+            run = trainer(precision="64-true", callbacks=callbacks, **options)
+            (results[f"{name}, {n} rows"],) = run.test(SMMLitModule(network()), data, verbose=False)
+        metric, mine = MMR(), slice(run.global_rank, None, ranks)
+        if len(rows["y"][mine]):
+            metric.update(rows["y"][mine], rows["z"][mine])
+        results[f"metric, {n} rows"] = metric.compute()
+    return results
+
+
+class CountExchanges(Callback):
+    def on_train_batch_start(self, *_):
+        self.count, self.original = 0, dist.all_reduce
+
+        def counting(*args, **kwargs):
+            self.count += 1
+            return self.original(*args, **kwargs)
+
+        dist.all_reduce = counting
+
+    def on_train_batch_end(self, *_):
+        dist.all_reduce = self.original
+
+
+class Kill(Callback):
+    def on_train_batch_start(self, trainer, *_):
+        if trainer.global_step == 40 and trainer.global_rank == trainer.world_size - 1:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+def resumable(ranks, folder, *, kill=False, resume=None, dropout=0.0, **options):
+    model = nn.Sequential(mlp(2, 6, 6), nn.Dropout(dropout), linear(6))
+    saver = ModelCheckpoint(folder, "{step}", every_n_train_steps=33, save_top_k=-1)
+    callbacks = [saver, Kill()] if kill else [saver]
+    run = trainer(
+        max_steps=60, precision="64-true", enable_checkpointing=True, callbacks=callbacks, **options
+    )
+    module = SMMLitModule(model)
+    run.fit(module, *data_for("datamodule", ranks), ckpt_path=resume, weights_only=True)
+    return vector(module)
+
+
+def main(task, **options):
+    if task == "kill":
+        resumable(options["devices"], "killed", kill=True, dropout=0.2, **options)
+    if task == "nodes":
+        module = SMMLitModule(network())
+        fit(module, *data_for("datamodule", 2), max_epochs=12, precision="64-true", num_nodes=2)
+        torch.save(vector(module), f"node{dist.get_rank()}.pt")
+    if task == "all":
+        counter = CountExchanges()
+        fit(
+            SMMLitModule(network()),
+            *data_for("datamodule", 2),
+            max_steps=2,
+            callbacks=[counter],
+            **options,
+        )
+        results = {
+            "exchanges": counter.count,
+            "probes": probe_signs(0, Ranks(dist.get_rank(), 2))(torch.zeros(64, 2)),
+            "fits": fits(2, **options),
+            "evaluations": evaluations(2, **options),
+            "unbroken": resumable(2, "whole", dropout=0.2, **options),
+            "revived": resumable(2, "rest", resume="killed/step=33.ckpt", dropout=0.2, **options),
+            "from one rank": resumable(2, "two", resume="one/step=33.ckpt", **options),
+            "written for one": resumable(2, "for one", **options),
+        }
+        torch.save(results, f"rank{dist.get_rank()}.pt")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], devices=int(sys.argv[2]))

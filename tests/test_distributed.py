@@ -1,0 +1,105 @@
+"""Real multi-process runs, on gloo over loopback."""
+
+import os
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import scenarios
+import torch
+from helpers import fit, python, vector
+from torch.testing import assert_close
+
+pytestmark = pytest.mark.xdist_group("ranks")
+SCRIPT = scenarios.__file__
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("ranks")
+
+
+@pytest.fixture(scope="module")
+def ranks(folder):
+    """What each of two ranks found under a plain `Trainer(devices=2)`."""
+    assert python(SCRIPT, "kill", 2, cwd=folder, check=False).returncode
+    scenarios.resumable(1, folder / "one")
+    python(SCRIPT, "all", 2, cwd=folder)
+    return [torch.load(folder / f"rank{rank}.pt") for rank in range(2)]
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return scenarios.fits(1)
+
+
+@pytest.mark.parametrize("name", scenarios.FITS)
+def test_two_ranks_fit_as_one(ranks, alone, name):
+    assert_close(ranks[0]["fits"][name], ranks[1]["fits"][name], rtol=0, atol=0)
+    assert_close(ranks[0]["fits"][name], alone[name], rtol=0, atol=1e-6)
+
+
+def test_figures_equal_those_of_one_process(ranks):
+    for rank in ranks:
+        assert_close(rank["evaluations"], scenarios.evaluations(1), rtol=1e-6, atol=1e-12)
+
+
+def test_each_player_exchanges_once_and_probes_differ(ranks):
+    assert ranks[0]["exchanges"] == 2
+    assert not torch.equal(ranks[0]["probes"], ranks[1]["probes"])
+
+
+def test_a_fit_resumes_exactly_after_one_rank_was_killed(ranks):
+    assert torch.equal(ranks[0]["revived"], ranks[0]["unbroken"])
+
+
+def test_checkpoints_move_between_device_counts(ranks, folder):
+    unbroken = scenarios.resumable(1, "unbroken")
+    moved = scenarios.resumable(1, "moved", resume=folder / "for one" / "step=33.ckpt")
+    assert_close(moved, unbroken, rtol=0, atol=1e-6)
+    assert_close(ranks[0]["from one rank"], unbroken, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["neural", "kernel"])
+def test_spawned_ranks_hand_the_estimate_back(alone, name):
+    make, source = scenarios.FITS[name]
+    module = make()
+    model, (data,) = module.model, scenarios.data_for(source, 2)
+    fit(module, data, max_epochs=12, precision="64-true", devices=2, strategy="ddp_spawn")
+    assert module.model is model
+    assert_close(vector(module), alone[name]["weights"], rtol=0, atol=1e-6)
+    assert_close(module.plan.units.t_scale, alone[name]["scale"])
+
+
+FORK = """
+import scenarios, torch
+module = scenarios.SMMLitModule(scenarios.network())
+options = {"max_epochs": 12, "precision": "64-true", "devices": 2, "strategy": "ddp_fork"}
+scenarios.fit(module, *scenarios.data_for("datamodule", 2), **options)
+torch.save(scenarios.vector(module), "forked.pt")
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_forked_ranks_hand_the_estimate_back(alone):
+    python("-c", FORK)
+    assert_close(torch.load("forked.pt"), alone["neural"]["weights"], rtol=0, atol=1e-6)
+
+
+def test_two_nodes_under_torchrun(alone):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+
+    def node(rank):
+        place = [
+            "--nnodes=2",
+            f"--node-rank={rank}",
+            "--master-addr=127.0.0.1",
+            f"--master-port={port}",
+        ]
+        python("-m", "torch.distributed.run", *place, SCRIPT, "nodes", 1)
+        return torch.load(f"node{rank}.pt")
+
+    for weights in ThreadPoolExecutor(2).map(node, range(2)):
+        assert_close(weights, alone["neural"]["weights"], rtol=0, atol=1e-6)

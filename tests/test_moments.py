@@ -1,0 +1,40 @@
+import pytest
+import torch
+from helpers import MODULES, confounded, fit, linear, vector
+from scipy import stats
+
+from smm_lightning import IVDataModule, KernelSMMLitModule
+from smm_lightning.moments import BoundedMoment, QuantileMoment
+
+
+def test_moments_match_their_formulas():
+    r, zero = torch.linspace(-9, 9, 7)[:, None], torch.zeros(7, 1)
+    torch.testing.assert_close(BoundedMoment(scale=2.0)(zero, r), 2 * torch.tanh(r / 2))
+    torch.testing.assert_close(
+        BoundedMoment(kind="huber", scale=2.0, width=2)(zero, r), r.clamp(-4, 4)
+    )
+    torch.testing.assert_close(
+        QuantileMoment(0.3, scale=1e-3)(zero, r + 1), 0.3 - (r + 1 < 0).float()
+    )
+
+
+@pytest.mark.parametrize("shape", ["tanh", "huber"])
+@pytest.mark.parametrize("kind", MODULES)
+def test_a_bounded_moment_resists_corrupted_rows_in_any_units(kind, shape):
+    rows = confounded(1000)
+    rows["t"][:50] *= 10
+    data, bounded = IVDataModule(rows["t"], 1000 * rows["y"], rows["z"]), BoundedMoment(kind=shape)
+    plain, robust = (
+        vector(fit(kind(linear(), moment_fn=m), data, max_epochs=12).model)[0] / 1000
+        for m in (None, bounded)
+    )
+    assert abs(robust - 2) < 0.2 < 0.5 < abs(plain - 2)
+    assert bounded.scale.item() == pytest.approx(1100, rel=0.2)
+
+
+@pytest.mark.parametrize("quantile", [0.25, 0.5, 0.9])
+def test_the_quantile_moment_finds_the_structural_quantile(quantile):
+    module = KernelSMMLitModule(linear(), moment_fn=QuantileMoment(quantile))
+    fit(module, IVDataModule(**confounded(5000), val_fraction=0))
+    expected = [2, 1 + stats.norm.ppf(quantile) * 1.04**0.5]
+    assert vector(module.model).tolist() == pytest.approx(expected, abs=0.1)
