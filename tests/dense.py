@@ -1,4 +1,4 @@
-"""The paper's formulas, written row by row and with full matrices. Nothing here uses the package."""
+"""The paper's formulas, row by row and with full matrices. Nothing here uses the package."""
 
 import torch
 from torch.autograd.functional import hessian, jacobian

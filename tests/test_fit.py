@@ -214,7 +214,7 @@ def test_a_non_finite_loss_stops_the_fit_and_keeps_good_weights():
                 batch["y"][0] = math.nan
 
     module, start = SMMLitModule(mlp(1, 8, 1)), vector(mlp(1, 8, 1))
-    with pytest.raises(FloatingPointError, match="last good weights.*lower lr"):
+    with pytest.raises(FloatingPointError, match=r"last good weights.*lower lr"):
         fit(module, datamodule(), callbacks=[Poison()], max_epochs=50)
     assert vector(module.model).isfinite().all()
     assert not torch.equal(vector(module.model), start)

@@ -94,7 +94,7 @@ def fit_one_step(name, model=None, **options):
 @pytest.mark.parametrize("mode", ["exact", "hutchinson"])
 @pytest.mark.parametrize("name", ["BatchNorm", "LayerNorm", "transformer", "Hardsigmoid"])
 def test_an_explicit_mode_that_cannot_be_right_is_refused(name, mode):
-    with pytest.raises(ValueError, match="cannot be right.*antithetic"):
+    with pytest.raises(ValueError, match=r"cannot be right.*antithetic"):
         fit_one_step(name, laplacian=mode)
 
 

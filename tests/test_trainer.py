@@ -192,7 +192,7 @@ def test_unsupported_flags_are_refused(flags, message):
 def test_sharded_strategies_are_refused():
     run = trainer()
     run._accelerator_connector.strategy = FSDPStrategy(parallel_devices=[torch.device("cpu")])
-    with pytest.raises(ValueError, match='FSDPStrategy is not supported.*strategy="ddp"'):
+    with pytest.raises(ValueError, match=r'FSDPStrategy is not supported.*strategy="ddp"'):
         internals.check_trainer(run)
 
 
