@@ -34,5 +34,9 @@ def plot(results, ax):
     ax.legend(frameon=False)
 
 
-if __name__ == "__main__":
+def main():
     run("adversarial", __doc__, CASES, measure, plot)
+
+
+if __name__ == "__main__":
+    main()

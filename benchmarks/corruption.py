@@ -6,7 +6,7 @@ from smm_lightning import IVDataModule
 from smm_lightning.datasets import simple_iv
 
 METHODS = ("least squares", "MMR", "SMD", "Kernel-VMM", "Kernel-SMM")
-BOUNDED = ("Kernel-SMM, bounded", "Kernel-SMM, bounded (Huber)")
+BOUNDED = ("Kernel-SMM, bounded (Huber)", "Kernel-SMM, bounded (tanh)")
 CASES = {(method, share): 20 for method in METHODS + BOUNDED for share in (0.0, 0.1, 0.2, 0.3)}
 
 
@@ -16,5 +16,9 @@ def measure(method, share, seed, quick):
     return fit_and_score(build(method, Quadratic()), data, test, quick)
 
 
-if __name__ == "__main__":
+def main():
     run("corruption", __doc__, CASES, measure)
+
+
+if __name__ == "__main__":
+    main()

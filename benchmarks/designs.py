@@ -71,6 +71,10 @@ def measure(method, design, seed, quick):
     return fit_and_score(build(method, model), data, test, quick)
 
 
-if __name__ == "__main__":
+def main():
     run("designs", __doc__, CASES, measure)
     print(f"Efficiency bound of HeteroskedasticIV at n = 1000: {efficiency_bound():.3f}")
+
+
+if __name__ == "__main__":
+    main()

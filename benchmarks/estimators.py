@@ -42,7 +42,7 @@ class Quadratic(nn.Module):
 
 def build(method, model, adversary=None, **options):
     if method.startswith("Kernel-SMM, bounded"):
-        kind = "huber" if "Huber" in method else "tanh"
+        kind = "tanh" if "tanh" in method else "huber"
         return KernelSMMLitModule(model, moment_fn=BoundedMoment(kind=kind), **options)
     if method in KERNEL:
         return KernelSMMLitModule(model, **KERNEL[method], **options)

@@ -29,6 +29,10 @@ def plot(results, ax):
     ax.set_yticks(range(len(rows)), rows)
 
 
-if __name__ == "__main__":
+def main():
     run("kernel_map", __doc__, KERNEL_CASES, measure, plot)
     run("neural_map", __doc__, NEURAL_CASES, measure, plot)
+
+
+if __name__ == "__main__":
+    main()

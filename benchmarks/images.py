@@ -35,5 +35,9 @@ def measure(method, pictured, seed, quick):
     return fit_and_score(module, IVDataModule(**train, val_data=val, seed=seed), test, quick)
 
 
-if __name__ == "__main__":
+def main():
     run("images", __doc__, CASES, measure)
+
+
+if __name__ == "__main__":
+    main()

@@ -63,6 +63,10 @@ def measure_network(method, function, seed, quick):
     }
 
 
-if __name__ == "__main__":
+def main():
     run("inference", __doc__, CASES, measure)
     run("bootstrap", __doc__, NETWORK_CASES, measure_network)
+
+
+if __name__ == "__main__":
+    main()

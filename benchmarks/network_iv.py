@@ -30,5 +30,9 @@ def measure(row, function, seed, quick):
     return fit_and_score(build(row.split(" (")[0], model, adversary), data, test, quick)
 
 
-if __name__ == "__main__":
+def main():
     run("network_iv", __doc__, CASES, measure)
+
+
+if __name__ == "__main__":
+    main()

@@ -52,5 +52,9 @@ def measure(row, column, seed, quick):
     return {"speed-up": two / one, "rows/s, 1 rank": one, "rows/s, 2 ranks": two}
 
 
-if __name__ == "__main__":
+def main():
     run("ranks", __doc__, {("16-256-256-256-1 SiLU", "batch 2048 per rank"): 3}, measure)
+
+
+if __name__ == "__main__":
+    main()

@@ -69,5 +69,9 @@ def measure(method, rows, seed, quick):
     return in_fresh_process(fit, method, 50 if quick else rows, seed, quick)
 
 
-if __name__ == "__main__":
+def main():
     run("scale", __doc__, CASES, measure)
+
+
+if __name__ == "__main__":
+    main()

@@ -57,10 +57,14 @@ def measure(row, column, seed, quick):
     return {"ratio": ours / theirs, "our ms": ours, "baseline ms": theirs}
 
 
-if __name__ == "__main__":
+def main():
     cases = {
         **dict.fromkeys(WIDE + PAPER, 3),
         **dict.fromkeys(BATCHES, 1),
         **dict.fromkeys(EARLY, 5),
     }
     run("speed", __doc__, cases, measure)
+
+
+if __name__ == "__main__":
+    main()

@@ -32,5 +32,9 @@ def measure(name, function, seed, quick):
     return {**figures, "error": figures["error"] / y_unit**2}
 
 
-if __name__ == "__main__":
+def main():
     run("stability", __doc__, CASES, measure)
+
+
+if __name__ == "__main__":
+    main()

@@ -9,7 +9,9 @@ from smm_lightning.moments import BoundedMoment, QuantileMoment
 
 def test_moments_match_their_formulas():
     r, zero = torch.linspace(-9, 9, 7)[:, None], torch.zeros(7, 1)
-    torch.testing.assert_close(BoundedMoment(scale=2.0)(zero, r), 2 * torch.tanh(r / 2))
+    torch.testing.assert_close(
+        BoundedMoment(kind="tanh", scale=2.0)(zero, r), 2 * torch.tanh(r / 2)
+    )
     torch.testing.assert_close(
         BoundedMoment(kind="huber", scale=2.0, width=2)(zero, r), r.clamp(-4, 4)
     )

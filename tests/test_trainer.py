@@ -180,6 +180,8 @@ def test_loggers_record_the_loss_terms(kind):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
+        ({"gradient_clip_val": 1.0}, "to SMMLitModule, not to the Trainer"),
+        ({"accumulate_grad_batches": 2}, "to SMMLitModule, not to the Trainer"),
         ({"precision": "bf16-true"}, "bf16-mixed"),
         ({"callbacks": [StochasticWeightAveraging(0.1)]}, "averages the weights itself"),
     ],

@@ -50,6 +50,17 @@ def check_trainer(trainer: Trainer) -> None:
         raise ValueError("\n".join(faults))
 
 
+def refuse_gradient_flags(trainer: Trainer) -> None:
+    """Point from the flags that manual optimization forbids to the module's arguments."""
+    if trainer.state.fn == "fit" and (
+        trainer.gradient_clip_val or trainer.accumulate_grad_batches != 1
+    ):
+        raise ValueError(
+            "Pass gradient_clip_val and accumulate_grad_batches to SMMLitModule, not to the "
+            "Trainer. KernelSMMLitModule steps on all rows at once, and needs neither."
+        )
+
+
 def callbacks_of(trainer: Trainer) -> list[Any]:
     return trainer.callbacks  # type: ignore[attr-defined]
 

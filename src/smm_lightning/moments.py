@@ -56,16 +56,16 @@ class BoundedMoment(ScaledMoment):
     but independent of the instrument, only the intercept shifts.
 
     Args:
-        kind: "tanh" is s·tanh(r/s), and "huber" is r clipped to ±s. Both are monotone: a moment
+        kind: "huber" is r clipped to ±s, and "tanh" is s·tanh(r/s). Both are monotone: a moment
             that fell back to zero would be solved by any f far from the data.
         width: s in robust standard deviations.
         scale: A fixed robust standard deviation, in y's units. By default it follows the data.
     """
 
     def __init__(
-        self, *, kind: str = "tanh", width: float = 1.0, scale: float | None = None
+        self, *, kind: str = "huber", width: float = 1.0, scale: float | None = None
     ) -> None:
-        check_choice("kind", kind, ("tanh", "huber"))
+        check_choice("kind", kind, ("huber", "tanh"))
         super().__init__(width, scale)
         self.kind = kind
 

@@ -174,7 +174,7 @@ class IVDataModule(LightningDataModule):
         rank, world = (
             (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         )
-        shuffles = training and not (self.trainer and self.trainer.overfit_batches)
+        shuffles = training and not getattr(self.trainer, "overfit_batches", 0)
         return RowLoader(rows, size, self.seed if shuffles else None, rank, world)
 
     def train_dataloader(self) -> Any:

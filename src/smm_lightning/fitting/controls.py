@@ -24,7 +24,7 @@ from smm_lightning.functional.linalg import (
     regress,
     with_constant,
 )
-from smm_lightning.functional.reduced_form import fit_reduced_form, neighbour_score
+from smm_lightning.functional.reduced_form import ReducedForm, fit_reduced_form, neighbour_score
 from smm_lightning.networks import Caller
 from smm_lightning.probing import shaken_copy
 
@@ -42,15 +42,23 @@ def control_variate(rows: Batch, units: Units) -> ControlVariate | None:
     t, u, weight = units.treatments(rows), units.instruments(rows), rows.shares()
     if t.shape[1] > MAX_TREATMENTS or u.shape[1] > MAX_INSTRUMENTS or len(rows) < MIN_ROWS:
         return None
-    reduced_form = fit_reduced_form(u, t, weight)
-    residual = t - reduced_form(u)
-    values, axes = principal_axes(residual, weight, 1e-6)
-    if not len(values):
-        return None
-    whitening = axes / values.sqrt()
-    if neighbour_score(u, residual @ whitening) > MAX_NEIGHBOUR_SCORE:
-        return None
-    return ControlVariate(reduced_form, whitening)
+    variate = ControlVariate(fit_reduced_form(u, t, weight), t.new_empty(0))
+    for spread_form in (_spread(u, variate.columns(t, u), weight), None):
+        variate.spread = spread_form
+        columns = variate.columns(t, u)
+        values, axes = principal_axes(columns, weight, 1e-6)
+        variate.whitening = axes / values.sqrt()
+        if len(values) and neighbour_score(u, columns @ variate.whitening) <= MAX_NEIGHBOUR_SCORE:
+            return variate
+    return None
+
+
+def _spread(u: Tensor, residual: Tensor, weight: Tensor) -> ReducedForm | None:
+    """Return E[|v| | z, x] relative to its mean, if it clearly varies."""
+    size = residual.abs() / (weight @ residual.abs()).clamp_min(1e-12)
+    form = fit_reduced_form(u, size, weight)
+    variation = (weight @ (form(u) - weight @ size).square()).max()
+    return form if variation > max(0.02, 30 / len(u)) else None
 
 
 def refine(variate: ControlVariate, study: Study, units: Units) -> None:

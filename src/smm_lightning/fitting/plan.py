@@ -68,10 +68,15 @@ class CovariateSpace:
 
 @dataclass
 class ControlVariate:
-    """The reduced form's residual v = t − E[t | z, x], whitened."""
+    """The residual v = t − E[t | z, x], whitened; beside v/σ(z, x) if its spread σ varies."""
 
     reduced_form: ReducedForm
     whitening: Tensor
+    spread: ReducedForm | None = None
+
+    def columns(self, t: Tensor, u: Tensor) -> Tensor:
+        v = t - self.reduced_form(u)
+        return torch.cat([v, v / self.spread(u).clamp_min(0.2)], 1) if self.spread else v
 
 
 @dataclass
@@ -102,8 +107,8 @@ class Plan:
         if self.covariates:
             columns.append(self.covariates.dictionary(u) @ self.covariates.other)
         if self.control_variate:
-            residual = self.units.treatments(rows) - self.control_variate.reduced_form(u)
-            columns.append(residual @ self.control_variate.whitening)
+            variate = self.control_variate
+            columns.append(variate.columns(self.units.treatments(rows), u) @ variate.whitening)
         return columns[-1] if len(columns) < 3 else torch.cat(columns, 1)
 
 

@@ -104,6 +104,8 @@ class IVModule(LightningModule):
             self.record.plan = unpack(pack(self.plan), device)
 
     def configure_callbacks(self) -> list[Callback]:
+        # The last hook before Lightning refuses these flags, with advice that misleads here.
+        internals.refuse_gradient_flags(self.trainer)
         present = internals.callbacks_of(self.trainer)
         defaults = [self._first_stage_refresh(), MMRValidation(), Supervisor()]
         return [new for new in defaults if not any(isinstance(c, type(new)) for c in present)]

@@ -1,0 +1,137 @@
+"""The docs' code, the examples, the benchmarks, the package's installation and its layers."""
+
+import ast
+import importlib
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, python
+
+import smm_lightning
+
+SOURCE = ROOT / "src" / "smm_lightning"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    "errors batch checks distributed functional networks probing optim nets moments datasets "
+    "torchattacks_adapter",
+    "data internals metrics",
+    "fitting",
+    "callbacks",
+    "modules",
+    "refit inference tuning plots cli __init__",
+]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+def number_after(label, text):
+    return float(re.search(rf"{label}\s+(-?[\d.]+)", text)[1])
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES[1:] if code_of(p)], ids=lambda page: page.name)
+def test_the_docs_code_runs_and_prints_what_they_show(page):
+    Path("page.py").write_text(code_of(page))
+    printed = python("page.py").stdout
+    for shown in re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL):
+        assert shown in printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_api_page_lists_every_public_name():
+    modules = ("functional", "datasets", "moments", "plots", "optim", "cli")
+    public = [smm_lightning, *(importlib.import_module(f"smm_lightning.{m}") for m in modules)]
+    page = (ROOT / "docs" / "api.md").read_text()
+    assert [name for module in public for name in module.__all__ if name not in page] == []
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_readmes_snippet_runs_when_installed_elsewhere(source, tmp_path):
+    copy, site = tmp_path / "copy", tmp_path / "site"
+    shutil.copytree(SOURCE, copy / "src" / SOURCE.name, ignore=shutil.ignore_patterns("*.pyc"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, copy)
+    if source == "wheel":
+        python("-m", "build", "--wheel", "--no-isolation", copy)
+        (target,) = (copy / "dist").iterdir()
+    else:
+        git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.com"]
+        for command in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "copy"]):
+            subprocess.run(git + command, cwd=copy, check=True, capture_output=True)
+        target = f"git+{copy.as_uri()}"
+    offline = ["--no-deps", "--no-index", "--no-build-isolation"]
+    python("-m", "pip", "install", *offline, "--target", site, target)
+    assert (site / "smm_lightning" / "py.typed").exists()
+    script = code_of(PAGES[0]) + "\nimport smm_lightning; print(smm_lightning.__file__)"
+    printed = python("-c", script, env={"PYTHONPATH": str(site)}).stdout
+    assert str(site) in printed
+    assert number_after("error:", printed) < 0.05
+
+
+def test_the_demo():
+    printed = python(ROOT / "examples" / "demo.py").stdout
+    smm, least_squares = map(float, re.search(r"\n +0 +(\S+) +(\S+)\n", printed).groups())
+    assert smm < least_squares / 3
+    assert Path("demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_mroz_example():
+    printed = python(ROOT / "examples" / "mroz.py").stdout
+    assert number_after("educ", printed) == pytest.approx(0.0614, abs=0.008)
+
+
+def test_the_existing_project_example():
+    printed = python(ROOT / "examples" / "existing_project.py").stdout
+    assert number_after("by SMM:", printed) == pytest.approx(-1, abs=0.12)
+    assert number_after("by least squares:", printed) == pytest.approx(-0.5, abs=0.12)
+
+
+BENCHMARKS = {
+    "network_iv": "abs",
+    "corruption": "0.1",
+    "adversarial": "one noise",
+    "hyperparameters": "ε = 0.01/",
+    "designs": "Neural-SMM/",
+    "images": "tz",
+    "stability": "1e4",
+    "inference": "Kernel",
+    "speed": "paper",
+    "scale": "map/10000000",
+}
+
+
+@pytest.mark.parametrize("name", BENCHMARKS)
+def test_benchmarks_have_a_quick_mode_and_resume(name, monkeypatch, tmp_path):
+    monkeypatch.setattr("sys.argv", [name, "--quick", "--only", BENCHMARKS[name], "--out", "."])
+    records = []
+    for _ in range(2):
+        importlib.import_module(f"benchmarks.{name}").main()
+        records.append([path.read_text() for path in sorted(tmp_path.glob("*.jsonl"))])
+    assert records[0] == records[1] != []
+    assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.md"))) == len(records[0])
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+
+
+def test_imports_point_downward_and_the_maths_is_free_of_lightning():
+    level = {name: index for index, names in enumerate(LAYERS) for name in names.split()}
+    for path in SOURCE.rglob("*.py"):
+        own = level[Path(path.relative_to(SOURCE).parts[0]).stem]
+        for package, *rest in imports(path):
+            assert package != "smm_lightning" or level[rest[0]] <= own, path
+            assert package not in ("lightning", "torchmetrics") or own not in (0, 2), path
