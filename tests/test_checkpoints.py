@@ -112,6 +112,12 @@ def test_what_a_checkpoint_does_not_store_is_asked_for():
         trainer().validate(loaded, datamodule())
 
 
+def test_a_state_dict_brings_the_default_adversary_along():
+    fitted, fresh = fit(SMMLitModule(linear()), datamodule(), max_steps=1), SMMLitModule(linear())
+    fresh.load_state_dict(fitted.state_dict())
+    assert_same_weights(fresh, fitted)
+
+
 def test_a_later_format_is_refused():
     checkpoint = torch.load(FIXTURES / "neural-v1.ckpt", weights_only=True)
     checkpoint["smm_lightning"]["format_version"] += 1000

@@ -69,7 +69,7 @@ def test_frames_keep_the_order_given_and_encode_new_rows_alike(frame):
     ("changes", "message"),
     [
         ({"t": ["1,5", "2", "3,25", "4"]}, "'t' holds numbers stored as text, such as '1,5'"),
-        ({"t": ["1", "2", "n/a", "4"]}, "numbers stored as text"),
+        ({"t": ["1", "2", "n/a", "4"]}, "numbers stored as text, such as 'n/a'"),
         ({"t": ["$1", "$2", "$3", "$1"]}, "numbers stored as text"),
         ({"y": [1.0, None, float("inf"), 2.0]}, r"column 'y' \(2 rows\).*drop_missing"),
         ({"y": ["a", "b", "a", "b"]}, "must be numeric"),

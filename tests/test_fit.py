@@ -72,6 +72,13 @@ def test_a_weak_instrument_is_reported(kind):
         fit(kind(linear()), IVDataModule(**{**confounded(), "z": torch.randn(400)}), max_epochs=1)
 
 
+@each_module
+def test_a_curve_from_a_binary_instrument_is_reported(kind):
+    rows = confounded()
+    with pytest.warns(FitWarning, match="takes only 2 values"):
+        fit(kind(mlp(1, 4, 1)), IVDataModule(**{**rows, "z": rows["z"] > 0}), max_epochs=1)
+
+
 def test_the_game_alone_finds_two_stage_least_squares():
     rows, model = confounded(), linear()
     module = SMMLitModule(model, linear(), warm_start=False)

@@ -177,6 +177,18 @@ def test_an_unconverged_fit_is_flagged():
         summarize(module, datamodule())
 
 
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_errors_do_not_depend_on_the_grad_mode(mode):
+    with torch.no_grad():
+        module = fit(KernelSMMLitModule(linear()), datamodule())
+    expected = summarize(module, datamodule()).std_errors[0].item()
+    with mode():
+        result = summarize(module, datamodule())
+        estimates = result.effect(0.0, torch.ones(1)), result.average_derivative()
+    found = [result.std_errors[0].item(), *(e.std_error.item() for e in estimates)]
+    assert found == pytest.approx([expected] * 3)
+
+
 def test_an_unfitted_module_is_refused():
     with pytest.raises(ValueError, match="not been fitted"):
         summarize(SMMLitModule(linear()), datamodule())

@@ -125,6 +125,25 @@ def test_the_automatic_choice_is_logged(caplog):
     assert 'chose "antithetic"' in caplog.text
 
 
+@pytest.mark.parametrize("kind", MODULES)
+def test_a_compiled_model_runs_compiled_also_inside_a_compiled_module(kind):
+    calls = []
+
+    def backend(graph, inputs):
+        return lambda *values: calls.append(1) or graph(*values)
+
+    class Count(Callback):
+        def on_train_batch_start(self, *_):
+            calls.clear()
+
+    model = torch.compile(zoo.stack(nn.SiLU()), backend=backend)
+    module = kind(model, max_iter=2) if kind is KernelSMMLitModule else kind(model)
+    data = IVDataModule(**zoo.rows_for("linear", 60), val_fraction=0)
+    torch.compiler.reset()
+    fit(torch.compile(module, backend="eager"), data, max_steps=2, callbacks=[Count()])
+    assert calls
+
+
 def test_frozen_and_unused_weights_stay_as_they_are():
     frozen, unused = zoo.frozen(), zoo.Unused()
     before = [frozen[0].weight.clone(), unused.spare.weight.clone()]

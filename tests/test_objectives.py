@@ -116,6 +116,22 @@ def test_flat_outcomes_and_outputs_do_not_broadcast():
         )
 
 
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.parametrize("laplacian", ["exact", "auto"])
+def test_values_do_not_depend_on_the_grad_mode(laplacian, mode):
+    (f, h, _), options = players(), {"epsilon": 0.3, "reg": 0.2, "laplacian": laplacian}
+
+    def values():
+        torch.manual_seed(0)
+        rows = draw(8)
+        kernel = kernel_smm_profile(f, *rows, bandwidth=1.0, **options)
+        return [smm_objective(f, h, *rows, gamma_z=1.0, **options).item(), kernel.item()]
+
+    with mode():
+        found = values()
+    assert found == pytest.approx(values(), rel=1e-12)
+
+
 def test_no_saved_tensor_grows_faster_than_the_batch():
     (f, h, _), sizes = players(), []
 

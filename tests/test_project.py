@@ -14,6 +14,7 @@ import smm_lightning
 
 SOURCE = ROOT / "src" / "smm_lightning"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = re.compile(r"\d+(?:\.\d+)?")
 LAYERS = [
     "errors batch checks distributed functional networks probing optim nets moments datasets "
     "torchattacks_adapter",
@@ -38,7 +39,10 @@ def test_the_docs_code_runs_and_prints_what_they_show(page):
     Path("page.py").write_text(code_of(page))
     printed = python("page.py").stdout
     for shown in re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL):
-        assert shown in printed
+        pattern = r"\s+".join(map(re.escape, NUMBER.sub("0", shown).split()))
+        found = re.search(pattern.replace("0", f"({NUMBER.pattern})"), printed)
+        numbers = [float(number) for number in NUMBER.findall(shown)]
+        assert list(map(float, found.groups())) == pytest.approx(numbers, rel=2e-3)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -191,6 +191,11 @@ def test_unsupported_flags_are_refused(flags, message):
         fit(small(SMMLitModule), datamodule(), max_epochs=1, **flags)
 
 
+def test_lbfgs_is_refused_for_the_game():
+    with pytest.raises(ValueError, match="Use KernelSMMLitModule"):
+        fit(small(SMMLitModule, optimizer=torch.optim.LBFGS), datamodule())
+
+
 def test_sharded_strategies_are_refused():
     run = trainer()
     run._accelerator_connector.strategy = FSDPStrategy(parallel_devices=[torch.device("cpu")])

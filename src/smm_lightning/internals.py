@@ -1,11 +1,11 @@
-"""Every use of Lightning's private attributes, so that an upgrade has one file to check."""
+"""What a fit needs of Lightning's private attributes, so that an upgrade has one file to check."""
 
 import math
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loops.fetchers import _PrefetchDataFetcher
 from lightning.pytorch.loops.utilities import _parse_loop_limits
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
@@ -63,6 +63,13 @@ def refuse_gradient_flags(trainer: Trainer) -> None:
 
 def callbacks_of(trainer: Trainer) -> list[Any]:
     return trainer.callbacks  # type: ignore[attr-defined]
+
+
+def set_hparams(module: LightningModule, values: dict[str, Any]) -> None:
+    """Do what `save_hyperparameters` does, without reading the constructor's frame."""
+    module._set_hparams(values)
+    module._hparams_initial = dict(module.hparams)
+    module._hparams_name, module._log_hyperparams = "kwargs", True
 
 
 def is_dev_run(trainer: Trainer) -> bool:

@@ -55,7 +55,11 @@ def _numbers(series: Any) -> np.ndarray:
     return np.asarray(series.cast(nw.Float64).to_numpy(), dtype=np.float64)
 
 
-def _text_error(name: str, example: Any) -> ValueError:
+def _text_error(name: str, series: Any) -> ValueError:
+    """Show the value that kept the column from being read as numbers, if there is one."""
+    texts = [text for text in labels(series) if text is not None]
+    odd = (text for text in texts if not re.fullmatch(r"-?[0-9]*\.?[0-9]+", text))
+    example = next(odd, texts[0] if texts else None)
     return ValueError(
         f"Column {name!r} holds numbers stored as text, such as {example!r}. Convert it to a "
         "numeric type (check the file's decimal mark and missing-value code), or to a categorical "
@@ -76,7 +80,7 @@ def _levels(name: str, series: Any) -> list[str] | None:
     if numeric and not declared:
         rows = sum(value in numeric for value in values)
         if 2 * len(numeric) >= len(levels) or 2 * rows >= len(values):
-            raise _text_error(name, max(sorted(numeric), key=lambda text: "," in text))
+            raise _text_error(name, series)
     if len(levels) > max(20, len(values) // 2):
         raise ValueError(
             f"Column {name!r} has {len(levels)} different labels in {len(values)} rows, such as "
@@ -109,14 +113,11 @@ class ColumnEncoder:
         """Return the encoded columns of each name."""
         return {name: self._encode(name, column(frame, name)) for name in self.levels}
 
-    def __call__(self, frame: Any) -> np.ndarray:
-        return np.concatenate(list(self.blocks(frame).values()), 1)
-
     def _encode(self, name: str, series: Any) -> np.ndarray:
         levels = self.levels[name]
         if levels is None:
             if not _is_numeric(series):
-                raise _text_error(name, next(iter(series.drop_nulls().to_list()), None))
+                raise _text_error(name, series)
             return _numbers(series)[:, None]
         values = labels(series)
         if unseen := sorted(set(values) - {None, *levels}):

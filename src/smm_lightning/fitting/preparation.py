@@ -17,7 +17,7 @@ from smm_lightning.fitting.engine import Study
 from smm_lightning.fitting.plan import Plan, Units
 from smm_lightning.fitting.problem import Problem
 from smm_lightning.fitting.settings import Settings
-from smm_lightning.fitting.strength import instrument_strength
+from smm_lightning.fitting.strength import coarseness, instrument_strength
 from smm_lightning.functional.kernels import spread
 from smm_lightning.functional.linalg import mean_and_scale, weighted_median
 from smm_lightning.moments import ScaledMoment
@@ -163,8 +163,10 @@ def plan_controls(
     if settings.objective == "least_squares":
         return
     weakness = instrument_strength(rows, linear=False).weakness()
-    if weakness and sample.complete and study.ranks.rank == 0:
-        warnings.warn(weakness, FitWarning, stacklevel=2)
+    doubts = [sample.complete and weakness, not plan.parametric and coarseness(rows)]
+    for doubt in doubts if study.ranks.rank == 0 else ():
+        if doubt:
+            warnings.warn(doubt, FitWarning, stacklevel=2)
     if linear:
         return
     if rows.x is not None and not settings.covariates_as_instruments:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from smm_lightning.batch import Batch
+from smm_lightning.batch import Batch, flat
 from smm_lightning.fitting.plan import MAX_TREATMENTS, Units
 from smm_lightning.functional.kernels import kernel_map, median_bandwidth, spread
 from smm_lightning.functional.linalg import (
@@ -20,6 +20,7 @@ from smm_lightning.functional.linalg import (
 
 WEAK_F = 10.0
 _NONLINEAR_FEATURES = 8
+_FEW_VALUES = 4
 
 
 @dataclass
@@ -40,6 +41,18 @@ class Strength:
             f"The instrument is weak: the first-stage F is {f:.1f}, below {WEAK_F:.0f}. The "
             "estimate may be close to the confounded one, and its intervals are not reliable."
         )
+
+
+def coarseness(rows: Batch) -> str | None:
+    """Return a warning if the instrument has too few values to trace a network's curve."""
+    z, t = (len(spread(flat(v), 4096).double().unique(dim=0)) for v in (rows.z, rows.t))
+    if z > _FEW_VALUES or t <= z:
+        return None
+    return (
+        f"The instrument takes only {z} values, so it identifies at most {z} features of the curve "
+        "in t. The rest of its shape comes from the network and not from the instrument. Prefer a "
+        "model with few terms in t, such as a linear one."
+    )
 
 
 def _canonical_f(t: Tensor, z: Tensor, x: Tensor, rows: Batch, columns: int) -> Strength:

@@ -4,18 +4,22 @@ Rows are independent, so the gradient of a sum over rows holds every row's own g
 input comes with a step s = √(ε/γ), or None if it is not transported.
 """
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
 
 LAPLACIANS = ("auto", "exact", "hutchinson", "antithetic", "none")
 
+P = ParamSpec("P")
+R = TypeVar("R")
 RowFunction = Callable[..., Tensor]
 Step = Tensor | float | None
 Signs = Callable[[Tensor], Tensor]
@@ -83,6 +87,20 @@ def without_cudnn(device: torch.device, needed: bool = True) -> Iterator[None]:
         yield
     finally:
         torch.backends.cudnn.enabled = enabled
+
+
+def leaves_inference_mode(function: Callable[P, R]) -> Callable[P, R]:
+    """Run a function under `no_grad` instead: inference mode would make its derivatives zero."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        if not torch.is_inference_mode_enabled():
+            return function(*args, **kwargs)
+        with torch.inference_mode(False), torch.no_grad():
+            values, named = tree_map_only(Tensor, Tensor.clone, (args, kwargs))
+            return function(*values, **named)
+
+    return wrapper
 
 
 def gradients(output: Tensor, inputs: Sequence[Tensor], *, create_graph: bool) -> list[Tensor]:

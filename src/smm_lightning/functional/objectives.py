@@ -16,6 +16,7 @@ from smm_lightning.functional.derivatives import (
     RowFunction,
     Smoothed,
     Step,
+    leaves_inference_mode,
     smooth,
     transport_metric,
 )
@@ -99,6 +100,7 @@ def _moments(
     return live, value, metric
 
 
+@leaves_inference_mode
 def smm_objective(
     model: Network,
     instrument_net: Network,
@@ -165,6 +167,7 @@ def smm_objective(
     return (value - games.norm_penalty(plain, reg)).mean()
 
 
+@leaves_inference_mode
 def kernel_smm_profile(
     model: Network,
     t: Tensor,

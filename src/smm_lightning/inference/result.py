@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.batch import Batch
+from smm_lightning.functional.derivatives import leaves_inference_mode
 from smm_lightning.inference import effects
 from smm_lightning.inference.distributions import critical_value
 from smm_lightning.inference.effects import Effects, Estimate
@@ -75,15 +76,18 @@ class Summary:
             t, x = _same_rows(t, self._like("x", x))
         return self._effects.estimate(quantity, Batch(t, t, t, x), level, average=False)
 
+    @leaves_inference_mode
     def predict(self, t: Any, x: Any = None, *, level: float = 0.95) -> Estimate:
         """Return f(t, x) for each row of t. Without x, it is averaged over the data's x."""
         return self._at(effects.prediction, self._like("t", t), x, level)
 
+    @leaves_inference_mode
     def effect(self, t0: Any, t1: Any, x: Any = None, *, level: float = 0.95) -> Estimate:
         """Return f(t₁, x) − f(t₀, x) for each row. Without x, it is averaged as in `predict`."""
         pairs = torch.stack(_same_rows(self._like("t", t0), self._like("t", t1)), 1)
         return self._at(effects.difference, pairs, x, level)
 
+    @leaves_inference_mode
     def average_derivative(self, *, level: float = 0.95) -> Estimate:
         """Return the mean of ∂f/∂t over the training rows, for each outcome and treatment."""
         return self._effects.estimate(effects.derivative, self._effects.rows, level, average=True)

@@ -12,7 +12,8 @@ from smm_lightning.batch import Batch, concatenate
 from smm_lightning.data.stream import Sample, Stream
 from smm_lightning.errors import FitWarning, check_count
 from smm_lightning.fitting.problem import Problem
-from smm_lightning.fitting.strength import Strength, instrument_strength
+from smm_lightning.fitting.strength import Strength, coarseness, instrument_strength
+from smm_lightning.functional.derivatives import leaves_inference_mode
 from smm_lightning.inference.effects import Effects
 from smm_lightning.inference.equations import equations_of, optimal_instruments
 from smm_lightning.inference.restriction import moment_test, restriction_pvalue
@@ -67,6 +68,8 @@ def _doubts(
     strength: Strength, pvalue: float, converged: bool, rows: Batch, errors: Tensor | None
 ) -> list[str]:
     doubts = [weakness] if (weakness := strength.weakness()) else []
+    if errors is None and (coarse := coarseness(rows)):
+        doubts.append(coarse)
     columns = rows.z[0].numel()
     if strength.treatments > columns and (
         errors is None or strength.identified < strength.treatments
@@ -95,6 +98,7 @@ def _doubts(
     return doubts
 
 
+@leaves_inference_mode
 def summarize(
     module: IVModule,
     datamodule: Any,

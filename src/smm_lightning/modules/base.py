@@ -61,9 +61,7 @@ class IVModule(LightningModule):
     def configure(self, settings: Any) -> None:
         """Set the hyperparameters. Only plain values are saved, so checkpoints load safely."""
         self.settings = settings
-        self._set_hparams({k: v for k, v in vars(settings).items() if not callable(v)})
-        self._hparams_initial = dict(self._hparams)
-        self._hparams_name, self._log_hyperparams = "kwargs", True
+        internals.set_hparams(self, {k: v for k, v in vars(settings).items() if not callable(v)})
 
     @property
     def plan(self) -> Plan | None:
@@ -81,6 +79,7 @@ class IVModule(LightningModule):
         settings = replace(self.settings, seed=self.record.seed)
         return Problem(self.caller(), self.moment_fn, self.plan, settings)
 
+    @torch.compiler.disable
     def forward(self, t: Any, x: Any = None) -> Tensor:
         """Predict f(t), or f(t, x)."""
         t, x = as_rows("t", t).to(self.device), x if x is None else as_rows("x", x).to(self.device)
@@ -138,6 +137,7 @@ class IVModule(LightningModule):
         cache = {} if self.shared_cache is None else self.shared_cache
         return Study(train, sample, validation, ranks, cache)
 
+    @torch.enable_grad()
     def setup(self, stage: str) -> None:
         self._require_callables()
         self._hand_over = False
@@ -168,6 +168,7 @@ class IVModule(LightningModule):
     def on_fit_start(self) -> None:
         internals.stop_buffer_broadcasts(self.trainer)
 
+    @torch.enable_grad()
     def on_train_start(self) -> None:
         assert self._study is not None
         self._training_layers = [name for name, layer in self.named_modules() if layer.training]

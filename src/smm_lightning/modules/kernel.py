@@ -103,7 +103,7 @@ class KernelSMMLitModule(IVModule):
     def _start(self, problem: Problem, study: Study) -> Stages:
         return Stages(problem, study, replace(self.settings, seed=self.record.seed))
 
-    @torch.compiler.disable(recursive=False)
+    @torch.compiler.disable
     def training_step(self, batch: Any, batch_idx: int) -> None:
         trainer = self.trainer
         internals.count_batch(trainer)

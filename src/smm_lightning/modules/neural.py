@@ -182,6 +182,8 @@ class SMMLitModule(IVModule):
                 )
             else:
                 optimizer = make(trainable(network))
+            if isinstance(optimizer, torch.optim.LBFGS):
+                raise ValueError("L-BFGS cannot play a game on batches. Use KernelSMMLitModule.")
             optimizers.append(optimizer)
             schedulers += [schedule(optimizer)] if schedule else []
         return optimizers, schedulers
@@ -210,7 +212,8 @@ class SMMLitModule(IVModule):
             adversary.caller.autocast = autocast
         return Game(problem, study, settings, adversary, players, autocast)
 
-    @torch.compiler.disable(recursive=False)
+    # Compiling the whole module leaves this step alone. A compiled network stays compiled.
+    @torch.compiler.disable
     def training_step(self, batch: Any, batch_idx: int) -> torch.Tensor | None:
         trainer, rows = self.trainer, self._training_rows(batch, batch_idx)
         # Autocast is switched on again inside the networks, and only there.
@@ -222,6 +225,12 @@ class SMMLitModule(IVModule):
             self._logged_at = step
             self._log_terms(terms)
         return terms.get("loss")
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        ends = [state_dict.get(f"{prefix}instrument_net.layers.{i}.weight") for i in (0, 4)]
+        if self.instrument_net is None and all(weight is not None for weight in ends):
+            self._build_adversary([ends[0].shape[1], ends[1].shape[0]])
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _extras(self) -> dict[str, Any]:
         extras = super()._extras()
