@@ -15,7 +15,8 @@ def design(n, first_stage):
 
 
 def controls(rows):
-    plan = fit(SMMLitModule(mlp(1, 4, 1)), IVDataModule(**rows, val_fraction=0), max_steps=1).plan
+    module = SMMLitModule(mlp(rows["t"].shape[1], 4, 1))
+    plan = fit(module, IVDataModule(**rows, val_fraction=0), max_steps=1).plan
     batch = as_batch(rows)
     return plan.controls(batch, plan.units.instruments(batch))
 
@@ -35,6 +36,11 @@ def test_the_controls_recover_the_confounder(first_stage, columns):
 def test_a_first_stage_too_rough_to_estimate_gets_no_control():
     rows, _ = design(4000, lambda z, u: 2 * z + (300 * z).sin() + 0.5 * u)
     assert controls(rows).shape[1] == 0
+
+
+def test_more_noisy_treatments_than_instruments_get_no_control():
+    rows, _ = design(1000, lambda z, u: 2 * z + u + torch.randn(1000, 2))
+    assert controls({**rows, "y": rows["y"][:, 0]}).shape[1] == 0
 
 
 def test_large_data_refines_the_control_beyond_its_sample(monkeypatch):

@@ -43,7 +43,11 @@ def control_variate(rows: Batch, units: Units) -> ControlVariate | None:
     if t.shape[1] > MAX_TREATMENTS or u.shape[1] > MAX_INSTRUMENTS or len(rows) < MIN_ROWS:
         return None
     variate = ControlVariate(fit_reduced_form(u, t, weight), t.new_empty(0))
-    for spread_form in (_spread(u, variate.columns(t, u), weight), None):
+    residual = variate.columns(t, u)
+    # With more directions than instruments, f could trade slopes against β, and grow steep.
+    if len(principal_axes(residual, weight, 1e-6)[0]) > units.z_width:
+        return None
+    for spread_form in (_spread(u, residual, weight), None):
         variate.spread = spread_form
         columns = variate.columns(t, u)
         values, axes = principal_axes(columns, weight, 1e-6)
