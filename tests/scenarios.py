@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from unittest.mock import patch
 
 import torch
 import torch.distributed as dist
@@ -25,8 +26,8 @@ from smm_lightning.fitting.problem import probe_signs
 
 
 def weighted_rows(n, seed=0):
-    rows = confounded(n, seed, torch.float64)
-    rows["t"] = torch.cat([rows["t"], confounded(n, seed + 50)["t"] + rows["z"]], 1)
+    rows, other = (confounded(n, part, torch.float64) for part in (seed, seed + 50))
+    rows.update({name: torch.cat([rows[name], other[name]], 1) for name in "tz"})
     return {**rows, "weight": 0.5 + torch.arange(n) % 3}
 
 
@@ -62,10 +63,15 @@ def data_for(source, ranks):
 
 FITS = {
     "neural": (lambda: SMMLitModule(network()), "datamodule"),
-    "neural, own loaders": (lambda: SMMLitModule(network(), mlp(1, 6, 1), gamma_z=1.0), "loaders"),
+    "neural, own loaders": (lambda: SMMLitModule(network(), mlp(2, 6, 1), gamma_z=1.0), "loaders"),
     "neural, iterable": (lambda: SMMLitModule(network(), accumulate_grad_batches=2), "iterable"),
     "neural, parametric": (lambda: SMMLitModule(linear(2), gradient_clip_val=1.0), "datamodule"),
     "kernel": (lambda: KernelSMMLitModule(network(), stages=2, max_iter=8), "datamodule"),
+    "neural, beyond the sample": (lambda: SMMLitModule(network()), "datamodule"),
+    "kernel, beyond the sample": (
+        lambda: KernelSMMLitModule(network(), stages=1, max_iter=8),
+        "datamodule",
+    ),
     "kernel, parametric": (lambda: KernelSMMLitModule(linear(2)), "loaders"),
 }
 
@@ -74,9 +80,11 @@ def fits(ranks, **options):
     results = {}
     for name, (make, source) in FITS.items():
         module, run = make(), trainer(max_epochs=12, precision="64-true", **options)
-        run.fit(module, *data_for(source, ranks))
+        with patch("smm_lightning.data.stream.SAMPLE_ROWS", 220 if "beyond" in name else 1000):
+            run.fit(module, *data_for(source, ranks))
         results[name] = {
             "weights": vector(module),
+            "has control": module.plan.control_variate is not None,
             "scale": module.plan.units.t_scale,
             "mmr": run.callback_metrics.get("val_mmr", torch.zeros(())),
         }
