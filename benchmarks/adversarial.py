@@ -30,7 +30,7 @@ def plot(results, ax):
         if noise.startswith("one"):
             points = [mean_and_error(figures[f"error at {s:g}"]) for s in STRENGTHS]
             ax.errorbar(STRENGTHS, *zip(*points, strict=True), marker="o", capsize=2, label=method)
-    ax.set(xlabel="FGSM strength", ylabel="error")
+    ax.set(xlabel="FGSM strength", ylabel="error", yscale="log")
     ax.legend(frameon=False)
 
 

@@ -11,7 +11,7 @@ from smm_lightning.datasets import demand, demand_grid, heteroskedastic_iv
 CASES = {
     ("least squares", "HeteroskedasticIV"): 20,
     ("Kernel-SMM", "HeteroskedasticIV"): 20,
-    ("Neural-SMM", "HeteroskedasticIV"): 10,
+    ("Neural-SMM", "HeteroskedasticIV"): 20,
     **{
         (method, design): 5
         for design in ("Demand", "Twisted")

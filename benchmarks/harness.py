@@ -42,16 +42,15 @@ def mean_and_error(values):
 
 
 def _table(results, metric):
-    rows = list(dict.fromkeys(row for row, _ in results))
-    columns = list(dict.fromkeys(column for _, column in results))
+    cases = [case for case, figures in results.items() if metric in figures]
+    rows, columns = (list(dict.fromkeys(labels)) for labels in zip(*cases, strict=True))
     lines = [f"| {metric} | " + " | ".join(map(str, columns)) + " | seeds |"]
     lines.append("|---" * (len(columns) + 2) + "|")
     for row in rows:
         cells = [results.get((row, column), {}).get(metric) for column in columns]
         texts = ["{:.4g} ± {:.2g}".format(*mean_and_error(v)) if v else "" for v in cells]
-        if any(cells):
-            counts = sorted({len(values) for values in cells if values})
-            lines.append(f"| {row} | {' | '.join(texts)} | {'/'.join(map(str, counts))} |")
+        counts = sorted({len(values) for values in cells if values})
+        lines.append(f"| {row} | {' | '.join(texts)} | {'/'.join(map(str, counts))} |")
     return "\n".join(lines).replace(" ± nan", "")
 
 

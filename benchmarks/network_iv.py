@@ -1,23 +1,15 @@
 """NetworkIV: the paper's two tables, with its networks and with StandardizedMLP."""
 
-from benchmarks.estimators import KERNEL, build, fit_and_score, mlp, split
+from benchmarks.estimators import KERNEL, NEURAL, build, fit_and_score, mlp, split
 from benchmarks.harness import run
 from smm_lightning import StandardizedMLP
 from smm_lightning.datasets import network_iv
 
 FUNCTIONS = ("sin", "abs", "step", "linear")
 OWN, SECOND = " (StandardizedMLP)", " (irrelevant instrument)"
-SEEDS = {
-    **dict.fromkeys(KERNEL, 20),
-    "Kernel-SMM" + SECOND: 20,
-    "Neural-SMM": 20,
-    "Neural-SMM" + OWN: 20,
-    "Neural-SMM" + SECOND: 5,
-    "Neural-SMM, no control variate": 5,
-    "DeepGMM": 5,
-    "NeuralFGEL": 5,
-}
-CASES = {(row, function): seeds for row, seeds in SEEDS.items() for function in FUNCTIONS}
+ROWS = [*KERNEL, *(name for name in NEURAL if "least" not in name)]
+ROWS += ["Neural-SMM" + OWN, "Kernel-SMM" + SECOND, "Neural-SMM" + SECOND]
+CASES = {(row, function): 20 for row in ROWS for function in FUNCTIONS}
 
 
 def measure(row, function, seed, quick):

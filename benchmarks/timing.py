@@ -51,8 +51,9 @@ def _megabytes(field):
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
 
 
-def _watched(function, *arguments):
+def _watched(seed, function, *arguments):
     quiet()
+    torch.manual_seed(seed)
     readings, done = [_megabytes("RssAnon")], threading.Event()
 
     def watch():
@@ -71,4 +72,4 @@ def in_fresh_process(function, *arguments):
     The first leaves out pages of mapped files, which the system takes back when it needs them.
     """
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(_watched, function, *arguments).result()
+        return pool.submit(_watched, torch.initial_seed(), function, *arguments).result()
