@@ -7,7 +7,7 @@ from smm_lightning.datasets import adversarial_iv
 
 STRENGTHS = (0.0, 0.1, 0.2, 0.5, 1.0)
 CASES = {
-    (method, noise): 20 if method in KERNEL else 5
+    (method, noise): 20
     for method in (*KERNEL, "Neural-SMM")
     for noise in ("one noise term", "five noise terms")
 }
