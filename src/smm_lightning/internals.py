@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import Trainer
 from lightning.pytorch.loops.fetchers import _PrefetchDataFetcher
 from lightning.pytorch.loops.utilities import _parse_loop_limits
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
@@ -65,7 +65,7 @@ def callbacks_of(trainer: Trainer) -> list[Any]:
     return trainer.callbacks  # type: ignore[attr-defined]
 
 
-def set_hparams(module: LightningModule, values: dict[str, Any]) -> None:
+def set_hparams(module: Any, values: dict[str, Any]) -> None:
     """Do what `save_hyperparameters` does, without reading the constructor's frame."""
     module._set_hparams(values)
     module._hparams_initial = dict(module.hparams)
