@@ -1,8 +1,8 @@
-"""The control variate must have conditional mean zero, or be left out."""
+"""The controls that are taken out of the moment: the control variate, and functions of x."""
 
 import pytest
 import torch
-from helpers import fit, mlp
+from helpers import MODULES, confounded, fit, linear, mlp
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule
 from smm_lightning.batch import as_batch
@@ -47,6 +47,17 @@ def test_large_data_refines_the_control_beyond_its_sample(monkeypatch):
     monkeypatch.setattr("smm_lightning.data.stream.SAMPLE_ROWS", 300)
     rows, u = design(30_000, lambda z, u: z**2 + u)
     assert torch.corrcoef(torch.cat([controls(rows), u], 1).T)[0, 1].square() > 0.999
+
+
+@pytest.mark.parametrize("allowed", [False, True])
+@pytest.mark.parametrize("kind", MODULES)
+def test_covariates_become_instruments_only_on_request(kind, allowed):
+    """x² moves both t and y, and the model is linear in x."""
+    rows, x = confounded(2000), torch.randn(2000, 1)
+    data = IVDataModule(rows["t"] + x**2, rows["y"] + 3 * x**2, rows["z"], x)
+    module = fit(kind(linear(2), covariates_as_instruments=allowed), data, max_steps=200)
+    miss = abs(module.model.weight[0, 0].item() - 2)
+    assert miss > 0.4 if allowed else miss < 0.1
 
 
 def test_a_wrong_control_function_still_beats_least_squares():

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import confounded, datamodule, fit, linear, loader, mlp
+from helpers import MODULES, confounded, datamodule, fit, linear, loader, mlp
 from linearmodels.datasets import card, mroz
 from linearmodels.iv import IV2SLS
 from scipy import stats
@@ -69,23 +69,10 @@ def test_mroz_agrees_with_sargans_test():
     assert not ours.warnings
 
 
-@pytest.mark.parametrize(
-    ("make", "limit", "expected"),
-    [
-        (KernelSMMLitModule, {}, 0.1315),
-        (SMMLitModule, {"max_steps": 400}, 0.1315),
-        (
-            lambda model: KernelSMMLitModule(
-                model, covariates_as_instruments=True, jackknife=False
-            ),
-            {},
-            0.075,
-        ),
-    ],
-)
-def test_covariates_become_instruments_only_on_request(make, limit, expected):
-    module = fit(make(linear(15)), wages(card.load(), *CARD), **limit)
-    assert module.model.weight[0, 0].item() == pytest.approx(expected, abs=0.02)
+@pytest.mark.parametrize("kind", MODULES)
+def test_default_settings_find_cards_estimate(kind):
+    module = fit(kind(linear(15)), wages(card.load(), *CARD), max_steps=400)
+    assert module.model.weight[0, 0].item() == pytest.approx(0.1315, abs=0.01)
 
 
 class Exponential(nn.Module):
@@ -129,6 +116,16 @@ def test_errors_match_the_estimators_own_sensitivity(objective):
     # Two clusters have opposite influences.
     moved = (results[1].params[0] - results[0].params[0]).abs() / 0.01
     assert results[0].std_errors[0].item() == pytest.approx(2**0.5 * moved.item(), rel=0.15)
+
+
+def test_what_the_model_lacks_in_x_stays_out_of_the_errors(monkeypatch):
+    """The estimator takes x² out of the moment, so the noise that is left is the confounder's."""
+    monkeypatch.setattr("smm_lightning.data.stream.SAMPLE_ROWS", 1000)
+    rows, x = confounded(8000), torch.randn(8000, 1)
+    data = IVDataModule(rows["t"] + x**2, rows["y"] + 5 * x**2, rows["z"], x, val_fraction=0)
+    result = summary_of(data, linear(2))
+    assert result.std_errors[0].item() == pytest.approx((1.04 / 8000) ** 0.5, rel=0.1)
+    assert not result.warnings
 
 
 def test_the_neural_module_reports_the_same_errors():

@@ -10,6 +10,7 @@ from torch import Tensor
 from smm_lightning.batch import Batch
 from smm_lightning.data.stream import Sample
 from smm_lightning.fitting.basis import estimator_basis, scoring_basis
+from smm_lightning.fitting.plan import Plan
 from smm_lightning.fitting.problem import Problem
 from smm_lightning.fitting.settings import KernelSettings
 from smm_lightning.fitting.stages import jackknifes, row_metric
@@ -77,6 +78,25 @@ def equations_of(module: Any, problem: Problem, sample: Sample) -> Equations | N
 
 def _chunks(rows: Batch, jacobian: Tensor) -> Iterator[tuple[Batch, Tensor, Tensor]]:
     return zip(rows.split(CHUNK), rows.shares().split(CHUNK), jacobian.split(CHUNK), strict=True)
+
+
+def without_controls(
+    plan: Plan, rows: Batch, psi: Tensor, jacobian: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return ψ and ∂ψ/∂θ less their fit on the functions of x that the estimator takes out."""
+    if plan.covariates is None or not (width := plan.covariates.other.shape[1]):
+        return psi, jacobian
+    both = torch.cat([psi[:, :, None], jacobian], 2)
+    sums = both.new_zeros(width, width + both[0].numel())
+    for chunk, weight, part in _chunks(rows, both):
+        controls = plan.controls(chunk, plan.units.instruments(chunk))
+        sums += cross(controls, torch.cat([controls, part.flatten(1)], 1), weight)
+    root = inverse_root(sums[:, :width])
+    coefficients = root @ root.T @ sums[:, width:]
+    for chunk, _, part in _chunks(rows, both):
+        part -= (plan.controls(chunk, plan.units.instruments(chunk)) @ coefficients).view_as(part)
+    # Fitting the controls has shrunk the residuals, by their degrees of freedom.
+    return both[:, :, 0] * (len(rows) / max(len(rows) - width, 1)) ** 0.5, both[:, :, 1:]
 
 
 def optimal_instruments(

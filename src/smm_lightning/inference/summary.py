@@ -15,7 +15,7 @@ from smm_lightning.fitting.problem import Problem
 from smm_lightning.fitting.strength import Strength, coarseness, instrument_strength
 from smm_lightning.functional.derivatives import leaves_inference_mode
 from smm_lightning.inference.effects import Effects
-from smm_lightning.inference.equations import equations_of, optimal_instruments
+from smm_lightning.inference.equations import equations_of, optimal_instruments, without_controls
 from smm_lightning.inference.restriction import moment_test, restriction_pvalue
 from smm_lightning.inference.result import Summary
 from smm_lightning.inference.sandwich import Sandwich, sandwich
@@ -51,7 +51,9 @@ def _parametric(
 ) -> tuple[Sandwich, float, bool, float]:
     """Return the sandwich, the p-value, whether θ solves its equations, the jackknife's share."""
     equations = equations_of(module, problem, sample)
-    psi, jacobian = problem.evaluate(rows), problem.jacobian(rows)
+    psi, jacobian = without_controls(
+        problem.plan, rows, problem.evaluate(rows), problem.jacobian(rows)
+    )
     instruments, share = optimal_instruments(equations, problem, rows, jacobian)
     found = sandwich(instruments, jacobian, psi, rows.shares(), rows.cluster)
     if equations and equations.linear:
@@ -146,7 +148,7 @@ def summarize(
             "least squares, and their intervals are not reliable. Try a simpler model."
         )
     for doubt in doubts:
-        warnings.warn(doubt, FitWarning, stacklevel=2)
+        warnings.warn(doubt, FitWarning, stacklevel=3)
     kind = "robust" if rows.cluster is None else "clustered"
     about = f"{kind} errors" if found else f"a network of {len(params):,} weights"
     size, columns = getattr(datamodule, "batch_size", None), getattr(datamodule, "columns", {})
