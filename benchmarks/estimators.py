@@ -1,13 +1,13 @@
 """The networks and estimators that the experiments compare, all through the public call."""
 
-from itertools import pairwise
-
 import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule
 from smm_lightning.moments import BoundedMoment
+from smm_lightning.nets import perceptron
+from smm_lightning.refit import QUIET
 
 KERNEL = {
     "least squares": {"objective": "least_squares"},
@@ -27,8 +27,7 @@ NEURAL = {
 
 
 def mlp(*widths, activation=nn.LeakyReLU):
-    layers = [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), activation())]
-    return nn.Sequential(*layers[:-1])
+    return perceptron(widths, activation)
 
 
 class Quadratic(nn.Module):
@@ -51,16 +50,7 @@ def build(method, model, adversary=None, **options):
 
 def trainer(**options):
     """A bare Trainer without its output. Skipping its validation changes no fit."""
-    silent = {
-        "accelerator": "cpu",
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-        "num_sanity_val_steps": 0,
-        "check_val_every_n_epoch": 10**9,
-    }
-    return Trainer(**{**silent, **options})
+    return Trainer(**{**QUIET, "accelerator": "cpu", "check_val_every_n_epoch": 10**9, **options})
 
 
 def split(design, seed, n=1000, **options):

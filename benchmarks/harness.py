@@ -13,14 +13,14 @@ from pathlib import Path
 import torch
 
 
-def arguments(description, argv=None):
+def arguments(description):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="one seed, cut short: a smoke test")
     parser.add_argument("--seeds", type=int, help="number of seeds; by default as in the docs")
     parser.add_argument("--first-seed", type=int, default=0, help="500 and up are for tuning")
     parser.add_argument("--only", default="", help="run the cases whose name contains this")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
-    return parser.parse_args(argv)
+    return parser.parse_args()
 
 
 def quiet():
@@ -54,7 +54,7 @@ def _table(results, metric):
     return "\n".join(lines).replace(" ± nan", "")
 
 
-def run(name, description, cases, measure, plot=None, argv=None):
+def run(name, description, cases, measure, plot=None):
     """Measure each case for each seed that is not on file yet, then report all that are.
 
     Args:
@@ -63,9 +63,8 @@ def run(name, description, cases, measure, plot=None, argv=None):
         cases: Maps (table row, table column) to a default number of seeds.
         measure: Maps (row, column, seed, quick) to a dictionary of figures.
         plot: Draws {(row, column): {figure: values}} on matplotlib axes; by default `plot_rows`.
-        argv: The command line.
     """
-    args = arguments(description, argv)
+    args = arguments(description)
     quiet()
     args.out.mkdir(parents=True, exist_ok=True)
     path = args.out / f"{name}{'.quick' * args.quick}.jsonl"
@@ -103,7 +102,6 @@ def run(name, description, cases, measure, plot=None, argv=None):
         figure = Figure(figsize=(7, 4.5), layout="constrained")
         (plot or plot_rows)(results, figure.subplots())
         figure.savefig(path.with_suffix(".png"), dpi=120)
-    return results
 
 
 def plot_rows(results, ax):

@@ -4,7 +4,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import torch
 from lightning.pytorch import Callback
 from torch import nn
 
@@ -47,7 +46,6 @@ def rows_per_second(ranks, batches):
 
 
 def measure(row, column, seed, quick):
-    torch.manual_seed(seed)
     one, two = (rows_per_second(ranks, 1 if quick else 50) for ranks in (1, 2))
     return {"speed-up": two / one, "rows/s, 1 rank": one, "rows/s, 2 ranks": two}
 

@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-from itertools import pairwise
 from pathlib import Path
 
 import torch
@@ -12,21 +11,15 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule
+from smm_lightning.nets import perceptron
+from smm_lightning.refit import QUIET
 
 ROOT = Path(__file__).parents[1]
 MODULES = [SMMLitModule, KernelSMMLitModule]
 
 
 def trainer(**options):
-    quiet = {
-        "accelerator": "cpu",
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-        "num_sanity_val_steps": 0,
-    }
-    return Trainer(**{**quiet, **options})
+    return Trainer(**{**QUIET, "accelerator": "cpu", **options})
 
 
 def fit(module, data, **options):
@@ -36,8 +29,7 @@ def fit(module, data, **options):
 
 def mlp(*widths, activation=nn.SiLU, seed=0):
     torch.manual_seed(seed)
-    layers = [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), activation())]
-    return nn.Sequential(*layers[:-1])
+    return perceptron(widths, activation)
 
 
 def linear(inputs=1, outputs=1):

@@ -13,7 +13,8 @@ from smm_lightning.functional.linalg import mean_and_scale
 __all__ = ["StandardizedMLP"]
 
 
-def _layers(widths: Sequence[int], activation: type[nn.Module]) -> nn.Sequential:
+def perceptron(widths: Sequence[int], activation: type[nn.Module]) -> nn.Sequential:
+    """Return linear layers of these widths, with the activation between them."""
     layers: list[nn.Module] = []
     for inputs, outputs in pairwise(widths):
         layers += [nn.Linear(inputs, outputs), activation()]
@@ -51,7 +52,7 @@ class StandardizedMLP(nn.Module):
         widths = (in_features, *hidden, out_features)
         for width in widths:
             check_count("Each layer's width", width)
-        self.layers = _layers(widths, activation)
+        self.layers = perceptron(widths, activation)
         for side, width in (("input", in_features), ("output", out_features)):
             self.register_buffer(f"{side}_mean", torch.zeros(width))
             self.register_buffer(f"{side}_scale", torch.ones(width))
@@ -78,7 +79,7 @@ class DefaultAdversary(nn.Module):
     def __init__(self, in_features: int, out_features: int) -> None:
         super().__init__()
         self.sizes = [in_features, out_features]
-        self.layers = _layers((in_features, 64, 64, out_features), nn.LeakyReLU)
+        self.layers = perceptron((in_features, 64, 64, out_features), nn.LeakyReLU)
 
     def forward(self, inputs: Tensor) -> Tensor:
         return self.layers(inputs)

@@ -20,6 +20,15 @@ from smm_lightning.networks import clone, seeded
 
 M = TypeVar("M", bound=IVModule)
 
+# The arguments of a Trainer that prints and writes nothing.
+QUIET: dict[str, Any] = {
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+    "num_sanity_val_steps": 0,
+}
+
 
 def streams(module: IVModule, data: Any) -> tuple[Stream, Stream | None]:
     """Return all training and validation rows of a data module, or the rows of a single loader."""
@@ -48,11 +57,7 @@ def fit_quietly(module: IVModule, data: Any, options: Mapping[str, Any] | None) 
     defaults: dict[str, Any] = {
         "accelerator": module.device.type,
         "devices": 1,
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-        "num_sanity_val_steps": 0,
+        **QUIET,
         # The module scores candidates itself; Lightning's validation would only log.
         "check_val_every_n_epoch": 10**9,
     }

@@ -53,8 +53,7 @@ class Adversary:
         return self(*self.inputs(rows, self.plan.units.instruments(rows)))
 
     def _jacobian(self, rows: Batch) -> Tensor:
-        chunks = rows.split(16384)
-        return torch.cat([parameter_jacobian(self.caller, self._outputs, c) for c in chunks])
+        return parameter_jacobian(self.caller, self._outputs, rows)
 
     def features(self, rows: Batch) -> Tensor:
         """Return ∂h/∂ω: the functions that a parametric adversary can move along."""

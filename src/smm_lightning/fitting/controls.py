@@ -47,7 +47,8 @@ def control_variate(rows: Batch, units: Units) -> ControlVariate | None:
     # With more directions than instruments, f could trade slopes against β, and grow steep.
     if len(principal_axes(residual, weight, 1e-6)[0]) > units.z_width:
         return None
-    for spread_form in (_spread(u, residual, weight), None):
+    varying = _spread(u, residual, weight)
+    for spread_form in [varying, None] if varying else [None]:
         variate.spread = spread_form
         columns = variate.columns(t, u)
         values, axes = principal_axes(columns, weight, 1e-6)

@@ -121,8 +121,8 @@ class Game(Engine):
         self.pending: list[Batch] = []
         self.waited = self.reviewed = 0
         wide = len(self.plan.units.t_mean) > MAX_TREATMENTS and not self.plan.parametric
-        self.first_anchor = WIDE_ANCHOR * (wide and settings.refined and settings.warm_start)
-        self.first_anchor += self.plan.control_variate is not None
+        wide_anchor = WIDE_ANCHOR if wide and settings.refined and settings.warm_start else 0.0
+        self.first_anchor = 1.0 if self.plan.control_variate else wide_anchor
         self.term_signs = self.losses.new_tensor([-1, 1, 1])
         self.interval = max(25, len(self.scorer.rows) // 64 if self.scorer else 0)
         rows = study.train.rows

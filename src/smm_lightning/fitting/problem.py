@@ -114,8 +114,7 @@ class Problem:
 
     def jacobian(self, rows: Batch) -> Tensor:
         """Return ∂ψ/∂θ of shape (n, m, p)."""
-        chunks = rows.split(4 * chunk_size(rows))
-        return torch.cat([parameter_jacobian(self.caller, self.residual, c) for c in chunks])
+        return parameter_jacobian(self.caller, self.residual, rows)
 
     def rescale_moment(self, rows: Batch) -> None:
         """Let a bounded or quantile moment follow the present residuals."""
@@ -130,10 +129,13 @@ def parameter_jacobian(caller: Caller, fn: RowFunction, rows: Batch) -> Tensor:
     The gradient of ⟨a, fn⟩ is linear in a, so differentiating one entry of it in a gives that
     parameter's column for all rows at once.
     """
+    parts = []
     with twice_differentiable(rows.t.device), evaluating(caller.network):
-        output = flat(fn(rows))
-        dual = torch.zeros_like(output, requires_grad=True)
-        slopes = gradients(output * dual, trainable(caller.network), create_graph=True)
-        entries = [entry for slope in slopes for entry in slope.flatten()]
-        columns = [gradients(entry, [dual], create_graph=False)[0] for entry in entries]
-    return torch.stack(columns, 2).double()
+        for chunk in rows.split(4 * chunk_size(rows)):
+            output = flat(fn(chunk))
+            dual = torch.zeros_like(output, requires_grad=True)
+            slopes = gradients(output * dual, trainable(caller.network), create_graph=True)
+            entries = [entry for slope in slopes for entry in slope.flatten()]
+            columns = [gradients(entry, [dual], create_graph=False)[0] for entry in entries]
+            parts.append(torch.stack(columns, 2))
+    return torch.cat(parts).double()

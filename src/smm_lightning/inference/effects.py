@@ -121,11 +121,7 @@ class Effects:
         values = _evaluate(quantity, caller, rows)
         value = shares @ values if average else values
         if self.sandwich:
-            parts = (
-                parameter_jacobian(caller, lambda c: quantity(caller, c), c)
-                for c in rows.split(16384)
-            )
-            jacobian = torch.cat(list(parts))
+            jacobian = parameter_jacobian(caller, lambda c: quantity(caller, c), rows)
             if average:
                 gradient = (shares @ jacobian.flatten(1)).reshape(jacobian.shape[1:])
                 error = self.sandwich.std_errors(gradient, shares[:, None] * (values - value))

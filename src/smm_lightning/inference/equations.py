@@ -65,7 +65,8 @@ def equations_of(module: Any, problem: Problem, sample: Sample) -> Equations | N
         exact = sample.complete and settings.keep_best and settings.warm_start and settings.refined
         return Equations(lambda rows: basis.whitened(instruments(rows), ridge), None, 1, own, exact)
     features = module.adversary().features
-    root = inverse_root(cross(features(rows), features(rows), weight))
+    phi = features(rows)
+    root = inverse_root(cross(phi, phi, weight))
 
     def metric(rows: Batch) -> Tensor:
         psi, transport = problem.metric(rows)

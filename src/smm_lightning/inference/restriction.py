@@ -8,7 +8,7 @@ from torch import Tensor
 from smm_lightning.batch import Batch
 from smm_lightning.fitting.basis import scoring_basis
 from smm_lightning.fitting.plan import Plan
-from smm_lightning.functional.kernels import spread
+from smm_lightning.fitting.preparation import some
 from smm_lightning.functional.linalg import (
     cluster_sums,
     cross,
@@ -58,9 +58,8 @@ def restriction_pvalue(
     plan: Plan, psi: Tensor, rows: Batch, jacobian: Tensor | None, inflation: float = 1.0
 ) -> float:
     """Test the linear moments and a few leading kernel features, by Bonferroni's rule."""
-    u = plan.units.instruments(rows)
-    few = spread(torch.arange(len(u), device=u.device), 8192)
-    basis, _ = scoring_basis(plan, u[few], rows[few].shares())
+    u, few = plan.units.instruments(rows), some(rows, 8192)
+    basis, _ = scoring_basis(plan, plan.units.instruments(few), few.shares())
     count = max(basis.own, 0 if jacobian is None else jacobian.shape[2]) + EXTRA_FEATURES
     count = min(count, int((basis.values > 1e-8).sum()))
     phi = torch.cat([basis(block)[:, :count] for block in u.split(16384)])

@@ -124,7 +124,7 @@ def summarize(
     check_count("bootstrap_draws", bootstrap_draws, 5)
     problem, (train, validation) = module.problem(), streams(module, datamodule)
     plan, sample = problem.plan, train.sample("the training data")
-    rows, held_out = _all_rows(train), _all_rows(validation)
+    rows, held_out = _all_rows(train), None if plan.parametric else _all_rows(validation)
     if rows is None or sample is None:
         raise ValueError("The training data has no rows with a positive weight.")
     parameters = list(module.model.parameters())
