@@ -5,9 +5,9 @@ from lightning.pytorch import Trainer
 from torch import nn
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule
+from smm_lightning.inference.refit import QUIET
 from smm_lightning.moments import BoundedMoment
 from smm_lightning.nets import perceptron
-from smm_lightning.refit import QUIET
 
 KERNEL = {
     "least squares": {"objective": "least_squares"},

@@ -21,8 +21,8 @@ from smm_lightning import (
     MMRValidation,
     SMMLitModule,
 )
-from smm_lightning.distributed import Ranks
-from smm_lightning.fitting.problem import probe_signs
+from smm_lightning.data.ranks import Ranks
+from smm_lightning.preparation.moment import probe_signs
 
 
 def weighted_rows(n, seed=0):

@@ -1,6 +1,5 @@
 """The docs' code, the examples, the benchmarks, the package's installation and its layers."""
 
-import ast
 import importlib
 import re
 import shutil
@@ -12,18 +11,9 @@ from helpers import ROOT, python
 
 import smm_lightning
 
-SOURCE = ROOT / "src" / "smm_lightning"
+SOURCE = ROOT / "smm_lightning"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NUMBER = re.compile(r"\d+(?:\.\d+)?")
-LAYERS = [
-    "errors batch checks distributed functional networks probing optim nets moments datasets "
-    "torchattacks_adapter",
-    "data internals metrics",
-    "fitting",
-    "callbacks",
-    "modules",
-    "refit inference tuning plots cli __init__",
-]
 
 
 def code_of(page):
@@ -61,7 +51,7 @@ def test_the_api_page_lists_every_public_name():
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_readmes_snippet_runs_when_installed_elsewhere(source, tmp_path):
     copy, site = tmp_path / "copy", tmp_path / "site"
-    shutil.copytree(SOURCE, copy / "src" / SOURCE.name, ignore=shutil.ignore_patterns("*.pyc"))
+    shutil.copytree(SOURCE, copy / SOURCE.name, ignore=shutil.ignore_patterns("*.pyc"))
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, copy)
     if source == "wheel":
@@ -122,20 +112,3 @@ def test_benchmarks_have_a_quick_mode_and_resume(name, monkeypatch, tmp_path):
         records.append([path.read_text() for path in sorted(tmp_path.glob("*.jsonl"))])
     assert records[0] == records[1] != []
     assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.md"))) == len(records[0])
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
-        elif isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-
-
-def test_imports_point_downward_and_the_maths_is_free_of_lightning():
-    level = {name: index for index, names in enumerate(LAYERS) for name in names.split()}
-    for path in SOURCE.rglob("*.py"):
-        own = level[Path(path.relative_to(SOURCE).parts[0]).stem]
-        for package, *rest in imports(path):
-            assert package != "smm_lightning" or level[rest[0]] <= own, path
-            assert package not in ("lightning", "torchmetrics") or own not in (0, 2), path

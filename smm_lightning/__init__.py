@@ -1,0 +1,27 @@
+"""Instrumental-variable regression for PyTorch Lightning, by the Sinkhorn Method of Moments."""
+
+from smm_lightning.callbacks.first_stage import FirstStageRefresh
+from smm_lightning.callbacks.mmr import MMRValidation
+from smm_lightning.callbacks.robustness import FGSMRobustness
+from smm_lightning.errors import FitWarning
+from smm_lightning.inference.summary import summarize
+from smm_lightning.inference.tuning import tune
+from smm_lightning.metrics import MMR
+from smm_lightning.modules.datamodule import IVDataModule
+from smm_lightning.modules.kernel import KernelSMMLitModule
+from smm_lightning.modules.neural import SMMLitModule
+from smm_lightning.nets import StandardizedMLP
+
+__all__ = [
+    "MMR",
+    "FGSMRobustness",
+    "FirstStageRefresh",
+    "FitWarning",
+    "IVDataModule",
+    "KernelSMMLitModule",
+    "MMRValidation",
+    "SMMLitModule",
+    "StandardizedMLP",
+    "summarize",
+    "tune",
+]

@@ -1,0 +1,89 @@
+"""Logging how far the moment restriction is from holding."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from smm_lightning.callbacks.evaluation import EvaluationCallback, caller_of
+from smm_lightning.data.batch import Batch, concatenate
+from smm_lightning.data.ranks import Ranks
+from smm_lightning.errors import check_number
+from smm_lightning.maths import discrepancy
+from smm_lightning.maths.kernels import canonical_order
+from smm_lightning.maths.linalg import flat
+from smm_lightning.preparation.plan import Units
+from smm_lightning.wrapping.calling import apply_moment
+
+__all__ = ["MMRValidation"]
+
+
+class MMRValidation(EvaluationCallback):
+    """Logs `val_mmr` and the whitened `val_violation` over the whole validation set.
+
+    Outside `fit` it also logs the mean squared residual `val_mse`, and `val_causal_mse` if the
+    batches have `"f_true"`. In `test` the names start with `test_`. The kernel sees instruments
+    and covariates, standardised unless the module has `standardize=False`; the residual keeps its
+    units. The modules add this callback themselves, unless the Trainer already has one.
+
+    Args:
+        bandwidth: σ of the RBF kernel; by default the median distance between distinct points.
+        unbiased: Leave the terms i = j out of the MMR.
+        hsic: Also log `val_hsic`, which measures any dependence of the residual on the instrument.
+    """
+
+    def __init__(
+        self, *, bandwidth: float | None = None, unbiased: bool = False, hsic: bool = False
+    ) -> None:
+        super().__init__()
+        if bandwidth is not None:
+            check_number("bandwidth", bandwidth)
+        self.bandwidth, self.unbiased, self.hsic = bandwidth, unbiased, hsic
+        self._kernels: dict[tuple[str, int], tuple[Tensor, Tensor, discrepancy.Gram]] = {}
+
+    def collect(self, module: Any, batch: Batch) -> Batch:
+        prediction = caller_of(module)(batch.t, batch.x)
+        psi = apply_moment(prediction, batch.y.to(prediction), getattr(module, "moment_fn", None))
+        # Only residuals and instruments are kept, with the residuals in the place of y.
+        rows = Batch(psi.new_zeros(len(psi), 1), psi, batch.z, batch.x, batch.weight)
+        if batch.f_true is not None:
+            rows.f_true = apply_moment(prediction, batch.f_true, None)
+        return rows
+
+    def _kernel(self, u: Tensor, key: tuple[str, int]) -> tuple[Tensor, discrepancy.Gram]:
+        """Return the rows' canonical order and Gram matrix, reused while the rows stay the same."""
+        known = self._kernels.get(key)
+        if known is None or known[0].device != u.device or not torch.equal(known[0], u):
+            order = canonical_order(u)
+            known = self._kernels[key] = u, order, discrepancy.Gram(u[order], self.bandwidth)
+        return known[1:]
+
+    def figures(
+        self, module: Any, parts: list[Batch], ranks: Ranks, key: tuple[str, int]
+    ) -> dict[str, Tensor]:
+        parts = [part for own in ranks.gather(parts) for part in own]
+        if not parts:
+            return {}
+        rows = parts[0] if len(parts) == 1 else concatenate(parts)
+        if plan := getattr(module, "plan", None):
+            units = plan.units
+        else:
+            standardize = module.settings.standardize if hasattr(module, "settings") else True
+            units = Units.of(rows, standardize=standardize)
+        order, gram = self._kernel(units.instruments(rows), key)
+        psi, weight = rows.y[order].double(), rows.shares()[order]
+        figures = {
+            "mmr": discrepancy.mmr(gram, psi, weight, unbiased=self.unbiased),
+            "violation": discrepancy.whitened_violation(gram, psi, weight),
+        }
+        if self.hsic:
+            figures["hsic"] = discrepancy.hsic(gram, psi, weight)
+        if module.trainer.state.fn == "fit":
+            return figures
+        figures["mse"] = weight @ psi.square().mean(1)
+        if rows.f_true is not None:
+            figures["causal_mse"] = weight @ flat(rows.f_true)[order].double().square().mean(1)
+        return figures
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        self._kernels.clear()

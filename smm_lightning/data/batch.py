@@ -1,0 +1,138 @@
+"""The one batch type used inside the package, and the forms that are read into it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from smm_lightning.maths.kernels import spread
+
+BatchAdapter = Callable[[Any], Any]
+
+_FORMS = (
+    "A batch is (t, y, z), (t, y, z, x), or a mapping with the keys 't', 'y' and 'z'. "
+    "Pass batch_adapter= to map any other batch to one of these."
+)
+
+
+@dataclass
+class Batch:
+    """Rows of data. `weight` and `cluster` have shape (n,); the rest have two or more axes."""
+
+    t: Tensor
+    y: Tensor
+    z: Tensor
+    x: Tensor | None = None
+    weight: Tensor | None = None
+    f_true: Tensor | None = None
+    cluster: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __getitem__(self, rows: Tensor | slice) -> "Batch":
+        return Batch(**{name: value[rows] for name, value in self.columns().items()})
+
+    def columns(self) -> dict[str, Tensor]:
+        """Return the fields that are present."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def to(self, device: torch.device | str) -> "Batch":
+        return Batch(**{name: value.to(device) for name, value in self.columns().items()})
+
+    def split(self, size: int) -> list["Batch"]:
+        return [self[start : start + size] for start in range(0, len(self), size)]
+
+    def weights(self) -> Tensor:
+        """Return the row weights, which are ones if the batch has none."""
+        return torch.ones(len(self), device=self.t.device) if self.weight is None else self.weight
+
+    def shares(self) -> Tensor:
+        """Return float64 weights that sum to one."""
+        weight = self.weights().double()
+        return weight / weight.sum()
+
+    def counted(self) -> "Batch":
+        """Drop rows of weight zero, such as padding."""
+        return self if self.weight is None else self[self.weight != 0]
+
+    def some(self, count: int) -> "Batch":
+        """Return at most `count` rows from all over the batch."""
+        return self[spread(torch.arange(len(self), device=self.t.device), count)]
+
+
+FIELDS = tuple(field.name for field in fields(Batch))
+
+
+def concatenate(batches: Sequence[Batch]) -> Batch:
+    """Join batches; those without weights count with weight one."""
+    names = [name for name in batches[0].columns() if name != "weight"]
+    joined = Batch(**{name: torch.cat([getattr(b, name) for b in batches]) for name in names})
+    if any(batch.weight is not None for batch in batches):
+        joined.weight = torch.cat([batch.weights() for batch in batches])
+    return joined
+
+
+def as_rows(name: str, value: Any) -> Tensor:
+    """Return a tensor with a row axis and at least one more."""
+    if not isinstance(value, Tensor):
+        try:
+            value = torch.as_tensor(value)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(f"{name} must be a tensor, got {type(value)}. {_FORMS}") from error
+    if value.ndim == 0:
+        raise ValueError(f"{name} has no row axis. Does the DataLoader have a batch_size?")
+    return value[:, None] if value.ndim == 1 else value
+
+
+def named_fields(raw: Any) -> dict[str, Any]:
+    """Name the parts of a tuple or mapping, and require t, y and z."""
+    if isinstance(raw, Batch):
+        return raw.columns()
+    if isinstance(raw, Mapping):
+        named = {name: raw[name] for name in FIELDS if raw.get(name) is not None}
+    elif isinstance(raw, tuple | list) and len(raw) <= 4:
+        named = {name: part for name, part in zip(FIELDS, raw, strict=False) if part is not None}
+    else:
+        size = f" of {len(raw)} items" if isinstance(raw, tuple | list) else ""
+        raise ValueError(f"Cannot read a {type(raw).__name__}{size} as a batch. {_FORMS}")
+    for name, role in (("z", "instrument"), ("t", "treatment"), ("y", "outcome")):
+        if name not in named:
+            raise ValueError(f"The batch has no {role} {name!r}. {_FORMS}")
+    return named
+
+
+def check_row_counts(columns: Mapping[str, Any]) -> None:
+    """Require the same number of rows everywhere."""
+    if len({value.shape[0] for value in columns.values()}) > 1:
+        counts = ", ".join(f"{name} has {len(value)}" for name, value in columns.items())
+        raise ValueError(f"Every input needs the same number of rows, but {counts}.")
+
+
+def as_batch(raw: Any, adapter: BatchAdapter | None = None) -> Batch:
+    """Read any supported batch. Only shapes are checked, so this never waits for the device."""
+    if adapter is not None and not isinstance(raw, Batch):
+        raw = adapter(raw)
+    columns = {name: as_rows(name, value) for name, value in named_fields(raw).items()}
+    check_row_counts(columns)
+    for name in ("weight", "cluster"):
+        if name in columns:
+            if columns[name].numel() != len(columns[name]):
+                shape = tuple(columns[name].shape)
+                raise ValueError(f"{name} needs one value per row, got shape {shape}.")
+            columns[name] = columns[name].flatten()
+    return Batch(**columns)
+
+
+def as_inputs(raw: Any, adapter: BatchAdapter | None = None) -> tuple[Any, Any]:
+    """Read (t, x) for prediction: from a full batch, or from t, (t,) or (t, x) alone."""
+    raw = adapter(raw) if adapter else raw
+    if isinstance(raw, Mapping):
+        if "t" not in raw:
+            raise ValueError(f"The batch has no treatment 't'. {_FORMS}")
+        return raw["t"], raw.get("x")
+    if isinstance(raw, tuple | list):
+        return raw[0], raw[-1] if len(raw) in (2, 4) else None
+    return raw, None

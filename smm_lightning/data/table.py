@@ -1,0 +1,114 @@
+"""Checked columns of data, which may be far larger than memory."""
+
+import mmap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import check_row_counts, named_fields
+from smm_lightning.data.values import ValueScan, constant_error
+
+_SCAN_VALUES = 2**21
+
+
+def _as_array(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, Tensor):
+        value = value.detach().cpu()
+        value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value.astype(np.float64), np.nan)
+    array = np.asanyarray(value)
+    if array.ndim == 0:
+        raise ValueError(f"{name} must have one entry per row, got the single value {value!r}.")
+    if name == "cluster" and array.dtype.kind not in "iu":
+        labels = array.ravel().tolist()
+        codes = np.unique([str(label) for label in labels], return_inverse=True)[1]
+        missing = [label is None or label != label for label in labels]
+        return np.where(missing, np.nan, codes).reshape(array.shape)
+    if array.dtype.kind == "O" and not any(isinstance(v, str | bytes) for v in array.flat):
+        try:
+            return array.astype(np.float64)
+        except (TypeError, ValueError):
+            pass
+    if array.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{name} holds text or other values that are not numbers (dtype {array.dtype}). "
+            "Convert it, or use IVDataModule.from_dataframe, which encodes categories."
+        )
+    return array
+
+
+def _as_tensor(name: str, rows: np.ndarray) -> Tensor:
+    if rows.dtype.kind != "f" or not rows.dtype.isnative:
+        wide = rows.dtype.itemsize > 2 and rows.dtype.kind != "f" and name != "x"
+        keep_whole = rows.dtype.kind in "iu" and name in ("x", "cluster")
+        rows = rows.astype(np.int64 if keep_whole else np.float64 if wide else np.float32)
+    tensor = torch.from_numpy(rows)
+    return tensor[:, None] if tensor.ndim == 1 and name not in ("weight", "cluster") else tensor
+
+
+class Table:
+    """Named arrays with the same rows. Memory maps are read a block at a time, never copied."""
+
+    def __init__(self, data: Any, *, drop_missing: bool, where: str) -> None:
+        self.arrays = {name: _as_array(name, v) for name, v in named_fields(data).items()}
+        check_row_counts(self.arrays)
+        self.kept: np.ndarray | None = None
+        scan = ValueScan()
+        dropped = [rows[~scan.update(block).numpy()] for rows, block in self._blocks()]
+        if drop_missing and scan.non_finite:
+            scan.non_finite.clear()
+            self.kept = np.delete(np.arange(len(self)), np.concatenate(dropped))
+        scan.raise_if_bad(where)
+        if not len(self):
+            raise ValueError(f"There are no usable rows in {where}.")
+
+    def __len__(self) -> int:
+        return len(self.arrays["t"] if self.kept is None else self.kept)
+
+    def take(self, rows: np.ndarray) -> dict[str, Tensor]:
+        """Return the rows at these positions, with one indexing operation per array."""
+        rows = rows if self.kept is None else self.kept[rows]
+        return {
+            name: _as_tensor(name, np.asarray(array)[rows]) for name, array in self.arrays.items()
+        }
+
+    def _blocks(self) -> Iterator[tuple[np.ndarray, dict[str, Tensor]]]:
+        width = sum(int(np.prod(array.shape[1:])) for array in self.arrays.values())
+        size = max(_SCAN_VALUES // max(width, 1), 1)
+        for start in range(0, len(self), size):
+            rows = np.arange(start, min(start + size, len(self)))
+            yield rows, self.take(rows)
+
+    def require_variation(self, name: str, role: str) -> None:
+        """Refuse a constant array."""
+        first = self.take(np.zeros(1, dtype=np.int64))[name]
+        if all(bool((block[name] == first).all()) for _, block in self._blocks()):
+            raise constant_error(role)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Spawned ranks reopen a memory map; pickling it would copy the whole file.
+        arrays = {
+            name: (
+                a.filename,
+                a.dtype,
+                "r",
+                a.offset,
+                a.shape,
+                "C" if a.flags.c_contiguous else "F",
+            )
+            if isinstance(a, np.memmap) and isinstance(a.base, mmap.mmap) and a.mode != "c"
+            else a
+            for name, a in self.arrays.items()
+        }
+        return {"arrays": arrays, "kept": self.kept}
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        self.kept = state["kept"]
+        self.arrays = {
+            name: np.memmap(*a) if isinstance(a, tuple) else a
+            for name, a in state["arrays"].items()
+        }

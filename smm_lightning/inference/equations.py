@@ -1,0 +1,128 @@
+"""The estimating equations Σᵢ wᵢ aᵢᵀψᵢ = 0 that a fitted parametric model solves."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.data.stream import Sample
+from smm_lightning.maths import profiles
+from smm_lightning.maths.linalg import cross, inverse_root
+from smm_lightning.preparation.basis import estimator_basis, scoring_basis
+from smm_lightning.preparation.moment import ModelMoment
+from smm_lightning.preparation.plan import Plan
+from smm_lightning.preparation.settings import KernelSettings
+from smm_lightning.training.stages import jackknifes
+from smm_lightning.wrapping.networks import evaluating
+
+Features = Callable[[Batch], Tensor]
+CHUNK = 16384
+
+
+@dataclass
+class Equations:
+    """An estimator that minimises bᵀ(G + ridge)⁻¹b, for G = mean[φφᵀ ⊗ V].
+
+    Attributes:
+        features: φ.
+        metric: V; None stands for G = 0.
+        ridge: What is added to G.
+        own: With a jackknife, how many leading features are exempt from it; else None.
+        exact: Whether these are the very equations that the fit solved, or stand in for those of
+            a network adversary.
+        linear: Whether the features are a few fixed ones, and no kernel's.
+    """
+
+    features: Features
+    metric: Callable[[Batch], Tensor] | None
+    ridge: float
+    own: int | None = None
+    exact: bool = True
+    linear: bool = False
+
+
+def equations_of(module: Any, moment: ModelMoment, sample: Sample) -> Equations | None:
+    """Return the equations of a module's estimator, or None for least squares."""
+    settings, plan, rows = module.settings, moment.plan, sample.rows
+    instruments, weight = plan.units.instruments, rows.shares()
+    if not settings.estimator.instrumented:
+        return None
+    if isinstance(settings, KernelSettings):
+        basis = estimator_basis(settings, plan, instruments(rows), weight)
+        return Equations(
+            lambda rows: basis(instruments(rows)),
+            moment.kernel_metric,
+            settings.ridge,
+            basis.own if jackknifes(moment, settings, sample.complete) else None,
+            linear=settings.linear,
+        )
+    if not plan.adversary_parametric:
+        basis, ridge = scoring_basis(plan, instruments(rows), weight)
+        own = basis.own if sample.complete else None
+        exact = sample.complete and settings.keep_best and settings.warm_start and settings.refined
+        return Equations(lambda rows: basis.whitened(instruments(rows), ridge), None, 1, own, exact)
+    features = module.adversary(plan).features
+    phi = features(rows)
+    root = inverse_root(cross(phi, phi, weight))
+
+    def metric(rows: Batch) -> Tensor:
+        psi, penalty = (settings.estimator.metric or settings.estimator.curvature)(moment, rows)
+        return penalty.double() + settings.reg * torch.eye(psi.shape[1]).to(weight)
+
+    return Equations(lambda rows: features(rows) @ root, metric, 0.0, linear=True)
+
+
+def _chunks(rows: Batch, jacobian: Tensor) -> Iterator[tuple[Batch, Tensor, Tensor]]:
+    return zip(rows.split(CHUNK), rows.shares().split(CHUNK), jacobian.split(CHUNK), strict=True)
+
+
+def without_controls(
+    plan: Plan, rows: Batch, psi: Tensor, jacobian: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return ψ and ∂ψ/∂θ less their fit on the functions of x that the estimator takes out."""
+    if plan.covariates is None or not (width := plan.covariates.other.shape[1]):
+        return psi, jacobian
+    both = torch.cat([psi[:, :, None], jacobian], 2)
+    sums = both.new_zeros(width, width + both[0].numel())
+    for chunk, weight, part in _chunks(rows, both):
+        controls = plan.convert(chunk).controls
+        sums += cross(controls, torch.cat([controls, part.flatten(1)], 1), weight)
+    root = inverse_root(sums[:, :width])
+    coefficients = root @ root.T @ sums[:, width:]
+    for chunk, _, part in _chunks(rows, both):
+        part -= (plan.convert(chunk).controls @ coefficients).view_as(part)
+    # Fitting the controls has shrunk the residuals, by their degrees of freedom.
+    return both[:, :, 0] * (len(rows) / max(len(rows) - width, 1)) ** 0.5, both[:, :, 1:]
+
+
+def optimal_instruments(
+    equations: Equations | None, moment: ModelMoment, rows: Batch, jacobian: Tensor
+) -> tuple[Tensor, float]:
+    """Return each row's a, in the shape (n, m, p) of ∂ψ/∂θ, and the jackknife's share."""
+    if equations is None:
+        return jacobian, 1.0
+    outcomes, count = jacobian.shape[1:]
+    size = equations.features(rows[:2]).shape[1] * outcomes
+    slopes, gram = jacobian.new_zeros(size, count), jacobian.new_zeros(size, size)
+    with evaluating(moment.caller.network):
+        for chunk, weight, part in _chunks(rows, jacobian):
+            phi = equations.features(chunk)
+            slopes += cross(phi, part.flatten(1), weight).reshape(size, count)
+            if equations.metric:
+                gram += profiles.metric_sum(phi, equations.metric(chunk), weight)
+    weights = profiles.weighting(gram, equations.ridge)
+    loadings, share = (weights @ slopes).reshape(-1, outcomes * count), 1.0
+    if equations.own is not None:
+        phi = equations.features(rows)
+        share = profiles.jackknife_share(phi, jacobian, rows.shares(), weights, equations.own)
+    found = []
+    for chunk, weight, part in _chunks(rows, jacobian):
+        phi = equations.features(chunk)
+        found.append((phi @ loadings).reshape(part.shape))
+        if equations.own is not None:
+            own = profiles.leverage(phi, weights, equations.own) @ part
+            found[-1] -= share * weight[:, None, None] * own
+    return torch.cat(found), share

@@ -1,0 +1,76 @@
+"""Reading a fit's data again, and fitting copies of its module quietly."""
+
+import logging
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from smm_lightning.data.ranks import Ranks
+from smm_lightning.data.stream import Stream
+from smm_lightning.errors import FitWarning
+from smm_lightning.integration.flags import as_loaders
+from smm_lightning.maths.seeds import seeded
+from smm_lightning.modules.base import IVModule
+from smm_lightning.wrapping.networks import clone
+
+M = TypeVar("M", bound=IVModule)
+
+# The arguments of a Trainer that prints and writes nothing.
+QUIET: dict[str, Any] = {
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+    "num_sanity_val_steps": 0,
+}
+
+
+def streams(module: IVModule, data: Any) -> tuple[Stream, Stream | None]:
+    """Return all training and validation rows of a data module, or the rows of a single loader."""
+    train, others = data, []
+    if hasattr(data, "train_dataloader"):
+        if data.trainer is None:
+            data.prepare_data()
+            data.setup("fit")
+        train = data.train_dataloader()
+        with suppress(MisconfigurationException):
+            others = as_loaders(data.val_dataloader())
+    ranks = Ranks(device=module.device)
+    found = [Stream(loader, module.batch_adapter, ranks) for loader in (train, *others[:1])]
+    return found[0], found[1] if others else None
+
+
+def copy_with(module: M, **changes: Any) -> M:
+    """Return an independent copy of a module, with some hyperparameters changed."""
+    copy = clone(module)
+    copy.configure(replace(module.settings, **changes))
+    return copy
+
+
+def fit_quietly(module: IVModule, data: Any, options: Mapping[str, Any] | None) -> None:
+    """Fit on one device, without logs, files or warnings, unless `options` say otherwise."""
+    defaults: dict[str, Any] = {
+        "accelerator": module.device.type,
+        "devices": 1,
+        **QUIET,
+        # The module scores candidates itself; Lightning's validation would only log.
+        "check_val_every_n_epoch": 10**9,
+    }
+    if options and options.get("callbacks"):
+        del defaults["check_val_every_n_epoch"]
+    logger = logging.getLogger("lightning.pytorch")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(), seeded(module.settings.seed, module.device):
+            for category in (FitWarning, PossibleUserWarning):
+                warnings.simplefilter("ignore", category)
+            Trainer(**{**defaults, **clone(dict(options or {}))}).fit(module, data)
+    finally:
+        logger.setLevel(level)

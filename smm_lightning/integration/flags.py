@@ -1,0 +1,124 @@
+"""Reading and checking the Trainer's settings, through its public attributes."""
+
+import math
+import weakref
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
+
+from smm_lightning.data.ranks import Ranks
+
+
+def ranks_of(trainer: Trainer) -> Ranks:
+    return Ranks(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
+
+
+def check_trainer(trainer: Trainer) -> None:
+    """Refuse, all at once, the Trainer settings under which a fit would be wrong."""
+    strategy, faults = trainer.strategy, []
+    name = type(strategy).__name__
+    if not isinstance(strategy, SingleDeviceStrategy | DDPStrategy) or "DeepSpeed" in name:
+        faults.append(
+            f"{name} is not supported: a fit needs whole parameters on each rank and steps its "
+            'own optimizers. Use strategy="ddp".'
+        )
+    if strategy.root_device.type not in ("cpu", "cuda"):
+        faults.append(
+            f"{strategy.root_device.type} devices lack the float64 that kernel sums need. Use "
+            'accelerator="cpu" or "cuda".'
+        )
+    if trainer.precision not in ("32-true", "64-true", "bf16-mixed", "16-mixed"):
+        faults.append(
+            f'precision="{trainer.precision}" rounds the weights too coarsely. Use "bf16-mixed", '
+            '"16-mixed", "32-true" or "64-true".'
+        )
+    if any("timedelta" in c.state_key for c in trainer.checkpoint_callbacks):
+        faults.append(
+            "ModelCheckpoint(train_time_interval=...) never saves under manual optimization. Use "
+            "every_n_train_steps."
+        )
+    averagers = ("StochasticWeightAveraging", "WeightAveraging")
+    if any(k.__name__ in averagers for c in callbacks_of(trainer) for k in type(c).__mro__):
+        faults.append("The module averages the weights itself. Remove the averaging callback.")
+    if faults:
+        raise ValueError("\n".join(faults))
+
+
+def refuse_gradient_flags(trainer: Trainer) -> None:
+    """Point from the flags that manual optimization forbids to the module's arguments."""
+    if trainer.state.fn == "fit" and (
+        trainer.gradient_clip_val or trainer.accumulate_grad_batches != 1
+    ):
+        raise ValueError(
+            "Pass gradient_clip_val and accumulate_grad_batches to SMMLitModule, not to the "
+            "Trainer. KernelSMMLitModule steps on all rows at once, and needs neither."
+        )
+
+
+def callbacks_of(trainer: Trainer) -> list[Any]:
+    return trainer.callbacks  # type: ignore[attr-defined]
+
+
+def is_dev_run(trainer: Trainer) -> bool:
+    return bool(trainer.fast_dev_run)  # type: ignore[attr-defined]
+
+
+def as_loaders(loaders: Any) -> list[Any]:
+    """Return the loaders in what a `*_dataloader` hook returned."""
+    if isinstance(loaders, dict):
+        return list(loaders.values())
+    if isinstance(loaders, list | tuple):
+        return list(loaders)
+    return [] if loaders is None else list(getattr(loaders, "flattened", [loaders]))
+
+
+def batch_limit(trainer: Trainer, loader: Any, limit: float) -> int | None:
+    """Return the most batches that one pass over a loader should read."""
+    if isinstance(limit, int):
+        return limit
+    try:
+        len(loader)
+    except (TypeError, NotImplementedError):
+        return trainer.max_steps if trainer.max_steps > 0 else None
+    return None
+
+
+_WITHOUT_EPOCHS: "weakref.WeakSet[Trainer]" = weakref.WeakSet()
+
+
+def note_limits(trainer: Trainer) -> None:
+    """Remember a Trainer without `max_epochs`, before Lightning gives it one."""
+    if trainer.max_epochs is None:
+        _WITHOUT_EPOCHS.add(trainer)
+
+
+def has_no_limit(trainer: Trainer) -> bool:
+    """Whether the user left the length of the fit open. `max_time` is only a deadline."""
+    return trainer in _WITHOUT_EPOCHS and trainer.max_steps == -1
+
+
+def autocast_dtype(trainer: Trainer) -> torch.dtype | None:
+    return {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}.get(trainer.precision)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager:
+    """Switch off the autocast that Lightning puts around a whole step."""
+    active = torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if active else nullcontext()
+
+
+def loader_seed(trainer: Trainer) -> int:
+    """Return the seed of the training loader's own generator, or zero."""
+    loader = trainer.train_dataloader
+    owners = (loader, getattr(loader, "sampler", None))
+    generators = (getattr(owner, "generator", None) for owner in owners)
+    return next((g.initial_seed() for g in generators if isinstance(g, torch.Generator)), 0)
+
+
+def ends_epoch(trainer: Trainer, batch_idx: int) -> bool:
+    """Whether this is the last batch of a pass over the training data."""
+    limit = trainer.limit_train_batches
+    return trainer.is_last_batch or batch_idx + 1 >= (limit if isinstance(limit, int) else math.inf)

@@ -1,0 +1,85 @@
+"""Kernel measures of how much a residual depends on the instrument."""
+
+import torch
+from torch import Tensor
+
+from smm_lightning.maths.kernels import kernel_map, median_bandwidth, rbf, spread
+from smm_lightning.maths.linalg import cross
+from smm_lightning.maths.profiles import weighting
+
+EXACT_ROWS = 4096
+CACHED_ROWS = 2048
+MAX_RANK = 512
+WHITENING_RIDGE = 1e-4
+
+
+class Gram:
+    """The RBF Gram matrix of the rows of z, as an operator in bounded memory.
+
+    It is exact up to `EXACT_ROWS` rows. Beyond that it is ΦΦᵀ with the exact diagonal, at a cost
+    linear in the rows.
+    """
+
+    def __init__(self, z: Tensor, bandwidth: float | None = None) -> None:
+        self.z, self.bandwidth = z, bandwidth or median_bandwidth(z)
+        self.exact = len(z) <= EXACT_ROWS
+        self.features = kernel_map(
+            spread(z, EXACT_ROWS),
+            self.bandwidth,
+            tolerance=1e-12,
+            max_rank=128 if self.exact else MAX_RANK,
+        )
+        self._phi = self.features(z) if self.exact else None
+        # A factor that stopped short of its cap is exact too, and far cheaper.
+        self._dense = self.exact and len(self.features.mix) == 128
+        self._matrix = rbf(z, z, self.bandwidth) if self._dense and len(z) <= CACHED_ROWS else None
+
+    def blocks(self) -> "zip[tuple[slice, Tensor]]":
+        """Yield row ranges with their features."""
+        ranges = [slice(start, start + EXACT_ROWS) for start in range(0, len(self.z), EXACT_ROWS)]
+        features = (self.features(self.z[r]) if self._phi is None else self._phi for r in ranges)
+        return zip(ranges, features, strict=True)
+
+    def __matmul__(self, vectors: Tensor) -> Tensor:
+        if self._matrix is not None:
+            return self._matrix @ vectors
+        if self._dense:
+            return torch.cat([rbf(a, self.z, self.bandwidth) @ vectors for a in self.z.split(512)])
+        inner = sum(phi.T @ vectors[rows] for rows, phi in self.blocks())
+        return torch.cat(
+            [
+                phi @ inner + (1 - phi.square().sum(1, keepdim=True)) * vectors[rows]
+                for rows, phi in self.blocks()
+            ]
+        )
+
+
+def mmr(gram: Gram, residual: Tensor, weight: Tensor, *, unbiased: bool = False) -> Tensor:
+    """Σᵢⱼ wᵢwⱼ ψᵢᵀψⱼ k(zᵢ, zⱼ), for weights that sum to one; `unbiased` is over i ≠ j."""
+    weighted = weight[:, None] * residual
+    total = (weighted * (gram @ weighted)).sum()
+    if unbiased:
+        return (total - weighted.square().sum()) / (1 - weight.square().sum())
+    return total
+
+
+def whitened_violation(gram: Gram, residual: Tensor, weight: Tensor) -> Tensor:
+    """bᵀ(mean[φφᵀ] + 1e-4·I)⁻¹b with b = mean[φψᵀ]: the mean square of E[ψ | z], roughly."""
+    rank = len(gram.features.mix)
+    sums = residual.new_zeros(rank, rank + residual.shape[1])
+    for rows, phi in gram.blocks():
+        sums += cross(phi, torch.cat([phi, residual[rows]], 1), weight[rows])
+    return (sums[:, rank:] * (weighting(sums[:, :rank], WHITENING_RIDGE) @ sums[:, rank:])).sum()
+
+
+def hsic(gram: Gram, residual: Tensor, weight: Tensor) -> Tensor:
+    """The Hilbert–Schmidt independence criterion between residual and instrument (biased form)."""
+    features = kernel_map(
+        spread(residual, EXACT_ROWS), median_bandwidth(residual), tolerance=1e-10, max_rank=128
+    )
+    total = residual.new_zeros(())
+    for mix in features.mix.split(16, dim=1):
+        blocks = residual.split(EXACT_ROWS)
+        phi = torch.cat([rbf(r, features.landmarks, features.bandwidth) @ mix for r in blocks])
+        total += mmr(gram, phi - weight @ phi, weight)
+    return total

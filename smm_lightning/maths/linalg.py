@@ -1,0 +1,84 @@
+"""Weighted moments and projections. Weights sum to one."""
+
+import torch
+from torch import Tensor
+
+
+def with_constant(columns: Tensor) -> Tensor:
+    """Prepend a column of ones."""
+    return torch.cat([columns.new_ones(len(columns), 1), columns], 1)
+
+
+def flat(rows: Tensor) -> Tensor:
+    """Return shape (n, d), from (n,) or any trailing shape."""
+    if rows.ndim == 2:
+        return rows
+    return rows[:, None] if rows.ndim == 1 else rows.flatten(1)
+
+
+def cross(a: Tensor, b: Tensor, weight: Tensor) -> Tensor:
+    """Return Σᵢ wᵢ aᵢ bᵢᵀ."""
+    return a.T @ (weight[:, None] * b)
+
+
+def inverse_root(matrix: Tensor, tolerance: float = 1e-10) -> Tensor:
+    """Return R with Rᵀ·matrix·R = I on the matrix's range, whatever the columns' scales."""
+    scale = matrix.diagonal().clamp_min(0).sqrt()
+    scale = torch.where(scale > 0, scale, 1.0)
+    values, vectors = torch.linalg.eigh(matrix / scale / scale[:, None])
+    keep = values > tolerance * values[-1:].clamp_min(1.0)
+    return vectors[:, keep] / values[keep].sqrt() / scale[:, None]
+
+
+def regress(target: Tensor, columns: Tensor, weight: Tensor) -> Tensor:
+    """Return weighted least-squares coefficients; collinear columns are allowed."""
+    root = inverse_root(cross(columns, columns, weight))
+    return root @ cross(columns @ root, target, weight)
+
+
+def partial_out(target: Tensor, columns: Tensor, weight: Tensor) -> Tensor:
+    """Return what is left of `target` after its projection on `columns`."""
+    return target - columns @ regress(target, columns, weight)
+
+
+def principal_axes(columns: Tensor, weight: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+    """Return the second moments above `floor`, largest first, and their directions."""
+    values, vectors = torch.linalg.eigh(cross(columns, columns, weight))
+    keep = values > floor
+    return values[keep].flip(0), vectors[:, keep].flip(1)
+
+
+def weighted_median(values: Tensor, weight: Tensor) -> Tensor:
+    """Return the weighted median of each column."""
+    ordered, order = values.sort(0)
+    middle = (weight[order].cumsum(0) < 0.5 - 1e-12).sum(0, keepdim=True)
+    return ordered.gather(0, middle)[0]
+
+
+def mean_and_scale(rows: Tensor, weight: Tensor, constant: float = 1.0) -> tuple[Tensor, Tensor]:
+    """Return each column's mean and standard deviation, or `constant` if it does not vary.
+
+    Rows with several axes, such as images, share one mean and one scale: a pixel that is nearly
+    always blank would otherwise be blown up.
+    """
+    columns = rows.reshape(len(rows), -1).double()
+    shifted = columns - columns[:1]
+    offset = weight @ shifted
+    mean, variance = columns[0] + offset, weight @ (shifted - offset).square()
+    if rows.ndim > 2:
+        mean, variance = mean.mean().expand_as(mean), variance.mean().expand_as(mean)
+    return mean.clone(), torch.where(variance > 0, variance.sqrt(), constant)
+
+
+def orthonormal(columns: Tensor, weight: Tensor, floor: float = 0.0) -> Tensor:
+    """Return an orthonormal basis of the columns whose second moment exceeds `floor`."""
+    columns = columns[:, weight @ columns.square() > floor]
+    return columns @ inverse_root(cross(columns, columns, weight))
+
+
+def cluster_sums(scores: Tensor, cluster: Tensor | None) -> Tensor:
+    """Add up the rows of each cluster; without clusters, each row is its own."""
+    if cluster is None:
+        return scores
+    labels, index = cluster.unique(return_inverse=True)
+    return scores.new_zeros(len(labels), scores.shape[1]).index_add_(0, index, scores)

@@ -1,0 +1,24 @@
+"""A list of tensors, such as a network's parameters, as one vector."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def flatten(tensors: Sequence[Tensor]) -> Tensor:
+    """Return the tensors' values as one new vector."""
+    return torch.cat([tensor.detach().reshape(-1) for tensor in tensors])
+
+
+def unflatten(vector: Tensor, like: list[Tensor]) -> list[Tensor]:
+    """Return views of a vector in the shapes of `like`."""
+    parts = vector.split([tensor.numel() for tensor in like])
+    return [part.view(tensor.shape) for part, tensor in zip(parts, like, strict=True)]
+
+
+@torch.no_grad()
+def assign(tensors: list[Tensor], values: list[Tensor]) -> None:
+    """Copy values into tensors."""
+    if tensors:
+        torch._foreach_copy_(tensors, values)

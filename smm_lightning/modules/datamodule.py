@@ -1,0 +1,234 @@
+"""A LightningDataModule over arrays or a data frame."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+
+from smm_lightning.data import frames
+from smm_lightning.data.loader import RowLoader, Subset
+from smm_lightning.data.permutation import Permutation
+from smm_lightning.data.table import Table
+from smm_lightning.data.values import non_finite_error
+from smm_lightning.errors import check_count
+
+__all__ = ["IVDataModule"]
+
+_EVALUATION_VALUES = 2**18
+
+
+class IVDataModule(LightningDataModule):
+    """Serves tensors, arrays or memory maps as batches `{"t": ..., "y": ..., "z": ...}`.
+
+    Args:
+        t: Treatments, with the rows on the first axis.
+        y: Outcomes.
+        z: Instruments.
+        x: Covariates.
+        weight: A weight of zero or more for each row.
+        f_true: The noise-free f₀(t) of a simulation. It is used for reporting only.
+        cluster: A group label for each row, for clustered standard errors in `summarize`.
+        batch_size: Rows per batch and device; by default 256, rising to 1024 for large data.
+        val_fraction: Share of the rows held out for validation, unless `val_data` is given.
+        val_data: Validation rows, as `(t, y, z)`, `(t, y, z, x)` or a mapping.
+        test_data: Test rows, in the same forms.
+        drop_missing: Drop rows with NaN or infinity, instead of refusing them.
+        seed: Seed of the split and of the shuffling.
+    """
+
+    def __init__(
+        self,
+        t: Any,
+        y: Any,
+        z: Any,
+        x: Any = None,
+        *,
+        weight: Any = None,
+        f_true: Any = None,
+        cluster: Any = None,
+        batch_size: int | None = None,
+        val_fraction: float = 0.2,
+        val_data: Any = None,
+        test_data: Any = None,
+        drop_missing: bool = False,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if batch_size is not None:
+            check_count("batch_size", batch_size)
+        if not 0 <= val_fraction < 1:
+            raise ValueError(f"val_fraction must lie in [0, 1), got {val_fraction!r}.")
+        given = {"t": t, "y": y, "z": z, "x": x, "weight": weight, "f_true": f_true}
+        table = Table({**given, "cluster": cluster}, drop_missing=drop_missing, where="the data")
+        table.require_variation("z", "instrument z")
+
+        def whole(data: Any, where: str) -> Subset | None:
+            if data is None:
+                return None
+            other = Table(data, drop_missing=drop_missing, where=where)
+            _check_same_columns(table, other, where)
+            return Subset(other, 0, len(other))
+
+        held_out = (
+            0 if val_data is not None else min(round(val_fraction * len(table)), len(table) - 1)
+        )
+        order = Permutation(len(table), seed) if held_out else None
+        self._train = Subset(table, held_out, len(table), order)
+        self._val = Subset(table, 0, held_out, order) if held_out else whole(val_data, "val_data")
+        self._test = whole(test_data, "test_data")
+        self._encoders: dict[str, frames.ColumnEncoder] = {}
+        self.batch_size = batch_size or min(max(256, len(self._train) // 64), 1024)
+        self.seed = seed
+
+    @classmethod
+    def from_dataframe(
+        cls,
+        df: Any,
+        *,
+        treatment: str | Sequence[str],
+        outcome: str | Sequence[str],
+        instruments: str | Sequence[str],
+        covariates: str | Sequence[str] = (),
+        weight: str | None = None,
+        cluster: str | None = None,
+        val_data: Any = None,
+        test_data: Any = None,
+        drop_missing: bool = False,
+        **options: Any,
+    ) -> "IVDataModule":
+        """Build from a pandas or polars frame. Columns keep the order given.
+
+        Booleans become 0 and 1. Text and categorical columns become one indicator for each level
+        but the first. `val_data` and `test_data` may be frames. `options` go to the constructor.
+        """
+        roles = {"t": treatment, "y": outcome, "z": instruments, "x": covariates}
+        names = {role: [v] if isinstance(v, str) else list(v) for role, v in roles.items()}
+        _check_roles(names)
+        names["weight"] = [] if weight is None else [weight]
+        encoders = {
+            role: frames.ColumnEncoder(frames.as_frame(df), columns)
+            for role, columns in names.items()
+            if columns
+        }
+        for role in encoders.keys() & {"y", "weight"}:
+            if labelled := [name for name, levels in encoders[role].levels.items() if levels]:
+                raise ValueError(f"Column {labelled[0]!r} must be numeric or boolean, not text.")
+
+        def arrays(data: Any, where: str) -> Any:
+            if data is None or isinstance(data, tuple | list | dict):
+                return data
+            frame = frames.as_frame(data)
+            encoded: dict[str, Any] = _encode(encoders, frame, None if drop_missing else where)
+            if weight is not None:
+                encoded["weight"] = encoded["weight"][:, 0]
+            if cluster is not None:
+                encoded["cluster"] = frames.labels(frames.column(frame, cluster))
+            return encoded
+
+        train = arrays(df, "the data frame")
+        for name, block in encoders["z"].blocks(frames.as_frame(df)).items():
+            if len(block) and len(np.unique(block[np.isfinite(block)])) < 2:
+                raise ValueError(f"The instrument {name!r} is constant. Leave it out.")
+        module = cls(
+            **train,
+            val_data=arrays(val_data, "val_data"),
+            test_data=arrays(test_data, "test_data"),
+            drop_missing=drop_missing,
+            **options,
+        )
+        module._encoders = encoders
+        return module
+
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        """The encoded column names of "t", "y", "z" and "x"; empty unless built from a frame."""
+        return {role: encoder.names for role, encoder in self._encoders.items()}
+
+    def encode(self, df: Any) -> dict[str, Tensor]:
+        """Encode new rows as the training frame was: `module(**datamodule.encode(df))` predicts.
+
+        Returns:
+            "t", and "x" if there are covariates, in the default floating-point type.
+        """
+        if not self._encoders:
+            raise ValueError("encode needs a data module that was built by from_dataframe.")
+        inputs = {role: e for role, e in self._encoders.items() if role in ("t", "x")}
+        encoded = _encode(inputs, frames.as_frame(df), "the new rows")
+        return {
+            role: torch.tensor(v, dtype=torch.get_default_dtype()) for role, v in encoded.items()
+        }
+
+    def _loader(self, rows: Subset | None, *, training: bool = False) -> Any:
+        if rows is None:
+            # An empty list is Lightning's only way to say "no validation", and it warns of it.
+            warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")
+            return []
+        size = self.batch_size
+        if not training:
+            width = sum(array[:1].size for array in rows.table.arrays.values())
+            size = max(size, min(_EVALUATION_VALUES // width, 4096))
+        rank, world = (
+            (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        )
+        shuffles = training and not getattr(self.trainer, "overfit_batches", 0)
+        return RowLoader(rows, size, self.seed if shuffles else None, rank, world)
+
+    def train_dataloader(self) -> Any:
+        return self._loader(self._train, training=True)
+
+    def val_dataloader(self) -> Any:
+        return self._loader(self._val)
+
+    def test_dataloader(self) -> Any:
+        if self._test is None:
+            raise ValueError("There are no test rows. Pass test_data= to IVDataModule.")
+        return self._loader(self._test)
+
+    def predict_dataloader(self) -> Any:
+        """The test rows if there are any, else all rows of the data, in their order."""
+        table = self._train.table
+        return self._loader(self._test or Subset(table, 0, len(table)))
+
+
+def _check_roles(names: dict[str, list[str]]) -> None:
+    for role, argument in (("t", "treatment"), ("y", "outcome"), ("z", "instruments")):
+        if not names[role]:
+            raise ValueError(f"{argument} must name at least one column.")
+    used = [name for columns in names.values() for name in columns]
+    if repeated := [name for name in used if used.count(name) > 1]:
+        raise ValueError(
+            f"Column {repeated[0]!r} is named twice. Each column has one role; an exogenous "
+            "regressor belongs in covariates alone."
+        )
+
+
+def _check_same_columns(table: Table, other: Table, where: str) -> None:
+    for name in "tyzx":
+        ours, theirs = (
+            (source.arrays[name].shape[1:] or (1,)) if name in source.arrays else None
+            for source in (table, other)
+        )
+        if ours != theirs:
+            raise ValueError(
+                f"Rows of {name} have shape {theirs} in {where}, but {ours} in the training data."
+            )
+
+
+def _encode(
+    encoders: dict[str, frames.ColumnEncoder], frame: Any, where: str | None
+) -> dict[str, np.ndarray]:
+    """Encode each role. If `where` is given, missing values are refused by column name."""
+    blocks = {role: encoder.blocks(frame) for role, encoder in encoders.items()}
+    missing = {
+        f"column {name!r}": rows
+        for columns in blocks.values()
+        for name, block in columns.items()
+        if (rows := int((~np.isfinite(block)).any(1).sum()))
+    }
+    if missing and where:
+        raise non_finite_error(missing, where)
+    return {role: np.concatenate(list(columns.values()), 1) for role, columns in blocks.items()}

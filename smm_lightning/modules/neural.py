@@ -1,0 +1,250 @@
+"""Neural-SMM, and the other estimators that train a network against an adversary."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import nn
+from torch.optim import Optimizer
+
+from smm_lightning.data.batch import BatchAdapter
+from smm_lightning.integration import flags, private
+from smm_lightning.modules.base import IVModule
+from smm_lightning.modules.record import Record
+from smm_lightning.nets import DefaultAdversary
+from smm_lightning.preparation.adversary import Adversary, plan_adversary
+from smm_lightning.preparation.controls import plan_controls
+from smm_lightning.preparation.fit_data import FitData
+from smm_lightning.preparation.moment import ModelMoment
+from smm_lightning.preparation.parametric import plan_parametric, unit_coordinates
+from smm_lightning.preparation.plan import Plan
+from smm_lightning.preparation.settings import GameSettings
+from smm_lightning.training.game import Game
+from smm_lightning.training.player import LossScaling, Player, default_optimizer
+from smm_lightning.wrapping.calling import Caller, MomentFn
+from smm_lightning.wrapping.networks import dtype_of, trainable
+
+__all__ = ["SMMLitModule"]
+
+OptimizerFactory = Callable[[Iterable[Any]], Optimizer]
+SchedulerFactory = Callable[[Optimizer], Any]
+
+
+class SMMLitModule(IVModule):
+    """Fits `model` to the causal function, by a game against `instrument_net`.
+
+    After `Trainer().fit`, `model` itself holds the estimate, in eval mode. If the Trainer sets no
+    limit, the fit ends when it has converged.
+
+    Args:
+        model: f. It is called as `model(t, x)` if it needs two inputs, else on `cat([t, x], -1)`.
+        instrument_net: h, with one output per moment, called likewise. By default an MLP.
+        objective: "smm"; "smm_cue", with no first stage; "deepgmm"; "fgel"; or "least_squares".
+        epsilon: ε, the variance of the transport.
+        reg: λ, the penalty on the adversary.
+        gamma_t: Cost of transport in t; inf drops its terms.
+        gamma_y: Cost of transport in y.
+        gamma_z: Cost of transport in z.
+        moment_fn: ψ(prediction, y); by default y − prediction.
+        laplacian: "auto", "exact", "hutchinson", "antithetic" or "none".
+        num_probes: Probes per row for "hutchinson" and "antithetic".
+        lr: Learning rate of the model's optimistic Adam.
+        adversary_lr: That of the adversary.
+        betas: Decay of both optimizers' moments.
+        weight_decay: Decoupled decay of a network's matrices. Parametric models get none.
+        adapt_lr: Lower the rates over time and for wide layers, damp a network's steps, and
+            rescale a parametric model's. False keeps the rates constant, as in the paper.
+        optimizer: Makes the model's optimizer from its parameters, in place of the default.
+        adversary_optimizer: The same for the adversary.
+        scheduler: Makes a learning-rate scheduler from the model's optimizer.
+        adversary_scheduler: The same for the adversary.
+        scheduler_interval: Step the schedulers after each "step" or each "epoch".
+        adversary_steps: Adversary steps per model step.
+        adversary_first: Step the adversary before the model. By default the model goes first,
+            since an adversary that has just seen the batch pulls it toward least squares.
+        gradient_clip_val: Clip each player's gradient to this.
+        gradient_clip_algorithm: "norm" or "value".
+        accumulate_grad_batches: Batches per step.
+        average: Validate and deliver a running average of the weights.
+        keep_best: Deliver the weights that scored best, not the last ones.
+        control_variate: Take the first-stage residual out of a network's moment, where it can be
+            estimated well. That cuts the noise and leaves the restriction as it is.
+        covariates_as_instruments: Let functions of x that the model lacks act as instruments.
+        warm_start: Start a parametric model from a kernel estimate, and a network on more than
+            16 treatment columns with a fading share of least squares.
+        standardize: Make ε, λ and γ unit-free. False is the paper's formula on raw values.
+        batch_adapter: Maps a loader's batch to `(t, y, z)`, `(t, y, z, x)` or a mapping.
+        seed: Seed of the probes, the dropout masks and the default adversary; by default PyTorch's.
+    """
+
+    settings: GameSettings
+
+    def __init__(
+        self,
+        model: nn.Module,
+        instrument_net: nn.Module | None = None,
+        *,
+        objective: str = "smm",
+        epsilon: float = 1e-3,
+        reg: float = 1.0,
+        gamma_t: float = 1.0,
+        gamma_y: float = math.inf,
+        gamma_z: float = math.inf,
+        moment_fn: MomentFn | None = None,
+        laplacian: str = "auto",
+        num_probes: int = 1,
+        lr: float = 1e-2,
+        adversary_lr: float = 5e-3,
+        betas: tuple[float, float] = (0.5, 0.9),
+        weight_decay: float = 0.15,
+        adapt_lr: bool = True,
+        optimizer: OptimizerFactory | None = None,
+        adversary_optimizer: OptimizerFactory | None = None,
+        scheduler: SchedulerFactory | None = None,
+        adversary_scheduler: SchedulerFactory | None = None,
+        scheduler_interval: str = "step",
+        adversary_steps: int = 1,
+        adversary_first: bool = False,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str = "norm",
+        accumulate_grad_batches: int = 1,
+        average: bool = True,
+        keep_best: bool = True,
+        control_variate: bool = True,
+        covariates_as_instruments: bool = False,
+        warm_start: bool = True,
+        standardize: bool = True,
+        batch_adapter: BatchAdapter | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(model, GameSettings.pick(locals()), moment_fn, batch_adapter)
+        if instrument_net is not None and not isinstance(instrument_net, nn.Module):
+            raise TypeError(f"instrument_net must be a torch.nn.Module, got {instrument_net!r}.")
+        self.instrument_net = instrument_net
+        self._factories: dict[str, Any] = {
+            "optimizer": optimizer,
+            "adversary_optimizer": adversary_optimizer,
+            "scheduler": scheduler,
+            "adversary_scheduler": adversary_scheduler,
+        }
+        for name, factory in self._factories.items():
+            if factory is not None and not callable(factory):
+                raise TypeError(
+                    f"{name} must be a function that builds one, such as "
+                    "functools.partial(torch.optim.Adam, lr=1e-3)."
+                )
+        self._coordinates: torch.Tensor | None = None
+        self._logged_at = -math.inf
+
+    def _networks(self) -> list[nn.Module]:
+        if self.instrument_net is None or not self.settings.estimator.instrumented:
+            return [self.model]
+        return [self.model, self.instrument_net]
+
+    def _build_adversary(self, sizes: list[int]) -> None:
+        own = self.instrument_net
+        if own is None or (isinstance(own, DefaultAdversary) and own.sizes != sizes):
+            self.instrument_net = DefaultAdversary(*sizes).to(self.device, dtype_of(self.model))
+
+    def adversary(self, plan: Plan) -> Adversary:
+        """Return the instrument network as the fit calls it."""
+        return Adversary(Caller.of(self.instrument_net, plan.adversary_forms), plan, self.settings)
+
+    def _prepare(self, moment: ModelMoment, data: FitData) -> ModelMoment:
+        rows, self._coordinates, self._logged_at = data.train.rows, None, -math.inf
+        if self.settings.estimator.instrumented:
+            self._build_adversary([len(moment.plan.units.u_mean), len(moment.scale)])
+            moment = plan_adversary(self._networks()[1], moment, rows)
+        fixed = moment.plan.adversary_parametric
+        moment = plan_controls(moment, data, linear=fixed)
+        if moment.plan.parametric:
+            features = self.adversary(moment.plan).features(rows) if fixed else None
+            moment = plan_parametric(moment, data, features)
+            if fixed and self.settings.warm_start:
+                self.adversary(moment.plan).silence(rows)
+            self._coordinates = data.ranks.gather(unit_coordinates(moment, rows))[0]
+        return moment
+
+    def configure_optimizers(self) -> Any:
+        assert self.plan is not None
+        optimizers, schedulers = [], []
+        for network, prefix in zip(self._networks(), ("", "adversary_"), strict=False):
+            make, schedule = (self._factories[prefix + kind] for kind in ("optimizer", "scheduler"))
+            if make is None:
+                optimizer: Optimizer = default_optimizer(
+                    trainable(network),
+                    self.settings,
+                    self.plan,
+                    self._coordinates,
+                    adversary=bool(prefix),
+                    scheduled=schedule is not None,
+                )
+            else:
+                optimizer = make(trainable(network))
+            if isinstance(optimizer, torch.optim.LBFGS):
+                raise ValueError("L-BFGS cannot play a game on batches. Use KernelSMMLitModule.")
+            optimizers.append(optimizer)
+            schedulers += [schedule(optimizer)] if schedule else []
+        return optimizers, schedulers
+
+    def _before_step(self, optimizer: Optimizer) -> None:
+        for callback in flags.callbacks_of(self.trainer):
+            callback.on_after_backward(self.trainer, self)
+            callback.on_before_optimizer_step(self.trainer, self, optimizer)
+        self.on_after_backward()
+        self.on_before_optimizer_step(optimizer)
+
+    def _start(self, moment: ModelMoment, data: FitData) -> Game:
+        trainer, settings = self.trainer, replace(self.settings, seed=self.record.seed)
+        scaler = getattr(trainer.precision_plugin, "scaler", None)
+        scaling, autocast = scaler and LossScaling(scaler), flags.autocast_dtype(trainer)
+        schedulers = {id(c.scheduler.optimizer): c.scheduler for c in trainer.lr_scheduler_configs}
+        players = [
+            Player(
+                net, opt, schedulers.get(id(opt)), settings, data.ranks, scaling, self._before_step
+            )
+            for net, opt in zip(self._networks(), trainer.optimizers, strict=True)
+        ]
+        adversary = None
+        if len(players) > 1:
+            adversary = self.adversary(moment.plan)
+            adversary.caller.autocast = autocast
+        return Game(moment, data, adversary, players, autocast)
+
+    # Compiling the whole module leaves this step alone. A compiled network stays compiled.
+    @torch.compiler.disable
+    def training_step(self, batch: Any, batch_idx: int) -> torch.Tensor | None:
+        trainer, rows = self.trainer, self._training_rows(batch, batch_idx)
+        # Autocast is switched on again inside the networks, and only there.
+        with flags.full_precision(self.device):
+            terms = self.engine.play(rows, last=flags.ends_epoch(trainer, batch_idx))
+        private.count_batch(trainer)
+        every, step = getattr(trainer, "log_every_n_steps", 0) or math.inf, trainer.global_step
+        if terms and (step % every == 0 or step - self._logged_at > every):
+            self._logged_at = step
+            self._log_terms(terms)
+        return terms.get("loss")
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        # The default adversary is rebuilt here alone, from the shapes of its weights.
+        ends = [state_dict.get(f"{prefix}instrument_net.layers.{i}.weight") for i in (0, 4)]
+        if all(weight is not None for weight in ends):
+            self._build_adversary([ends[0].shape[1], ends[1].shape[0]])
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _extras(self) -> dict[str, Any]:
+        extras = super()._extras()
+        if isinstance(self.instrument_net, DefaultAdversary):
+            extras["adversary_sizes"] = self.instrument_net.sizes
+        return extras
+
+    def _restore(self, record: Record) -> None:
+        super()._restore(record)
+        own = "adversary_sizes" not in record.extras and self.settings.estimator.instrumented
+        if own and record.plan and self.instrument_net is None:
+            raise ValueError(
+                "This checkpoint was fitted with your own instrument_net. Pass instrument_net=... "
+                "to load it."
+            )

@@ -1,0 +1,84 @@
+"""Ready-made networks."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from smm_lightning.errors import check_count
+from smm_lightning.maths.linalg import flat, mean_and_scale
+
+__all__ = ["StandardizedMLP"]
+
+
+def perceptron(widths: Sequence[int], activation: type[nn.Module]) -> nn.Sequential:
+    """Return linear layers of these widths, with the activation between them."""
+    layers: list[nn.Module] = []
+    for inputs, outputs in pairwise(widths):
+        layers += [nn.Linear(inputs, outputs), activation()]
+    return nn.Sequential(*layers[:-1])
+
+
+class StandardizedMLP(nn.Module):
+    """A multilayer perceptron for raw columns: it standardises its own inputs and output.
+
+    The first fit sets the means and scales from the training data. They are buffers, so they
+    travel with the `state_dict`.
+
+    Args:
+        in_features: Number of treatment columns plus covariate columns.
+        out_features: Number of outcomes.
+        hidden: Widths of the hidden layers.
+        activation: Their activation.
+    """
+
+    input_mean: Tensor
+    input_scale: Tensor
+    output_mean: Tensor
+    output_scale: Tensor
+    calibrated: Tensor
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int = 1,
+        *,
+        hidden: Sequence[int] = (64, 64),
+        activation: type[nn.Module] = nn.SiLU,
+    ) -> None:
+        super().__init__()
+        widths = (in_features, *hidden, out_features)
+        for width in widths:
+            check_count("Each layer's width", width)
+        self.layers = perceptron(widths, activation)
+        for side, width in (("input", in_features), ("output", out_features)):
+            self.register_buffer(f"{side}_mean", torch.zeros(width))
+            self.register_buffer(f"{side}_scale", torch.ones(width))
+        self.register_buffer("calibrated", torch.tensor(False))
+
+    @torch.no_grad()
+    def calibrate(self, inputs: Tensor, outputs: Tensor | None, weight: Tensor) -> None:
+        """Set the means and scales from rows whose weights sum to one."""
+        for side, rows in (("input", inputs), ("output", outputs)):
+            if rows is not None and rows[0].numel() == len(getattr(self, f"{side}_mean")):
+                mean, scale = mean_and_scale(rows, weight)
+                getattr(self, f"{side}_mean").copy_(mean)
+                getattr(self, f"{side}_scale").copy_(scale)
+        self.calibrated.fill_(True)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        hidden = self.layers((flat(inputs) - self.input_mean) / self.input_scale)
+        return torch.addcmul(self.output_mean, hidden.to(self.output_scale), self.output_scale)
+
+
+class DefaultAdversary(nn.Module):
+    """The instrument network that `SMMLitModule` builds when it is given none."""
+
+    def __init__(self, in_features: int, out_features: int) -> None:
+        super().__init__()
+        self.sizes = [in_features, out_features]
+        self.layers = perceptron((in_features, 64, 64, out_features), nn.LeakyReLU)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.layers(inputs)

@@ -1,0 +1,1 @@
+"""What is learnt before the fit, and the plan that records it."""

@@ -1,0 +1,143 @@
+"""Examining the data and the model before a fit, and starting the plan."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.data.ranks import Ranks
+from smm_lightning.data.stream import Sample
+from smm_lightning.data.values import constant_error
+from smm_lightning.maths.linalg import flat, mean_and_scale, weighted_median
+from smm_lightning.moments import ScaledMoment
+from smm_lightning.preparation.moment import ModelMoment
+from smm_lightning.preparation.plan import Plan, Units
+from smm_lightning.preparation.settings import Settings
+from smm_lightning.wrapping.calibration import batch_norms, calibrate
+from smm_lightning.wrapping.calling import Caller, MomentFn, apply_moment
+from smm_lightning.wrapping.networks import clone, evaluating, trainable
+from smm_lightning.wrapping.probing import (
+    PROBE_ROWS,
+    choose_laplacian,
+    couples_rows,
+    find_forms,
+    is_parametric,
+    is_stochastic,
+    precise_copy,
+    second_derivative_fault,
+)
+
+
+def check_rows_are_independent(
+    caller: Caller, first: Tensor, x: Tensor | None, role: str, laplacian: str
+) -> None:
+    """Refuse a network whose output for one row depends on the other rows."""
+    copy = replace(caller, network=clone(caller.network))
+    if laplacian in ("exact", "hutchinson") and batch_norms(copy.network):
+        raise ValueError(
+            f'laplacian="{laplacian}" cannot be right for a {role} with BatchNorm in training '
+            'mode, which couples the rows of a batch. Use laplacian="auto" or "antithetic", which '
+            "fix its statistics, or put those layers in eval mode."
+        )
+    for norm in batch_norms(copy.network):
+        norm.eval()
+    if couples_rows(copy, first, x):
+        raise ValueError(
+            f"The {role}'s output for one row depends on the other rows of the batch, so it is not "
+            "a function of that row. Look for batch statistics (BatchNorm needs "
+            "track_running_stats=True) or attention or recurrence without batch_first=True."
+        )
+
+
+def _moment_scale(prediction: Tensor, rows: Batch, moment_fn: MomentFn | None) -> Tensor:
+    """Return the spread of ψ for a model that predicts the mean."""
+    weight, y = rows.shares(), rows.y.to(prediction.dtype)
+    if isinstance(moment_fn, ScaledMoment):
+        outcomes = flat(y).double()
+        moment_fn.rescale(outcomes - weighted_median(outcomes, weight), weight)
+    initial = apply_moment(prediction, y, moment_fn)
+    if prediction.numel() == y.numel():
+        mean = (weight @ flat(y).double()).to(y).expand(len(y), -1)
+        centred = apply_moment(mean.reshape(prediction.shape), y, moment_fn)
+        initial = centred if centred.isfinite().all() else initial
+    return mean_and_scale(initial, weight)[1]
+
+
+def _check_transport(moment: ModelMoment, rows: Batch) -> None:
+    fn, inputs, steps = moment.experiment(rows)
+    if steps[0] is None:
+        return
+    t = inputs[0].detach().requires_grad_()
+    psi = fn(t, *inputs[1:])
+    if not psi.requires_grad or torch.autograd.grad(psi.sum(), t, allow_unused=True)[0] is None:
+        raise ValueError(
+            "The moment has no gradient in t: the model or moment_fn treats it as a label, or "
+            "ignores it. To transport y instead, pass gamma_t=float('inf') and gamma_y=1."
+        )
+
+
+def _choose_laplacian(moment: ModelMoment, copy: Caller, rows: Batch) -> str:
+    mode, few = moment.settings.laplacian, rows.some(PROBE_ROWS)
+
+    def choose(mode: str) -> str:
+        return choose_laplacian(mode, copy, lambda c: moment.calling(c).experiment(few), "model")
+
+    chosen = choose(mode)
+    if (
+        chosen == "antithetic"
+        and not moment.planned(laplacian=chosen).evaluate(rows).isfinite().all()
+    ):
+        if mode == "auto":
+            return choose("hutchinson")
+        raise ValueError(
+            'laplacian="antithetic" steps outside the domain of the model or moment_fn. Use '
+            '"auto" or "hutchinson", or a smaller epsilon.'
+        )
+    return chosen
+
+
+def plan_model(
+    model: nn.Module, moment_fn: MomentFn | None, settings: Settings, sample: Sample, ranks: Ranks
+) -> ModelMoment:
+    """Measure the data's units, and find out by running the model how it must be trained."""
+    rows = sample.rows
+    for role, values in (("instrument z", rows.z), ("treatment t", rows.t)):
+        if (values == values[:1]).all():
+            raise constant_error(role)
+    few, many = rows.some(PROBE_ROWS), rows.some(4096 if rows.t[0].numel() <= 64 else 512)
+    caller = Caller.of(model)
+    caller.forms = find_forms(caller, many.t, many.x, "model")
+    if not trainable(model):
+        raise ValueError("The model has no trainable parameters.")
+    # Lazy layers exist by now. The ranks must examine the same weights.
+    for tensor in (*model.parameters(), *model.buffers()):
+        tensor.data.copy_(ranks.first(tensor.data.contiguous()))
+    calibrate(model, lambda: caller(many.t, many.x), many.shares(), many.y)
+    check_rows_are_independent(caller, few.t, few.x, "model", settings.laplacian)
+
+    units = Units.of(rows, standardize=settings.standardize)
+    plan = Plan(units, units.y_scale, sample.total, caller.forms)
+    moment = ModelMoment(caller, moment_fn, plan, settings)
+    prediction = moment.predict(rows)
+    if not prediction.isfinite().all():
+        raise ValueError(
+            "The model returns NaN or infinity before training, for "
+            f"{int((~flat(prediction).isfinite()).any(1).sum())} rows. Check its initial weights, "
+            "and that t and x are in its domain."
+        )
+    scale = _moment_scale(prediction, rows, moment_fn)
+    moment = moment.planned(moment_scale=scale if settings.standardize else torch.ones_like(scale))
+    copy = precise_copy(caller, few.t, few.x)
+    with evaluating(model):
+        _check_transport(moment, few)
+    moment = moment.planned(
+        stochastic=is_stochastic(caller, few.t, few.x),
+        parametric=is_parametric(copy, few.t, few.x),
+        laplacian=_choose_laplacian(moment, copy, rows),
+    )
+    if settings.estimator.continuous and (fault := second_derivative_fault(copy, few.t, few.x)):
+        raise ValueError(
+            f'objective="{settings.objective}" needs second derivatives: {fault}. Use "smm".'
+        )
+    return moment

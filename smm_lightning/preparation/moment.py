@@ -1,0 +1,159 @@
+"""The moment ψ(t, y; f) and its data derivatives, in the units of a plan."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.data.ranks import Ranks
+from smm_lightning.maths.derivatives import (
+    RowFunction,
+    Signs,
+    Smoothed,
+    Step,
+    gradients,
+    smooth,
+    transport_metric,
+    transport_step,
+    twice_differentiable,
+    without_cudnn,
+)
+from smm_lightning.maths.linalg import flat
+from smm_lightning.moments import ScaledMoment
+from smm_lightning.preparation.plan import Plan
+from smm_lightning.preparation.settings import Settings
+from smm_lightning.wrapping.calling import Caller, MomentFn, apply_moment
+from smm_lightning.wrapping.networks import evaluating, trainable
+
+
+def probe_signs(seed: int, ranks: Ranks) -> Signs:
+    """Return a source of probes. Ranks take different rows of one global draw.
+
+    Lightning deals the rows of a global batch to the ranks in turn, so each row gets the probe
+    that it would get in a single process.
+    """
+    generator = None
+
+    def signs(like: Tensor) -> Tensor:
+        nonlocal generator
+        generator = generator or torch.Generator(like.device).manual_seed(seed)
+        # A stream of its own for each draw, since the ranks' row counts may differ by one.
+        generator.manual_seed((generator.initial_seed() + 0x9E3779B97F4A7C15) % 2**63)
+        shape = (len(like) * ranks.size, *like.shape[1:])
+        bits = torch.randint(2, shape, generator=generator, device=like.device, dtype=torch.int8)
+        return bits[ranks.rank :: ranks.size].to(like.dtype).mul_(2).sub_(1)
+
+    return signs
+
+
+def chunk_size(rows: Batch) -> int:
+    """Return how many rows to put through a network at once."""
+    return 4096 if rows.t[:1].numel() <= 64 else 256
+
+
+class ModelMoment:
+    """Evaluates the scaled moment of one model."""
+
+    def __init__(
+        self, caller: Caller, moment_fn: MomentFn | None, plan: Plan, settings: Settings
+    ) -> None:
+        self.caller, self.moment_fn, self.plan, self.settings = caller, moment_fn, plan, settings
+        self.scale = plan.moment_scale.to(caller.dtype)
+        self._steps: list[Tensor | None] = []
+        for name, unit in (("gamma_t", plan.units.t_scale), ("gamma_y", plan.units.y_scale)):
+            step = transport_step(settings.epsilon, getattr(settings, name), name)
+            self._steps.append(
+                (step * unit).to(caller.dtype) if step and settings.estimator.transports else None
+            )
+
+    def calling(self, caller: Caller) -> "ModelMoment":
+        """Return the same moment for another copy of the model."""
+        return ModelMoment(caller, self.moment_fn, self.plan, self.settings)
+
+    def planned(self, **findings: Any) -> "ModelMoment":
+        """Return the same moment under a plan that also has these findings."""
+        plan = replace(self.plan, **findings)
+        return ModelMoment(self.caller, self.moment_fn, plan, self.settings)
+
+    def psi(self, t: Tensor, y: Tensor, x: Tensor | None) -> Tensor:
+        return apply_moment(self.caller(t, x), y, self.moment_fn) / self.scale
+
+    def experiment(self, rows: Batch) -> tuple[RowFunction, list, list[Step]]:
+        """Return ψ as a function, with its inputs and their transport steps."""
+        inputs = [rows.t.to(self.caller.dtype), rows.y.to(self.caller.dtype)]
+        steps: list[Step] = [
+            s if s is None else s.view(w.shape[1:])
+            for s, w in zip(self._steps, inputs, strict=True)
+        ]
+        return self.psi, [*inputs, rows.x], [*steps, None]
+
+    def residual(self, rows: Batch) -> Tensor:
+        """Return ψ."""
+        return self.psi(*self.experiment(rows)[1])
+
+    def smoothed(self, rows: Batch, signs: Signs) -> Smoothed:
+        """Return ψ_Δ = ψ + (ε/2) Δψ/γ."""
+        return smooth(
+            *self.experiment(rows),
+            self.plan.laplacian,
+            num_probes=self.settings.num_probes,
+            signs=signs,
+            stochastic=self.plan.stochastic,
+        )
+
+    def metric(self, rows: Batch, *, create_graph: bool = False) -> tuple[Tensor, Tensor]:
+        """Return ψ and ε J Γ⁻¹ Jᵀ."""
+        with without_cudnn(rows.t.device, self.caller.recurrent):
+            return transport_metric(*self.experiment(rows), create_graph=create_graph)
+
+    def kernel_metric(self, rows: Batch) -> Tensor:
+        """Return each row's V in the kernel loop's G = mean[φφᵀ ⊗ V]."""
+        estimator, outcomes = self.settings.estimator, len(self.scale)
+        if estimator.metric is None:
+            return self.scale.new_zeros(len(rows), outcomes, outcomes).double()
+        unit = self.settings.epsilon if estimator.transports else 1.0
+        return estimator.metric(self, rows)[1].double() / unit
+
+    @torch.no_grad()
+    def evaluate(self, rows: Batch) -> Tensor:
+        """Return ψ_Δ of any number of rows: in eval mode, in float64 and with fixed probes."""
+        signs = probe_signs(0, Ranks())
+        with evaluating(self.caller.network):
+            chunks = [self.smoothed(chunk, signs).total() for chunk in rows.split(chunk_size(rows))]
+        return torch.cat(chunks).double()
+
+    @torch.no_grad()
+    def predict(self, rows: Batch) -> Tensor:
+        """Return f of any number of rows, in eval mode."""
+        with evaluating(self.caller.network):
+            return torch.cat([self.caller(c.t, c.x) for c in rows.split(chunk_size(rows))])
+
+    def jacobian(self, rows: Batch) -> Tensor:
+        """Return ∂ψ/∂θ of shape (n, m, p)."""
+        return parameter_jacobian(self.caller, self.residual, rows)
+
+    def rescale_moment(self, rows: Batch) -> None:
+        """Let a bounded or quantile moment follow the present residuals."""
+        if isinstance(self.moment_fn, ScaledMoment):
+            residual = apply_moment(self.predict(rows), rows.y, None)
+            self.moment_fn.rescale(residual.double(), rows.shares())
+
+
+def parameter_jacobian(caller: Caller, fn: RowFunction, rows: Batch) -> Tensor:
+    """Return the derivative of each output of fn(rows) in each trainable parameter, in float64.
+
+    The gradient of ⟨a, fn⟩ is linear in a, so differentiating one entry of it in a gives that
+    parameter's column for all rows at once.
+    """
+    parts = []
+    with twice_differentiable(rows.t.device), evaluating(caller.network):
+        for chunk in rows.split(4 * chunk_size(rows)):
+            output = flat(fn(chunk))
+            dual = torch.zeros_like(output, requires_grad=True)
+            slopes = gradients(output * dual, trainable(caller.network), create_graph=True)
+            entries = [entry for slope in slopes for entry in slope.flatten()]
+            columns = [gradients(entry, [dual], create_graph=False)[0] for entry in entries]
+            parts.append(torch.stack(columns, 2))
+    return torch.cat(parts).double()

@@ -1,0 +1,144 @@
+"""What a fit learns from the data before it starts. A checkpoint stores all of it."""
+
+from dataclasses import dataclass, is_dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.maths.kernels import KernelMap
+from smm_lightning.maths.linalg import flat, mean_and_scale, with_constant
+from smm_lightning.maths.reduced_form import ReducedForm
+
+# With more columns than these, treatments, or instruments and covariates, count as wide.
+MAX_TREATMENTS = 16
+MAX_INSTRUMENTS = 8
+
+
+@dataclass(frozen=True)
+class Units:
+    """Means and standard deviations of the training data, flat and in float64."""
+
+    t_mean: Tensor
+    t_scale: Tensor
+    y_scale: Tensor
+    u_mean: Tensor
+    u_scale: Tensor
+    z_width: int
+    mean_weight: float
+
+    @classmethod
+    def of(cls, rows: Batch, *, standardize: bool) -> "Units":
+        weight = rows.shares()
+        parts = [mean_and_scale(v, weight) for v in (rows.z, rows.x) if v is not None]
+        u_mean, u_scale = (torch.cat(values) for values in zip(*parts, strict=True))
+        t_mean, t_scale = mean_and_scale(rows.t, weight, constant=0.0)
+        scales = [t_scale, mean_and_scale(rows.y, weight)[1], u_scale]
+        if not standardize:
+            u_mean, scales = torch.zeros_like(u_mean), [torch.ones_like(s) for s in scales]
+        mean_weight = float(rows.weights().double().mean())
+        return cls(t_mean, scales[0], scales[1], u_mean, scales[2], len(parts[0][0]), mean_weight)
+
+    def instruments(self, rows: Batch) -> Tensor:
+        """Return u: z and x side by side, standardised."""
+        u = flat(rows.z).double()
+        if rows.x is not None:
+            u = torch.cat([u, flat(rows.x).double()], 1)
+        return (u - self.u_mean) / self.u_scale
+
+    def treatments(self, rows: Batch) -> Tensor:
+        """Return t, standardised."""
+        return (flat(rows.t) - self.t_mean) / self.t_scale.where(self.t_scale > 0, 1.0)
+
+
+@dataclass(frozen=True)
+class CovariateSpace:
+    """Orthonormal functions of x: the model's `own`, and the `other` ones that it lacks."""
+
+    z_width: int
+    curve: KernelMap
+    own: Tensor
+    other: Tensor
+
+    def dictionary(self, u: Tensor) -> Tensor:
+        x = u[:, self.z_width :]
+        return torch.cat([with_constant(x), self.curve(x)], 1)
+
+
+@dataclass(frozen=True)
+class ControlVariate:
+    """The residual v = t − E[t | z, x], whitened; beside v/σ(z, x) if its spread σ varies."""
+
+    reduced_form: ReducedForm
+    whitening: Tensor
+    spread: ReducedForm | None = None
+
+    def columns(self, t: Tensor, u: Tensor) -> Tensor:
+        v = t - self.reduced_form(u)
+        return torch.cat([v, v / self.spread(u).clamp_min(0.2)], 1) if self.spread else v
+
+
+class Rows(NamedTuple):
+    """A batch in the fit's units: with weights of mean one, its u and its controls."""
+
+    batch: Batch
+    weight: Tensor
+    u: Tensor
+    controls: Tensor
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Units, what the networks can do, and the controls that are taken out of the moment."""
+
+    units: Units
+    moment_scale: Tensor
+    rows: int
+    forms: tuple[str, str]
+    laplacian: str = "none"
+    stochastic: bool = False
+    parametric: bool = False
+    covariates: CovariateSpace | None = None
+    control_variate: ControlVariate | None = None
+    # The inverse covariance of a parametric estimate, roughly.
+    precision: Tensor | None = None
+    jackknife_share: float = 1.0
+    adversary_forms: tuple[str, str] = ("float", "float")
+    adversary_laplacian: str = "none"
+    adversary_parametric: bool = False
+    # Whether the adversary gets z, and x, as they are, because it looks them up in a table.
+    raw_inputs: tuple[bool, bool] = (False, False)
+
+    def convert(self, batch: Batch, dtype: torch.dtype = torch.float64) -> Rows:
+        """Return a batch in the fit's units. The fit Cc of the controls is taken out of ψ."""
+        u, weight = self.units.instruments(batch), batch.weights().to(dtype)
+        columns = [u[:, :0]]
+        if self.covariates:
+            columns.append(self.covariates.dictionary(u) @ self.covariates.other)
+        if variate := self.control_variate:
+            columns.append(variate.columns(self.units.treatments(batch), u) @ variate.whitening)
+        if batch.weight is not None:
+            weight = weight / self.units.mean_weight
+        return Rows(batch, weight, u.to(dtype), torch.cat(columns, 1).to(dtype))
+
+
+_STORED: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (Plan, Units, CovariateSpace, ControlVariate, ReducedForm, KernelMap)
+}
+
+
+def pack(item: Any) -> Any:
+    """Turn a plan into dictionaries and tensors, which load with `weights_only=True`."""
+    if is_dataclass(item):
+        return {"kind": type(item).__name__, **{k: pack(v) for k, v in vars(item).items()}}
+    return item.clone() if isinstance(item, Tensor) else item
+
+
+def unpack(item: Any, device: torch.device) -> Any:
+    """Undo `pack`."""
+    if isinstance(item, dict):
+        values = {name: unpack(value, device) for name, value in item.items() if name != "kind"}
+        return _STORED[item["kind"]](**values)
+    return item.to(device) if isinstance(item, Tensor) else item

@@ -1,0 +1,105 @@
+"""How strongly the instruments move the treatments, given the covariates."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.maths.kernels import kernel_map, median_bandwidth, spread
+from smm_lightning.maths.linalg import (
+    cluster_sums,
+    cross,
+    flat,
+    orthonormal,
+    partial_out,
+    principal_axes,
+    with_constant,
+)
+from smm_lightning.preparation.plan import MAX_TREATMENTS, Units
+
+WEAK_F = 10.0
+_NONLINEAR_FEATURES = 8
+_FEW_VALUES = 4
+
+
+@dataclass
+class Strength:
+    """First-stage F statistics, and how many treatment directions there are and can be found."""
+
+    f: float
+    robust_f: float
+    treatments: int
+    identified: int
+
+    def weakness(self) -> str | None:
+        """Return a warning in plain words, if one is due."""
+        f = min(self.f, self.robust_f)
+        if f >= WEAK_F:
+            return None
+        return (
+            f"The instrument is weak: the first-stage F is {f:.1f}, below {WEAK_F:.0f}. The "
+            "estimate may be close to the confounded one, and its intervals are not reliable."
+        )
+
+
+def coarseness(rows: Batch) -> str | None:
+    """Return a warning if the instrument has too few values to trace a network's curve."""
+    z, t = (len(spread(flat(v), 4096).double().unique(dim=0)) for v in (rows.z, rows.t))
+    if z > _FEW_VALUES or t <= z:
+        return None
+    return (
+        f"The instrument takes only {z} values, so it identifies at most {z} features of the curve "
+        "in t. The rest of its shape comes from the network and not from the instrument. Prefer a "
+        "model with few terms in t, such as a linear one."
+    )
+
+
+def _canonical_f(t: Tensor, z: Tensor, x: Tensor, rows: Batch, columns: int) -> Strength:
+    """The Cragg–Donald statistic, which for one treatment is the classical F."""
+    weight = rows.shares()
+    x = orthonormal(x, weight)
+    t, z = (orthonormal(partial_out(v, x, weight), weight, floor=1e-12) for v in (t, z))
+    treatments, instruments = t.shape[1], z.shape[1]
+    freedom = len(t) - instruments - x.shape[1]
+    if min(treatments, instruments, freedom) < 1:
+        return Strength(0.0, 0.0, treatments, 0)
+    _, correlations, directions = torch.linalg.svd(cross(z, t, weight), full_matrices=False)
+    explained = correlations.square().clamp_max(1 - 1e-15)
+    f = explained / (1 - explained) * freedom / max(instruments, treatments)
+    # With more treatments than instrument columns, only that many directions can be asked for.
+    weakest = min(len(f), columns) - 1
+    target = t @ directions[weakest][:, None]
+    slope = cross(z, target, weight)
+    scores = cluster_sums(weight[:, None] * z * (target - z @ slope), rows.cluster)
+    wald = float(slope.T @ torch.linalg.pinv(scores.T @ scores, hermitian=True) @ slope)
+    robust = wald / max(instruments, treatments) if explained[weakest] < 1 - 1e-9 else math.inf
+    return Strength(float(f[weakest]), robust, treatments, int((f >= WEAK_F).sum()))
+
+
+def instrument_strength(rows: Batch, *, linear: bool) -> Strength:
+    """Measure the linear first stage; if that falls short and `linear` is off, a curved one."""
+    units, weight = Units.of(rows, standardize=True), rows.shares()
+    t, u = units.treatments(rows), units.instruments(rows)
+    z, x, columns = u[:, : units.z_width], u[:, units.z_width :], units.z_width
+    if t.shape[1] > MAX_TREATMENTS:
+        t = t @ torch.linalg.svd(spread(t, 512), full_matrices=False)[2][:4].T
+        columns = 1
+    found = _canonical_f(t, z, with_constant(x), rows, columns)
+    if linear or (found.weakness() is None and found.identified == found.treatments):
+        return found
+
+    def features(v: Tensor, rank: int) -> Tensor:
+        mapping = kernel_map(spread(v, 2048), bandwidth, tolerance=1e-8, max_rank=rank)
+        return torch.cat([mapping(block) for block in v.split(8192)])
+
+    bandwidth, controls = median_bandwidth(spread(u, 1024)), with_constant(x)
+    if x.shape[1]:
+        controls = torch.cat([controls, features(x, min(128, len(x) // 8 + 1))], 1)
+    phi = partial_out(features(u, 96), controls, weight)
+    phi = phi @ principal_axes(phi, weight, 1e-10)[1][:, :_NONLINEAR_FEATURES]
+    curved = _canonical_f(t, phi, controls, rows, columns)
+    best = curved if found.weakness() and curved.f > found.f else found
+    identified = max(found.identified, curved.identified)
+    return Strength(best.f, best.robust_f, found.treatments, identified)

@@ -1,0 +1,1 @@
+"""The two training loops, in plain PyTorch."""

@@ -1,0 +1,199 @@
+"""The min-max training loop."""
+
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.maths.derivatives import Smoothed
+from smm_lightning.maths.seeds import mix_seed, seeded
+from smm_lightning.preparation.adversary import Adversary
+from smm_lightning.preparation.fit_data import FitData
+from smm_lightning.preparation.moment import ModelMoment
+from smm_lightning.preparation.plan import Rows
+from smm_lightning.training.additions import Anchor, Controls, Damping
+from smm_lightning.training.loop import Loop
+from smm_lightning.training.objective import TERMS, Objective, Turn
+from smm_lightning.training.player import Player
+from smm_lightning.training.scoring import Score
+
+MIN_STEPS = 2000
+PATIENCE = 1000
+
+
+def scored_rows(moment: ModelMoment, data: FitData) -> Batch | None:
+    """Return the rows on which a game's candidates are compared, if they need comparing.
+
+    A network can overfit, so it is scored on held-out rows. A parametric model cannot, but a
+    network adversary can, and then drags it toward least squares; the leave-one-out score on the
+    training rows shows that. If neither can overfit, the long-run average is the estimate.
+    """
+    plan = moment.plan
+    if not plan.parametric:
+        return (data.validation or data.train).rows
+    fixed = plan.adversary_parametric or not moment.settings.estimator.instrumented
+    return None if fixed or not data.train.complete else data.train.rows
+
+
+class Game(Loop):
+    """Alternates steps of the model and of the adversary."""
+
+    def __init__(
+        self,
+        moment: ModelMoment,
+        data: FitData,
+        adversary: Adversary | None,
+        players: list[Player],
+        autocast: torch.dtype | None,
+    ) -> None:
+        self.settings = settings = players[0].settings
+        recency = 3.0 if moment.plan.parametric else 20.0
+        super().__init__(
+            moment, data, recency if settings.average else None, scored_rows(moment, data)
+        )
+        self.players, self.frozen.caller.autocast = players, autocast
+        live = moment.calling(replace(moment.caller, autocast=autocast))
+        self.objective = Objective(live, self.frozen, adversary, self.ranks)
+        self.controls, self.anchor = Controls(moment, data.train.rows), Anchor(self.plan, settings)
+        self.damping = Damping(self.plan, settings, self.controls)
+        self.pending: list[Batch] = []
+        self.waited = self.reviewed = 0
+        self.term_signs = self.losses.new_tensor([-1, 1, 1])
+        self.interval = max(25, len(self.scorer.rows) // 64 if self.scorer else 0)
+        if self.plan.parametric and self.scorer and settings.warm_start:
+            self.review()
+
+    def step(self, batches: list[Batch]) -> dict[str, Tensor]:
+        """One round of the paper's algorithm: f descends O(f, h), and h ascends it."""
+        turns = [self._turn(batch, index) for index, batch in enumerate(batches)]
+        terms = {}
+        moves = [self._descend, self._ascend]
+        for move in reversed(moves) if self.settings.adversary_first else moves:
+            terms.update(move(turns))
+        return terms
+
+    def _descend(self, turns: list[Turn]) -> dict[str, Tensor]:
+        means = self.players[0].step(map(self._model_loss, turns))
+        self._misfit = means[1:-1]
+        return {"loss": means[0]}
+
+    def _ascend(self, turns: list[Turn]) -> dict[str, Tensor]:
+        terms = {}
+        for move in range(self.settings.adversary_steps if self.objective.adversary else 0):
+            means = self.players[1].step(self._adversary_loss(turn, move) for turn in turns)
+            terms = dict(zip(TERMS, means.unbind(), strict=False))
+        return terms
+
+    def _psi(self, rows: Rows, seed: tuple[int, ...]) -> Smoothed:
+        psi = self.objective.smoothed(rows, seed)
+        return psi._replace(value=self.controls.remove(psi.value, rows))
+
+    def _turn(self, batch: Batch, index: int) -> Turn:
+        rows = self.plan.convert(batch, self.moment.caller.dtype)
+        seed = (self.settings.seed, self.steps, index)
+        # A batch that is alone in its step goes through each network once, for both players.
+        with torch.set_grad_enabled(len(self.pending) == 1):
+            psi = self._psi(rows, seed)
+        return self.objective.turn(rows, seed, psi)
+
+    def _adversary_loss(self, turn: Turn, move: int) -> tuple[Tensor, Tensor]:
+        h, weight = turn.h or self.objective.instrument(turn, move), turn.rows.weight
+        sums, turn.h = (
+            torch.stack(self.objective.adversary_terms(turn, h)).to(weight) @ weight,
+            None,
+        )
+        return sums @ self.term_signs, torch.cat([sums, weight.sum(0, keepdim=True)])
+
+    def _model_loss(self, turn: Turn) -> tuple[Tensor, Tensor]:
+        settings, weight, h = self.settings, turn.rows.weight, None
+        if not turn.psi.value.requires_grad:
+            turn.psi = self._psi(turn.rows, turn.seed)
+        if self.objective.adversary:
+            reuse = len(self.pending) == 1 and not settings.adversary_first
+            with torch.set_grad_enabled(reuse):
+                h = self.objective.instrument(turn, 0)
+            turn.h = h if reuse else None
+        loss, unit = (
+            self.objective.model_loss(turn, h and h.detach()),
+            settings.reg + settings.epsilon,
+        )
+        for piece, age in ((self.anchor, self.steps), (self.damping, self.steps - self.refreshed)):
+            if share := piece.weight(age):
+                loss = loss.add(piece.gap(turn).square().sum(1), alpha=share / (2 * unit))
+        loss = loss.to(weight) @ weight
+        return loss, torch.cat(
+            [loss[None], self.controls.misfit(turn), weight.sum(0, keepdim=True)]
+        )
+
+    def play(self, batch: Batch, *, last: bool) -> dict[str, Tensor]:
+        """Take in a batch; once enough have come, step both players and return the loss terms."""
+        self.pending.append(batch)
+        self.waited += 1
+        if self.waited < self.settings.accumulate_grad_batches and not last:
+            return {}
+        seed = mix_seed(self.settings.seed, self.steps, self.ranks.rank)
+        with seeded(seed, self.ranks.device) if self.plan.stochastic else nullcontext():
+            terms = self.step(self.pending)
+        if scaling := self.players[0].scaling:
+            scaling.update()
+        self.controls.follow(self._misfit)
+        self.losses += terms["loss"] * 0
+        self.selection.update_average(self.steps)
+        self.steps, self.pending, self.waited = self.steps + 1, [], 0
+        if last or self.settings.scheduler_interval == "step":
+            for player in self.players:
+                player.step_scheduler()
+        return terms
+
+    def review_if_due(self) -> None:
+        # A short fit needs candidates too, however costly the scoring.
+        if self.steps - self.reviewed >= min(self.interval, max(25, self.steps // 8)):
+            self.reviewed = self.steps
+            score: Score | None = self.review()
+            for player in self.players if score else ():
+                player.step_scheduler(score and score.value)
+
+    def _settled(self, quiet: float, errors: float) -> bool:
+        """Whether the last `quiet` steps brought no progress, or moved by under `errors`."""
+        if self.scorer:
+            return self.steps - self.selection.progress_at >= quiet
+        assert self.plan.precision is not None
+        return self.selection.drift(self.steps - quiet, self.plan.precision) < errors
+
+    def converged(self) -> bool:
+        faded = self.anchor.weight(self.steps) < (0.2 if self.plan.control_variate else 0.02)
+        return faded and self._settled(max(100, self.steps / 5), 0.5)
+
+    def done(self) -> bool:
+        if self.steps < MIN_STEPS or self.steps != self.reviewed:
+            return False
+        return self._settled(max(PATIENCE, self.steps / 3), 0.15)
+
+    def unfinished(self) -> str:
+        return (
+            f"The fit has not converged: it was still drifting when it ended after {self.steps} "
+            "steps. Raise max_epochs or max_steps, or set neither, so that it stops by itself."
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        pending = [batch.columns() for batch in self.pending]
+        return {
+            **super().state_dict(),
+            "coefficients": self.controls.coefficients.clone(),
+            "usual_weights": [player.usual_weight.clone() for player in self.players],
+            "pending": self.ranks.gather(pending) if pending else [],
+            "waited": self.waited,
+            "reviewed": self.reviewed,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.controls.coefficients.copy_(state["coefficients"])
+        for player, weight in zip(self.players, state["usual_weights"], strict=True):
+            player.usual_weight.copy_(weight)
+        own = state["pending"][self.ranks.rank :: self.ranks.size]
+        self.pending = [Batch(**columns) for batches in own for columns in batches]
+        self.waited, self.reviewed = state["waited"], state["reviewed"]

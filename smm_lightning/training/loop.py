@@ -1,0 +1,156 @@
+"""What the two training loops share: the first stage, scoring, and ending a fit."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.errors import DivergenceError
+from smm_lightning.maths.vectors import assign, flatten
+from smm_lightning.preparation.fit_data import FitData
+from smm_lightning.preparation.moment import ModelMoment
+from smm_lightning.training.scoring import Score, Scorer
+from smm_lightning.training.selection import Selection
+from smm_lightning.wrapping.networks import clone, unwrap
+
+# A fit is called poor if the instruments explain this share of ψ², and beyond chance.
+POOR_SHARE = 0.15
+# Among networks that the data cannot tell apart, the earlier one has drifted less.
+MARGIN = 0.5
+
+
+class Loop:
+    """The state of a running fit.
+
+    Args:
+        moment: The model and its moment, in full precision.
+        data: The data.
+        recency: See `Selection`.
+        scored: The rows on which candidates are compared, or None to watch the parameters instead.
+    """
+
+    # Whether `done` ends the fit even under a Trainer with limits of its own.
+    ends_itself = False
+
+    def __init__(
+        self, moment: ModelMoment, data: FitData, recency: float | None, scored: Batch | None
+    ) -> None:
+        self.moment, self.data, self.ranks = moment, data, data.ranks
+        self.plan, self.model = moment.plan, moment.caller.network
+        self.first_stage = clone(unwrap(self.model)).eval().requires_grad_(False)
+        self.frozen = moment.calling(replace(moment.caller, network=self.first_stage))
+        self.selection = Selection(self.model, recency, 0.0 if self.plan.parametric else MARGIN)
+        self.scorer = (
+            None if scored is None else Scorer(moment, scored, *data.scoring_basis(moment))
+        )
+        self.steps = 0
+        # The step that the first stage dates from, on average.
+        self.refreshed = 0.0
+        self.losses = torch.zeros((), dtype=moment.caller.dtype, device=self.ranks.device)
+
+    def _first_stage_tensors(self) -> list[Tensor]:
+        return [*self.first_stage.parameters(), *self.first_stage.buffers()]
+
+    @torch.no_grad()
+    def refresh_first_stage(self, momentum: float = 0.0) -> None:
+        """Set f̃ ← momentum · f̃ + (1 − momentum) · f."""
+        ours, theirs = list(self.first_stage.parameters()), list(self.model.parameters())
+        self.refreshed = momentum * self.refreshed + (1 - momentum) * self.steps
+        if momentum:
+            torch._foreach_lerp_(ours, theirs, 1 - momentum)
+        else:
+            assign(ours, theirs)
+        assign(list(self.first_stage.buffers()), list(self.model.buffers()))
+
+    def is_finite(self) -> bool:
+        return bool((self.losses + flatten(self.selection.parameters).mul_(0).sum()).isfinite())
+
+    def require_finite(self) -> None:
+        """Stop the fit if it has diverged."""
+        if self.is_finite():
+            return
+        raise DivergenceError(
+            f"The loss became non-finite (NaN or infinity) by step {self.steps}, so the fit was "
+            "stopped. The model holds the last good weights. Check the data for NaN and the "
+            "domain of the model and moment_fn; then try a lower lr, a larger reg, or "
+            "gradient_clip_val."
+        )
+
+    def abandon(self) -> None:
+        """Leave the best or the last good weights in the model, after an error."""
+        self.selection.release_average()
+        assign(self.selection.tensors(), self.chosen() or self.selection.good)
+
+    def _score(self) -> Score | None:
+        if self.scorer is None:
+            return None
+        score = torch.tensor(self.scorer(self.moment), dtype=torch.float64)
+        return Score(*self.ranks.first(score.to(self.ranks.device)).tolist())
+
+    def review(self) -> Score | None:
+        """Score the present estimate, and keep it if it is the best so far."""
+        self.require_finite()
+        with self.selection.holding():
+            self.moment.rescale_moment(self.data.train.rows)
+            score = self._score()
+            if score is None or math.isfinite(score.value):
+                self.selection.observe(self.steps, score)
+        return score
+
+    def review_if_due(self) -> None:
+        """Called between batches."""
+
+    def chosen(self) -> list[Tensor] | None:
+        return self.selection.best if self.moment.settings.keep_best else None
+
+    def estimate(self) -> list[Tensor]:
+        """Return the weights that the fit would deliver if it ended now. Nothing is changed."""
+        with self.selection.holding():
+            best, score = self.chosen(), self.scorer and self.scorer(self.moment)
+            if best is None or (score and self.selection.improves(score)):
+                return self.selection.snapshot()
+            return best
+
+    def finish(self) -> list[str]:
+        """Put the final estimate into the model, and return the reasons to doubt it."""
+        assign(self.selection.tensors(), [self.ranks.first(t.clone()) for t in self.estimate()])
+        doubts = [] if self.converged() else [self.unfinished()]
+        if self.scorer and not self.scorer.least_squares and not self.plan.parametric:
+            score = self.scorer(self.moment)
+            if not score.value <= max(POOR_SHARE * score.mean_square, 50 * score.noise):
+                doubts.append(
+                    "The fit is poor: the instruments still predict "
+                    f"{min(score.value / score.mean_square, 1):.0%} of the squared residual. "
+                    "Train longer or use a larger model. If t, x or y is far from unit scale, "
+                    "standardise it or use StandardizedMLP."
+                )
+        return doubts
+
+    def converged(self) -> bool:
+        """Whether the estimate has stopped moving."""
+        raise NotImplementedError
+
+    def done(self) -> bool:
+        """Whether more training is pointless."""
+        raise NotImplementedError
+
+    def unfinished(self) -> str:
+        """Return the warning for a fit that ends before it has converged."""
+        raise NotImplementedError
+
+    def state_dict(self) -> dict[str, Any]:
+        first_stage = [tensor.detach().clone() for tensor in self._first_stage_tensors()]
+        return {
+            "steps": self.steps,
+            "refreshed": self.refreshed,
+            "first_stage": first_stage,
+            **self.selection.state_dict(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.steps, self.refreshed = state["steps"], state["refreshed"]
+        assign(self._first_stage_tensors(), state["first_stage"])
+        self.selection.load_state_dict(state)

@@ -1,0 +1,299 @@
+"""The kernel training loop: the n-stage algorithm, with L-BFGS over streamed sums."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.errors import FitWarning
+from smm_lightning.maths import profiles
+from smm_lightning.maths.derivatives import without_cudnn
+from smm_lightning.maths.linalg import cross, inverse_root
+from smm_lightning.maths.seeds import forked_rng, mix_seed
+from smm_lightning.maths.vectors import assign, flatten, unflatten
+from smm_lightning.preparation.basis import Basis, estimator_basis
+from smm_lightning.preparation.fit_data import FitData
+from smm_lightning.preparation.moment import ModelMoment, probe_signs
+from smm_lightning.preparation.settings import KernelSettings
+from smm_lightning.training.loop import Loop
+from smm_lightning.wrapping.networks import evaluating
+
+CACHE_VALUES = 2**26
+# A network is scored after every round of this many iterations.
+ROUND = 20
+ANCHOR_DECAY = 0.7
+PATIENCE = 10
+
+
+@dataclass
+class _Chunk:
+    """Rows with their weights, and their features φ beside their controls C."""
+
+    batch: Batch
+    weight: Tensor
+    design: Tensor
+
+
+def shared_basis(moment: ModelMoment, data: FitData, settings: KernelSettings) -> Basis:
+    """Return the estimator's features, and warn if their rank was cut short at a cost."""
+    if "basis" not in data.cache:
+        rows = data.train.rows
+        u = moment.plan.units.instruments(rows)
+        data.cache["basis"] = basis = estimator_basis(settings, moment.plan, u, rows.shares())
+        if basis.cut > 0.3 * min(settings.ridge, 1e-2):
+            warnings.warn(
+                f"The kernel's rank reached max_rank={settings.max_rank} while its features still "
+                "mattered, which costs accuracy. Raise max_rank, bandwidth or reg.",
+                FitWarning,
+                stacklevel=2,
+            )
+    return data.cache["basis"]
+
+
+def jackknifes(moment: ModelMoment, settings: KernelSettings, complete: bool) -> bool:
+    """Whether each row is left out of its own adversary."""
+    applies = settings.refined and moment.plan.parametric and complete and not settings.linear
+    return settings.jackknife and applies
+
+
+class Stages(Loop):
+    """Minimises R(f) = ½ bᵀWb, with W set anew from the first stage at each stage."""
+
+    ends_itself = True
+
+    def __init__(self, moment: ModelMoment, data: FitData, settings: KernelSettings) -> None:
+        parametric = moment.plan.parametric
+        scored = None if parametric else (data.validation or data.train).rows
+        super().__init__(moment, data, None, scored)
+        self.settings, self.basis = settings, shared_basis(moment, data, settings)
+        self.rank, self.stage = len(self.basis.values), 0
+        self.limit = settings.stages or (12 if parametric else 6)
+        self.jackknife = jackknifes(moment, settings, data.train.complete)
+
+    def _read(self) -> Iterator[_Chunk]:
+        sample, ranks = self.data.train, self.ranks
+        batches: Any = self.data.stream
+        if sample.complete:
+            size = 6720 if sample.rows.t[0].numel() <= 64 else 480
+            batches = [chunk[ranks.rank :: ranks.size] for chunk in sample.rows.split(size)]
+        # Every pass must see the same rows, also from a loader that draws them at random.
+        with forked_rng(ranks.device):
+            for batch in filter(len, batches):
+                rows = self.plan.convert(batch)
+                design = torch.cat([self.basis(rows.u), rows.controls], 1)
+                yield _Chunk(batch, batch.weights().double(), design)
+
+    def _chunks(self) -> Iterator[_Chunk]:
+        """Yield this rank's rows, from memory if they fit."""
+        cache = self.data.cache
+        if cache.get("chunks") is not None:
+            yield from cache["chunks"]
+            return
+        kept: list[_Chunk] | None = None if "chunks" in cache else []
+        values = 0
+        for chunk in self._read():
+            values += chunk.design.numel() + sum(v.numel() for v in chunk.batch.columns().values())
+            if kept is not None and (values <= CACHE_VALUES or self.data.train.complete):
+                kept.append(chunk)
+            else:
+                kept = None
+            yield chunk
+        cache["chunks"] = kept
+
+    def _signs(self, index: int) -> Any:
+        return probe_signs(mix_seed(self.settings.seed, index), self.ranks)
+
+    def _reweight(self) -> None:
+        """Set W = (G + ridge)⁻¹ and the other constants of a stage, in one pass."""
+        rank, outcomes, rows = self.rank, len(self.plan.moment_scale), self.data.train.rows[:1]
+        width = self.plan.convert(rows).controls.shape[1]
+        shapes = [(), (), (rank * outcomes,) * 2, (rank + width, width), (width, outcomes)]
+        sums = [self.basis.values.new_zeros(shape) for shape in shapes]
+        for chunk in self._chunks():
+            metric, controls = self.frozen.kernel_metric(chunk.batch), chunk.design[:, rank:]
+            sums[0] += chunk.weight.sum()
+            sums[1] += chunk.weight @ metric.diagonal(dim1=1, dim2=2).mean(1)
+            sums[2] += profiles.metric_sum(chunk.design[:, :rank], metric, chunk.weight)
+            sums[3] += cross(chunk.design, controls, chunk.weight)
+            if self.jackknife:
+                sums[4] += cross(controls, self.frozen.evaluate(chunk.batch), chunk.weight)
+        total = self.ranks.sum(flatten(sums))
+        self.total_weight = float(total[0])
+        _, size, gram, overlap, loadings = unflatten(total / total[0], sums)
+        if not total.isfinite().all():
+            self._diverged()
+        # Scaling R to the units of mean ψ² lets one anchor and one decay serve every objective.
+        ridge = self.settings.ridge
+        self.unit = float(size) + ridge
+        self.weights = profiles.weighting(gram, ridge) * self.unit
+        root = inverse_root(overlap[rank:])
+        self.fit_controls, self.overlap = root @ root.T, overlap[:rank]
+        coefficients = self.fit_controls @ loadings
+        self.own = self._own_pulls(coefficients) if self.jackknife else []
+
+    def _own_pulls(self, coefficients: Tensor) -> list[Tensor]:
+        """Return the part of each row's adversary that its own first-stage residual causes."""
+        rows, rank, exempt = self.data.train.rows, self.rank, self.basis.own
+        share = profiles.jackknife_share(
+            self._sample_features(),
+            self.moment.jacobian(rows),
+            rows.shares(),
+            self.weights,
+            exempt,
+        )
+        pulls = []
+        for chunk in self._chunks():
+            psi = self.frozen.evaluate(chunk.batch) - chunk.design[:, rank:] @ coefficients
+            pull = profiles.leverage(chunk.design[:, :rank], self.weights, exempt) @ psi[:, :, None]
+            pulls.append(pull[:, :, 0] * (share * chunk.weight / self.total_weight)[:, None])
+        return pulls
+
+    def _sample_features(self) -> Tensor:
+        if "features" not in self.data.cache:
+            u = self.plan.units.instruments(self.data.train.rows)
+            self.data.cache["features"] = self.basis(u)
+        return self.data.cache["features"]
+
+    def _diverged(self) -> None:
+        self.losses += math.nan
+        self.require_finite()
+
+    def _loss_and_gradient(self, anchor: float) -> tuple[Tensor, Tensor]:
+        """Return the objective and its gradient: one pass for the sums, one with h held fixed."""
+        parameters, rank = self.selection.parameters, self.rank
+        cached = self.data.cache["chunks"]
+        alone = cached is not None and len(cached) == 1
+        sums = [self.overlap.new_zeros(rank + self.overlap.shape[1], len(self.plan.moment_scale))]
+        sums += [self.overlap.new_zeros(()) for _ in range(2)]
+        for index, chunk in enumerate(self._chunks()):
+            with torch.set_grad_enabled(alone):
+                psi = self.moment.smoothed(chunk.batch, self._signs(index)).total().double()
+            weighted = chunk.weight[:, None] * psi.detach()
+            sums[0] += chunk.design.T @ weighted
+            sums[1] += (weighted * psi.detach()).sum()
+            if self.own:
+                sums[2] += (weighted * self.own[index]).sum()
+        means, square, own = unflatten(self.ranks.sum(flatten(sums)) / self.total_weight, sums)
+        coefficients = self.fit_controls @ means[rank:]
+        moments = (means[:rank] - self.overlap @ coefficients).flatten()
+        dual = (self.weights @ moments).view(rank, -1)
+        if not self.settings.estimator.instrumented:
+            dual, anchor = torch.zeros_like(dual), 1.0
+        loss = moments @ dual.flatten() + anchor * (square - (coefficients * means[rank:]).sum())
+        dual = torch.cat([dual, -self.fit_controls @ self.overlap.T @ dual - anchor * coefficients])
+        gradient = self.overlap.new_zeros(sum(p.numel() for p in parameters))
+        for index, chunk in enumerate(self._chunks()):
+            if not alone:
+                psi = self.moment.smoothed(chunk.batch, self._signs(index)).total().double()
+            h = chunk.design @ dual + anchor * psi.detach() - (self.own[index] if self.own else 0)
+            signal = h * (chunk.weight / self.total_weight)[:, None]
+            found = torch.autograd.grad(psi, parameters, signal, materialize_grads=True)
+            gradient += flatten([g.to_dense() if g.is_sparse else g for g in found])
+        return loss / 2 - own, self.ranks.sum(gradient)
+
+    def _coordinates(self) -> Tensor | None:
+        """Return P such that a parametric objective has about unit curvature in θ = θ₀ + Pu."""
+        if not self.plan.parametric:
+            return None
+        rows = self.data.train.rows
+        jacobian, weight = self.moment.jacobian(rows), rows.shares()
+        if not self.settings.estimator.instrumented:
+            return inverse_root(torch.einsum("nmp,n,nmq->pq", jacobian, weight, jacobian))
+        phi = self._sample_features()
+        slopes = cross(phi, jacobian.flatten(1), weight).reshape(-1, jacobian.shape[2])
+        return self.ranks.first(inverse_root(slopes.T @ self.weights @ slopes, 1e-13).contiguous())
+
+    def _minimise(self, iterations: int, anchor: float) -> float:
+        parameters, basis = self.selection.parameters, self._coordinates()
+        start = flatten(parameters).double()
+        u = start.new_zeros(len(start) if basis is None else basis.shape[1])
+        rate = 0.0 if self.plan.parametric else self.settings.weight_decay / self.plan.rows
+        decay = flatten([start.new_full(p.shape, rate * (p.ndim > 1)) for p in parameters])
+        losses: list[float] = []
+
+        def place() -> Tensor:
+            theta = start + (u if basis is None else basis @ u)
+            assign(parameters, unflatten(theta, parameters))
+            return theta
+
+        def closure() -> float:
+            theta = place()
+            loss, gradient = self._loss_and_gradient(anchor)
+            loss, gradient = loss + decay @ theta.square() / 2, gradient + decay * theta
+            u.grad = gradient if basis is None else gradient @ basis
+            if not (loss + gradient.sum()).isfinite():
+                if not losses:
+                    self._diverged()
+                # A trial step left the model's domain: make the line search back off.
+                u.grad = torch.zeros_like(u)
+                return losses[0] + 1e3 * abs(losses[0]) + 1
+            losses.append(float(loss))
+            return losses[-1]
+
+        precision = torch.finfo(self.moment.caller.dtype).eps
+        if len(u):
+            torch.optim.LBFGS(
+                [u],
+                max_iter=iterations,
+                tolerance_grad=max(precision, 1e-11),
+                tolerance_change=1e-3 * precision,
+                line_search_fn="strong_wolfe",
+            ).step(closure)
+        place()
+        return min(losses, default=0.0)
+
+    def anchor(self) -> float:
+        return ANCHOR_DECAY**self.steps if self.plan.control_variate else 0.0
+
+    def run_stage(self, max_iter: int) -> float:
+        """Run one stage, and return the objective that it reached."""
+        with (
+            evaluating(self.model),
+            without_cudnn(self.ranks.device, self.moment.caller.recurrent),
+        ):
+            if self.plan.parametric and not self.steps:
+                self.review()
+            self._reweight()
+            size = max_iter if self.plan.parametric else ROUND
+            for done in range(0, max_iter, size):
+                loss = self._minimise(min(size, max_iter - done), self.anchor())
+                self.steps += 1
+                self.review()
+                if self.settings.stages is None and self._settled():
+                    break
+        self.stage += 1
+        return loss / self.unit
+
+    def _settled(self, errors: float = 0.003) -> bool:
+        if self.scorer:
+            return self.steps - self.selection.progress_at >= PATIENCE and self.anchor() < 0.01
+        assert self.plan.precision is not None
+        return self.steps > 1 and self.selection.drift(self.steps - 1, self.plan.precision) < errors
+
+    def done(self) -> bool:
+        early = self.settings.stages is None and self._settled()
+        return early or self.stage >= self.limit
+
+    def converged(self) -> bool:
+        if self.scorer:
+            return self.steps - self.selection.progress_at >= 2 and self.anchor() < 0.2
+        return self._settled(0.25)
+
+    def unfinished(self) -> str:
+        return (
+            f"The fit has not converged: it was still drifting after {self.stage} stages. A stage "
+            "takes one epoch. Lift the Trainer's limits, or raise stages or max_iter; a weak "
+            "instrument can also be the cause."
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "stage": self.stage}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.stage = state["stage"]

@@ -1,0 +1,1 @@
+"""Calling and probing a user's network."""

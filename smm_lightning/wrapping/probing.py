@@ -1,0 +1,226 @@
+"""Finding out what a network can do by running it on a few rows."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from smm_lightning.maths.derivatives import (
+    RowFunction,
+    Step,
+    gradients,
+    rademacher,
+    smooth,
+    twice_differentiable,
+)
+from smm_lightning.maths.linalg import flat
+from smm_lightning.maths.seeds import seeded
+from smm_lightning.wrapping.calling import FORMS, Caller
+from smm_lightning.wrapping.networks import clone, evaluating, trainable
+
+PROBE_ROWS = 32
+MAX_LINEAR_PARAMETERS = 1000
+MAX_NONLINEAR_PARAMETERS = 50
+
+# Builds the function under test, its inputs and its steps, from a caller of the network.
+Experiment = Callable[[Caller], tuple[RowFunction, list, list[Step]]]
+
+
+def find_forms(caller: Caller, first: Tensor, x: Tensor | None, role: str) -> tuple[str, str]:
+    """Return the first way of handing over the inputs that the network accepts."""
+
+    def candidates(value: Tensor | None) -> list[str]:
+        if value is None:
+            return ["float"]
+        whole = not value.is_floating_point() or bool((value == value.round()).all())
+        single = value.shape[1:] == (1,)
+        return [f for f in FORMS if (whole or "long" not in f) and (single or "flat" not in f)]
+
+    joined = x is not None and not caller.two_inputs
+    errors: list[Exception] = []
+    for forms in itertools.product(candidates(None if joined else first), candidates(x)):
+        trial = replace(caller, forms=forms)
+        try:
+            with torch.no_grad(), evaluating(caller.network):
+                widths = [trial(first[:n], x if x is None else x[:n]).shape[1:] for n in (2, 3)]
+            if len(first) < 3 or widths[0] == widths[1]:
+                return forms
+            errors.append(ValueError("its output broadcasts to shape (n, n)"))
+        except (RuntimeError, IndexError, ValueError) as error:
+            errors.append(error)
+    shapes = f"{tuple(first.shape[1:])}"
+    if x is not None:
+        shapes += f" {'joined to' if joined else 'and'} covariates of shape {tuple(x.shape[1:])}"
+    raise ValueError(f"The {role} fails on rows of shape {shapes}: {errors[0]}") from errors[0]
+
+
+def shaken_copy(caller: Caller) -> Caller:
+    """Return a copy in eval mode with jittered parameters, so that no term hides behind a zero."""
+    if not isinstance(caller.network, nn.Module):
+        return caller
+    network = clone(caller.network).eval()
+    with torch.no_grad():
+        for p in trainable(network):
+            size = p.square().mean().sqrt()
+            # Drawn on the CPU in float32, the jitter is the same for every device and dtype.
+            noise = torch.randn(p.shape, dtype=torch.float32).to(p)
+            p += 0.1 * torch.where(size > 0, size, 0.1) * noise
+    return replace(caller, network=network, autocast=None)
+
+
+def precise_copy(caller: Caller, first: Tensor, x: Tensor | None) -> Caller:
+    """Return a shaken copy in float64, or in its own dtype if it cannot run in float64."""
+    shaken = shaken_copy(caller)
+    if isinstance(shaken.network, nn.Module):
+        precise = replace(shaken, network=clone(shaken.network).double(), dtype=torch.float64)
+        try:
+            with torch.no_grad():
+                precise(first[:2], x if x is None else x[:2])
+        except RuntimeError:
+            return shaken
+        return precise
+    return shaken
+
+
+@torch.no_grad()
+def is_stochastic(caller: Caller, first: Tensor, x: Tensor | None) -> bool:
+    """Return whether the network draws random numbers in its present mode."""
+    outputs = []
+    for seed in range(4):
+        with seeded(seed, first.device):
+            state = torch.get_rng_state()
+            outputs.append(replace(caller, network=clone(caller.network))(first, x))
+            if not torch.equal(state, torch.get_rng_state()):
+                return True
+    return any(not torch.equal(outputs[0].nan_to_num(), other.nan_to_num()) for other in outputs)
+
+
+@torch.no_grad()
+def couples_rows(caller: Caller, first: Tensor, x: Tensor | None) -> bool:
+    """Return whether a row's output changes when other rows of the batch are replaced."""
+    rows = torch.arange(len(first), device=first.device)
+    # The kept rows lie in the middle, since a recurrence looks to one side only.
+    low, high, outputs = len(rows) * 3 // 8, len(rows) * 5 // 8, []
+    for index in (rows, rows.clamp(low, high)):
+        with seeded(0, first.device):
+            fresh = replace(caller, network=clone(caller.network))
+            outputs.append(fresh(first[index], x if x is None else x[index]))
+    tolerance = 100 * torch.finfo(caller.dtype).eps * outputs[0].abs().max()
+    return bool(((outputs[0] - outputs[1])[low : high + 1].abs() > tolerance).any())
+
+
+def is_piecewise_linear(fn: RowFunction, inputs: list, steps: list) -> bool:
+    """Return whether the slope stays the same a tiny step away, in all rows but one at most."""
+    if inputs[0].dtype != torch.float64:
+        return False
+    moving = [i for i, step in enumerate(steps) if step is not None]
+    shifts = {i: steps[i] * torch.randn_like(inputs[i]) for i in moving}
+    slopes = []
+    for size in (0.0, 1e-6):
+        moved = [
+            (w + size * shifts[i]).detach().requires_grad_() if i in shifts else w
+            for i, w in enumerate(inputs)
+        ]
+        value = fn(*moved)
+        mixed = value @ torch.linspace(1, 2, value.shape[1]).to(value)
+        found = gradients(mixed, [moved[i] for i in moving], create_graph=False)
+        slopes.append(
+            torch.cat([flat(g * steps[i]) for g, i in zip(found, moving, strict=True)], 1)
+        )
+    change = (slopes[0] - slopes[1]).norm(dim=1)
+    curved = ~(change <= 1e-13 * slopes[0].norm(dim=1))
+    return int(curved.sum()) <= (len(change) >= PROBE_ROWS)
+
+
+def autograd_fault(caller: Caller, experiment: Experiment) -> str | None:
+    """Return why training through an autograd Laplacian would be wrong, or None if it is right."""
+    fn, inputs, steps = experiment(caller)
+    parameters = trainable(caller.network) if isinstance(caller.network, nn.Module) else []
+    device, delta = inputs[0].device, 1e-6
+
+    def curvature() -> Tensor:
+        with seeded(0, device):
+            found = smooth(fn, inputs, steps, "hutchinson")
+        assert found.correction is not None
+        return found.correction
+
+    try:
+        value = curvature()
+        slopes = gradients(value, parameters, create_graph=False) if parameters else []
+    except (RuntimeError, ValueError) as error:
+        return str(error).partition(" Use laplacian")[0]
+    if caller.dtype != torch.float64 or not parameters:
+        return None
+    if not value.any() and not is_piecewise_linear(fn, inputs, steps):
+        return "The model is curved, but autograd finds no second derivative."
+    direction = [rademacher(p) * p.detach().abs().mean() for p in parameters]
+    ends = []
+    for size in (delta, -2 * delta):
+        with torch.no_grad():
+            torch._foreach_add_(parameters, direction, alpha=size)
+        ends.append(curvature().detach())
+    numeric = (ends[0] - ends[1]) / (2 * delta)
+    analytic = sum((g * d).sum() for g, d in zip(slopes, direction, strict=True))
+    if (analytic - numeric.sum()).abs() > 1e-4 * (numeric.abs().sum() + value.abs().sum()) + 1e-12:
+        return "Its third derivatives disagree with finite differences."
+    return None
+
+
+def choose_laplacian(mode: str, caller: Caller, experiment: Experiment, role: str) -> str:
+    """Resolve "auto", and refuse an explicit mode that would be wrong for this network.
+
+    Args:
+        mode: The requested mode.
+        caller: Calls a copy of the network that may be changed, in float64 if possible.
+        experiment: Builds the function whose Laplacian is wanted.
+        role: The network's name in errors.
+    """
+    fn, inputs, steps = experiment(caller)
+    if all(step is None for step in steps):
+        return "none"
+    if mode == "auto":
+        if is_piecewise_linear(fn, inputs, steps):
+            return "none"
+        return "antithetic"
+    if mode in ("exact", "hutchinson") and (fault := autograd_fault(caller, experiment)):
+        raise ValueError(
+            f'laplacian="{mode}" cannot be right for this {role}. {fault} '
+            'Use laplacian="antithetic" or "auto", which need first derivatives only.'
+        )
+    return mode
+
+
+def second_derivative_fault(caller: Caller, first: Tensor, x: Tensor | None) -> str | None:
+    """Return why the network's input gradient cannot be trained through, or None if it can."""
+    try:
+        with twice_differentiable(first.device):
+            first = first.detach().to(caller.dtype).requires_grad_()
+            (slope,) = gradients(caller(first, x), [first], create_graph=True)
+            gradients(slope.square(), trainable(caller.network), create_graph=False)
+    except RuntimeError as error:
+        return str(error)
+    return None
+
+
+def is_parametric(caller: Caller, first: Tensor, x: Tensor | None) -> bool:
+    """Tell a parametric model from a network; `caller` is a copy that may be changed.
+
+    A parametric model is linear in its parameters, or is a small formula with no hidden layer.
+    """
+    parameters = trainable(caller.network)
+    count = sum(p.numel() for p in parameters)
+    matrices = sum(p.ndim > 1 for p in caller.network.parameters())
+    if count <= MAX_NONLINEAR_PARAMETERS and matrices < 2:
+        return True
+    if count > MAX_LINEAR_PARAMETERS:
+        return False
+    with torch.no_grad():
+        direction, outputs = [torch.randn_like(p) for p in parameters], []
+        for _ in range(3):
+            outputs.append(caller(first, x))
+            torch._foreach_add_(parameters, direction)
+        torch._foreach_add_(parameters, direction, alpha=-3)
+    bend = outputs[0] - 2 * outputs[1] + outputs[2]
+    return bool(bend.norm() <= 1e-5 * (outputs[2] - outputs[0]).norm())

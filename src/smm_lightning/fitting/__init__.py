@@ -1,1 +1,0 @@
-"""The estimators in plain PyTorch. Nothing here imports Lightning."""

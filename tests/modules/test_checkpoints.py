@@ -1,0 +1,193 @@
+import pytest
+import scenarios
+import torch
+from helpers import (
+    MODULES,
+    ROOT,
+    assert_same_weights,
+    confounded,
+    datamodule,
+    fit,
+    linear,
+    loader,
+    mlp,
+    python,
+    trainer,
+    vector,
+)
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import nn
+
+from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, StandardizedMLP, summarize
+from smm_lightning.moments import BoundedMoment
+
+each_module = pytest.mark.parametrize("kind", MODULES)
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+def noisy():
+    return nn.Sequential(mlp(1, 6, 6), nn.Dropout(0.2), linear(6))
+
+
+CASES = {
+    "neural": lambda: SMMLitModule(noisy()),
+    "accumulating": lambda: SMMLitModule(
+        noisy(),
+        mlp(1, 6, 1),
+        accumulate_grad_batches=2,
+        optimizer=torch.optim.Adam,
+        scheduler=lambda optimizer: torch.optim.lr_scheduler.StepLR(optimizer, 7),
+    ),
+    "parametric": lambda: SMMLitModule(linear(), linear(), moment_fn=BoundedMoment()),
+    "kernel": lambda: KernelSMMLitModule(noisy(), stages=11, max_iter=3),
+}
+
+
+@pytest.mark.parametrize("source", ["datamodule", "loader"])
+@pytest.mark.parametrize("name", CASES)
+def test_a_resumed_fit_matches_an_unbroken_one(name, source):
+    def run(path=None):
+        savers = [
+            ModelCheckpoint(".", "{step}", every_n_train_steps=27, save_top_k=-1),
+            ModelCheckpoint(".", "{epoch}", every_n_epochs=8, save_top_k=-1),
+        ]
+        data = datamodule() if source == "datamodule" else loader(confounded(320), shuffle=True)
+        module, options = CASES[name](), {"enable_checkpointing": True, "callbacks": savers}
+        torch.manual_seed(1 if path else 2)
+        trainer(max_epochs=14, **options).fit(module, data, ckpt_path=path, weights_only=True)
+        return module
+
+    unbroken = run()
+    for path in ("step=27.ckpt", "epoch=7.ckpt"):
+        resumed = run(path)
+        assert resumed.trainer.global_step == unbroken.trainer.global_step
+        assert_same_weights(resumed, unbroken)
+        for part in ("first_stage", "average", "best", "live"):
+            ours, theirs = (module.record.progress[part] for module in (resumed, unbroken))
+            torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
+
+
+def test_a_finished_fit_can_be_extended():
+    first = fit(CASES["neural"](), datamodule(), max_epochs=7)
+    first.trainer.save_checkpoint("end.ckpt")
+    resumed = CASES["neural"]()
+    trainer(max_epochs=14).fit(resumed, datamodule(), ckpt_path="end.ckpt")
+    assert_same_weights(resumed, fit(CASES["neural"](), datamodule(), max_epochs=14))
+
+
+def test_a_fit_resumes_exactly_after_its_process_was_killed():
+    assert python(scenarios.__file__, "kill", 1, check=False).returncode == -9
+    revived = scenarios.resumable(1, "rest", resume="killed/step=33.ckpt", dropout=0.2)
+    assert torch.equal(revived, scenarios.resumable(1, "whole", dropout=0.2))
+
+
+@each_module
+def test_a_monitored_checkpoint_holds_the_weights_that_were_scored(kind):
+    saver, data = ModelCheckpoint(".", monitor="val_mmr"), datamodule()
+    fit(kind(noisy()), data, max_epochs=3, enable_checkpointing=True, callbacks=[saver])
+    loaded = kind.load_from_checkpoint(saver.best_model_path, model=noisy(), weights_only=True)
+    (figures,) = trainer().validate(loaded, data, verbose=False)
+    assert figures["val_mmr"] == pytest.approx(saver.best_model_score.item(), rel=1e-6)
+
+
+@each_module
+def test_the_default_checkpoint_holds_the_estimate_and_the_settings(kind):
+    data = datamodule()
+    module = fit(kind(linear(), epsilon=0.02), data, max_epochs=8, enable_checkpointing=True)
+    loaded = kind.load_from_checkpoint(
+        module.trainer.checkpoint_callback.best_model_path, model=linear()
+    )
+    assert_same_weights(loaded, module)
+    assert loaded.settings == module.settings
+    assert torch.equal(summarize(loaded, data).std_errors, summarize(module, data).std_errors)
+
+
+def test_what_a_checkpoint_does_not_store_is_asked_for():
+    module = SMMLitModule(linear(), linear(), moment_fn=BoundedMoment())
+    fit(module, datamodule(), max_steps=1).trainer.save_checkpoint("fit.ckpt")
+    with pytest.raises(ValueError, match="Pass instrument_net"):
+        SMMLitModule.load_from_checkpoint("fit.ckpt", model=linear())
+    loaded = SMMLitModule.load_from_checkpoint("fit.ckpt", model=linear(), instrument_net=linear())
+    with pytest.raises(ValueError, match="Pass moment_fn"):
+        trainer().validate(loaded, datamodule())
+
+
+def test_a_state_dict_brings_the_default_adversary_along():
+    fitted, fresh = fit(SMMLitModule(linear()), datamodule(), max_steps=1), SMMLitModule(linear())
+    fresh.load_state_dict(fitted.state_dict())
+    assert_same_weights(fresh, fitted)
+
+
+def test_a_later_format_is_refused():
+    checkpoint = torch.load(FIXTURES / "neural-v1.ckpt", weights_only=True)
+    checkpoint["smm_lightning"]["format_version"] += 1000
+    torch.save(checkpoint, "later.ckpt")
+    with pytest.raises(ValueError, match="Upgrade"):
+        SMMLitModule.load_from_checkpoint("later.ckpt", model=mlp(1, 4, 1))
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "prediction"),
+    [(SMMLitModule, "neural-v1", 0.567017), (KernelSMMLitModule, "kernel-v1", 2.963099)],
+)
+def test_released_checkpoints_load_and_resume(kind, name, prediction):
+    path = FIXTURES / f"{name}.ckpt"
+    module = kind.load_from_checkpoint(path, model=mlp(1, 4, 1), weights_only=True)
+    assert module(torch.ones(1)).item() == pytest.approx(prediction, abs=1e-5)
+    before, run = vector(module.model), trainer(max_epochs=40)
+    run.fit(module, datamodule(), ckpt_path=path, weights_only=True)
+    assert not torch.equal(module.record.progress["live"][0].flatten(), before[:4])
+    assert module(torch.ones(1)).item() == pytest.approx(3, abs=0.4)
+
+
+def curved():
+    rows = confounded()
+    t = rows["z"] ** 2 + (rows["t"] - rows["z"]) * (0.4 + rows["z"].abs())
+    return IVDataModule(t, rows["y"] + 2 * (t - rows["t"]), rows["z"], batch_size=80)
+
+
+def with_covariate():
+    rows, x = confounded(), confounded(seed=9)["z"]
+    return IVDataModule(rows["t"] + x, rows["y"] + x * x, rows["z"], x, batch_size=80)
+
+
+@pytest.mark.parametrize(
+    ("name", "make", "data", "expected"),
+    [
+        (
+            "neural-curved-v1",
+            lambda: SMMLitModule(mlp(1, 4, 4, 1), mlp(1, 4, 4, 1)),
+            curved,
+            [0.5479, 1.0002, -0.2657],
+        ),
+        (
+            "kernel-curved-v1",
+            lambda: KernelSMMLitModule(mlp(1, 4, 4, 1), stages=3, max_iter=20),
+            curved,
+            [0.6641, 0.5756, -0.9250],
+        ),
+        (
+            "kernel-covariates-v1",
+            lambda: KernelSMMLitModule(linear(2), stages=3),
+            with_covariate,
+            [1.9783, -1.8248, 2.0346],
+        ),
+    ],
+)
+def test_a_released_fit_resumes_to_where_it_would_have_ended(name, make, data, expected):
+    module = make()
+    trainer(max_steps=60).fit(
+        module, data(), ckpt_path=FIXTURES / f"{name}.ckpt", weights_only=True
+    )
+    assert vector(module.model)[:3].tolist() == pytest.approx(expected, abs=2e-3)
+
+
+@each_module
+def test_the_fitted_model_is_an_ordinary_module(kind):
+    model, t = StandardizedMLP(1, hidden=(4,)), torch.randn(5, 1)
+    names = set(vars(model))
+    fit(kind(model), datamodule(), max_epochs=1)
+    assert set(vars(model)) == names
+    assert not model._forward_pre_hooks
+    assert all(p.grad is None for p in model.parameters())
+    torch.testing.assert_close(torch.export.export(model, (t,)).module()(t), model(t))

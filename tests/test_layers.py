@@ -1,0 +1,64 @@
+"""The package's layout."""
+
+import ast
+from pathlib import Path
+
+from helpers import ROOT
+
+from smm_lightning.estimators import ESTIMATORS
+
+SOURCE = ROOT / "smm_lightning"
+# Each part may import only those before it.
+ORDER = [
+    "errors",
+    "maths",
+    "data",
+    "nets",
+    "optim",
+    "moments",
+    "datasets",
+    "wrapping",
+    "estimators",
+    "functional",
+    "preparation",
+    "training",
+    "integration",
+    "metrics",
+    "callbacks",
+    "modules",
+    "inference",
+    "plots",
+    "cli",
+    "__init__",
+]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, path
+            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+
+
+def test_imports_point_downward_and_training_is_free_of_lightning():
+    for path in SOURCE.rglob("*.py"):
+        own = ORDER.index(Path(path.relative_to(SOURCE).parts[0]).stem)
+        for package, *rest in imports(path):
+            assert package != "smm_lightning" or ORDER.index(rest[0]) <= own, path
+            if package in ("lightning", "torchmetrics"):
+                assert own >= ORDER.index("integration"), path
+
+
+def test_the_root_is_small():
+    assert len(list(SOURCE.glob("*.py"))) <= 10
+
+
+def test_only_the_table_knows_estimators_by_name():
+    for folder in ("training", "preparation", "inference"):
+        for path in (SOURCE / folder).glob("*.py"):
+            nodes = ast.walk(ast.parse(path.read_text()))
+            texts = {node.value for node in nodes if isinstance(node, ast.Constant)}
+            # "mmr" is also a criterion of `tune`.
+            assert not texts & ESTIMATORS.keys() - {"mmr"}, path
