@@ -112,6 +112,15 @@ def gradients(output: Tensor, inputs: Sequence[Tensor], *, create_graph: bool) -
     return [torch.zeros_like(w) if g is None else g for g, w in zip(found, inputs, strict=True)]
 
 
+def parameter_gradients(loss: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
+    """Return dense gradients, with zeros for unused parameters, and free the graph."""
+    found = torch.autograd.grad(loss, parameters, allow_unused=True)
+    pairs = zip(found, parameters, strict=True)
+    return [
+        torch.zeros_like(p) if g is None else g.to_dense() if g.is_sparse else g for g, p in pairs
+    ]
+
+
 def _track(inputs: Sequence[Any], steps: Sequence[Step]) -> tuple[list[Any], list[Tensor], list]:
     """Return the inputs with the transported ones as fresh leaves, those leaves, their steps."""
     pairs = [

@@ -48,6 +48,11 @@ def principal_axes(columns: Tensor, weight: Tensor, floor: float) -> tuple[Tenso
     return values[keep].flip(0), vectors[:, keep].flip(1)
 
 
+def running_sum(values: Tensor) -> Tensor:
+    """Return the cumulative sum. It is taken on the CPU, as CUDA has no deterministic one."""
+    return values.cpu().cumsum(0).to(values.device)
+
+
 def weighted_median(values: Tensor, weight: Tensor) -> Tensor:
     """Return the weighted median of each column."""
     ordered, order = values.sort(0)

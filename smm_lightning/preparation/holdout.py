@@ -1,0 +1,32 @@
+"""Setting training rows aside when there are no validation rows, whatever the loader.
+
+Rows are recognised by their values, since a loader does not say which rows it serves.
+"""
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.maths.kernels import spread
+from smm_lightning.maths.linalg import flat
+
+SHARE = 5
+MAX_ROWS = 8192
+
+
+def row_keys(rows: Batch, u: Tensor) -> Tensor:
+    """Return a hash of each row, from the bits of a few of its columns."""
+    columns = [spread(flat(values).T, 8).float() for values in (rows.t, rows.y, u)]
+    bits = torch.cat(columns).view(torch.int32).long()
+    return (bits * (torch.arange(3, len(bits) + 3, device=u.device)[:, None] ** 6 | 1)).sum(0)
+
+
+def choose_keys(keys: Tensor) -> Tensor | None:
+    """Return the sorted keys of a fifth of the rows, or None if rows repeat too often to tell."""
+    if len(keys.unique()) < 0.99 * len(keys):
+        return None
+    return keys[torch.randperm(len(keys))[: min(len(keys) // SHARE, MAX_ROWS)]].sort().values
+
+
+def is_among(keys: Tensor, chosen: Tensor) -> Tensor:
+    return chosen[torch.searchsorted(chosen, keys).clamp_max_(len(chosen) - 1)] == keys

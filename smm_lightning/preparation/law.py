@@ -1,0 +1,205 @@
+"""The law of t given z and x: t = μ(z, x) + σ(z, x) · v, with v borrowed from other rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.maths.kernels import spread
+from smm_lightning.maths.linalg import cross, flat, inverse_root, principal_axes, running_sum
+from smm_lightning.maths.shrinkage import ridge, soft_steps
+from smm_lightning.preparation.predictor import Predictor, fit_predictor
+
+DONORS = 4096
+# If the shape of v depends on μ, a row borrows from the nearest in μ of this many donors.
+CANDIDATES = 16
+MAX_COLUMNS = 1024
+MIN_SCALE = 0.2
+# The log evidence that a varying scale, or a varying shape, must reach.
+MIN_EVIDENCE = 5.0
+
+
+class Given(NamedTuple):
+    """The law at some rows, and their own v, all in standard deviations of t."""
+
+    mean: Tensor
+    scale: Tensor
+    v: Tensor
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Centres columns, and turns them to a few uncorrelated axes of unit variance."""
+
+    shift: Tensor
+    axes: Tensor
+
+    @classmethod
+    def of(cls, columns: Tensor, weight: Tensor) -> "Projection":
+        centre = weight @ columns
+        values, axes = principal_axes(columns - centre, weight, 1e-6)
+        return cls(-centre @ axes / values.sqrt(), axes / values.sqrt())
+
+    def __call__(self, columns: Tensor) -> Tensor:
+        return torch.addmm(self.shift, columns, self.axes)
+
+
+@dataclass(frozen=True)
+class Law:
+    """What was learnt of the treatment.
+
+    Attributes:
+        mean: μ.
+        scale: σ relative to `spread`, if it varies.
+        spread: The mean of |t − μ|.
+        residuals: Whitens v.
+        means: Whitens μ.
+        donors: Values of v, in the order of their first axis.
+        donor_means: Their whitened μ, if the shape of v depends on it.
+        support: Sorted values of each column of t, as rows, in t's own units.
+        mix: Turns `steps` into the controls.
+        level: What is then added to them.
+        explained: The share of t's variance given x that z explains, in the weakest direction.
+        reference: A typical outcome.
+        z_width: The columns of u that are instruments.
+    """
+
+    mean: Predictor
+    scale: Predictor | None
+    spread: Tensor
+    residuals: Projection
+    means: Projection
+    donors: Tensor
+    donor_means: Tensor | None
+    support: Tensor
+    mix: Tensor
+    level: Tensor
+    explained: float
+    reference: Tensor
+    z_width: int
+
+    def given(self, u: Tensor, t: Tensor, own: Tensor | float | None) -> Given:
+        """Return the law at rows. Those that it was fitted on pass their weights as `own`."""
+        return _given(self.mean, self.scale, self.spread, narrowed(u, self.z_width), t, own)
+
+    def steps(self, given: Given) -> Tensor:
+        axes = [self.residuals(given.v)]
+        if self.donor_means is not None:
+            axes.append(self.means(given.mean))
+        return torch.cat([soft_steps(columns) for columns in axes], 1)
+
+    def controls(self, given: Given) -> Tensor:
+        """Return v's axes, then curves in them, all with mean zero given μ."""
+        return torch.addmm(self.level, self.steps(given), self.mix)
+
+    @property
+    def uniforms(self) -> int:
+        """How many uniform numbers `draw` needs for a row."""
+        return len(self.support) + (1 if self.donor_means is None else CANDIDATES)
+
+    def draw(self, given: Given, uniform: Tensor, t_mean: Tensor, t_scale: Tensor) -> Tensor:
+        """Return a treatment for each row, in t's units and among the values that t takes."""
+        rounding, index = uniform[:, : len(self.support)], uniform[:, len(self.support) :]
+        index = (index * len(self.donors)).long()
+        if self.donor_means is not None:
+            gaps = self.donor_means[index] - self.means(given.mean)[:, None]
+            index = index.gather(1, gaps.square().sum(2).argmin(1, keepdim=True))
+        t = torch.addcmul(given.mean, given.scale, self.donors[index[:, 0]])
+        t = torch.addcmul(t_mean, t, t_scale).T.contiguous()
+        # Rounding at random to a neighbouring value keeps the mean of a binary or counted t.
+        above = torch.searchsorted(self.support, t).clamp_(1, self.support.shape[1] - 1)
+        low, high = self.support.gather(1, above - 1), self.support.gather(1, above)
+        return torch.where(t > low.lerp(high, rounding.T), high, low).T
+
+
+def narrowed(u: Tensor, z_width: int) -> Tensor:
+    """Average neighbouring columns of a z or x that is too wide to regress on."""
+    if u.shape[1] <= MAX_COLUMNS:
+        return u
+    parts = [part for part in (u[:, :z_width], u[:, z_width:]) if part.shape[1]]
+    return torch.cat([F.adaptive_avg_pool1d(p, min(p.shape[1], MAX_COLUMNS)) for p in parts], 1)
+
+
+def _given(
+    mean: Predictor,
+    scale: Predictor | None,
+    spread: Tensor,
+    u: Tensor,
+    t: Tensor,
+    own: Tensor | float | None,
+) -> Given:
+    residual = t - mean(u)
+    if own is not None:
+        # A row is left out of its own mean, or many instruments would leak t to it.
+        residual = residual / (1 - (mean.leverage(u) * own).clamp_max_(0.5))
+    if scale is not None:
+        spread = spread * scale(u).clamp_min_(MIN_SCALE)
+    return Given(t - residual, spread, residual / spread)
+
+
+def _explained(mean: Predictor, u: Tensor, residual: Tensor, weight: Tensor) -> float:
+    """Swap z between rows, to see how far it moves μ along each direction of t given x."""
+    z_width = mean.own.shape[1]
+    swapped = torch.cat([u[torch.randperm(len(u)).to(u.device), :z_width], u[:, z_width:]], 1)
+    moves = mean(u) - mean(swapped)
+    moved = cross(moves, moves, weight) / 2
+    root = inverse_root(moved + cross(residual, residual, weight), 1e-6)
+    ratios = torch.linalg.eigvalsh(root.T @ moved @ root).clamp_min(0)
+    return float(ratios[0]) if len(ratios) else 0.0
+
+
+@torch.no_grad()
+def learn_law(
+    rows: Batch,
+    u: Tensor,
+    t: Tensor,
+    z_width: int,
+    refine: Callable[[Predictor], Predictor],
+    tick: Callable[[], Any] | None,
+) -> Law:
+    """Learn the law from rows with the standardised u and t. `refine` corrects μ on more rows."""
+    u, weight = narrowed(u, z_width), rows.shares()
+    own, narrow = weight[:, None] * len(u), min(z_width, MAX_COLUMNS)
+    mean = refine(fit_predictor(u, t, weight, narrow, tick, sharp=True)[0])
+    residual = _given(mean, None, t.new_ones(()), u, t, own).v
+    size = (weight @ residual.abs()).clamp_min(1e-3)
+    varying, evidence = fit_predictor(u, residual.abs() / size, weight, narrow, tick, sharp=False)
+    scale = varying if evidence > MIN_EVIDENCE else None
+    given = _given(mean, scale, size, u, t, own)
+    residuals, means = Projection.of(given.v, weight), Projection.of(given.mean, weight)
+    v, centres = residuals(given.v), soft_steps(means(given.mean))
+
+    # The controls: v's axes, and what their smooth steps add, less any dependence on μ.
+    curves, axes = soft_steps(v), v.shape[1]
+    mix = torch.eye(curves.shape[1]).to(v)
+    mix[:axes, axes:] = -cross(v, curves[:, axes:], weight)
+    white = Projection.of(curves @ mix, weight)
+    matched = bool(axes) and ridge(white(curves @ mix), centres, weight)[1].evidence > MIN_EVIDENCE
+    level = -weight @ curves @ mix
+    if matched:
+        shift, fit = ridge(white(curves @ mix), centres, weight)
+        back = torch.linalg.pinv(white.axes)
+        mix, level = torch.cat([mix, -fit.coefficients @ back]), level - shift @ back
+
+    order = v[:, :1].sum(1).argsort(stable=True)
+    places = (torch.arange(DONORS).to(weight) + 0.5) / DONORS
+    order = order[torch.searchsorted(running_sum(weight[order]), places).clamp_max(len(v) - 1)]
+    return Law(
+        mean,
+        scale,
+        size,
+        residuals,
+        means,
+        given.v[order],
+        means(given.mean)[order] if matched else None,
+        spread(flat(rows.t).double().sort(0).values, DONORS).T.contiguous(),
+        mix,
+        level,
+        _explained(mean, u, residual, weight),
+        (weight @ flat(rows.y).double()).reshape(rows.y.shape[1:]),
+        z_width,
+    )

@@ -1,0 +1,231 @@
+"""A regression on instruments and covariates of any width: a line, level effects, a network.
+
+Each of the last two parts is kept only if it clearly predicts what the parts before it left.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from torch.optim.adamw import adamw
+
+from smm_lightning.data.ranks import Ranks
+from smm_lightning.maths.kernels import spread
+from smm_lightning.maths.linalg import cross, inverse_root, with_constant
+from smm_lightning.maths.shrinkage import ridge
+from smm_lightning.nets import perceptron
+
+HIDDEN = (48, 32)
+BATCH, RATE, DECAY = 256, 1.5e-2, 0.03
+# Shrinks all weights of an input together, which silences irrelevant columns. Bumps get less.
+SPARSITY, BUMP_SPARSITY = 0.7, 0.07
+MAX_STEPS, PATIENCE, REVIEW = 4000, 150, 50
+MAX_CODE_COLUMNS = 32
+# A second network also gets bumps along each of a few columns. They teach it sharp shapes quickly,
+# and smooth ones badly.
+BUMPS = 64
+
+
+@dataclass(frozen=True)
+class Levels:
+    """An effect for each value of one column, shrunk as if by `prior` more rows of zero."""
+
+    column: int
+    values: Tensor
+    effects: Tensor
+    counts: Tensor
+    prior: float
+
+    def find(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each row's level, and whether its value is a known one."""
+        column = u[:, self.column].contiguous()
+        index = torch.searchsorted(self.values, column).clamp_max_(len(self.values) - 1)
+        return index, (self.values[index] == column)[:, None]
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """constant + [u, hidden(u)] · slopes + level effects.
+
+    `own` gives how much a row of the fit moved its own prediction through its instruments.
+    """
+
+    constant: Tensor
+    slopes: Tensor
+    layers: list[Tensor]
+    tables: list[Levels]
+    own: Tensor
+
+    def features(self, u: Tensor) -> Tensor:
+        if not self.layers:
+            return u
+        inputs = u if self.layers[0].shape[1] == u.shape[1] else _with_bumps(u)
+        return torch.cat([u, _hidden(self.layers, inputs)], 1)
+
+    def __call__(self, u: Tensor) -> Tensor:
+        value = torch.addmm(self.constant, self.features(u), self.slopes)
+        for table in self.tables:
+            index, known = table.find(u)
+            value = value.addcmul(table.effects[index], known)
+        return value
+
+    def leverage(self, u: Tensor) -> Tensor:
+        value = (u @ self.own).square().sum(1, keepdim=True)
+        for table in self.tables:
+            if table.column < self.own.shape[1]:
+                value = value + 1 / (table.counts[table.find(u)[0], None] + table.prior)
+        return value
+
+
+def _with_bumps(u: Tensor) -> Tensor:
+    count = min(16, BUMPS // u.shape[1])
+    if count < 4:
+        return u
+    centres = torch.linspace(-count / 2.4, count / 2.4, count, dtype=u.dtype, device=u.device)
+    bumps = torch.sub(centres, u[:, :, None], alpha=count / 4.2).square_().neg_().exp_()
+    return torch.cat([u, bumps.flatten(1)], 1)
+
+
+def _hidden(layers: list[Tensor], inputs: Tensor) -> Tensor:
+    return F.silu(F.linear(F.silu(F.linear(inputs, *layers[:2])), *layers[2:4]))
+
+
+def _levels(column: int, u: Tensor, residual: Tensor, weight: Tensor) -> Levels | None:
+    """Return a column's level effects, if its values repeat and differ beyond chance."""
+    values, index = u[:, column].unique(return_inverse=True)
+    rows, levels = len(u), len(values)
+    if not 2 < levels <= 0.8 * rows:
+        return None
+    weight = weight * rows
+    parts = torch.cat([weight[:, None], weight[:, None] ** 2, weight[:, None] * residual], 1)
+    sums = parts.new_zeros(levels, parts.shape[1]).index_add_(0, index, parts)
+    counts, totals = sums[:, 0], sums[:, 2:]
+    between = float((totals.square().sum(1) / counts).sum())
+    within = (float(weight @ residual.square().sum(1)) - between) / (rows - levels) + 1e-12
+    chance = float((sums[:, 1] / counts).sum())
+    if between / within < chance * (1 + 3 * (2 / levels + 2 / (rows - levels)) ** 0.5) + 6:
+        return None
+    prior = rows / (between / within - chance)
+    return Levels(column, values, totals / (counts + prior)[:, None], counts, prior)
+
+
+def _network(
+    u: Tensor, target: Tensor, weight: Tensor, sparsity: float, tick: Callable[[], Any]
+) -> tuple[float, list[Tensor]]:
+    """Return the least loss on a fifth of the rows and its layers, or none if they did not help."""
+    unit = (weight @ target.square()).mean().sqrt().clamp_min(1e-12)
+    rows = [v.float() for v in (u, target / unit, weight * len(u))]
+    order = torch.randperm(len(u), generator=torch.Generator().manual_seed(0)).to(u.device)
+    count = min(len(u) // 5, 4096)
+    held_out, kept = [v[order[:count]] for v in rows], order[count:]
+    network = perceptron((rows[0].shape[1], *HIDDEN, target.shape[1]), nn.SiLU).to(rows[0])
+    live: list[Tensor] = list(network.parameters())
+    average, means, squares = ([torch.zeros_like(p) for p in live] for _ in range(3))
+    counters = [p.new_zeros(()) for p in live]
+
+    def losses(layers: list[Tensor], inputs: Tensor, outputs: Tensor, shares: Tensor) -> Tensor:
+        return shares * (F.linear(_hidden(layers, inputs), *layers[4:]) - outputs).square().mean(1)
+
+    base = lowest = losses(average, *held_out)
+    best: list[Tensor] = []
+    found_at = 0
+    for step in range(REVIEW, MAX_STEPS + 1, REVIEW):
+        picks = kept[torch.randint(len(kept), (REVIEW, BATCH)).to(u.device)]
+        for done, batch in enumerate(zip(*(v[picks] for v in rows), strict=True), step - REVIEW):
+            with torch.enable_grad():
+                slopes = list(torch.autograd.grad(losses(live, *batch).mean(), live))
+            adamw(
+                live,
+                slopes,
+                means,
+                squares,
+                [],
+                counters,
+                foreach=False,
+                fused=u.is_cpu or None,
+                amsgrad=False,
+                beta1=0.9,
+                beta2=0.999,
+                lr=RATE,
+                weight_decay=DECAY,
+                eps=1e-8,
+                maximize=False,
+            )
+            live[0].mul_((1 - RATE * sparsity / live[0].norm(dim=0).clamp_min(1e-6)).clamp_min(0))
+            torch._foreach_lerp_(average, live, 10 / (done + 10))
+        tick()
+        if (present := losses(average, *held_out)).sum() < lowest.sum() - lowest.mean():
+            best, lowest, found_at = [p.double().clone() for p in average], present, step
+        if step - found_at >= max(PATIENCE, step / 3):
+            break
+    gain = base - lowest
+    if not best or gain.sum() < 2 * (gain - gain.mean()).norm():
+        return math.inf, []
+    return float(lowest.sum()), [*best[:4], best[4].T * unit]
+
+
+@torch.no_grad()
+def fit_predictor(
+    u: Tensor,
+    target: Tensor,
+    weight: Tensor,
+    z_width: int,
+    tick: Callable[[], Any] | None,
+    *,
+    sharp: bool,
+) -> tuple[Predictor, float]:
+    """Return the fit, and its log evidence over a constant, which is infinite if it is curved.
+
+    `tick` is called as the network trains. Without it, there is no network. `sharp` also tries one
+    with bumps.
+    """
+    constant, line = ridge(target, u, weight)
+    residual, tables = target - constant - u @ line.coefficients, []
+    for column in spread(torch.arange(u.shape[1]), MAX_CODE_COLUMNS).tolist():
+        if table := _levels(column, u, residual, weight):
+            tables.append(table)
+            residual = residual - table.effects[table.find(u)[0]]
+    lowest, layers = _network(u, residual, weight, SPARSITY, tick) if tick else (math.inf, [])
+    if tick and sharp and (inputs := _with_bumps(u)) is not u:
+        loss, other = _network(inputs, residual, weight, BUMP_SPARSITY, tick)
+        layers = other if loss < lowest else layers
+    slopes = torch.cat([torch.zeros_like(line.coefficients), *layers[4:]])
+    fit = Predictor(torch.zeros_like(constant), slopes, layers[:4], tables, u)
+    if tables or layers:
+        constant, line = ridge(target - fit(u), u, weight)
+    slopes[: u.shape[1]] = line.coefficients
+    # The leverage of z given x: a row's pull through x alone is absorbed by the model.
+    inverse = line.root @ line.root[:z_width].T / len(u)
+    own = inverse @ inverse_root(inverse[:z_width])
+    own = F.pad(own, (0, z_width - own.shape[1]))
+    return replace(fit, constant=constant, own=own), math.inf if tables or layers else line.evidence
+
+
+def refined(
+    fit: Predictor, blocks: Iterable[tuple[Tensor, Tensor, Tensor]], sample: int, ranks: Ranks
+) -> Predictor:
+    """Correct a fit to `sample` rows on this rank's blocks of u, target and weight."""
+    width, outputs = len(fit.slopes) + 1, len(fit.constant)
+    sums = [fit.slopes.new_zeros(width, width + outputs)]
+    sums += [fit.slopes.new_zeros(len(table.values), 1 + outputs) for table in fit.tables]
+    for u, target, weight in blocks:
+        design, residual = with_constant(fit.features(u)), target - fit(u)
+        sums[0] += cross(design, torch.cat([design, residual], 1), weight)
+        for table, total in zip(fit.tables, sums[1:], strict=True):
+            index, known = table.find(u)
+            total.index_add_(0, index, with_constant(residual) * weight[:, None] * known)
+    if not all(ranks.sum(total).isfinite().all() for total in sums):
+        raise ValueError("The training data has NaN or infinite values. Repair or drop those rows.")
+    step = torch.linalg.solve(sums[0][:, :width] + torch.eye(width).to(sums[0]), sums[0][:, width:])
+    tables = []
+    for table, total in zip(fit.tables, sums[1:], strict=True):
+        # The step on the features has already moved the overall level.
+        moves = total[:, 1:] - total[:, :1] * total[:, 1:].sum(0) / total[:, 0].sum()
+        effects = (moves + total[:, :1] * table.effects) / (total[:, :1] + table.prior)
+        tables.append(replace(table, effects=effects, counts=total[:, 0].clone()))
+    own = fit.own * (sample / sums[0][0, 0]).sqrt()
+    return Predictor(fit.constant + step[0], fit.slopes + step[1:], fit.layers, tables, own)
