@@ -5,6 +5,7 @@ from torch import nn
 
 from benchmarks.estimators import build, fit_and_score, split
 from benchmarks.harness import run
+from benchmarks.stress_designs import twisted
 from smm_lightning import StandardizedMLP
 from smm_lightning.datasets import demand, demand_grid, heteroskedastic_iv
 
@@ -49,16 +50,6 @@ def efficiency_bound(n=1000):
     best = slopes.mean(1) / (25 + (0.1 * nn.functional.softplus(signal)) ** 2).sqrt()
     spread = slopes.flatten(0, 1).T @ slopes.flatten(0, 1) / t.numel()
     return float(torch.linalg.solve(best.T @ best / len(best), spread).trace()) / n
-
-
-def twisted(n, seed):
-    """The confounder enters t with a scale that depends on z, and y through its square."""
-    generator = torch.Generator().manual_seed(seed)
-    z = 6 * torch.rand(n, 1, generator=generator) - 3
-    u, first, second = torch.randn(3, n, 1, generator=generator)
-    t = z + (1 + z / 4) * u + 0.3 * first
-    y = t.sin() + 0.7 * u + 0.5 * (u**2 - 1) + 0.3 * second
-    return {"t": t, "y": y, "z": z, "f_true": t.sin()}
 
 
 def measure(method, design, seed, quick):
