@@ -72,6 +72,11 @@ FITS = {
         lambda: KernelSMMLitModule(network(), stages=1, max_iter=8),
         "datamodule",
     ),
+    "neural, moments alone": (lambda: SMMLitModule(network(), control_variate=False), "datamodule"),
+    "kernel, moments alone": (
+        lambda: KernelSMMLitModule(network(), stages=1, max_iter=8, control_variate=False),
+        "datamodule",
+    ),
     "kernel, parametric": (lambda: KernelSMMLitModule(linear(2)), "loaders"),
 }
 
@@ -84,7 +89,7 @@ def fits(ranks, **options):
             run.fit(module, *data_for(source, ranks))
         results[name] = {
             "weights": vector(module),
-            "has control": module.plan.control_variate is not None,
+            "has control": module.plan.controlled,
             "scale": module.plan.units.t_scale,
             "mmr": run.callback_metrics.get("val_mmr", torch.zeros(())),
         }

@@ -13,6 +13,7 @@ from smm_lightning.inference import effects
 from smm_lightning.inference.distributions import critical_value
 from smm_lightning.inference.effects import Effects, Estimate
 from smm_lightning.maths.derivatives import leaves_inference_mode
+from smm_lightning.training.verdicts import VERDICTS
 
 
 @dataclass(repr=False)
@@ -27,6 +28,7 @@ class Summary:
         robust_first_stage_f: The same with robust or clustered errors.
         overid_pvalue: The p-value of the moment restriction; NaN if nothing is left to test.
         warnings: Reasons not to trust the fit, in plain words.
+        control_function: Whether the fitted curve leans on the control function.
     """
 
     params: Tensor
@@ -36,6 +38,8 @@ class Summary:
     robust_first_stage_f: float
     overid_pvalue: float
     warnings: list[str]
+    control_function: bool
+    _verdict: str
     _heading: str
     _columns: dict[str, list[str]]
     _effects: Effects = field(compare=False)
@@ -107,6 +111,8 @@ class Summary:
         untestable = math.isnan(self.overid_pvalue)
         test = "exactly identified, not testable" if untestable else f"p = {self.overid_pvalue:.3f}"
         lines.append(f"Moment restriction: {test}")
+        if self.std_errors is None:
+            lines.append(textwrap.fill(f"Control function: {VERDICTS[self._verdict]}", 88))
         lines += [textwrap.fill(f"Warning: {warning}", 88) for warning in self.warnings]
         return "\n".join(lines)
 

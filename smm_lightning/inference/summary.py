@@ -20,8 +20,10 @@ from smm_lightning.inference.sandwich import Sandwich, sandwich
 from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.maths.vectors import flatten
 from smm_lightning.modules.base import IVModule
+from smm_lightning.preparation.instruments import shapelessness
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.strength import Strength, coarseness, instrument_strength
+from smm_lightning.training.verdicts import doubt_about, leans
 
 __all__ = ["summarize"]
 
@@ -147,6 +149,8 @@ def summarize(
             "Some of the model's terms are only weakly identified. Their estimates lean toward "
             "least squares, and their intervals are not reliable. Try a simpler model."
         )
+    verdict = module.record.verdict
+    doubts += filter(None, [doubt_about(verdict), shapelessness(plan, leans(verdict))])
     for doubt in doubts:
         warnings.warn(doubt, FitWarning, stacklevel=3)
     kind = "robust" if rows.cluster is None else "clustered"
@@ -160,6 +164,8 @@ def summarize(
         strength.robust_f,
         pvalue,
         doubts,
+        leans(verdict),
+        verdict,
         f"{type(module).__name__} ({module.settings.objective}), {len(rows):,} rows, {about}",
         columns,
         Effects(module, rows, held_out, found, bootstrap_draws, size, trainer_options, progress),

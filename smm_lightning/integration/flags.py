@@ -122,3 +122,10 @@ def ends_epoch(trainer: Trainer, batch_idx: int) -> bool:
     """Whether this is the last batch of a pass over the training data."""
     limit = trainer.limit_train_batches
     return trainer.is_last_batch or batch_idx + 1 >= (limit if isinstance(limit, int) else math.inf)
+
+
+def step_budget(trainer: Trainer) -> float:
+    """Return how many batches the user's limits allow."""
+    epochs = trainer.max_epochs if trainer not in _WITHOUT_EPOCHS else None
+    limits = [(epochs or -1) * trainer.num_training_batches, trainer.max_steps]
+    return min((limit for limit in limits if limit > 0), default=math.inf)

@@ -26,9 +26,10 @@ from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.plan import Plan, pack, unpack
 from smm_lightning.preparation.settings import Settings
 from smm_lightning.training.loop import Loop
+from smm_lightning.training.verdicts import VERDICTS, leans
 from smm_lightning.wrapping.calibration import batch_norms
 from smm_lightning.wrapping.calling import Caller, MomentFn
-from smm_lightning.wrapping.networks import dtype_of
+from smm_lightning.wrapping.networks import dtype_of, trainable
 from smm_lightning.wrapping.probing import find_forms
 
 log = logging.getLogger("lightning.pytorch.smm_lightning")
@@ -144,7 +145,16 @@ class IVModule(LightningModule):
         if val_loader is not None:
             validation = stream(val_loader, trainer.limit_val_batches).sample("the validation data")
         cache = {} if self.shared_cache is None else self.shared_cache
-        return FitData(train, sample, validation, ranks, cache)
+        brief, shown = flags.is_dev_run(trainer), trainer.progress_bar_callback is not None
+        return FitData(
+            train,
+            sample,
+            validation,
+            ranks,
+            cache,
+            brief=brief,
+            shows_progress=shown and trainer.is_global_zero,
+        )
 
     @torch.enable_grad()
     def setup(self, stage: str) -> None:
@@ -171,6 +181,7 @@ class IVModule(LightningModule):
         plan = unpack(ranks.gather(pack(moment.plan))[0], ranks.device)
         self.record = Record(plan, seed=seed, callables=self._callables())
         self._data = data
+        data.start = [p.detach().clone() for p in trainable(self.model)] if plan.controlled else []
         if self.settings.laplacian == "auto" and trainer.is_global_zero:
             log.info('laplacian="auto" chose "%s" for this model.', moment.plan.laplacian)
 
@@ -183,6 +194,9 @@ class IVModule(LightningModule):
         self._training_layers = [name for name, layer in self.named_modules() if layer.training]
         for norm in batch_norms(self):
             norm.eval()
+        self._data.budget = flags.step_budget(self.trainer) / getattr(
+            self.settings, "accumulate_grad_batches", 1
+        )
         with seeded(self.record.seed, self.device):
             self.engine = self._start(self.moment(), self._data)
         if self.record.progress is not None:
@@ -233,6 +247,8 @@ class IVModule(LightningModule):
         self.engine.require_finite()
         self.record = self._current_record()
         doubts = self.engine.finish()
+        if self.plan and self.plan.controlled and self.trainer.is_global_zero:
+            log.info("Control function: %s.", VERDICTS[self.record.verdict])
         self._close()
         self._hand_over = private.runs_in_child(self.trainer)
         speaks = self.trainer.is_global_zero and not flags.is_dev_run(self.trainer)
@@ -243,7 +259,7 @@ class IVModule(LightningModule):
         """After an error, leave the best or last good weights in the model."""
         resumable = self.trainer.world_size == 1 and self.engine.is_finite()
         self.record.progress = self.engine.state_dict() if resumable else None
-        self.record.converged = False
+        self.record.converged, self.record.verdict = False, self.engine.verdict()
         self.engine.abandon()
         self._close()
 
@@ -255,6 +271,7 @@ class IVModule(LightningModule):
         record = replace(self.record, extras=self._extras())
         if self.engine is not None:
             record.progress, record.converged = self.engine.state_dict(), self.engine.converged()
+            record.verdict = self.engine.verdict()
         return record
 
     def _restore(self, record: Record) -> None:
@@ -282,7 +299,11 @@ class IVModule(LightningModule):
         checkpoint[KEY] = self._current_record().dump()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._restore(Record.load(checkpoint.get(KEY)))
+        record = Record.load(checkpoint.get(KEY))
+        if self._data is not None and record.plan and leans(record.verdict) and not record.plan.law:
+            # A fit of format 1 resumes with the law that was just learnt.
+            record.plan = self.plan
+        self._restore(record)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)

@@ -13,8 +13,8 @@ from smm_lightning.integration import flags, private
 from smm_lightning.maths.kernels import Kernel
 from smm_lightning.maths.linalg import with_constant
 from smm_lightning.modules.base import IVModule
-from smm_lightning.preparation.controls import plan_controls
 from smm_lightning.preparation.fit_data import FitData
+from smm_lightning.preparation.instruments import plan_instruments
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.parametric import plan_parametric
 from smm_lightning.preparation.settings import KernelSettings
@@ -42,7 +42,7 @@ class KernelSMMLitModule(IVModule):
         rank_tolerance: The low-rank factor may miss this share of any k(z, z).
         max_rank: A cap on that factor's rank.
         stages: Run exactly this many stages. By default the fit ends when it has converged, after
-            at most 12 stages for a parametric model and 6 for a network.
+            at most 12 stages.
         max_iter: L-BFGS iterations per stage.
         weight_decay: A network's loss gets this times ‖matrices‖² / (2n).
         jackknife: For a parametric model, leave each row out of its own adversary. That removes
@@ -76,6 +76,7 @@ class KernelSMMLitModule(IVModule):
         keep_best: bool = True,
         jackknife: bool = True,
         control_variate: bool = True,
+        own_gradient: bool = True,
         covariates_as_instruments: bool = False,
         warm_start: bool = True,
         standardize: bool = True,
@@ -92,7 +93,7 @@ class KernelSMMLitModule(IVModule):
 
     def _prepare(self, moment: ModelMoment, data: FitData) -> ModelMoment:
         linear = self.settings.linear
-        moment = plan_controls(moment, data, linear=linear, bandwidth=self.settings.bandwidth)
+        moment = plan_instruments(moment, data, linear=linear, bandwidth=self.settings.bandwidth)
         if not moment.plan.parametric:
             return moment
         u = moment.plan.units.instruments(data.train.rows)

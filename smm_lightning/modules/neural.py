@@ -15,8 +15,8 @@ from smm_lightning.modules.base import IVModule
 from smm_lightning.modules.record import Record
 from smm_lightning.nets import DefaultAdversary
 from smm_lightning.preparation.adversary import Adversary, plan_adversary
-from smm_lightning.preparation.controls import plan_controls
 from smm_lightning.preparation.fit_data import FitData
+from smm_lightning.preparation.instruments import plan_instruments
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.parametric import plan_parametric, unit_coordinates
 from smm_lightning.preparation.plan import Plan
@@ -69,8 +69,10 @@ class SMMLitModule(IVModule):
         accumulate_grad_batches: Batches per step.
         average: Validate and deliver a running average of the weights.
         keep_best: Deliver the weights that scored best, not the last ones.
-        control_variate: Take the first-stage residual out of a network's moment, where it can be
-            estimated well. That cuts the noise and leaves the restriction as it is.
+        control_variate: Fit a network with a control function, if held-out rows do not reject it.
+            That is far more accurate where it holds, and is an assumption beyond the restriction.
+        own_gradient: Let a network's own gradient, at treatments drawn given z and x, act as an
+            instrument beside `instrument_net`.
         covariates_as_instruments: Let functions of x that the model lacks act as instruments.
         warm_start: Start a parametric model from a kernel estimate, and a network on more than
             16 treatment columns with a fading share of least squares.
@@ -113,6 +115,7 @@ class SMMLitModule(IVModule):
         average: bool = True,
         keep_best: bool = True,
         control_variate: bool = True,
+        own_gradient: bool = True,
         covariates_as_instruments: bool = False,
         warm_start: bool = True,
         standardize: bool = True,
@@ -158,7 +161,7 @@ class SMMLitModule(IVModule):
             self._build_adversary([len(moment.plan.units.u_mean), len(moment.scale)])
             moment = plan_adversary(self._networks()[1], moment, rows)
         fixed = moment.plan.adversary_parametric
-        moment = plan_controls(moment, data, linear=fixed)
+        moment = plan_instruments(moment, data, linear=fixed)
         if moment.plan.parametric:
             features = self.adversary(moment.plan).features(rows) if fixed else None
             moment = plan_parametric(moment, data, features)

@@ -8,7 +8,7 @@ import torch
 from smm_lightning.preparation.plan import Plan, pack, unpack
 
 KEY = "smm_lightning"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass
@@ -21,6 +21,7 @@ class Record:
         converged: Whether it had converged, or None before any fit.
         seed: The seed that it used.
         callables: The names of the function arguments that it had, which are not stored.
+        verdict: What its curve rests on, as a key of `VERDICTS`.
         extras: Small values that belong to one kind of module or moment.
     """
 
@@ -30,6 +31,7 @@ class Record:
     seed: int = 0
     callables: list[str] = field(default_factory=list)
     extras: dict[str, Any] = field(default_factory=dict)
+    verdict: str = "unused"
 
     def dump(self) -> dict[str, Any]:
         values = {**vars(self), "plan": pack(self.plan), "extras": dict(self.extras)}
@@ -48,4 +50,18 @@ class Record:
                 f"This checkpoint has format version {version}, but this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade smm-lightning."
             )
+        if version == 1:
+            values = _from_version_1(values)
         return cls(**{**values, "plan": unpack(values["plan"], torch.device("cpu"))})
+
+
+def _from_version_1(values: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had an untested linear control in place of the law, which a resume learns anew."""
+    plan, progress = values["plan"] and dict(values["plan"]), values["progress"]
+    controlled = bool(plan and plan.pop("control_variate"))
+    if progress is not None:
+        progress = {**progress, "course": None, "start": [], "restarted": 0, "own": None}
+        if controlled and "coefficients" in progress:
+            progress["coefficients"] = progress["coefficients"][:0]
+    verdict = "untested" if controlled else "unused"
+    return {**values, "plan": plan, "progress": progress, "verdict": verdict}

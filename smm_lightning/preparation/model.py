@@ -83,11 +83,9 @@ def _choose_laplacian(moment: ModelMoment, copy: Caller, rows: Batch) -> str:
     def choose(mode: str) -> str:
         return choose_laplacian(mode, copy, lambda c: moment.calling(c).experiment(few), "model")
 
-    chosen = choose(mode)
-    if (
-        chosen == "antithetic"
-        and not moment.planned(laplacian=chosen).evaluate(rows).isfinite().all()
-    ):
+    chosen, widest = choose(mode), moment.planned(laplacian="antithetic")
+    widest = widest.stretched(moment.transport_period)
+    if chosen == "antithetic" and not widest.evaluate(rows).isfinite().all():
         if mode == "auto":
             return choose("hutchinson")
         raise ValueError(

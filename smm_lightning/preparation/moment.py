@@ -1,6 +1,9 @@
 """The moment ψ(t, y; f) and its data derivatives, in the units of a plan."""
 
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -22,30 +25,35 @@ from smm_lightning.maths.derivatives import (
 )
 from smm_lightning.maths.linalg import flat
 from smm_lightning.moments import ScaledMoment
-from smm_lightning.preparation.plan import Plan
+from smm_lightning.preparation.plan import Plan, Rows
 from smm_lightning.preparation.settings import Settings
 from smm_lightning.wrapping.calling import Caller, MomentFn, apply_moment
 from smm_lightning.wrapping.networks import evaluating, trainable
 
 
-def probe_signs(seed: int, ranks: Ranks) -> Signs:
-    """Return a source of probes. Ranks take different rows of one global draw.
+def row_draws(seed: int, ranks: Ranks, sample: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Return a source of random rows, given a shape and a device. Ranks share one global draw.
 
-    Lightning deals the rows of a global batch to the ranks in turn, so each row gets the probe
+    Lightning deals the rows of a global batch to the ranks in turn, so each row gets the numbers
     that it would get in a single process.
     """
     generator = None
 
-    def signs(like: Tensor) -> Tensor:
+    def draw(shape: Sequence[int], device: torch.device) -> Tensor:
         nonlocal generator
-        generator = generator or torch.Generator(like.device).manual_seed(seed)
+        generator = generator or torch.Generator(device).manual_seed(seed)
         # A stream of its own for each draw, since the ranks' row counts may differ by one.
         generator.manual_seed((generator.initial_seed() + 0x9E3779B97F4A7C15) % 2**63)
-        shape = (len(like) * ranks.size, *like.shape[1:])
-        bits = torch.randint(2, shape, generator=generator, device=like.device, dtype=torch.int8)
-        return bits[ranks.rank :: ranks.size].to(like.dtype).mul_(2).sub_(1)
+        rows = sample((shape[0] * ranks.size, *shape[1:]), generator=generator, device=device)
+        return rows if ranks.size == 1 else rows[ranks.rank :: ranks.size]
 
-    return signs
+    return draw
+
+
+def probe_signs(seed: int, ranks: Ranks) -> Signs:
+    """Return a source of ±1 probes."""
+    bits = row_draws(seed, ranks, partial(torch.randint, 2, dtype=torch.int8))
+    return lambda like: bits(like.shape, like.device).to(like.dtype).mul_(2).sub_(1)
 
 
 def chunk_size(rows: Batch) -> int:
@@ -72,6 +80,17 @@ class ModelMoment:
         """Return the same moment for another copy of the model."""
         return ModelMoment(caller, self.moment_fn, self.plan, self.settings)
 
+    @property
+    def transport_period(self) -> int:
+        """A wide treatment has many coordinates to move, so its terms are not small."""
+        return 1 if self.plan.wide else self.settings.transport_period
+
+    def stretched(self, factor: float) -> "ModelMoment":
+        """Return the same moment with a multiple of ε, which may be zero."""
+        other = copy.copy(self)
+        other._steps = [s * factor**0.5 if s is not None and factor else None for s in self._steps]
+        return other
+
     def planned(self, **findings: Any) -> "ModelMoment":
         """Return the same moment under a plan that also has these findings."""
         plan = replace(self.plan, **findings)
@@ -92,6 +111,20 @@ class ModelMoment:
     def residual(self, rows: Batch) -> Tensor:
         """Return ψ."""
         return self.psi(*self.experiment(rows)[1])
+
+    def draw(self, rows: Rows, seed: int, ranks: Ranks) -> Tensor:
+        """Return a treatment t̃ for each row, from the plan's law."""
+        assert self.plan.law is not None
+        uniforms = row_draws(seed, ranks, partial(torch.rand, dtype=torch.float64))
+        return self.plan.draw(rows, uniforms((len(rows.u), self.plan.law.uniforms), rows.u.device))
+
+    def at_draw(self, t: Tensor, x: Tensor | None) -> Tensor:
+        """Return ψ at a drawn treatment and a fixed outcome, free of the row's own t and y."""
+        assert self.plan.law is not None
+        y = self.plan.law.reference.to(self.scale).expand(len(t), *self.plan.law.reference.shape)
+        # A bounded moment would be flat that far from the row's own outcome.
+        moment_fn = None if isinstance(self.moment_fn, ScaledMoment) else self.moment_fn
+        return apply_moment(self.caller(t, x), y, moment_fn) / self.scale
 
     def smoothed(self, rows: Batch, signs: Signs) -> Smoothed:
         """Return ψ_Δ = ψ + (ε/2) Δψ/γ."""

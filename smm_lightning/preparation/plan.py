@@ -9,11 +9,12 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.maths.kernels import KernelMap
 from smm_lightning.maths.linalg import flat, mean_and_scale, with_constant
-from smm_lightning.maths.reduced_form import ReducedForm
+from smm_lightning.preparation.holdout import is_among, row_keys
+from smm_lightning.preparation.law import Given, Law, Projection
+from smm_lightning.preparation.predictor import Levels, Predictor
 
-# With more columns than these, treatments, or instruments and covariates, count as wide.
+# A treatment with more columns, such as a picture, has a law that is too rich to learn.
 MAX_TREATMENTS = 16
-MAX_INSTRUMENTS = 8
 
 
 @dataclass(frozen=True)
@@ -66,26 +67,14 @@ class CovariateSpace:
         return torch.cat([with_constant(x), self.curve(x)], 1)
 
 
-@dataclass(frozen=True)
-class ControlVariate:
-    """The residual v = t − E[t | z, x], whitened; beside v/σ(z, x) if its spread σ varies."""
-
-    reduced_form: ReducedForm
-    whitening: Tensor
-    spread: ReducedForm | None = None
-
-    def columns(self, t: Tensor, u: Tensor) -> Tensor:
-        v = t - self.reduced_form(u)
-        return torch.cat([v, v / self.spread(u).clamp_min(0.2)], 1) if self.spread else v
-
-
 class Rows(NamedTuple):
-    """A batch in the fit's units: with weights of mean one, its u and its controls."""
+    """A batch in the fit's units: with weights of mean one, its u, controls and law."""
 
     batch: Batch
     weight: Tensor
     u: Tensor
     controls: Tensor
+    given: Given | None
 
 
 @dataclass(frozen=True)
@@ -100,7 +89,11 @@ class Plan:
     stochastic: bool = False
     parametric: bool = False
     covariates: CovariateSpace | None = None
-    control_variate: ControlVariate | None = None
+    law: Law | None = None
+    # Whether the fit may start from the control function.
+    controlled: bool = False
+    # The keys of the training rows that stand in for missing validation rows.
+    held_out: Tensor | None = None
     # The inverse covariance of a parametric estimate, roughly.
     precision: Tensor | None = None
     jackknife_share: float = 1.0
@@ -110,22 +103,39 @@ class Plan:
     # Whether the adversary gets z, and x, as they are, because it looks them up in a table.
     raw_inputs: tuple[bool, bool] = (False, False)
 
-    def convert(self, batch: Batch, dtype: torch.dtype = torch.float64) -> Rows:
-        """Return a batch in the fit's units. The fit Cc of the controls is taken out of ψ."""
-        u, weight = self.units.instruments(batch), batch.weights().to(dtype)
-        columns = [u[:, :0]]
-        if self.covariates:
-            columns.append(self.covariates.dictionary(u) @ self.covariates.other)
-        if variate := self.control_variate:
-            columns.append(variate.columns(self.units.treatments(batch), u) @ variate.whitening)
+    @property
+    def wide(self) -> bool:
+        return len(self.units.t_mean) > MAX_TREATMENTS
+
+    def convert(
+        self, batch: Batch, dtype: torch.dtype = torch.float64, *, training: bool = True
+    ) -> Rows:
+        """Return a batch in the fit's units. Its controls are functions of x to take out of ψ."""
+        u, weight, given = self.units.instruments(batch), batch.weights().to(dtype), None
+        controls = (
+            self.covariates.dictionary(u) @ self.covariates.other if self.covariates else u[:, :0]
+        )
         if batch.weight is not None:
             weight = weight / self.units.mean_weight
-        return Rows(batch, weight, u.to(dtype), torch.cat(columns, 1).to(dtype))
+        if training and self.held_out is not None:
+            weight = weight.masked_fill(is_among(row_keys(batch, u), self.held_out), 0)
+        if self.law:
+            given = self.law.given(
+                u, self.units.treatments(batch), weight[:, None] if training else None
+            )
+        return Rows(batch, weight, u.to(dtype), controls.to(dtype), given)
+
+    def draw(self, rows: Rows, uniform: Tensor) -> Tensor:
+        """Return t̃, drawn from the law. It depends on z, x and `uniform` alone."""
+        assert self.law is not None
+        assert rows.given is not None
+        t = self.law.draw(rows.given, uniform, self.units.t_mean, self.units.t_scale)
+        return t.reshape(rows.batch.t.shape)
 
 
 _STORED: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Plan, Units, CovariateSpace, ControlVariate, ReducedForm, KernelMap)
+    for kind in (Plan, Units, CovariateSpace, KernelMap, Law, Projection, Predictor, Levels)
 }
 
 
@@ -133,6 +143,8 @@ def pack(item: Any) -> Any:
     """Turn a plan into dictionaries and tensors, which load with `weights_only=True`."""
     if is_dataclass(item):
         return {"kind": type(item).__name__, **{k: pack(v) for k, v in vars(item).items()}}
+    if isinstance(item, list):
+        return [pack(part) for part in item]
     return item.clone() if isinstance(item, Tensor) else item
 
 
@@ -141,4 +153,6 @@ def unpack(item: Any, device: torch.device) -> Any:
     if isinstance(item, dict):
         values = {name: unpack(value, device) for name, value in item.items() if name != "kind"}
         return _STORED[item["kind"]](**values)
+    if isinstance(item, list):
+        return [unpack(part, device) for part in item]
     return item.to(device) if isinstance(item, Tensor) else item

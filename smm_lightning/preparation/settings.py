@@ -16,6 +16,8 @@ from smm_lightning.optim import check_betas
 S = TypeVar("S", bound="Settings")
 
 DEFAULT_RIDGE = 1e-3
+# Small transport terms are taken on a random share of the steps, while their multiple stays small.
+MAX_PERIOD, MAX_TRANSPORT = 8, 0.01
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Settings:
     weight_decay: float
     keep_best: bool
     control_variate: bool
+    own_gradient: bool
     covariates_as_instruments: bool
     warm_start: bool
     standardize: bool
@@ -54,6 +57,11 @@ class Settings:
         check_count("num_probes", self.num_probes)
         check_number("weight_decay", self.weight_decay, zero=True)
         check_count("seed", self.seed, 0)
+
+    @property
+    def transport_period(self) -> int:
+        """In how many steps the loop takes the transport terms once, with that multiple of ε."""
+        return 1
 
     def _check_objective(self, loop: str) -> None:
         names = [name for name, estimator in ESTIMATORS.items() if loop in estimator.loops]
@@ -101,6 +109,14 @@ class GameSettings(Settings):
         gamma = min(self.gamma_t, self.gamma_y, self.gamma_z)
         if not self.reg and self.estimator.transports and gamma == math.inf:
             raise ValueError("With reg=0 and every gamma infinite, nothing bounds the adversary.")
+
+    @property
+    def transport_period(self) -> int:
+        if not self.refined or self.laplacian != "auto" or self.estimator.continuous:
+            return 1
+        size = self.epsilon / min(self.gamma_t, self.gamma_y) / min(max(self.reg, 1e-30), 1)
+        rare = self.gamma_z == math.inf and size > 0
+        return max(1, min(MAX_PERIOD, int(MAX_TRANSPORT / size))) if rare else 1
 
 
 @dataclass(frozen=True)

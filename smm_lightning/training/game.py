@@ -14,14 +14,14 @@ from smm_lightning.preparation.adversary import Adversary
 from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.plan import Rows
-from smm_lightning.training.additions import Anchor, Controls, Damping
+from smm_lightning.training.additions import Anchor, Controls, Damping, OwnGradient
 from smm_lightning.training.loop import Loop
 from smm_lightning.training.objective import TERMS, Objective, Turn
 from smm_lightning.training.player import Player
-from smm_lightning.training.scoring import Score
 
 MIN_STEPS = 2000
 PATIENCE = 1000
+PATIENCE_PER_ROOT = 9
 
 
 def scored_rows(moment: ModelMoment, data: FitData) -> Batch | None:
@@ -41,6 +41,9 @@ def scored_rows(moment: ModelMoment, data: FitData) -> Batch | None:
 class Game(Loop):
     """Alternates steps of the model and of the adversary."""
 
+    # Unlike L-BFGS, the game goes on improving in faint directions after the score cannot tell.
+    tick, tolerance = 100, 1.0
+
     def __init__(
         self,
         moment: ModelMoment,
@@ -56,15 +59,29 @@ class Game(Loop):
         )
         self.players, self.frozen.caller.autocast = players, autocast
         live = moment.calling(replace(moment.caller, autocast=autocast))
-        self.objective = Objective(live, self.frozen, adversary, self.ranks)
-        self.controls, self.anchor = Controls(moment, data.train.rows), Anchor(self.plan, settings)
-        self.damping = Damping(self.plan, settings, self.controls)
+        self.period = period = moment.transport_period
+        self.full = Objective(
+            live.stretched(period), self.frozen.stretched(period), adversary, self.ranks
+        )
+        self.light = Objective(live.stretched(0), None, adversary, self.ranks)
+        self.objective, self.terms = self.full, dict[str, Tensor]()
+        self.controls, self.anchor = (
+            Controls(moment, data.train.rows),
+            Anchor(self.plan, settings, self.course),
+        )
+        self.damping = Damping(self.plan, settings)
+        self.own = (
+            OwnGradient(live, self.frozen, adversary, data)
+            if self.course and adversary and settings.own_gradient
+            else None
+        )
         self.pending: list[Batch] = []
-        self.waited = self.reviewed = 0
+        self.waited = self.reviewed = self.restarted = 0
         self.term_signs = self.losses.new_tensor([-1, 1, 1])
         self.interval = max(25, len(self.scorer.rows) // 64 if self.scorer else 0)
         if self.plan.parametric and self.scorer and settings.warm_start:
             self.review()
+        self.players[0].set_pace(minimising=self._controlling())
 
     def step(self, batches: list[Batch]) -> dict[str, Tensor]:
         """One round of the paper's algorithm: f descends O(f, h), and h ascends it."""
@@ -74,6 +91,17 @@ class Game(Loop):
         for move in reversed(moves) if self.settings.adversary_first else moves:
             terms.update(move(turns))
         return terms
+
+    def _next_objective(self) -> Objective:
+        """Return O with the transport terms on a random share of the steps, and else without."""
+        if not self.steps or not mix_seed(self.settings.seed, self.steps) % self.period:
+            return self.full
+        # While the control function leads, the adversary only keeps up.
+        return (
+            replace(self.light, adversary=None)
+            if self._controlling() and self.steps > 25
+            else self.light
+        )
 
     def _descend(self, turns: list[Turn]) -> dict[str, Tensor]:
         means = self.players[0].step(map(self._model_loss, turns))
@@ -87,17 +115,37 @@ class Game(Loop):
             terms = dict(zip(TERMS, means.unbind(), strict=False))
         return terms
 
-    def _psi(self, rows: Rows, seed: tuple[int, ...]) -> Smoothed:
+    def _psi(self, rows: Rows, seed: tuple[int, ...], offset: Tensor | None) -> Smoothed:
         psi = self.objective.smoothed(rows, seed)
-        return psi._replace(value=self.controls.remove(psi.value, rows))
+        return psi if offset is None else psi._replace(value=psi.value - offset)
+
+    def _controlling(self) -> bool:
+        return self.course is not None and self.course.phase == "control"
 
     def _turn(self, batch: Batch, index: int) -> Turn:
         rows = self.plan.convert(batch, self.moment.caller.dtype)
         seed = (self.settings.seed, self.steps, index)
+        offset, control = self.controls(rows), self.anchor.control(rows)
+        if control is not None and self._controlling():
+            # The adversary sees the moment as it is only once the control function is under test.
+            offset, control = control if offset is None else offset + control, None
         # A batch that is alone in its step goes through each network once, for both players.
         with torch.set_grad_enabled(len(self.pending) == 1):
-            psi = self._psi(rows, seed)
-        return self.objective.turn(rows, seed, psi)
+            turn = self.objective.turn(rows, seed, self._psi(rows, seed, offset))
+        turn.offset, turn.control = offset, control
+        return turn
+
+    def _with_additions(self, loss: Tensor, turn: Turn) -> Tensor:
+        unit = 2 * (self.settings.reg + self.settings.epsilon)
+        if self.own and not self._controlling():
+            loss = loss.lerp(self.own.loss(turn), self.own.share)
+        if share := self.anchor.weight(self.steps):
+            gap = turn.psi.total() if turn.control is None else turn.psi.total() - turn.control
+            loss = loss.add(gap.square().sum(1), alpha=share / unit)
+        if turn.metric is not None and (share := self.damping.weight(self.steps - self.refreshed)):
+            old = turn.first_psi if turn.offset is None else turn.first_psi - turn.offset
+            loss = loss.add((turn.psi.value - old).square().sum(1), alpha=share / unit)
+        return loss
 
     def _adversary_loss(self, turn: Turn, move: int) -> tuple[Tensor, Tensor]:
         h, weight = turn.h or self.objective.instrument(turn, move), turn.rows.weight
@@ -110,19 +158,17 @@ class Game(Loop):
     def _model_loss(self, turn: Turn) -> tuple[Tensor, Tensor]:
         settings, weight, h = self.settings, turn.rows.weight, None
         if not turn.psi.value.requires_grad:
-            turn.psi = self._psi(turn.rows, turn.seed)
+            turn.psi = self._psi(turn.rows, turn.seed, turn.offset)
         if self.objective.adversary:
             reuse = len(self.pending) == 1 and not settings.adversary_first
             with torch.set_grad_enabled(reuse):
                 h = self.objective.instrument(turn, 0)
             turn.h = h if reuse else None
-        loss, unit = (
-            self.objective.model_loss(turn, h and h.detach()),
-            settings.reg + settings.epsilon,
-        )
-        for piece, age in ((self.anchor, self.steps), (self.damping, self.steps - self.refreshed)):
-            if share := piece.weight(age):
-                loss = loss.add(piece.gap(turn).square().sum(1), alpha=share / (2 * unit))
+        loss = self.objective.model_loss(turn, h and h.detach())
+        if h is not None:
+            loss = self._with_additions(loss, turn)
+        elif self.course:
+            loss = loss / (settings.reg + settings.epsilon)
         loss = loss.to(weight) @ weight
         return loss, torch.cat(
             [loss[None], self.controls.misfit(turn), weight.sum(0, keepdim=True)]
@@ -134,27 +180,40 @@ class Game(Loop):
         self.waited += 1
         if self.waited < self.settings.accumulate_grad_batches and not last:
             return {}
+        self.objective = self._next_objective()
         seed = mix_seed(self.settings.seed, self.steps, self.ranks.rank)
         with seeded(seed, self.ranks.device) if self.plan.stochastic else nullcontext():
             terms = self.step(self.pending)
         if scaling := self.players[0].scaling:
             scaling.update()
-        self.controls.follow(self._misfit)
+        if self.plan.covariates:
+            self.controls.follow(self._misfit)
         self.losses += terms["loss"] * 0
-        self.selection.update_average(self.steps)
+        self.selection.update_average(self.steps - self.restarted)
         self.steps, self.pending, self.waited = self.steps + 1, [], 0
         if last or self.settings.scheduler_interval == "step":
             for player in self.players:
                 player.step_scheduler()
-        return terms
+        if self.objective is self.full:
+            self.terms = terms
+        return {**self.terms, "loss": terms["loss"]}
 
     def review_if_due(self) -> None:
         # A short fit needs candidates too, however costly the scoring.
-        if self.steps - self.reviewed >= min(self.interval, max(25, self.steps // 8)):
-            self.reviewed = self.steps
-            score: Score | None = self.review()
-            for player in self.players if score else ():
-                player.step_scheduler(score and score.value)
+        least = 50 if self.course and not self._controlling() else 25
+        if self.steps - self.reviewed >= max(least, min(self.interval, self.steps // 8)):
+            self.reviewed, score = self.steps, self.review()
+            self.players[0].set_pace(minimising=self._controlling())
+            if self.own:
+                self.own.refresh()
+            for player in () if score is None else self.players:
+                player.step_scheduler(score)
+
+    def restart(self) -> None:
+        super().restart()
+        self.restarted = self.steps
+        for player in self.players:
+            player.optimizer.state.clear()
 
     def _settled(self, quiet: float, errors: float) -> bool:
         """Whether the last `quiet` steps brought no progress, or moved by under `errors`."""
@@ -164,13 +223,22 @@ class Game(Loop):
         return self.selection.drift(self.steps - quiet, self.plan.precision) < errors
 
     def converged(self) -> bool:
-        faded = self.anchor.weight(self.steps) < (0.2 if self.plan.control_variate else 0.02)
-        return faded and self._settled(max(100, self.steps / 5), 0.5)
+        if self.course:
+            return self.course.has_settled(self.steps)
+        return self.anchor.weight(self.steps) < 0.02 and self._settled(
+            max(100, self.steps / 5), 0.5
+        )
 
     def done(self) -> bool:
-        if self.steps < MIN_STEPS or self.steps != self.reviewed:
+        if self.steps != self.reviewed:
             return False
-        return self._settled(max(PATIENCE, self.steps / 3), 0.15)
+        if self.course:
+            # More rows reveal fainter directions, which take longer to learn than to score.
+            least = (PATIENCE + PATIENCE_PER_ROOT * self.plan.rows**0.5) * (
+                self.course.phase == "moments"
+            )
+            return self.steps - self.restarted >= least and self.course.is_over(self.steps)
+        return self.steps >= MIN_STEPS and self._settled(max(PATIENCE, self.steps / 3), 0.15)
 
     def unfinished(self) -> str:
         return (
@@ -187,6 +255,8 @@ class Game(Loop):
             "pending": self.ranks.gather(pending) if pending else [],
             "waited": self.waited,
             "reviewed": self.reviewed,
+            "restarted": self.restarted,
+            "own": self.own and [self.own.response, self.own.share],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -197,3 +267,7 @@ class Game(Loop):
         own = state["pending"][self.ranks.rank :: self.ranks.size]
         self.pending = [Batch(**columns) for batches in own for columns in batches]
         self.waited, self.reviewed = state["waited"], state["reviewed"]
+        self.restarted = state["restarted"]
+        self.players[0].set_pace(minimising=self._controlling())
+        if self.own and state["own"]:
+            self.own.response, self.own.share = state["own"][0].to(self.losses), state["own"][1]

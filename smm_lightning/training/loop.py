@@ -1,6 +1,7 @@
 """What the two training loops share: the first stage, scoring, and ending a fit."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +12,13 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.errors import DivergenceError
 from smm_lightning.maths.vectors import assign, flatten
 from smm_lightning.preparation.fit_data import FitData
+from smm_lightning.preparation.instruments import shapelessness
 from smm_lightning.preparation.moment import ModelMoment
+from smm_lightning.training.comparison import pooled_breach
+from smm_lightning.training.course import Course, Findings
 from smm_lightning.training.scoring import Score, Scorer
 from smm_lightning.training.selection import Selection
+from smm_lightning.training.verdicts import doubt_about, leans
 from smm_lightning.wrapping.networks import clone, unwrap
 
 # A fit is called poor if the instruments explain this share of ψ², and beyond chance.
@@ -34,6 +39,8 @@ class Loop:
 
     # Whether `done` ends the fit even under a Trainer with limits of its own.
     ends_itself = False
+    # The steps in one tick of a `Course`, and the standard errors that later weights may lose.
+    tick, tolerance = 1, 0.0
 
     def __init__(
         self, moment: ModelMoment, data: FitData, recency: float | None, scored: Batch | None
@@ -46,6 +53,7 @@ class Loop:
         self.scorer = (
             None if scored is None else Scorer(moment, scored, *data.scoring_basis(moment))
         )
+        self.course = Course(moment, data, self.tick, self.tolerance) if self.plan.law else None
         self.steps = 0
         # The step that the first stage dates from, on average.
         self.refreshed = 0.0
@@ -84,21 +92,52 @@ class Loop:
         self.selection.release_average()
         assign(self.selection.tensors(), self.chosen() or self.selection.good)
 
-    def _score(self) -> Score | None:
-        if self.scorer is None:
-            return None
-        score = torch.tensor(self.scorer(self.moment), dtype=torch.float64)
-        return Score(*self.ranks.first(score.to(self.ranks.device)).tolist())
+    def _agreed(self, figures: Sequence[float]) -> list[float]:
+        """Return rank zero's figures, so that all ranks decide alike."""
+        if self.ranks.size == 1:
+            return list(figures)
+        return self.ranks.first(
+            torch.tensor(figures, dtype=torch.float64).to(self.ranks.device)
+        ).tolist()
 
-    def review(self) -> Score | None:
-        """Score the present estimate, and keep it if it is the best so far."""
+    def review(self) -> float | None:
+        """Score the present estimate, keep it if it is the best so far, and return the score."""
         self.require_finite()
+        if self.course:
+            return self._follow(self.course)
         with self.selection.holding():
             self.moment.rescale_moment(self.data.train.rows)
-            score = self._score()
+            score = Score(*self._agreed(self.scorer(self.moment))) if self.scorer else None
             if score is None or math.isfinite(score.value):
                 self.selection.observe(self.steps, score)
-        return score
+        return score.value if score else None
+
+    def _follow(self, course: Course) -> float:
+        with self.selection.holding():
+            self.moment.rescale_moment(self.data.train.rows)
+            course.refit_if_due(self.steps)
+            view, found = course.examine()
+            found, phase = Findings(*self._agreed(found)), course.phase
+            self.selection.note(keep=course.keeps(found))
+        value = course.value + found.change
+        course.observe(self.steps, view, found)
+        if (phase, course.phase) == ("control", "test"):
+            self.selection.rewind(self.selection.best or self.selection.good)
+            self.refresh_first_stage()
+            course.begin_test(*self._agreed([pooled_breach(self.moment, self.data)]))
+        elif phase != course.phase == "moments":
+            self.restart()
+        return value
+
+    def restart(self) -> None:
+        """Go back to the first weights: a rejected fit's bias would stay where z cannot see it."""
+        self.selection.rewind(self.data.start)
+        self.refresh_first_stage()
+
+    def verdict(self) -> str:
+        """Return what the estimate rests on, as a key of `VERDICTS`."""
+        verdict = self.course.verdict() if self.course else "unused"
+        return "rejected" if verdict == "unreplaced" and self.chosen() is None else verdict
 
     def review_if_due(self) -> None:
         """Called between batches."""
@@ -109,15 +148,22 @@ class Loop:
     def estimate(self) -> list[Tensor]:
         """Return the weights that the fit would deliver if it ended now. Nothing is changed."""
         with self.selection.holding():
-            best, score = self.chosen(), self.scorer and self.scorer(self.moment)
-            if best is None or (score and self.selection.improves(score)):
-                return self.selection.snapshot()
-            return best
+            best = self.chosen()
+            if best is not None and self.course:
+                # A change of verdict waits for a review.
+                found = self.course.examine()[1]._replace(breach=0.0)
+                better = self.verdict() != "unreplaced" and self.course.keeps(found)
+            else:
+                better = bool(
+                    best and self.scorer and self.selection.improves(self.scorer(self.moment))
+                )
+            return self.selection.snapshot() if best is None or better else best
 
     def finish(self) -> list[str]:
         """Put the final estimate into the model, and return the reasons to doubt it."""
         assign(self.selection.tensors(), [self.ranks.first(t.clone()) for t in self.estimate()])
-        doubts = [] if self.converged() else [self.unfinished()]
+        doubts = [None if self.converged() else self.unfinished(), doubt_about(self.verdict())]
+        doubts.append(shapelessness(self.plan, leans(self.verdict())))
         if self.scorer and not self.scorer.least_squares and not self.plan.parametric:
             score = self.scorer(self.moment)
             if not score.value <= max(POOR_SHARE * score.mean_square, 50 * score.noise):
@@ -127,7 +173,7 @@ class Loop:
                     "Train longer or use a larger model. If t, x or y is far from unit scale, "
                     "standardise it or use StandardizedMLP."
                 )
-        return doubts
+        return [doubt for doubt in doubts if doubt]
 
     def converged(self) -> bool:
         """Whether the estimate has stopped moving."""
@@ -147,6 +193,8 @@ class Loop:
             "steps": self.steps,
             "refreshed": self.refreshed,
             "first_stage": first_stage,
+            "course": self.course and self.course.state_dict(),
+            "start": self.data.start if self.course and self.course.phase != "moments" else [],
             **self.selection.state_dict(),
         }
 
@@ -154,3 +202,8 @@ class Loop:
         self.steps, self.refreshed = state["steps"], state["refreshed"]
         assign(self._first_stage_tensors(), state["first_stage"])
         self.selection.load_state_dict(state)
+        self.data.start = state["start"] or self.data.start
+        if self.course and state["course"]:
+            self.course.load_state_dict(state["course"])
+        elif self.course:
+            self.course.since = self.course.progress_at = self.steps

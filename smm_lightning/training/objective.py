@@ -18,7 +18,10 @@ TERMS = ("moment", "transport_penalty", "norm_penalty")
 
 @dataclass
 class Turn:
-    """One micro-batch, with what both players need of it: ψ_Δ at f, and ψ and V at f̃."""
+    """One micro-batch, with what both players need of it: ψ_Δ at f, and ψ and V at f̃.
+
+    `offset` has been taken out of ψ_Δ, and `control` is a g(v) that has not.
+    """
 
     rows: Rows
     seed: tuple[int, ...]
@@ -26,14 +29,19 @@ class Turn:
     first_psi: Tensor
     metric: Tensor | None
     h: Smoothed | None = None
+    offset: Tensor | None = None
+    control: Tensor | None = None
 
 
 @dataclass
 class Objective:
-    """O for the `live` model f, its `frozen` first stage f̃, and the adversary h."""
+    """O for the `live` model f, its `frozen` first stage f̃, and the adversary h.
+
+    Without a first stage, O has no penalty but λ's.
+    """
 
     live: ModelMoment
-    frozen: ModelMoment
+    frozen: ModelMoment | None
     adversary: Adversary | None
     ranks: Ranks
 
@@ -44,7 +52,7 @@ class Objective:
     def turn(self, rows: Rows, seed: tuple[int, ...], psi: Smoothed) -> Turn:
         """Add the first stage's ψ and V."""
         estimator = self.live.settings.estimator
-        if estimator.metric is None:
+        if estimator.metric is None or self.frozen is None:
             return Turn(rows, seed, psi, psi.value, None)
         first = self.live if estimator.continuous else self.frozen
         return Turn(rows, seed, psi, *estimator.metric(first, rows.batch))

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from smm_lightning.data.ranks import Ranks
+from smm_lightning.maths.derivatives import parameter_gradients
 from smm_lightning.maths.vectors import unflatten
 from smm_lightning.optim import OptimisticAdam
 from smm_lightning.preparation.plan import Plan
@@ -19,6 +20,7 @@ _NOMINAL_ROWS = 256
 
 LR_HALF_LIFE = 1500
 ADVERSARY_DECAY = 0.5
+CALM, CALM_DECAY = 5, 0.5
 
 
 class LossScaling:
@@ -66,17 +68,18 @@ class Player:
         groups = [list(map(id, group["params"])) for group in optimizer.param_groups]
         plain = type(optimizer) is OptimisticAdam and groups == [list(map(id, self.parameters))]
         self.direct = plain and not (scheduler or scaling)
+        self.adapts = bool(optimizer.defaults.get("scale_by_width"))
 
     def _add_up(self, parts: Iterable[tuple[Tensor, Tensor]]) -> None:
         for count, (loss, tallies) in enumerate(parts):
             if self.scaling:
                 loss = self.scaling.scale(loss / _NOMINAL_ROWS, self.optimizer)
-            found = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+            found = parameter_gradients(loss, self.parameters)
             if not len(self.buffer):
                 self.buffer = self.buffer.new_empty(self.size + len(tallies))
                 self.gradient, self.tallies = self.buffer.split([self.size, len(tallies)])
                 self.views = unflatten(self.gradient, self.parameters)
-            values = [*(g.to_dense() if g.is_sparse else g for g in found), tallies.detach()]
+            values = [*found, tallies.detach()]
             (torch._foreach_add_ if count else torch._foreach_copy_)(
                 [*self.views, self.tallies], values
             )
@@ -115,6 +118,13 @@ class Player:
         else:
             self.optimizer.step()
         return self.tallies.clone()
+
+    def set_pace(self, *, minimising: bool) -> None:
+        """Give the default optimizer more momentum and less decay while it has no game to play."""
+        for group in self.optimizer.param_groups if self.adapts else ():
+            betas, decay = (self.optimizer.defaults[name] for name in ("betas", "weight_decay"))
+            group["betas"] = tuple(1 - (1 - beta) / CALM for beta in betas) if minimising else betas
+            group["weight_decay"] = decay * (CALM_DECAY if minimising else 1)
 
     def step_scheduler(self, score: float | None = None) -> None:
         """Step a plateau scheduler if there is a score, and any other if there is none."""

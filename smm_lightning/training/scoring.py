@@ -10,10 +10,9 @@ from smm_lightning.maths.profiles import moment_sum
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.preparation.basis import Basis
 from smm_lightning.preparation.moment import ModelMoment
-from smm_lightning.preparation.plan import MAX_INSTRUMENTS
 
-# The violation is blind to errors that the instruments cannot see, but ψ − Cc grows with them. So
-# doubling its mean square costs this many degrees of freedom.
+# The violation is blind to errors that the instruments cannot see, but ψ grows with them. So on
+# a wide treatment, doubling its mean square costs this many degrees of freedom.
 SIZE_PENALTY = 8.0
 
 
@@ -30,14 +29,14 @@ class Scorer:
 
     def __init__(self, moment: ModelMoment, rows: Batch, basis: Basis, ridge: float) -> None:
         self.rows, self.weight = rows, rows.shares()
-        _, _, u, controls = moment.plan.convert(rows)
+        _, _, u, controls, _ = moment.plan.convert(rows, training=False)
         self.phi = basis.whitened(u, ridge)
         if controls.shape[1] > len(rows) // 3:
             controls = controls[:, : len(rows) // 3]
         self.controls = controls @ inverse_root(cross(controls, controls, self.weight))
         self.leverage = self.weight.square() * self.phi[:, basis.own :].square().sum(1)
         self.leverage *= moment.plan.jackknife_share
-        self.wide = u.shape[1] > MAX_INSTRUMENTS and not moment.plan.parametric
+        self.wide = moment.plan.wide and not moment.plan.parametric
         self.least_squares = not moment.settings.estimator.instrumented
 
     def __call__(self, moment: ModelMoment) -> Score:
@@ -48,9 +47,7 @@ class Scorer:
         value = moment_sum(self.phi, psi, self.weight).square().sum() - self.leverage @ squares
         if self.wide:
             # With many features the score is noisy, and a network would chase it below zero.
-            value = value.clamp_min(0)
-        if moment.plan.control_variate or self.wide:
-            value = value + SIZE_PENALTY * noise
+            value = value.clamp_min(0) + SIZE_PENALTY * noise
         score = torch.stack([total if self.least_squares else value, noise, total])
         if isinstance(moment.moment_fn, ScaledMoment):
             # Its scale changes during the fit, so only relative scores can be compared.

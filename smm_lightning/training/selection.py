@@ -55,6 +55,11 @@ class Selection:
                 self.average, self.parameters, self.recency / (step + self.recency)
             )
 
+    def rewind(self, weights: list[Tensor]) -> None:
+        """Set the parameters and their average back to earlier ones."""
+        for tensors in (self.parameters, self.average or []):
+            assign(tensors, weights[: len(tensors)])
+
     def hold_average(self) -> None:
         """Put the average into the model, until `release_average`."""
         if self.average and self._live is None:
@@ -80,6 +85,11 @@ class Selection:
 
     def improves(self, score: Score) -> bool:
         return score.value < self.best_score.value - self.margin * score.noise
+
+    def note(self, *, keep: bool) -> None:
+        """Take note of finite weights that were judged elsewhere."""
+        self.good = self.snapshot()
+        self.best = self.good if keep else self.best
 
     def observe(self, step: int, score: Score | None) -> None:
         """Take note of the weights now in the model, which are finite."""

@@ -2,9 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,13 +12,15 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.errors import FitWarning
 from smm_lightning.maths import profiles
-from smm_lightning.maths.derivatives import without_cudnn
+from smm_lightning.maths.derivatives import parameter_gradients, without_cudnn
 from smm_lightning.maths.linalg import cross, inverse_root
 from smm_lightning.maths.seeds import forked_rng, mix_seed
+from smm_lightning.maths.shrinkage import soft_steps
 from smm_lightning.maths.vectors import assign, flatten, unflatten
 from smm_lightning.preparation.basis import Basis, estimator_basis
 from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.moment import ModelMoment, probe_signs
+from smm_lightning.preparation.plan import Rows
 from smm_lightning.preparation.settings import KernelSettings
 from smm_lightning.training.loop import Loop
 from smm_lightning.wrapping.networks import evaluating
@@ -26,7 +28,11 @@ from smm_lightning.wrapping.networks import evaluating
 CACHE_VALUES = 2**26
 # A network is scored after every round of this many iterations.
 ROUND = 20
-ANCHOR_DECAY = 0.7
+# The own gradient's weight beside the kernel's. Its round moves f by no more than the residual's
+# regression on t̃, and with a larger weight that bound would slow the kernel's part too.
+OWN_SHARE = 0.05
+ROWS_PER_FEATURE, KERNEL_CUT = 200, 10
+MIN_ROUNDS = 15
 PATIENCE = 10
 
 
@@ -34,9 +40,25 @@ PATIENCE = 10
 class _Chunk:
     """Rows with their weights, and their features φ beside their controls C."""
 
-    batch: Batch
-    weight: Tensor
+    rows: Rows
     design: Tensor
+
+    @property
+    def batch(self) -> Batch:
+        return self.rows.batch
+
+    @property
+    def weight(self) -> Tensor:
+        return self.rows.weight
+
+
+class _Targets(NamedTuple):
+    """What a round holds fixed for one chunk: ψ_Δ − ψ, g(v), and t̃ with a goal for ψ there."""
+
+    smoothing: Tensor
+    control: Tensor | float
+    drawn: Tensor | None = None
+    goal: Tensor | float = 0.0
 
 
 def shared_basis(moment: ModelMoment, data: FitData, settings: KernelSettings) -> Basis:
@@ -71,9 +93,19 @@ class Stages(Loop):
         scored = None if parametric else (data.validation or data.train).rows
         super().__init__(moment, data, None, scored)
         self.settings, self.basis = settings, shared_basis(moment, data, settings)
-        self.rank, self.stage = len(self.basis.values), 0
-        self.limit = settings.stages or (12 if parametric else 6)
+        self.rank, self.stage = self._features(self.plan.convert(data.train.rows[:1])).shape[1], 0
+        self.limit = settings.stages or 12
         self.jackknife = jackknifes(moment, settings, data.train.complete)
+        # An epoch is a stage, so the Trainer's limit on steps says little here.
+        if self.course:
+            self.course.budget = self.limit * math.ceil(settings.max_iter / ROUND)
+
+    def _features(self, rows: Rows) -> Tensor:
+        """Return φ. Curves in the law's mean serve where z is too wide for a kernel."""
+        phi, law = self.basis(rows.u), self.plan.law
+        if law is None or rows.given is None:
+            return phi
+        return torch.cat([phi, soft_steps(law.means(rows.given.mean))], 1)
 
     def _read(self) -> Iterator[_Chunk]:
         sample, ranks = self.data.train, self.ranks
@@ -85,8 +117,10 @@ class Stages(Loop):
         with forked_rng(ranks.device):
             for batch in filter(len, batches):
                 rows = self.plan.convert(batch)
-                design = torch.cat([self.basis(rows.u), rows.controls], 1)
-                yield _Chunk(batch, batch.weights().double(), design)
+                design = torch.cat([self._features(rows), rows.controls], 1)
+                yield _Chunk(
+                    rows._replace(u=rows.u[:, :0].clone(), controls=design[:, self.rank :]), design
+                )
 
     def _chunks(self) -> Iterator[_Chunk]:
         """Yield this rank's rows, from memory if they fit."""
@@ -120,7 +154,7 @@ class Stages(Loop):
             sums[1] += chunk.weight @ metric.diagonal(dim1=1, dim2=2).mean(1)
             sums[2] += profiles.metric_sum(chunk.design[:, :rank], metric, chunk.weight)
             sums[3] += cross(chunk.design, controls, chunk.weight)
-            if self.jackknife:
+            if self.jackknife or (self.course and width):
                 sums[4] += cross(controls, self.frozen.evaluate(chunk.batch), chunk.weight)
         total = self.ranks.sum(flatten(sums))
         self.total_weight = float(total[0])
@@ -129,12 +163,16 @@ class Stages(Loop):
             self._diverged()
         # Scaling R to the units of mean ψ² lets one anchor and one decay serve every objective.
         ridge = self.settings.ridge
+        if self.course and self.settings.reg is None:
+            # With the law at hand, the kernel is spared the features that would fit noise.
+            spare = self.basis.values[self.basis.own + self.plan.rows // ROWS_PER_FEATURE :]
+            ridge = max(ridge, KERNEL_CUT * float(size * spare[:1].sum()))
         self.unit = float(size) + ridge
         self.weights = profiles.weighting(gram, ridge) * self.unit
         root = inverse_root(overlap[rank:])
         self.fit_controls, self.overlap = root @ root.T, overlap[:rank]
-        coefficients = self.fit_controls @ loadings
-        self.own = self._own_pulls(coefficients) if self.jackknife else []
+        self.coefficients = self.fit_controls @ loadings
+        self.own = self._own_pulls(self.coefficients) if self.jackknife else []
 
     def _own_pulls(self, coefficients: Tensor) -> list[Tensor]:
         """Return the part of each row's adversary that its own first-stage residual causes."""
@@ -163,38 +201,84 @@ class Stages(Loop):
         self.losses += math.nan
         self.require_finite()
 
-    def _loss_and_gradient(self, anchor: float) -> tuple[Tensor, Tensor]:
+    @torch.no_grad()
+    def _targets(self) -> list[_Targets]:
+        """Fix a round's targets. At its start, (ψ(t̃) − goal)²/2 has the model's own gradient."""
+        course, targets = self.course, []
+        for index, chunk in enumerate(self._chunks() if course else ()):
+            assert course is not None
+            control = course.function(chunk.rows.given) if course.function else 0.0
+            psi = self.moment.smoothed(chunk.batch, self._signs(index)).total()
+            fixed = _Targets(psi - self.moment.residual(chunk.batch), control)
+            if course.phase != "control" and self.settings.own_gradient:
+                seed = mix_seed(self.settings.seed, self.steps, index)
+                drawn = self.moment.draw(chunk.rows, seed, self.ranks).to(psi)
+                psi = psi - chunk.rows.controls @ self.coefficients
+                fixed = fixed._replace(
+                    drawn=drawn, goal=self.moment.at_draw(drawn, chunk.batch.x) - psi
+                )
+            targets.append(fixed)
+        return targets
+
+    def _loss_and_gradient(self, targets: list[_Targets]) -> tuple[Tensor, Tensor]:
         """Return the objective and its gradient: one pass for the sums, one with h held fixed."""
-        parameters, rank = self.selection.parameters, self.rank
-        cached = self.data.cache["chunks"]
+        parameters, rank, cached = self.selection.parameters, self.rank, self.data.cache["chunks"]
+        instrumented, course = self.settings.estimator.instrumented, self.course
+        anchor = course.anchor(self.steps) if course else float(not instrumented)
+        controlling = course is not None and course.phase == "control"
         alone = cached is not None and len(cached) == 1
-        sums = [self.overlap.new_zeros(rank + self.overlap.shape[1], len(self.plan.moment_scale))]
-        sums += [self.overlap.new_zeros(()) for _ in range(2)]
+
+        def residual(index: int, chunk: _Chunk) -> tuple[Tensor, Tensor]:
+            """Return the moment, and the anchor's gap."""
+            if not targets:
+                psi = self.moment.smoothed(chunk.batch, self._signs(index)).total().double()
+                return psi, psi.detach()
+            psi = (self.moment.residual(chunk.batch) + targets[index].smoothing).double()
+            gap = psi - targets[index].control
+            return gap if controlling else psi, gap.detach()
+
+        width, outcomes = self.overlap.shape[1], len(self.plan.moment_scale)
+        if controlling and not width:
+            return self._least_squares(lambda index, chunk: residual(index, chunk)[0])
+        sums = [self.overlap.new_zeros(shape) for shape in ((rank + width, outcomes), (), ())]
         for index, chunk in enumerate(self._chunks()):
             with torch.set_grad_enabled(alone):
-                psi = self.moment.smoothed(chunk.batch, self._signs(index)).total().double()
+                psi, gap = residual(index, chunk)
             weighted = chunk.weight[:, None] * psi.detach()
             sums[0] += chunk.design.T @ weighted
-            sums[1] += (weighted * psi.detach()).sum()
+            sums[1] += chunk.weight @ gap.square().sum(1)
             if self.own:
                 sums[2] += (weighted * self.own[index]).sum()
         means, square, own = unflatten(self.ranks.sum(flatten(sums)) / self.total_weight, sums)
-        coefficients = self.fit_controls @ means[rank:]
+        self.coefficients = coefficients = self.fit_controls @ means[rank:]
         moments = (means[:rank] - self.overlap @ coefficients).flatten()
-        dual = (self.weights @ moments).view(rank, -1)
-        if not self.settings.estimator.instrumented:
-            dual, anchor = torch.zeros_like(dual), 1.0
+        dual = (self.weights @ moments).view(rank, -1) * instrumented
         loss = moments @ dual.flatten() + anchor * (square - (coefficients * means[rank:]).sum())
         dual = torch.cat([dual, -self.fit_controls @ self.overlap.T @ dual - anchor * coefficients])
-        gradient = self.overlap.new_zeros(sum(p.numel() for p in parameters))
+        # The last entry is the own gradient's part of the loss.
+        total = self.overlap.new_zeros(sum(p.numel() for p in parameters) + 1)
         for index, chunk in enumerate(self._chunks()):
             if not alone:
-                psi = self.moment.smoothed(chunk.batch, self._signs(index)).total().double()
-            h = chunk.design @ dual + anchor * psi.detach() - (self.own[index] if self.own else 0)
-            signal = h * (chunk.weight / self.total_weight)[:, None]
-            found = torch.autograd.grad(psi, parameters, signal, materialize_grads=True)
-            gradient += flatten([g.to_dense() if g.is_sparse else g for g in found])
-        return loss / 2 - own, self.ranks.sum(gradient)
+                psi, gap = residual(index, chunk)
+            h = chunk.design @ dual + anchor * gap - (self.own[index] if self.own else 0)
+            shares = (chunk.weight / self.total_weight)[:, None]
+            part, extra = (psi * h * shares).sum(), total.new_zeros(())
+            if targets and (drawn := targets[index].drawn) is not None:
+                miss = self.moment.at_draw(drawn, chunk.batch.x) - targets[index].goal
+                extra = OWN_SHARE / 2 * (shares * miss.square()).sum()
+            total += flatten([*parameter_gradients(part + extra, parameters), extra])
+        total = self.ranks.sum(total)
+        return loss / 2 - own + total[-1], total[:-1]
+
+    def _least_squares(self, residual: Callable[[int, _Chunk], Tensor]) -> tuple[Tensor, Tensor]:
+        """Return half a residual's mean square and its gradient, which take only one pass."""
+        parameters = self.selection.parameters
+        total = self.overlap.new_zeros(sum(p.numel() for p in parameters) + 1)
+        for index, chunk in enumerate(self._chunks()):
+            part = chunk.weight @ residual(index, chunk).square().sum(1) / (2 * self.total_weight)
+            total += flatten([*parameter_gradients(part, parameters), part])
+        total = self.ranks.sum(total)
+        return total[-1], total[:-1]
 
     def _coordinates(self) -> Tensor | None:
         """Return P such that a parametric objective has about unit curvature in θ = θ₀ + Pu."""
@@ -208,7 +292,8 @@ class Stages(Loop):
         slopes = cross(phi, jacobian.flatten(1), weight).reshape(-1, jacobian.shape[2])
         return self.ranks.first(inverse_root(slopes.T @ self.weights @ slopes, 1e-13).contiguous())
 
-    def _minimise(self, iterations: int, anchor: float) -> float:
+    def _minimise(self, iterations: int) -> float:
+        targets = self._targets()
         parameters, basis = self.selection.parameters, self._coordinates()
         start = flatten(parameters).double()
         u = start.new_zeros(len(start) if basis is None else basis.shape[1])
@@ -223,7 +308,7 @@ class Stages(Loop):
 
         def closure() -> float:
             theta = place()
-            loss, gradient = self._loss_and_gradient(anchor)
+            loss, gradient = self._loss_and_gradient(targets)
             loss, gradient = loss + decay @ theta.square() / 2, gradient + decay * theta
             u.grad = gradient if basis is None else gradient @ basis
             if not (loss + gradient.sum()).isfinite():
@@ -247,9 +332,6 @@ class Stages(Loop):
         place()
         return min(losses, default=0.0)
 
-    def anchor(self) -> float:
-        return ANCHOR_DECAY**self.steps if self.plan.control_variate else 0.0
-
     def run_stage(self, max_iter: int) -> float:
         """Run one stage, and return the objective that it reached."""
         with (
@@ -261,7 +343,7 @@ class Stages(Loop):
             self._reweight()
             size = max_iter if self.plan.parametric else ROUND
             for done in range(0, max_iter, size):
-                loss = self._minimise(min(size, max_iter - done), self.anchor())
+                loss = self._minimise(min(size, max_iter - done))
                 self.steps += 1
                 self.review()
                 if self.settings.stages is None and self._settled():
@@ -270,8 +352,11 @@ class Stages(Loop):
         return loss / self.unit
 
     def _settled(self, errors: float = 0.003) -> bool:
+        if self.course:
+            begun = self.course.since if self.course.phase == "moments" else -MIN_ROUNDS
+            return self.steps - begun >= MIN_ROUNDS and self.course.is_over(self.steps)
         if self.scorer:
-            return self.steps - self.selection.progress_at >= PATIENCE and self.anchor() < 0.01
+            return self.steps - self.selection.progress_at >= PATIENCE
         assert self.plan.precision is not None
         return self.steps > 1 and self.selection.drift(self.steps - 1, self.plan.precision) < errors
 
@@ -280,8 +365,10 @@ class Stages(Loop):
         return early or self.stage >= self.limit
 
     def converged(self) -> bool:
+        if self.course:
+            return self.course.has_settled(self.steps)
         if self.scorer:
-            return self.steps - self.selection.progress_at >= 2 and self.anchor() < 0.2
+            return self.steps - self.selection.progress_at >= 2
         return self._settled(0.25)
 
     def unfinished(self) -> str:

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import scenarios
 import torch
@@ -15,6 +16,7 @@ from helpers import (
     trainer,
     vector,
 )
+from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 
@@ -151,35 +153,32 @@ def with_covariate():
     return IVDataModule(rows["t"] + x, rows["y"] + x * x, rows["z"], x, batch_size=80)
 
 
-@pytest.mark.parametrize(
-    ("name", "make", "data", "expected"),
-    [
-        (
-            "neural-curved-v1",
-            lambda: SMMLitModule(mlp(1, 4, 4, 1), mlp(1, 4, 4, 1)),
-            curved,
-            [0.5479, 1.0002, -0.2657],
-        ),
-        (
-            "kernel-curved-v1",
-            lambda: KernelSMMLitModule(mlp(1, 4, 4, 1), stages=3, max_iter=20),
-            curved,
-            [0.6641, 0.5756, -0.9250],
-        ),
-        (
-            "kernel-covariates-v1",
-            lambda: KernelSMMLitModule(linear(2), stages=3),
-            with_covariate,
-            [1.9783, -1.8248, 2.0346],
-        ),
-    ],
-)
-def test_a_released_fit_resumes_to_where_it_would_have_ended(name, make, data, expected):
-    module = make()
-    trainer(max_steps=60).fit(
-        module, data(), ckpt_path=FIXTURES / f"{name}.ckpt", weights_only=True
-    )
-    assert vector(module.model)[:3].tolist() == pytest.approx(expected, abs=2e-3)
+def test_a_released_fit_resumes_to_where_it_would_have_ended():
+    module, path = KernelSMMLitModule(linear(2), stages=3), FIXTURES / "kernel-covariates-v1.ckpt"
+    trainer().fit(module, with_covariate(), ckpt_path=path, weights_only=True)
+    assert vector(module.model).tolist() == pytest.approx([1.9783, -1.8248, 2.0346], abs=2e-4)
+
+
+@each_module
+def test_a_released_control_variate_is_migrated_and_then_tested(kind):
+    neural, data = kind is SMMLitModule, curved()
+    path = FIXTURES / f"{'neural' if neural else 'kernel'}-curved-v1.ckpt"
+    networks = {"model": mlp(1, 4, 4, 1)} | ({"instrument_net": mlp(1, 4, 4, 1)} if neural else {})
+    module = kind.load_from_checkpoint(path, **networks, weights_only=True)
+    assert summarize(module, data).control_function
+    stored = torch.load(path)["smm_lightning"]["progress"]
+
+    class Look(Callback):
+        def on_train_batch_start(self, trainer, module, *_):
+            if module.engine.steps == stored["steps"]:
+                self.live = module.engine.selection.snapshot()
+
+    look, module = Look(), kind(*networks.values())
+    trainer(max_steps=700, callbacks=[look]).fit(module, data, ckpt_path=path, weights_only=True)
+    torch.testing.assert_close(look.live, stored["live"], rtol=0, atol=0)
+    assert module.record.verdict != "untested"
+    t = data.predict_dataloader().rows.table.take(np.arange(400))["t"]
+    assert (module(t) - 2 * t - 1).square().mean() < 0.1 * t.var()
 
 
 @each_module

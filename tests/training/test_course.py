@@ -1,0 +1,174 @@
+"""The control function, its test, and the model's own gradient."""
+
+import pytest
+import torch
+from helpers import MODULES, assert_same_weights, confounded, datamodule, fit, mlp, trainer, vector
+from lightning.pytorch import Callback
+from torch import nn
+
+from benchmarks import stress_designs
+from benchmarks.random_designs import RandomDesign
+from smm_lightning import (
+    FitWarning,
+    IVDataModule,
+    KernelSMMLitModule,
+    SMMLitModule,
+    StandardizedMLP,
+    summarize,
+)
+from smm_lightning.data.batch import as_batch
+from smm_lightning.maths.seeds import mix_seed
+
+each_module = pytest.mark.parametrize("kind", MODULES)
+
+
+def fitted(kind, rows, model=None, *, data_options=None, limits=None, **options):
+    module = kind(model or StandardizedMLP(1, hidden=(24, 24)), **options)
+    data = IVDataModule(**rows, **(data_options or {}))
+    fit(module, data, check_val_every_n_epoch=10**6, **(limits or {}))
+    return module, summarize(module, data)
+
+
+def error(module, rows):
+    return (module(rows["t"], rows.get("x")) - rows["f_true"]).square().mean().item()
+
+
+@each_module
+def test_curved_confounding_invents_no_effect(kind):
+    rows = stress_designs.no_effect(8000, 1)
+    module, summary = fitted(kind, rows)
+    # Least squares has an error of 1.1 here, and a linear control function 0.3.
+    assert error(module, rows) < 0.05
+    assert summary.control_function
+    assert "Control function: used" in str(summary)
+
+
+@pytest.mark.parametrize("val_fraction", [0.2, 0])
+@each_module
+def test_a_wrong_control_function_is_rejected(kind, val_fraction):
+    rows = stress_designs.scaled(4000, 1)
+    module, summary = fitted(kind, rows, data_options={"val_fraction": val_fraction})
+    # The control function has an error of 0.5 here.
+    assert error(module, rows) < 0.08
+    assert not summary.control_function
+    assert "Control function: rejected" in str(summary)
+
+
+class Table(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.table, self.head = nn.Embedding(100, 4), mlp(5, 16, 1)
+
+    def forward(self, t, x):
+        return self.head(torch.cat([t, self.table(x[:, 0])], 1))
+
+
+@each_module
+def test_the_own_gradient_learns_ids_from_the_moments_alone(kind):
+    rows, item = confounded(4000), torch.randint(100, (4000, 1))
+    level = torch.randn(100)[item]
+    rows = {**rows, "x": item, "y": rows["y"] + level, "f_true": 2 * rows["t"] + 1 + level}
+    module, summary = fitted(kind, rows, Table(), control_variate=False)
+    assert error(module, rows) < 0.15
+    assert not summary.control_function
+
+
+def test_several_outcomes_and_treatments_with_weights():
+    z, u = torch.randn(2, 3000, 2)
+    t = z + u
+    truth = torch.stack([t[:, 0].abs() + t[:, 1], t[:, 1].sin()], 1)
+    rows = {"t": t, "y": truth + u.sum(1, keepdim=True), "z": z, "f_true": truth}
+    module, _ = fitted(KernelSMMLitModule, {**rows, "weight": torch.rand(3000)}, mlp(2, 24, 2))
+    assert error(module, rows) < 0.05
+
+
+@pytest.mark.parametrize(("used", "source"), [(True, "control function"), (False, "model's own")])
+def test_a_shape_that_the_instrument_cannot_pin_is_reported(used, source):
+    with pytest.warns(FitWarning, match=f"little more than a slope.*{source}"):
+        fitted(
+            SMMLitModule,
+            stress_designs.tian_c(3000, 1),
+            limits={"max_steps": 5},
+            control_variate=used,
+        )
+
+
+def test_an_untested_control_function_is_reported():
+    with pytest.warns(FitWarning, match="ended before it was tested"):
+        fitted(SMMLitModule, confounded(), limits={"max_steps": 60})
+
+
+def test_a_fit_resumes_exactly_from_every_phase():
+    from lightning.pytorch.callbacks import ModelCheckpoint
+
+    def run(path=None):
+        module = SMMLitModule(mlp(1, 16, 1), seed=0)
+        savers = (
+            [] if path else [ModelCheckpoint(".", "{step}", every_n_train_steps=70, save_top_k=-1)]
+        )
+        options = {"enable_checkpointing": not path, "callbacks": savers, "limit_val_batches": 0}
+        data = IVDataModule(**stress_designs.scaled(4000, 1), val_fraction=0)
+        trainer(max_steps=640, **options).fit(module, data, ckpt_path=path, weights_only=True)
+        return module
+
+    unbroken, first = run(), {}
+    for step in range(280, 640, 70):
+        course = torch.load(f"step={step}.ckpt")["smm_lightning"]["progress"]["course"]
+        first.setdefault(course["phase"], f"step={step}.ckpt")
+    assert {"control", "moments"} < set(first)
+    for path in first.values():
+        resumed = run(path)
+        assert_same_weights(resumed, unbroken)
+        torch.testing.assert_close(
+            resumed.record.progress["live"], unbroken.record.progress["live"]
+        )
+
+
+def test_the_own_gradient_has_the_smoothed_moment_and_the_transport_metric():
+    class Look(Callback):
+        def on_train_batch_start(self, trainer, module, batch, index):
+            game, model = module.engine, module.model
+            rows = game.plan.convert(as_batch(batch))
+            turn = game.full.turn(rows, (0,), game.full.smoothed(rows, (0,)))
+            self.found = game.own.loss(turn)
+
+            def jet(t):
+                t = t.clone().requires_grad_()
+                slope = torch.autograd.grad(model(t).sum(), t, create_graph=True)[0]
+                return model(t), slope, torch.autograd.grad(slope.sum(), t)[0]
+
+            size, unit = 0.3 * game.plan.units.t_scale**2, game.plan.moment_scale
+            f, _, bend = jet(rows.batch.t)
+            metric = size * (jet(game.own.rows.batch.t)[1] / unit).square().mean()
+            drawn = game.moment.draw(rows, mix_seed(0, -2), game.ranks)
+            psi = (rows.batch.y - f - size * bend / 2) / unit
+            self.expected = psi / (0.2 + metric) * (game.plan.law.reference - model(drawn)) / unit
+
+    look, data = Look(), IVDataModule(**confounded(dtype=torch.float64))
+    options = {"epsilon": 0.3, "reg": 0.2, "laplacian": "exact", "control_variate": False}
+    fit(
+        SMMLitModule(mlp(1, 8, 1), **options),
+        data,
+        max_steps=1,
+        precision="64-true",
+        callbacks=[look],
+    )
+    torch.testing.assert_close(look.found, look.expected[:, 0])
+
+
+@pytest.mark.parametrize("used", [False, True])
+def test_the_users_instrument_net_is_trained_and_counts(used):
+    found = []
+    for seed in (1, 2):
+        module = SMMLitModule(mlp(1, 8, 1), mlp(1, 8, 1, seed=seed), control_variate=used, seed=0)
+        found.append(vector(fit(module, datamodule(), max_steps=40).model))
+        assert not torch.equal(vector(module.instrument_net), vector(mlp(1, 8, 1, seed=seed)))
+    assert not torch.allclose(*found, atol=1e-4)
+
+
+@pytest.mark.parametrize("number", range(6))
+def test_random_designs_meet_the_moment_restriction(number):
+    rows = RandomDesign(number)(20_000, 0)
+    u = torch.cat([rows["z"], rows.get("x", rows["z"])], 1)
+    moments = (rows["y"] - rows["f_true"]) * torch.cat([u, u.abs()], 1)
+    assert (moments.mean(0) / moments.std(0)).abs().max() * 20_000**0.5 < 4
