@@ -1,13 +1,16 @@
 """The networks and estimators that the experiments compare, all through the public call."""
 
+import warnings
+
 import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
-from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule
+from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule
 from smm_lightning.inference.refit import QUIET
 from smm_lightning.moments import BoundedMoment
 from smm_lightning.nets import perceptron
+from smm_lightning.training.verdicts import leans
 
 KERNEL = {
     "least squares": {"objective": "least_squares"},
@@ -69,6 +72,13 @@ def error(module, test):
 
 def fit_and_score(module, data, test, quick, **options):
     fit = trainer(**({"fast_dev_run": 2} if quick else options))
-    fit.fit(module, data)
-    figures = {"error": error(module, test)}
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", FitWarning)
+        fit.fit(module, data)
+    figures = {
+        "error": error(module, test),
+        "warned": any(w.category is FitWarning for w in raised),
+    }
+    if module.plan.controlled:
+        figures["control function kept"] = leans(module.record.verdict)
     return {**figures, "steps": fit.global_step} if isinstance(module, SMMLitModule) else figures
