@@ -1,6 +1,7 @@
 """The `smm-lightning` command: fit, validate, test and predict from a YAML config."""
 
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -134,6 +135,11 @@ class _CLI(LightningCLI):
 
 def main(args: list[str] | None = None) -> None:
     """Run the command line."""
+    if missing := [name for name in ("jsonargparse", "docstring_parser") if not find_spec(name)]:
+        raise SystemExit(
+            f'smm-lightning needs {missing[0]}, from the "cli" extra. In its folder, run: '
+            'pip install ".[cli]"'
+        )
     _CLI(
         IVModule,
         LightningDataModule,

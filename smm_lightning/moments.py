@@ -42,6 +42,7 @@ class ScaledMoment:
                 f"of shape {tuple(y.shape)}."
             )
         residual = flat(y) - flat(prediction)
+        self.scale = self.scale.to(residual.device)
         return self.shape(residual, self.width * self.scale.to(residual))
 
     def shape(self, residual: Tensor, s: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -27,7 +28,8 @@ class StandardizedMLP(nn.Module):
     travel with the `state_dict`.
 
     Args:
-        in_features: Number of treatment columns plus covariate columns.
+        in_features: Number of treatment columns plus covariate columns. By default the first
+            call, or a loaded state, sets it.
         out_features: Number of outcomes.
         hidden: Widths of the hidden layers.
         activation: Their activation.
@@ -41,21 +43,36 @@ class StandardizedMLP(nn.Module):
 
     def __init__(
         self,
-        in_features: int,
+        in_features: int | None = None,
         out_features: int = 1,
         *,
         hidden: Sequence[int] = (64, 64),
         activation: type[nn.Module] = nn.SiLU,
     ) -> None:
         super().__init__()
-        widths = (in_features, *hidden, out_features)
+        widths = (1 if in_features is None else in_features, *hidden, out_features)
         for width in widths:
             check_count("Each layer's width", width)
         self.layers = perceptron(widths, activation)
-        for side, width in (("input", in_features), ("output", out_features)):
+        for side, width in (("input", in_features or 0), ("output", out_features)):
             self.register_buffer(f"{side}_mean", torch.zeros(width))
             self.register_buffer(f"{side}_scale", torch.ones(width))
         self.register_buffer("calibrated", torch.tensor(False))
+
+    def _set_width(self, width: int) -> None:
+        if width and not len(self.input_mean):
+            first: Any = self.layers[0]
+            first.in_features, first.weight.data = (
+                width,
+                first.weight.new_empty(len(first.weight), width),
+            )
+            first.reset_parameters()
+            self.input_mean = self.input_mean.new_zeros(width)
+            self.input_scale = self.input_scale.new_ones(width)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        self._set_width(len(state_dict.get(prefix + "input_mean", ())))
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     @torch.no_grad()
     def calibrate(self, inputs: Tensor, outputs: Tensor | None, weight: Tensor) -> None:
@@ -68,7 +85,9 @@ class StandardizedMLP(nn.Module):
         self.calibrated.fill_(True)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        hidden = self.layers((flat(inputs) - self.input_mean) / self.input_scale)
+        inputs = flat(inputs)
+        self._set_width(inputs.shape[1])
+        hidden = self.layers((inputs - self.input_mean) / self.input_scale)
         return torch.addcmul(self.output_mean, hidden.to(self.output_scale), self.output_scale)
 
 

@@ -19,7 +19,7 @@ class OptimisticAdam(torch.optim.Optimizer):
     """θ ← θ − lr · (2uₖ − uₖ₋₁), where uₖ is Adam's step direction.
 
     Each parameter group is updated as one flat vector. Parameters without a gradient are treated
-    as having gradient zero.
+    as having gradient zero, and frozen ones stay as they are.
 
     Args:
         params: Parameters, or groups of them.
@@ -103,7 +103,14 @@ class OptimisticAdam(torch.optim.Optimizer):
                 move.addcmul_(work.flat.mul_(work.is_matrix), state["square"].sign(), value=-decay)
             torch.mul(move, work.width_factor if group["scale_by_width"] else 1, out=work.flat)
         rate = group["lr"] / (1 + (step - 1) / (group["half_life"] or float("inf")))
-        torch._foreach_add_(params, work.views, alpha=rate)
+        moving = [(p, view) for p, view in zip(params, work.views, strict=True) if p.requires_grad]
+        if moving:
+            torch._foreach_add_(*zip(*moving, strict=True), alpha=rate)
+
+    def release(self) -> None:
+        """Free the work space, which the next step builds again."""
+        self._workspaces.clear()
+        self._preconditioner = None if self._preconditioner is None else self._preconditioner.cpu()
 
 
 class _Workspace:

@@ -75,3 +75,9 @@ def test_common_exports_are_read(content, options):
 def test_ambiguous_files_are_refused(content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setattr("smm_lightning.cli.find_spec", lambda _: None)
+    with pytest.raises(SystemExit, match=r'pip install "\.\[cli\]"'):
+        main(["--help"])

@@ -7,24 +7,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from smm_lightning.data.parts import Parts, as_columns, as_parts, is_structured, join, widths
 from smm_lightning.maths.kernels import spread
 
 BatchAdapter = Callable[[Any], Any]
 
 _FORMS = (
     "A batch is (t, y, z), (t, y, z, x), or a mapping with the keys 't', 'y' and 'z'. "
-    "Pass batch_adapter= to map any other batch to one of these."
+    "x is a tensor, or a mapping or tuple of them. Pass batch_adapter= to map any other "
+    "batch to one of these."
 )
 
 
 @dataclass
 class Batch:
-    """Rows of data. `weight` and `cluster` have shape (n,); the rest have two or more axes."""
+    """Rows. `weight` and `cluster` have shape (n,); the rest have two or more axes.
+
+    x is a tensor or `Parts`.
+    """
 
     t: Tensor
     y: Tensor
     z: Tensor
-    x: Tensor | None = None
+    x: Any = None
     weight: Tensor | None = None
     f_true: Tensor | None = None
     cluster: Tensor | None = None
@@ -35,9 +40,21 @@ class Batch:
     def __getitem__(self, rows: Tensor | slice) -> "Batch":
         return Batch(**{name: value[rows] for name, value in self.columns().items()})
 
-    def columns(self) -> dict[str, Tensor]:
+    def columns(self) -> dict[str, Any]:
         """Return the fields that are present."""
         return {name: value for name, value in vars(self).items() if value is not None}
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Return the fields that are present, with covariates in parts as plain columns."""
+        return {k: as_columns(v) if isinstance(v, Parts) else v for k, v in self.columns().items()}
+
+    def as_mapping(self) -> dict[str, Any]:
+        """Return one of a loader's batches in plain containers, which `as_batch` reads back."""
+        return {k: v.groups[0] if isinstance(v, Parts) else v for k, v in self.columns().items()}
+
+    def width(self) -> int:
+        """Return how many values a row has."""
+        return sum(sum(widths(value)) for value in self.columns().values())
 
     def to(self, device: torch.device | str) -> "Batch":
         return Batch(**{name: value.to(device) for name, value in self.columns().items()})
@@ -69,7 +86,12 @@ FIELDS = tuple(field.name for field in fields(Batch))
 def concatenate(batches: Sequence[Batch]) -> Batch:
     """Join batches; those without weights count with weight one."""
     names = [name for name in batches[0].columns() if name != "weight"]
-    joined = Batch(**{name: torch.cat([getattr(b, name) for b in batches]) for name in names})
+    joined = Batch(
+        **{
+            name: (join if name == "x" else torch.cat)([getattr(b, name) for b in batches])
+            for name in names
+        }
+    )
     if any(batch.weight is not None for batch in batches):
         joined.weight = torch.cat([batch.weights() for batch in batches])
     return joined
@@ -85,6 +107,11 @@ def as_rows(name: str, value: Any) -> Tensor:
     if value.ndim == 0:
         raise ValueError(f"{name} has no row axis. Does the DataLoader have a batch_size?")
     return value[:, None] if value.ndim == 1 else value
+
+
+def as_field(name: str, value: Any) -> Any:
+    """Return a field of a batch: rows, or for structured covariates `Parts`."""
+    return as_parts(value) if name == "x" and is_structured(value) else as_rows(name, value)
 
 
 def named_fields(raw: Any) -> dict[str, Any]:
@@ -106,7 +133,7 @@ def named_fields(raw: Any) -> dict[str, Any]:
 
 def check_row_counts(columns: Mapping[str, Any]) -> None:
     """Require the same number of rows everywhere."""
-    if len({value.shape[0] for value in columns.values()}) > 1:
+    if len({len(value) for value in columns.values()}) > 1:
         counts = ", ".join(f"{name} has {len(value)}" for name, value in columns.items())
         raise ValueError(f"Every input needs the same number of rows, but {counts}.")
 
@@ -115,7 +142,7 @@ def as_batch(raw: Any, adapter: BatchAdapter | None = None) -> Batch:
     """Read any supported batch. Only shapes are checked, so this never waits for the device."""
     if adapter is not None and not isinstance(raw, Batch):
         raw = adapter(raw)
-    columns = {name: as_rows(name, value) for name, value in named_fields(raw).items()}
+    columns = {name: as_field(name, value) for name, value in named_fields(raw).items()}
     check_row_counts(columns)
     for name in ("weight", "cluster"):
         if name in columns:

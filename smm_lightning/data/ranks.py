@@ -1,6 +1,8 @@
 """The few collectives that a fit needs. With one process, each is the identity."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -23,14 +25,18 @@ class Ranks:
 
     def sum(self, values: Tensor) -> Tensor:
         """Add over ranks, in place."""
-        if self.size > 1:
-            dist.all_reduce(values)
-        return values
+        return self._exchange(dist.all_reduce, values)
 
     def first(self, values: Tensor) -> Tensor:
         """Overwrite with rank zero's values, in place."""
+        return self._exchange(partial(dist.broadcast, src=0), values)
+
+    def _exchange(self, collective: Callable[[Tensor], Any], values: Tensor) -> Tensor:
         if self.size > 1:
-            dist.broadcast(values, 0)
+            # NCCL takes contiguous tensors only.
+            collective(dense := values.contiguous())
+            if dense is not values:
+                values.copy_(dense)
         return values
 
     def gather(self, item: T) -> list[T]:
@@ -38,9 +44,10 @@ class Ranks:
         if self.size == 1:
             return [item]
         items: list[Any] = [None] * self.size
-        dist.all_gather_object(items, _moved(item, torch.device("cpu")))
-        return _moved(items, self.device)
+        dist.all_gather_object(items, moved(item, torch.device("cpu")))
+        return moved(items, self.device)
 
 
-def _moved(item: T, device: torch.device) -> T:
+def moved(item: T, device: torch.device) -> T:
+    """Return a container with its tensors and batches on a device."""
     return tree_map_only((Tensor, Batch), lambda leaf: leaf.to(device), item)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
 
 from smm_lightning.data.batch import check_row_counts, named_fields
 from smm_lightning.data.values import ValueScan, constant_error
@@ -41,7 +42,18 @@ def _as_array(name: str, value: Any) -> np.ndarray:
     return array
 
 
+def _part_names(x: Any, rows: int) -> Any:
+    """Return a name for each part of x, in its structure, or None if x is one array."""
+    if isinstance(x, Mapping):
+        return {key: f"x[{key!r}]" for key in x}
+    if isinstance(x, tuple) and all(np.ndim(part) and len(part) == rows for part in x):
+        return tuple(f"x[{index}]" for index in range(len(x)))
+    return None
+
+
 def _as_tensor(name: str, rows: np.ndarray) -> Tensor:
+    if name.startswith("x["):
+        return torch.from_numpy(rows.astype(rows.dtype.newbyteorder("="), copy=False))
     if rows.dtype.kind != "f" or not rows.dtype.isnative:
         wide = rows.dtype.itemsize > 2 and rows.dtype.kind != "f" and name != "x"
         keep_whole = rows.dtype.kind in "iu" and name in ("x", "cluster")
@@ -54,7 +66,14 @@ class Table:
     """Named arrays with the same rows. Memory maps are read a block at a time, never copied."""
 
     def __init__(self, data: Any, *, drop_missing: bool, where: str) -> None:
-        self.arrays = {name: _as_array(name, v) for name, v in named_fields(data).items()}
+        given = named_fields(data)
+        # Covariates in parts are stored side by side, under the names in this structure.
+        self.structure = _part_names(given["x"], len(given["t"])) if "x" in given else None
+        if self.structure is not None:
+            x = given.pop("x")
+            parts = x.values() if isinstance(x, Mapping) else x
+            given.update(zip(tree_leaves(self.structure), parts, strict=True))
+        self.arrays = {name: _as_array(name, v) for name, v in given.items()}
         check_row_counts(self.arrays)
         self.kept: np.ndarray | None = None
         scan = ValueScan()
@@ -69,8 +88,14 @@ class Table:
     def __len__(self) -> int:
         return len(self.arrays["t"] if self.kept is None else self.kept)
 
-    def take(self, rows: np.ndarray) -> dict[str, Tensor]:
+    def take(self, rows: np.ndarray) -> dict[str, Any]:
         """Return the rows at these positions, with one indexing operation per array."""
+        columns: dict[str, Any] = self._columns(rows)
+        if self.structure is not None:
+            columns["x"] = tree_map(columns.pop, self.structure)
+        return columns
+
+    def _columns(self, rows: np.ndarray) -> dict[str, Tensor]:
         rows = rows if self.kept is None else self.kept[rows]
         return {
             name: _as_tensor(name, np.asarray(array)[rows]) for name, array in self.arrays.items()
@@ -81,7 +106,7 @@ class Table:
         size = max(_SCAN_VALUES // max(width, 1), 1)
         for start in range(0, len(self), size):
             rows = np.arange(start, min(start + size, len(self)))
-            yield rows, self.take(rows)
+            yield rows, self._columns(rows)
 
     def require_variation(self, name: str, role: str) -> None:
         """Refuse a constant array."""
@@ -104,10 +129,10 @@ class Table:
             else a
             for name, a in self.arrays.items()
         }
-        return {"arrays": arrays, "kept": self.kept}
+        return {"arrays": arrays, "kept": self.kept, "structure": self.structure}
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
-        self.kept = state["kept"]
+        self.kept, self.structure = state["kept"], state.get("structure")
         self.arrays = {
             name: np.memmap(*a) if isinstance(a, tuple) else a
             for name, a in state["arrays"].items()

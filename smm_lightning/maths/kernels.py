@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from smm_lightning.maths.linalg import running_sum
+
 Kernel = Callable[[Tensor, Tensor], Tensor]
 
 MEDIAN_POINTS = 2048
@@ -68,7 +70,7 @@ def pivoted_cholesky(
             break
         # Always taking the worst row would spend the rank on outliers, and let rounding break
         # ties. So badly covered rows are drawn in proportion, along the golden-ratio sequence.
-        odds = (missing * (missing >= 0.137 * worst)).cumsum(0)
+        odds = running_sum(missing * (missing >= 0.137 * worst))
         pivot = int(torch.searchsorted(odds, odds[-1] * ((rank + 1) * 0.6180339887 % 1)))
         column = kernel(z, z[pivot : pivot + 1])[:, 0] - factor[:rank, pivot] @ factor[:rank]
         factor[rank] = column / missing[pivot].sqrt()

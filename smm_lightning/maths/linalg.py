@@ -56,7 +56,7 @@ def running_sum(values: Tensor) -> Tensor:
 def weighted_median(values: Tensor, weight: Tensor) -> Tensor:
     """Return the weighted median of each column."""
     ordered, order = values.sort(0)
-    middle = (weight[order].cumsum(0) < 0.5 - 1e-12).sum(0, keepdim=True)
+    middle = (running_sum(weight[order]) < 0.5 - 1e-12).sum(0, keepdim=True)
     return ordered.gather(0, middle)[0]
 
 

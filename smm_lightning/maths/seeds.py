@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 import torch
+from torch import Tensor
 
 
 def forked_rng(device: torch.device) -> AbstractContextManager[None]:
@@ -24,3 +25,9 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
 def mix_seed(*numbers: int) -> int:
     """Combine whole numbers into one seed."""
     return hash(numbers) % 2**63
+
+
+def rng_state(device: torch.device) -> Tensor:
+    """Return the state of the CPU's generator, and of the device's."""
+    own = [] if device.type == "cpu" else [torch.get_device_module(device).get_rng_state(device)]
+    return torch.cat([torch.get_rng_state(), *own])

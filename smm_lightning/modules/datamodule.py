@@ -28,7 +28,7 @@ class IVDataModule(LightningDataModule):
         t: Treatments, with the rows on the first axis.
         y: Outcomes.
         z: Instruments.
-        x: Covariates.
+        x: Covariates: one array, or a mapping or tuple of arrays, which keep their dtypes.
         weight: A weight of zero or more for each row.
         f_true: The noise-free f₀(t) of a simulation. It is used for reporting only.
         cluster: A group label for each row, for clustered standard errors in `summarize`.
@@ -207,12 +207,13 @@ def _check_roles(names: dict[str, list[str]]) -> None:
 
 
 def _check_same_columns(table: Table, other: Table, where: str) -> None:
-    for name in "tyzx":
+    for name in sorted({*table.arrays, *other.arrays} - {"weight", "f_true", "cluster"}):
         ours, theirs = (
             (source.arrays[name].shape[1:] or (1,)) if name in source.arrays else None
             for source in (table, other)
         )
-        if ours != theirs:
+        padded = name.startswith("x[") and ours and theirs
+        if ours != theirs and not padded:
             raise ValueError(
                 f"Rows of {name} have shape {theirs} in {where}, but {ours} in the training data."
             )

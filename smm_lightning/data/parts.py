@@ -1,0 +1,133 @@
+"""Covariates that are not one tensor: a mapping or tuple of them, padded batch by batch."""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
+
+from smm_lightning.maths.linalg import flat
+
+
+class Parts:
+    """Rows of covariates, in the structure, dtypes and shapes that the loader gave them.
+
+    Nothing here knows how to pad them. So rows joined from batches of different shapes stay in
+    `groups`, and `order` gives each row's place among the groups' rows laid end to end.
+    """
+
+    def __init__(self, groups: list[Any], order: Tensor | None = None) -> None:
+        self.groups, self.order = groups, order
+
+    def __len__(self) -> int:
+        return sum(map(_rows, self.groups))
+
+    def __getitem__(self, rows: Tensor | slice) -> "Parts":
+        if self.order is None:
+            return self.map(lambda part: part[rows])
+        places, order = self.order[rows].sort(stable=True)
+        groups: list[Any] = []
+        start = 0
+        for group in self.groups:
+            own = places[(places >= start) & (places < start + _rows(group))] - start
+            start += _rows(group)
+            if len(own) or not (len(places) or groups):
+                groups.append(tree_map(operator.itemgetter(own), group))
+        if len(groups) == 1:
+            return Parts(groups)[order.argsort()]
+        return Parts(groups, order.argsort())
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Parts":
+        order = None if self.order is None else function(self.order)
+        return Parts(tree_map(function, self.groups), order)
+
+    def to(self, device: torch.device | str) -> "Parts":
+        return self.map(lambda part: part.to(device))
+
+    def clone(self) -> "Parts":
+        return self.map(torch.clone)
+
+    def by_group(self, function: Callable[[Tensor, Any], Tensor], first: Tensor) -> Tensor:
+        """Return function(first, parts) for all rows, calling it on one group at a time."""
+        if self.order is None:
+            return function(first, self.groups[0])
+        blocks = first[self.order.argsort()].split(list(map(_rows, self.groups)))
+        return torch.cat(list(map(function, blocks, self.groups)))[self.order]
+
+
+def _rows(group: Any) -> int:
+    return len(tree_leaves(group)[0])
+
+
+def is_structured(x: Any) -> bool:
+    """Tell a mapping or tuple of covariates from a sequence of rows."""
+    if isinstance(x, tuple | list) and x:
+        return all(isinstance(p, Mapping) or (isinstance(p, Tensor) and p.ndim) for p in x)
+    return isinstance(x, Mapping | Parts)
+
+
+def plain(x: Any) -> Any:
+    """Return mappings as dictionaries, and the lists that a loader makes of tuples as tuples."""
+    if isinstance(x, Mapping):
+        return {name: plain(part) for name, part in x.items()}
+    return tuple(map(plain, x)) if type(x) in (tuple, list) and is_structured(x) else x
+
+
+def as_parts(x: Any) -> Parts:
+    if isinstance(x, Parts):
+        return x
+    leaves, structure = tree_flatten(plain(x), lambda v: isinstance(v, list))
+    try:
+        tensors = [torch.as_tensor(leaf) for leaf in leaves]
+        counts = {len(tensor) for tensor in tensors}
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"Each part of x must be a tensor with a row axis: {error}") from error
+    if len(counts) != 1:
+        raise ValueError(f"Each part of x needs the same number of rows, got {sorted(counts)}.")
+    return Parts([tree_unflatten(tensors, structure)])
+
+
+def join(blocks: Sequence[Any]) -> Any:
+    """Concatenate the rows of tensors or `Parts`, whatever their trailing shapes."""
+    if all(isinstance(b, Tensor) and b.shape[1:] == blocks[0].shape[1:] for b in blocks):
+        return torch.cat(list(blocks))
+    alike: dict[tuple, list[tuple[Any, Tensor]]] = {}
+    start = 0
+    for block in (b if isinstance(b, Parts) else Parts([b]) for b in blocks):
+        rows = torch.arange(len(block), device=tree_leaves(block.groups)[0].device)
+        rows = start + (rows if block.order is None else block.order.argsort())
+        for group, own in zip(
+            block.groups, rows.split(list(map(_rows, block.groups))), strict=True
+        ):
+            alike.setdefault(tuple(p.shape[1:] for p in tree_leaves(group)), []).append(
+                (group, own)
+            )
+        start += len(block)
+    groups = [tree_map(lambda *p: torch.cat(p), *(g for g, _ in same)) for same in alike.values()]
+    order = torch.cat([own for same in alike.values() for _, own in same]).argsort()
+    return Parts(groups, order if len(groups) > 1 else None)
+
+
+def widths(x: Any) -> list[int]:
+    """Return how many columns each part has in every row."""
+    groups = x.groups if isinstance(x, Parts) else [x]
+    sizes = ([part.shape[1:].numel() for part in tree_leaves(group)] for group in groups)
+    return [min(size) for size in zip(*sizes, strict=True)]
+
+
+def as_columns(x: Any, sizes: Sequence[int] | None = None) -> Tensor:
+    """Return covariates as float64 columns, with each part cut or filled to its size."""
+    wanted = sizes or widths(x)
+
+    def columns(_: Tensor, group: Any) -> Tensor:
+        parts = [flat(part).double() for part in tree_leaves(group)]
+        pairs = zip(parts, wanted, strict=True)
+        parts = [p if p.shape[1] == size else F.pad(p, (0, size - p.shape[1])) for p, size in pairs]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    if isinstance(x, Parts):
+        return x.by_group(columns, torch.empty(0) if x.order is None else x.order)
+    return columns(x, x)
