@@ -85,7 +85,7 @@ def fits(ranks, **options):
     results = {}
     for name, (make, source) in FITS.items():
         module, run = make(), trainer(max_epochs=12, precision="64-true", **options)
-        with patch("smm_lightning.data.stream.SAMPLE_ROWS", 220 if "beyond" in name else 1000):
+        with patch("smm_lightning.data.sample.SAMPLE_ROWS", 220 if "beyond" in name else 1000):
             run.fit(module, *data_for(source, ranks))
         results[name] = {
             "weights": vector(module),
@@ -145,6 +145,58 @@ def resumable(ranks, folder, *, kill=False, resume=None, dropout=0.0, **options)
     return vector(module)
 
 
+class Simulating(IterableDataset):
+    def __iter__(self):
+        for z, u in torch.randn(3, 2, 50, 1):
+            yield z + u, z + 2 * u, z
+
+
+class Running(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body = network()
+        self.register_buffer("mean", torch.zeros(2))
+
+    def forward(self, t):
+        output = self.body(t - self.mean.clone())
+        if self.training:
+            self.mean.lerp_(t.detach().mean(0), 0.1)
+        return output
+
+
+class Watch(Callback):
+    def on_train_batch_end(self, trainer, module, outputs, batch, index):
+        self.batch, self.rows = batch, module.engine.data.train.rows
+        self.buffers = [buffer.clone() for buffer in module.model.buffers()]
+
+
+def mishaps(**options):
+    """What each rank saw of data and models that ranks can get wrong."""
+    watch, found = Watch(), {}
+    fit(
+        SMMLitModule(linear()),
+        DataLoader(Simulating(), None),
+        max_steps=2,
+        callbacks=[watch],
+        **options,
+    )
+    found["simulated"], found["distinct"] = watch.batch[0], len(watch.rows.y.unique())
+    fit(
+        SMMLitModule(Running()),
+        *data_for("datamodule", 2),
+        max_steps=2,
+        callbacks=[watch],
+        **options,
+    )
+    found["buffers"] = watch.buffers
+    shard = loader(confounded(160 + 80 * dist.get_rank()))
+    try:
+        fit(SMMLitModule(linear()), shard, max_epochs=1, use_distributed_sampler=False, **options)
+    except ValueError as error:
+        found["refusal"] = str(error)
+    return found
+
+
 def main(task, **options):
     if task == "kill":
         resumable(options["devices"], "killed", kill=True, dropout=0.2, **options)
@@ -170,6 +222,7 @@ def main(task, **options):
             "revived": resumable(2, "rest", resume="killed/step=33.ckpt", dropout=0.2, **options),
             "from one rank": resumable(2, "two", resume="one/step=33.ckpt", **options),
             "written for one": resumable(2, "for one", **options),
+            "mishaps": mishaps(**options),
         }
         torch.save(results, f"rank{dist.get_rank()}.pt")
 

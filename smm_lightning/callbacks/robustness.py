@@ -13,7 +13,6 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.errors import check_choice, check_count, check_number
 from smm_lightning.maths.attacks import RowError, pgd, within
-from smm_lightning.maths.derivatives import without_cudnn
 from smm_lightning.wrapping.calling import apply_moment
 from smm_lightning.wrapping.networks import evaluating
 
@@ -86,7 +85,6 @@ class FGSMRobustness(EvaluationCallback):
             torch.inference_mode(False),
             torch.enable_grad(),
             evaluating(module),
-            without_cudnn(batch.t.device, caller.recurrent),
         ):
             rows = Batch(**{name: value.clone() for name, value in batch.columns().items()})
             t, weight = rows.t.to(caller.dtype), rows.weights().double()

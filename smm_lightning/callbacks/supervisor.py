@@ -4,8 +4,17 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Timer
 
 from smm_lightning.integration import flags, private
+
+# A fit without a limit or a deadline gives up once it is past both of these.
+MAX_EPOCHS, MAX_STEPS = 1000, 20_000
+
+
+def _gives_up(trainer: Trainer) -> bool:
+    late = trainer.current_epoch >= MAX_EPOCHS and trainer.global_step >= MAX_STEPS
+    return late and not any(isinstance(c, Timer) for c in flags.callbacks_of(trainer))
 
 
 class Supervisor(Callback):
@@ -36,10 +45,17 @@ class Supervisor(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
         engine = pl_module.engine
         engine.review_if_due()
-        if engine.done() and (engine.ends_itself or flags.has_no_limit(trainer)):
+        open_ended = flags.has_no_limit(trainer)
+        if (engine.done() and (engine.ends_itself or open_ended)) or (
+            open_ended and _gives_up(trainer)
+        ):
             trainer.should_stop = True
 
+    def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        flags.restore_limit(trainer)
+
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        flags.restore_limit(trainer)
         if pl_module.engine is not None:
             pl_module.interrupt()
 

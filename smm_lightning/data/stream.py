@@ -1,12 +1,14 @@
 """Reading a user's loader outside Lightning's loops: each row once, in a repeatable order."""
 
+import copy
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
+from torch.utils._pytree import tree_leaves
 from torch.utils.data import (
     DataLoader,
     DistributedSampler,
@@ -18,34 +20,23 @@ from torch.utils.data import (
     default_collate,
 )
 
-from smm_lightning.data.batch import Batch, BatchAdapter, as_batch, concatenate
+from smm_lightning.data.batch import Batch, BatchAdapter, as_batch
 from smm_lightning.data.loader import RowLoader
 from smm_lightning.data.permutation import Permutation
 from smm_lightning.data.ranks import Ranks
-from smm_lightning.data.values import ValueScan
-from smm_lightning.maths.kernels import canonical_order
+from smm_lightning.maths.seeds import mix_seed, seeded
 
-SCANNED_ROWS = 2**18
-SAMPLE_ROWS = 2**15
-SAMPLE_VALUES = 2**24
 # Rows per chunk over all ranks, for narrow and for wide rows. Common rank counts divide both.
 _CHUNKS = (6720, 480)
-
-
-@dataclass
-class Sample:
-    """Rows that stand for a data set, the same on every rank; `complete` if they are all of it."""
-
-    rows: Batch
-    complete: bool
-    total: int
 
 
 def _visited_rows(loader: Any) -> Sequence[int] | None:
     """Return the data set's rows that a loader visits once each, if it is of a known kind."""
     if isinstance(loader, RowLoader):
         return range(len(loader.rows))
-    if not _has_sampler(loader) or loader.batch_size is None:
+    if not has_sampler(loader) or loader.batch_size is None:
+        return None
+    if type(loader).__iter__ is not DataLoader.__iter__:
         return None
     sampler, size = loader.sampler, len(loader.dataset)
     if type(sampler) is SubsetRandomSampler:
@@ -58,7 +49,7 @@ def _visited_rows(loader: Any) -> Sequence[int] | None:
     )
 
 
-def _has_sampler(loader: Any) -> bool:
+def has_sampler(loader: Any) -> bool:
     return isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
 
 
@@ -68,77 +59,118 @@ def _distributed_sampler(loader: Any) -> Any:
     return next((sampler for sampler in samplers if isinstance(sampler, DistributedSampler)), None)
 
 
+@dataclass(frozen=True)
+class Reader:
+    """Takes a loader's batch the way that `training_step` gets it, and then reads it."""
+
+    transfer: Callable[[Any], Any]
+    adapter: BatchAdapter | None
+
+
 class Stream:
     """This rank's share of a loader's rows.
 
     A loader that visits a data set's rows once each is read by index, so that batch size,
-    shuffling and the number of ranks change nothing. Any other is read as it comes.
+    shuffling and the number of ranks change nothing. Any other is read as it comes. Each pass
+    makes the same random draws, and each rank makes other ones.
 
     Args:
         loader: The loader, before Lightning gives it a distributed sampler.
-        adapter: The module's `batch_adapter`.
+        reader: What happens to a batch on its way to the module.
         ranks: The ranks that read together.
         shard: Whether Lightning would split a plain DataLoader between the ranks.
         max_batches: A limit for loaders that are read as they come.
+        seed: Seed of the loader's random draws.
     """
 
     def __init__(
         self,
         loader: Any,
-        adapter: BatchAdapter | None,
+        reader: Reader,
         ranks: Ranks,
         *,
         shard: bool = True,
         max_batches: int | None = None,
+        seed: int = 0,
     ) -> None:
-        if isinstance(loader, Iterator) and not isinstance(loader, IterableDataset):
-            raise ValueError(
-                "The data must be readable more than once, but this loader is a one-shot "
-                "iterator. Pass a DataLoader, a list of batches or another iterable."
-            )
-        self.loader, self.adapter, self.ranks = loader, adapter, ranks
-        self.max_batches = max_batches
-        self.rows = _visited_rows(loader)
-        if _distributed_sampler(loader) is not None:
+        self.loader, self.reader, self.ranks = loader, reader, ranks
+        self.max_batches, self.seed = max_batches, mix_seed(seed, ranks.rank)
+        self.rows, leaves = _visited_rows(loader), getattr(loader, "loaders", [loader])
+        if any(_distributed_sampler(leaf) is not None for leaf in leaves):
             split = self.rows is not None
         else:
-            split = isinstance(loader, RowLoader) or (shard and _has_sampler(loader))
+            split = isinstance(loader, RowLoader) or (shard and all(map(has_sampler, leaves)))
         self.offset, self.stride = (ranks.rank, ranks.size) if split else (0, 1)
 
+    def batches(self) -> int | None:
+        """Return how many batches this rank trains on in an epoch, if the loader says."""
+        try:
+            count = 1 if self.stride > 1 else len(self.loader)
+        except (TypeError, NotImplementedError):
+            return None
+        return min(count, self.max_batches or count)
+
     def __iter__(self) -> Iterator[Batch]:
-        return self._as_it_comes() if self.rows is None else self._by_index(len(self.rows), None)
+        if self.rows is not None:
+            return self._by_index(len(self.rows), None)
+        return (batch[self.offset :: self.stride] for _, batch in self.as_it_comes())
 
-    def _as_it_comes(self) -> Iterator[Batch]:
-        for index, raw in enumerate(itertools.islice(self.loader, self.max_batches)):
-            batch = without_padding(as_batch(raw, self.adapter), self.loader, index)
-            yield batch[self.offset :: self.stride].to(self.ranks.device)
+    def _read(self, batches: Iterable[Any]) -> Iterator[tuple[Any, Batch]]:
+        with seeded(self.seed, self.ranks.device):
+            for raw in map(self.reader.transfer, batches):
+                yield raw, as_batch(raw, self.reader.adapter).to(self.ranks.device)
 
-    def _take(self, rows: np.ndarray) -> Batch:
-        dataset: Any = getattr(self.loader, "dataset", None)
-        raw: Any
+    def as_it_comes(self) -> Iterator[tuple[Any, Batch]]:
+        """Yield the loader's own batches, each with its rows."""
+
+        def batches() -> Iterator[Any]:
+            own = copy.copy(self.loader) if isinstance(self.loader, RowLoader) else self.loader
+            yield from itertools.islice(own, self.max_batches)
+
+        for index, (raw, batch) in enumerate(self._read(batches())):
+            yield raw, without_padding(batch, self.loader, index)
+
+    def _fetch(self, chunks: Iterable[np.ndarray]) -> Iterator[Any]:
+        loader = self.loader
         if isinstance(self.rows, list):
-            rows = np.array([self.rows[position] for position in rows])
-        if isinstance(self.loader, RowLoader):
-            raw = self.loader.rows.table.take(self.loader.rows.locate(rows))
-        elif type(dataset) is TensorDataset and self.loader.collate_fn is default_collate:
-            raw = [tensor[torch.from_numpy(rows)] for tensor in dataset.tensors]
-        else:
-            (raw,) = DataLoader(
-                dataset,
-                batch_sampler=[rows.tolist()],
-                collate_fn=self.loader.collate_fn,
-                generator=torch.Generator(),
+            chunks = map(np.array(self.rows).__getitem__, chunks)
+        if isinstance(loader, RowLoader):
+            yield from (loader.rows.table.take(loader.rows.locate(rows)) for rows in chunks)
+        elif self._is_plain():
+            yield from (
+                [v[torch.from_numpy(rows)] for v in loader.dataset.tensors] for rows in chunks
             )
-        return as_batch(raw, self.adapter).to(self.ranks.device)
+        else:
+            kept = (
+                "num_workers",
+                "worker_init_fn",
+                "collate_fn",
+                "multiprocessing_context",
+                "timeout",
+            )
+            options = {name: getattr(loader, name) for name in kept}
+            yield from DataLoader(
+                loader.dataset, batch_sampler=[rows.tolist() for rows in chunks], **options
+            )
+
+    def _is_plain(self) -> bool:
+        """Whether any number of rows can be taken at once, by indexing."""
+        if isinstance(self.loader, RowLoader):
+            return True
+        return (
+            type(self.loader.dataset) is TensorDataset and self.loader.collate_fn is default_collate
+        )
 
     def _by_index(self, count: int, order: Permutation | None) -> Iterator[Batch]:
-        if not count:
-            return
-        chunk = _CHUNKS[_width(self._take(np.zeros(1, dtype=np.int64))) > 64]
-        for start in range(0, count, chunk):
-            own = np.arange(start + self.offset, min(start + chunk, count), self.stride)
-            if len(own):
-                yield self._take(order(own) if order else own)
+        size = self.loader.batch_size * self.stride
+        if count and self._is_plain():
+            (first,) = self._fetch([np.zeros(1, dtype=np.int64)])
+            size = _CHUNKS[sum(part.numel() for part in tree_leaves(first)) > 64]
+        starts = range(self.offset, count, size)
+        chunks = (np.arange(s, min(s - self.offset + size, count), self.stride) for s in starts)
+        return (
+            batch for _, batch in self._read(self._fetch(map(order, chunks) if order else chunks))
+        )
 
     def up_to(self, count: int) -> Iterator[Batch]:
         """Yield this rank's share of about `count` rows, drawn at random if the loader allows."""
@@ -149,80 +181,6 @@ class Stream:
             yield batch
             if (count := count - len(batch) * self.ranks.size) <= 0:
                 return
-
-    def sample(self, where: str, *, in_step: bool = False) -> Sample | None:
-        """Check up to 262,144 rows, and return up to 32,768 of them, or None if there are none.
-
-        Args:
-            where: What to call the data in errors.
-            in_step: Refuse ranks that have different numbers of batches.
-        """
-        indexed = self.rows is not None
-        size = len(self.rows or ())
-        batches = self.up_to(SCANNED_ROWS) if indexed else iter(self)
-        scan, reservoir, seen, steps, ended = ValueScan(), _Reservoir(), 0, 0, True
-        random = torch.Generator().manual_seed(self.ranks.rank)
-        for batch in batches:
-            if seen >= SCANNED_ROWS:
-                ended = False
-                break
-            scan.update(batch.columns())
-            keys = self.offset + self.stride * torch.arange(seen, seen + len(batch)).double()
-            reservoir.add(batch, keys if indexed else torch.rand(len(batch), generator=random))
-            seen, steps = seen + len(batch), steps + 1
-        own_rows = len(range(self.offset, size, self.stride)) if indexed else seen
-        parts = self.ranks.gather((scan, reservoir.drawn(), own_rows, steps, ended))
-        scans, draws, rows, counts, ends = zip(*parts, strict=True)
-        scan, reservoir = ValueScan(), _Reservoir()
-        for other, draw in zip(scans, draws, strict=True):
-            scan.merge(other)
-            if draw:
-                reservoir.add(*draw)
-        scan.raise_if_bad(where)
-        if in_step and not indexed and all(ends) and len(set(counts)) > 1:
-            raise ValueError(
-                f"The ranks have different numbers of training batches, {list(counts)}, and would "
-                "wait for each other forever. Give each the same number, or set "
-                "Trainer(limit_train_batches=...) to the smallest."
-            )
-        if not (draw := reservoir.drawn()) or not len(kept := draw[0].counted()):
-            return None
-        kept = replace(kept, f_true=None, cluster=None)
-        order = canonical_order(
-            *(kept.columns()[name] for name in "zxty" if name in kept.columns())
-        )
-        return Sample(kept[order], all(ends) and len(draw[0]) == sum(rows), sum(rows))
-
-
-def _width(batch: Batch) -> int:
-    return sum(value[:1].numel() for value in batch.columns().values())
-
-
-class _Reservoir:
-    """Keeps the rows with the smallest keys."""
-
-    def __init__(self) -> None:
-        self.batches: list[Batch] = []
-        self.keys: list[torch.Tensor] = []
-        self.rows, self.limit = 0, SAMPLE_ROWS
-
-    def add(self, batch: Batch, keys: torch.Tensor) -> None:
-        if len(batch):
-            self.limit = min(SAMPLE_ROWS, max(SAMPLE_VALUES // _width(batch), 256))
-            self.batches.append(batch)
-            self.keys.append(keys.to(batch.t.device))
-            self.rows += len(batch)
-        if self.rows > 2 * self.limit:
-            self.drawn()
-
-    def drawn(self) -> tuple[Batch, torch.Tensor] | None:
-        if not self.batches:
-            return None
-        keys = torch.cat(self.keys)
-        keep = keys.argsort()[: self.limit]
-        self.batches, self.keys = [concatenate(self.batches)[keep]], [keys[keep]]
-        self.rows = len(keep)
-        return self.batches[0], self.keys[0]
 
 
 def without_padding(batch: Batch, loader: Any, index: int) -> Batch:

@@ -7,18 +7,19 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from lightning.pytorch import LightningDataModule
 from torch import Tensor
+from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.inference.distributions import critical_value
 from smm_lightning.inference.refit import copy_with, fit_quietly
 from smm_lightning.inference.sandwich import Sandwich
-from smm_lightning.maths.derivatives import gradients, without_cudnn
+from smm_lightning.maths.derivatives import gradients
 from smm_lightning.maths.linalg import flat
 from smm_lightning.maths.seeds import mix_seed
 from smm_lightning.modules.base import IVModule
-from smm_lightning.modules.datamodule import IVDataModule
 from smm_lightning.preparation.moment import chunk_size, parameter_jacobian
 from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.networks import evaluating
@@ -59,7 +60,7 @@ def difference(caller: Caller, rows: Batch) -> Tensor:
 def derivative(caller: Caller, rows: Batch) -> Tensor:
     """∂f/∂t, outcome by outcome."""
     differentiable = torch.is_grad_enabled()
-    with torch.enable_grad(), without_cudnn(rows.t.device, caller.recurrent):
+    with torch.enable_grad():
         t = rows.t.detach().to(caller.dtype).requires_grad_()
         outputs = flat(caller(t, rows.x)).unbind(1)
         return torch.cat(
@@ -84,6 +85,37 @@ def _reweighted(rows: Batch, generator: torch.Generator) -> Batch:
     return replace(rows, weight=rows.weights() * draws.to(rows.t.device)[index])
 
 
+class _Rows(LightningDataModule):
+    """Serves rows that have been through the user's hooks already."""
+
+    def __init__(self, rows: Batch, held_out: Batch | None, batch_size: int, seed: int) -> None:
+        super().__init__()
+        self.rows, self.held_out, self.batch_size, self.seed = rows, held_out, batch_size, seed
+
+    def _loader(self, rows: Batch, **options: Any) -> DataLoader:
+        def take(index: list[int]) -> Batch:
+            return rows[torch.tensor(index, device=rows.t.device)]
+
+        return DataLoader(range(len(rows)), self.batch_size, collate_fn=take, **options)  # type: ignore[arg-type]
+
+    def train_dataloader(self) -> Any:
+        return self._loader(
+            self.rows, shuffle=True, generator=torch.Generator().manual_seed(self.seed)
+        )
+
+    def val_dataloader(self) -> Any:
+        return self._loader(self.held_out) if self.held_out else []
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        return batch
+
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        return batch
+
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
+        return batch.to(device)
+
+
 @dataclass
 class Effects:
     """Turns quantities into estimates, for one fitted module and its data."""
@@ -103,16 +135,11 @@ class Effects:
         refits, generator = [], torch.Generator().manual_seed(self.module.record.seed)
         for draw in tqdm(range(self.draws), "Bootstrap", unit="fit", disable=not self.progress):
             copy = copy_with(self.module, seed=mix_seed(self.module.record.seed, draw))
-            copy.batch_adapter = None
+            copy.batch_adapter = copy.extra_loss = None
+            copy.record.callables = []
             rows = _reweighted(self.rows, generator)
-            columns: dict[str, Any] = rows.columns()
-            data = IVDataModule(
-                **columns,
-                val_data=self.held_out and _reweighted(self.held_out, generator),
-                val_fraction=0,
-                batch_size=self.batch_size,
-                seed=draw,
-            )
+            held_out = self.held_out and _reweighted(self.held_out, generator)
+            data = _Rows(rows, held_out, self.batch_size or 256, draw)
             fit_quietly(copy, data, self.trainer_options)
             refits.append((copy.to(self.module.device).caller(), rows.shares()))
         return refits
@@ -120,7 +147,7 @@ class Effects:
     def estimate(self, quantity: Quantity, rows: Batch, level: float, *, average: bool) -> Estimate:
         """Estimate a quantity for each row, or its mean over rows that are the data's own."""
         width = critical_value(level, math.inf if self.sandwich else self.draws - 1)
-        caller, shares = self.module.caller(), self.rows.shares()
+        caller, shares = self.module.moment().caller, self.rows.shares()
         values = _evaluate(quantity, caller, rows)
         value = shares @ values if average else values
         if self.sandwich:

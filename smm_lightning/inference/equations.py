@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.data.stream import Sample
+from smm_lightning.data.sample import Sample
 from smm_lightning.maths import profiles
 from smm_lightning.maths.linalg import cross, inverse_root
 from smm_lightning.preparation.basis import estimator_basis, scoring_basis

@@ -7,7 +7,9 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
@@ -15,6 +17,7 @@ from smm_lightning.data.ranks import Ranks
 from smm_lightning.data.stream import Stream
 from smm_lightning.errors import FitWarning
 from smm_lightning.integration.flags import as_loaders
+from smm_lightning.integration.reading import one_loader, reader
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.modules.base import IVModule
 from smm_lightning.wrapping.networks import clone
@@ -41,8 +44,17 @@ def streams(module: IVModule, data: Any) -> tuple[Stream, Stream | None]:
         train = data.train_dataloader()
         with suppress(MisconfigurationException):
             others = as_loaders(data.val_dataloader())
-    ranks = Ranks(device=module.device)
-    found = [Stream(loader, module.batch_adapter, ranks) for loader in (train, *others[:1])]
+    # Hooks and adapters may hold tensors on the device of the fit.
+    device, ranks = (
+        module.fitted_on[1] if module.fitted_on else module.device,
+        Ranks(device=module.device),
+    )
+    found = [
+        Stream(
+            one_loader(loader), reader(module, data, device, training=not index), ranks, seed=index
+        )
+        for index, loader in enumerate((train, *others[:1]))
+    ]
     return found[0], found[1] if others else None
 
 
@@ -54,14 +66,20 @@ def copy_with(module: M, **changes: Any) -> M:
 
 
 def fit_quietly(module: IVModule, data: Any, options: Mapping[str, Any] | None) -> None:
-    """Fit on one device, without logs, files or warnings, unless `options` say otherwise."""
+    """Fit without logs, files or warnings, on the latest fit's device or else a bare Trainer's."""
     defaults: dict[str, Any] = {
-        "accelerator": module.device.type,
         "devices": 1,
         **QUIET,
         # The module scores candidates itself; Lightning's validation would only log.
         "check_val_every_n_epoch": 10**9,
     }
+    if not {"accelerator", "strategy", "devices"} & set(options or ()):
+        if module.fitted_on:
+            kind, device = module.fitted_on
+            accelerator = kind if isinstance(kind, str) else kind()
+            defaults.update(accelerator=accelerator, strategy=SingleDeviceStrategy(device))
+        elif module.device.type != "cpu" or not torch.cuda.is_available():
+            defaults.update(accelerator=module.device.type)
     if options and options.get("callbacks"):
         del defaults["check_val_every_n_epoch"]
     logger = logging.getLogger("lightning.pytorch")

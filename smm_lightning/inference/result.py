@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from smm_lightning.data.batch import Batch
+from smm_lightning.data.batch import Batch, as_field
+from smm_lightning.data.parts import Parts
 from smm_lightning.inference import effects
 from smm_lightning.inference.distributions import critical_value
 from smm_lightning.inference.effects import Effects, Estimate
@@ -54,11 +55,13 @@ class Summary:
         width = critical_value(level) * self.std_errors
         return torch.stack([self.params - width, self.params + width], 1)
 
-    def _like(self, name: str, value: Any) -> Tensor:
+    def _like(self, name: str, value: Any) -> Any:
         """Read one row or several of t or x."""
         known = getattr(self._effects.rows, name)
         if known is None:
             raise ValueError("The model was fitted without covariates, so x must be None.")
+        if isinstance(known, Parts):
+            return as_field("x", value).to(self._effects.rows.t.device)
         rows = torch.as_tensor(value, dtype=torch.float64, device=known.device).detach()
         shape, size = known.shape[1:], known[0].numel()
         single = rows.numel() == size or (size == 1 and rows.ndim == 1)
@@ -117,8 +120,8 @@ class Summary:
         return "\n".join(lines)
 
 
-def _same_rows(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+def _same_rows(a: Tensor, b: Any) -> tuple[Tensor, Any]:
     if len(a) != len(b) and 1 not in (len(a), len(b)):
         raise ValueError(f"Give one row or the same number of rows, not {len(a)} and {len(b)}.")
-    count = max(len(a), len(b))
-    return a.expand(count, *a.shape[1:]), b.expand(count, *b.shape[1:])
+    index = torch.arange(max(len(a), len(b)), device=a.device)
+    return a[index % len(a)], b[index % len(b)]

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from smm_lightning.data.batch import Batch, concatenate
-from smm_lightning.data.stream import Sample, Stream
+from smm_lightning.data.sample import Sample, draw_sample
+from smm_lightning.data.stream import Stream
 from smm_lightning.errors import FitWarning, check_count
 from smm_lightning.inference.effects import Effects
 from smm_lightning.inference.equations import equations_of, optimal_instruments, without_controls
@@ -125,11 +126,11 @@ def summarize(
     """
     check_count("bootstrap_draws", bootstrap_draws, 5)
     moment, (train, validation) = module.moment(), streams(module, datamodule)
-    plan, sample = moment.plan, train.sample("the training data")
+    plan, sample = moment.plan, draw_sample(train, "the training data")
     rows, held_out = _all_rows(train), None if plan.parametric else _all_rows(validation)
     if rows is None or sample is None:
         raise ValueError("The training data has no rows with a positive weight.")
-    parameters = list(module.model.parameters())
+    parameters = list(moment.caller.network.parameters())
     params, converged = flatten(parameters).double(), bool(module.record.converged)
     found, errors, share = None, None, 1.0
     if plan.parametric:

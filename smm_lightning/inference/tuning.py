@@ -11,6 +11,7 @@ import torch
 from tqdm.auto import tqdm
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.sample import draw_sample
 from smm_lightning.errors import DivergenceError, FitWarning, check_choice
 from smm_lightning.inference.refit import copy_with, fit_quietly, streams
 from smm_lightning.maths.discrepancy import Gram, mmr
@@ -104,7 +105,7 @@ def tune(
     """
     check_choice("criterion", criterion, ("violation", "mmr"))
     grid, (_, held_out) = _grid(module.settings, epsilon, reg), streams(module, datamodule)
-    if held_out is None or (validation := held_out.sample("the validation data")) is None:
+    if held_out is None or (validation := draw_sample(held_out, "the validation data")) is None:
         raise ValueError("tune needs validation data. Set val_fraction or val_data.")
     cache: dict[str, Any] = {}
     table: list[dict[str, Any]] = []

@@ -7,7 +7,9 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import BaseFinetuning, BatchSizeFinder, LearningRateFinder
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
+from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from smm_lightning.data.ranks import Ranks
 
@@ -25,7 +27,7 @@ def check_trainer(trainer: Trainer) -> None:
             f"{name} is not supported: a fit needs whole parameters on each rank and steps its "
             'own optimizers. Use strategy="ddp".'
         )
-    if strategy.root_device.type not in ("cpu", "cuda"):
+    if strategy.root_device.type in ("mps", "xla"):
         faults.append(
             f"{strategy.root_device.type} devices lack the float64 that kernel sums need. Use "
             'accelerator="cpu" or "cuda".'
@@ -43,6 +45,17 @@ def check_trainer(trainer: Trainer) -> None:
     averagers = ("StochasticWeightAveraging", "WeightAveraging")
     if any(k.__name__ in averagers for c in callbacks_of(trainer) for k in type(c).__mro__):
         faults.append("The module averages the weights itself. Remove the averaging callback.")
+    if finders := [
+        c for c in callbacks_of(trainer) if isinstance(c, BatchSizeFinder | LearningRateFinder)
+    ]:
+        faults.append(
+            "Lightning's Tuner cannot search a game: its loss does not fall, and its trial fits "
+            "would change the model. Keep the default lr, set batch_size yourself, and search ε "
+            "and λ with smm_lightning.tune."
+        )
+        # The Tuner would leave them behind, and the Trainer could not be used again.
+        for finder in finders:
+            callbacks_of(trainer).remove(finder)
     if faults:
         raise ValueError("\n".join(faults))
 
@@ -89,15 +102,23 @@ def batch_limit(trainer: Trainer, loader: Any, limit: float) -> int | None:
 _WITHOUT_EPOCHS: "weakref.WeakSet[Trainer]" = weakref.WeakSet()
 
 
-def note_limits(trainer: Trainer) -> None:
-    """Remember a Trainer without `max_epochs`, before Lightning gives it one."""
-    if trainer.max_epochs is None:
+def open_limit(trainer: Trainer) -> None:
+    """Keep Lightning from putting 1000 epochs in place of a missing limit."""
+    if trainer.state.fn == "fit" and trainer.max_epochs is None:
         _WITHOUT_EPOCHS.add(trainer)
+        trainer.fit_loop.max_epochs = -1
+
+
+def restore_limit(trainer: Trainer) -> None:
+    """Undo `open_limit`, as the Trainer's next module may not end itself."""
+    if trainer in _WITHOUT_EPOCHS and trainer.max_epochs == -1:
+        _WITHOUT_EPOCHS.discard(trainer)
+        trainer.fit_loop.max_epochs = None
 
 
 def has_no_limit(trainer: Trainer) -> bool:
     """Whether the user left the length of the fit open. `max_time` is only a deadline."""
-    return trainer in _WITHOUT_EPOCHS and trainer.max_steps == -1
+    return trainer in _WITHOUT_EPOCHS and trainer.max_epochs == trainer.max_steps == -1
 
 
 def autocast_dtype(trainer: Trainer) -> torch.dtype | None:
@@ -110,10 +131,17 @@ def full_precision(device: torch.device) -> AbstractContextManager:
     return torch.autocast(device.type, enabled=False) if active else nullcontext()
 
 
+def sampling_parts(loader: Any) -> list[Any]:
+    """Return a loader and its samplers, any of which may hold a generator."""
+    samplers = [getattr(loader, "sampler", None), getattr(loader, "batch_sampler", None)]
+    return [loader, *samplers, getattr(samplers[1], "sampler", None)]
+
+
 def loader_seed(trainer: Trainer) -> int:
     """Return the seed of the training loader's own generator, or zero."""
-    loader = trainer.train_dataloader
-    owners = (loader, getattr(loader, "sampler", None))
+    owners = (
+        part for loader in as_loaders(trainer.train_dataloader) for part in sampling_parts(loader)
+    )
     generators = (getattr(owner, "generator", None) for owner in owners)
     return next((g.initial_seed() for g in generators if isinstance(g, torch.Generator)), 0)
 
@@ -126,6 +154,17 @@ def ends_epoch(trainer: Trainer, batch_idx: int) -> bool:
 
 def step_budget(trainer: Trainer) -> float:
     """Return how many batches the user's limits allow."""
-    epochs = trainer.max_epochs if trainer not in _WITHOUT_EPOCHS else None
-    limits = [(epochs or -1) * trainer.num_training_batches, trainer.max_steps]
+    limits = [(trainer.max_epochs or -1) * trainer.num_training_batches, trainer.max_steps]
     return min((limit for limit in limits if limit > 0), default=math.inf)
+
+
+def thaws(trainer: Trainer) -> bool:
+    """Whether a callback may unfreeze layers during the fit."""
+    return any(isinstance(callback, BaseFinetuning) for callback in callbacks_of(trainer))
+
+
+def gradient_watchers(trainer: Trainer) -> list[Any]:
+    """Return the callbacks, and the module, that have a hook on the gradients."""
+    hooks = ("on_after_backward", "on_before_optimizer_step")
+    owners = [*callbacks_of(trainer), trainer.lightning_module]
+    return [owner for owner in owners if any(is_overridden(hook, owner) for hook in hooks)]

@@ -9,6 +9,8 @@ from lightning.pytorch.loops import fetchers
 from lightning.pytorch.strategies import DDPStrategy
 from torch.nn.parallel import DistributedDataParallel
 
+from smm_lightning.data.stream import has_sampler
+from smm_lightning.integration import flags
 from smm_lightning.integration.flags import as_loaders
 from smm_lightning.maths.seeds import mix_seed
 
@@ -31,6 +33,11 @@ def set_hparams(module: Any, values: dict[str, Any]) -> None:
     _require(module, "_set_hparams")(values)
     module._hparams_initial = dict(module.hparams)
     module._hparams_name, module._log_hyperparams = "kwargs", True
+
+
+def trainer_of(module: Any) -> Any:
+    """Return a module's latest Trainer, or None; the public property raises without one."""
+    return getattr(module, "_trainer", None)
 
 
 def fit_loaders(trainer: Trainer) -> tuple[Any, Any]:
@@ -75,9 +82,9 @@ class ReplayFetcher(_Fetcher):
     seeds the CPU generator and the loader's own, and skips the batches that were already used.
     """
 
-    def __init__(self, seeds: list[int], position: list[int]) -> None:
+    def __init__(self, seeds: list[int], position: list[int], rank: int) -> None:
         super().__init__()
-        self.seeds, self.position = seeds, position
+        self.seeds, self.position, self.rank = seeds, position, rank
         self.started, self.resuming = False, True
 
     def __iter__(self) -> "ReplayFetcher":
@@ -89,10 +96,12 @@ class ReplayFetcher(_Fetcher):
 
     def _start(self) -> None:
         epoch, used = self.position
-        torch.default_generator.manual_seed(mix_seed(self.seeds[0], epoch))
+        # Ranks that simulate their rows must not draw the same ones.
+        simulates = not all(map(has_sampler, self.combined_loader.flattened))
+        apart = [self.rank] if self.rank and simulates else []
+        torch.default_generator.manual_seed(mix_seed(self.seeds[0], epoch, *apart))
         for loader in self.combined_loader.flattened:
-            samplers = [getattr(loader, "sampler", None), getattr(loader, "batch_sampler", None)]
-            for owner in (loader, *samplers, getattr(samplers[1], "sampler", None)):
+            for owner in flags.sampling_parts(loader):
                 if isinstance(generator := getattr(owner, "generator", None), torch.Generator):
                     generator.manual_seed(mix_seed(self.seeds[1], epoch))
                 if callable(set_epoch := getattr(owner, "set_epoch", None)):
@@ -126,6 +135,6 @@ def replay_batches(trainer: Trainer, seeds: list[int], position: list[int]) -> N
         return
     if any(hasattr(loader, "load_state_dict") for loader in fetcher.combined_loader.flattened):
         return
-    replay = ReplayFetcher(seeds, position)
+    replay = ReplayFetcher(seeds, position, trainer.global_rank)
     replay.setup(fetcher.combined_loader)
     loop._data_fetcher = iter(replay)

@@ -66,22 +66,21 @@ class _RefuseWrongThirdDerivatives(TorchFunctionMode):
 
 
 @contextmanager
-def twice_differentiable(device: torch.device) -> Iterator[None]:
+def twice_differentiable() -> Iterator[None]:
     """Avoid the fused and compiled kernels that have no second derivative."""
     with (
         torch.enable_grad(),
         torch.compiler.set_stance("force_eager"),
         sdpa_kernel(SDPBackend.MATH),
-        without_cudnn(device),
+        without_cudnn(),
     ):
         yield
 
 
 @contextmanager
-def without_cudnn(device: torch.device, needed: bool = True) -> Iterator[None]:
+def without_cudnn() -> Iterator[None]:
     """cuDNN's recurrent layers have no backward pass in eval mode, and no second derivative."""
-    enabled = torch.backends.cudnn.enabled
-    torch.backends.cudnn.enabled = enabled and not (needed and device.type == "cuda")
+    enabled, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
     try:
         yield
     finally:
@@ -114,6 +113,8 @@ def gradients(output: Tensor, inputs: Sequence[Tensor], *, create_graph: bool) -
 
 def parameter_gradients(loss: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
     """Return dense gradients, with zeros for unused parameters, and free the graph."""
+    if not loss.requires_grad:
+        return [torch.zeros_like(p) for p in parameters]
     found = torch.autograd.grad(loss, parameters, allow_unused=True)
     pairs = zip(found, parameters, strict=True)
     return [
@@ -154,7 +155,7 @@ def _by_autograd(
     fn: RowFunction, inputs: Sequence[Any], steps: Sequence[Step], probes: int, signs: Signs
 ) -> Smoothed:
     """Hutchinson's estimate from `probes` probes, or the exact Laplacian from none."""
-    with twice_differentiable(inputs[0].device):
+    with twice_differentiable():
         inputs, leaves, steps = _track(inputs, steps)
         with _RefuseWrongThirdDerivatives():
             value = fn(*inputs)
@@ -182,7 +183,9 @@ def _antithetic(
         with forked_rng(inputs[0].device):
             first = fn(*up)
         return (first + fn(*down)) / 2
-    both = fn(*(a if a is None else torch.cat([a, b]) for a, b in zip(up, down, strict=True)))
+    twice = torch.arange(len(inputs[0]), device=inputs[0].device).repeat(2)
+    pairs = zip(up, down, strict=True)
+    both = fn(*(a if a is None else a[twice] if a is b else torch.cat([a, b]) for a, b in pairs))
     return both.unflatten(0, (2, -1)).mean(0)
 
 
@@ -220,7 +223,7 @@ def transport_metric(
     fn: RowFunction, inputs: Sequence[Any], steps: Sequence[Step], *, create_graph: bool = False
 ) -> tuple[Tensor, Tensor]:
     """Return g = fn(*inputs) and, per row, the m × m matrix ε J Γ⁻¹ Jᵀ of its data Jacobian."""
-    with twice_differentiable(inputs[0].device) if create_graph else torch.enable_grad():
+    with twice_differentiable() if create_graph else torch.enable_grad():
         inputs, leaves, steps = _track(inputs, steps)
         value = fn(*inputs)
         rows = []

@@ -2,62 +2,82 @@
 
 import logging
 import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from smm_lightning.callbacks.first_stage import FirstStageRefresh
 from smm_lightning.callbacks.mmr import MMRValidation
+from smm_lightning.callbacks.notices import Notices
 from smm_lightning.callbacks.supervisor import Supervisor
-from smm_lightning.data.batch import Batch, BatchAdapter, as_batch, as_inputs, as_rows
-from smm_lightning.data.stream import Stream, without_padding
+from smm_lightning.data.batch import Batch, as_batch, as_field, as_inputs, as_rows
+from smm_lightning.data.ranks import moved
+from smm_lightning.data.stream import without_padding
 from smm_lightning.errors import FitWarning
 from smm_lightning.integration import flags, private
+from smm_lightning.integration.reading import read_fit_data, refuse_changed_data
 from smm_lightning.maths.seeds import seeded
+from smm_lightning.maths.vectors import assign, flatten
 from smm_lightning.modules.record import KEY, Record
 from smm_lightning.moments import ScaledMoment
+from smm_lightning.optim import OptimisticAdam
 from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.model import plan_model
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.plan import Plan, pack, unpack
 from smm_lightning.preparation.settings import Settings
+from smm_lightning.training.extra import SCORED_ROWS, ExtraLoss
 from smm_lightning.training.loop import Loop
-from smm_lightning.training.verdicts import VERDICTS, leans
+from smm_lightning.training.verdicts import leans
 from smm_lightning.wrapping.calibration import batch_norms
-from smm_lightning.wrapping.calling import Caller, MomentFn
+from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.networks import dtype_of, trainable
 from smm_lightning.wrapping.probing import find_forms
+from smm_lightning.wrapping.twin import Twin
 
 log = logging.getLogger("lightning.pytorch.smm_lightning")
 
+# The arguments that a fit depends on, and a checkpoint cannot store.
+FUNCTIONS = ("moment_fn", "output_adapter", "extra_loss")
+
 
 class IVModule(LightningModule):
-    """Prepares a fit, keeps its record and delivers its estimate. A `Loop` trains."""
+    """Prepares a fit, keeps its record and delivers its estimate. Its `engine` is the `Loop`."""
 
-    def __init__(
-        self,
-        model: nn.Module,
-        settings: Settings,
-        moment_fn: MomentFn | None,
-        batch_adapter: BatchAdapter | None,
-    ) -> None:
+    # How many rows an extra loss is kept for.
+    _extra_rows = SCORED_ROWS
+
+    def __init__(self, model: nn.Module, settings: Settings, arguments: Mapping[str, Any]) -> None:
         super().__init__()
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}.")
-        for name, value in (("moment_fn", moment_fn), ("batch_adapter", batch_adapter)):
-            if value is not None and not callable(value):
-                raise TypeError(f"{name} must be a function, got {value!r}.")
-        self.model, self.moment_fn, self.batch_adapter = model, moment_fn, batch_adapter
+        for name in ("batch_adapter", *FUNCTIONS):
+            if arguments[name] is not None and not callable(arguments[name]):
+                raise TypeError(f"{name} must be a function, got {arguments[name]!r}.")
+        self.model, self.moment_fn, self.extra_loss = (
+            model,
+            arguments["moment_fn"],
+            arguments["extra_loss"],
+        )
+        self.batch_adapter, self.output_adapter = (
+            arguments["batch_adapter"],
+            arguments["output_adapter"],
+        )
         self.automatic_optimization = False
         self.record = Record()
         self.engine: Any = None
         # Fits on the same rows can share their kernel features through this.
         self.shared_cache: dict[str, Any] | None = None
+        # The accelerator's class or name, and the device of the latest fit. Refits run there too.
+        self.fitted_on: tuple[Any, torch.device] | None = None
+        self.last_loss: Tensor | None = None
         self._data: FitData | None = None
+        self._twin: Twin | None = None
         self._training_layers: list[str] = []
         self._hand_over = False
         self.configure(settings)
@@ -70,7 +90,7 @@ class IVModule(LightningModule):
     def __setattr__(self, name: str, value: Any) -> None:
         # Lightning hands over the Trainer before it fills in a missing epoch limit.
         if name == "trainer" and value is not None:
-            flags.note_limits(value)
+            flags.open_limit(value)
         super().__setattr__(name, value)
 
     @property
@@ -78,7 +98,21 @@ class IVModule(LightningModule):
         return self.record.plan
 
     def caller(self) -> Caller:
-        return Caller.of(self.model, self.plan.forms) if self.plan else Caller.of(self.model)
+        """Return the way to call the user's model."""
+        forms = self.plan.forms if self.plan else ("float", "float")
+        return Caller.of(self.model, forms, self.output_adapter)
+
+    def _trained(self) -> nn.Module:
+        """Return the network that a fit changes: the model, or its twin."""
+        if self.plan is None or not self.plan.precise:
+            return self.model
+        twin = self._twin or Twin(self.model, self.record.extras.get("exact_weights"))
+        self._twin = twin if self._data else None
+        return twin.network
+
+    def _publish(self) -> None:
+        if self._twin:
+            self._twin.push()
 
     def moment(self) -> ModelMoment:
         """Return the fitted model with its moment."""
@@ -87,22 +121,25 @@ class IVModule(LightningModule):
         self._require_callables()
         self._move_plan(self.device)
         settings = replace(self.settings, seed=self.record.seed)
-        return ModelMoment(self.caller(), self.moment_fn, self.plan, settings)
+        network = self._trained()
+        caller = replace(self.caller(), network=network, dtype=dtype_of(network))
+        return ModelMoment(caller, self.moment_fn, self.plan, settings)
 
     @torch.compiler.disable
     def forward(self, t: Any, x: Any = None) -> Tensor:
         """Predict f(t), or f(t, x)."""
-        t, x = as_rows("t", t).to(self.device), x if x is None else as_rows("x", x).to(self.device)
+        t, x = as_rows("t", t).to(self.device), x if x is None else as_field("x", x).to(self.device)
         caller = self.caller()
         if self.plan is None and len(t):
             caller.forms = find_forms(caller, t, x, "model")
         return caller.raw(t, x)
 
     def _callables(self) -> list[str]:
-        return ["moment_fn"] * (self.moment_fn is not None)
+        return [name for name in FUNCTIONS if getattr(self, name) is not None]
 
     def _require_callables(self) -> None:
-        if missing := [name for name in self.record.callables if name not in self._callables()]:
+        present = self._callables() + ["extra_loss"] * (self._data is None)
+        if missing := [name for name in self.record.callables if name not in present]:
             raise ValueError(
                 f"This module was fitted with its own {missing[0]}, which a checkpoint does not "
                 f"store. Pass {missing[0]}=... again."
@@ -116,7 +153,7 @@ class IVModule(LightningModule):
         # The last hook before Lightning refuses these flags, with advice that misleads here.
         flags.refuse_gradient_flags(self.trainer)
         present = flags.callbacks_of(self.trainer)
-        defaults = [self._first_stage_refresh(), MMRValidation(), Supervisor()]
+        defaults = [self._first_stage_refresh(), MMRValidation(), Supervisor(), Notices()]
         return [new for new in defaults if not any(isinstance(c, type(new)) for c in present)]
 
     def _first_stage_refresh(self) -> FirstStageRefresh:
@@ -129,58 +166,47 @@ class IVModule(LightningModule):
     def _start(self, moment: ModelMoment, data: FitData) -> Loop:
         raise NotImplementedError
 
-    def _read_data(self) -> FitData:
-        trainer, ranks = self.trainer, flags.ranks_of(self.trainer)
+    def _takes_twin(self) -> bool:
+        """Whether nothing of the user's needs the model's own parameters to be the trained ones."""
+        return self.extra_loss is None
 
-        def stream(loader: Any, limit: float) -> Stream:
-            batches = flags.batch_limit(trainer, loader, limit)
-            shard = private.shards_loaders(trainer)
-            return Stream(loader, self.batch_adapter, ranks, shard=shard, max_batches=batches)
-
-        train_loader, val_loader = private.fit_loaders(trainer)
-        train, validation = stream(train_loader, trainer.limit_train_batches), None
-        sample = train.sample("the training data", in_step=True)
-        if sample is None:
-            raise ValueError("The training data has no rows with a positive weight.")
-        if val_loader is not None:
-            validation = stream(val_loader, trainer.limit_val_batches).sample("the validation data")
-        cache = {} if self.shared_cache is None else self.shared_cache
-        brief, shown = flags.is_dev_run(trainer), trainer.progress_bar_callback is not None
-        return FitData(
-            train,
-            sample,
-            validation,
-            ranks,
-            cache,
-            brief=brief,
-            shows_progress=shown and trainer.is_global_zero,
-        )
+    def configure_model(self) -> None:
+        """Let a wrapped LightningModule build its layers, once."""
+        if isinstance(self.model, LightningModule) and not list(self.model.parameters()):
+            self.model.configure_model()
 
     @torch.enable_grad()
     def setup(self, stage: str) -> None:
+        self._data = self._twin = self.engine = None
         self._require_callables()
         self._hand_over = False
+        if not list(self.model.parameters()):
+            self.configure_model()
         if stage != "fit":
             return
         trainer, ranks = self.trainer, flags.ranks_of(self.trainer)
         flags.check_trainer(trainer)
-        # Lightning warns that such checkpoints hold the state after the step. A resume needs that.
-        warnings.filterwarnings("ignore", "Using ModelCheckpoint with manual optimization")
-        self._data = self.engine = None
         layers = dict(self.named_modules())
         for name in self._training_layers:
             layers[name].training = True
         trainer.precision_plugin.convert_module(self).to(ranks.device)
         seed = ranks.gather(self.settings.seed)[0]
         with seeded(seed, ranks.device), torch.compiler.set_stance("force_eager"):
-            data = self._read_data()
-        with seeded(seed, ranks.device), torch.compiler.set_stance("force_eager"):
-            settings = replace(self.settings, seed=seed)
-            moment = plan_model(self.model, self.moment_fn, settings, data.train, ranks)
+            data, settings = read_fit_data(self, seed), replace(self.settings, seed=seed)
+            if self.extra_loss is not None:
+                data.extra = ExtraLoss(self.extra_loss, self.model, data.stream, self._extra_rows)
+            caller, thaws = Caller.of(self.model, adapter=self.output_adapter), flags.thaws(trainer)
+            moment = plan_model(
+                caller, self.moment_fn, settings, data, thaws=thaws, twin=self._takes_twin()
+            )
             moment = self._prepare(moment, data)
         plan = unpack(ranks.gather(pack(moment.plan))[0], ranks.device)
-        self.record = Record(plan, seed=seed, callables=self._callables())
-        self._data = data
+        self.record, self._data = Record(plan, seed=seed, callables=self._callables()), data
+        self.fitted_on = type(trainer.accelerator), ranks.device
+        if plan.precise:
+            exact = list(moment.caller.network.parameters())
+            assign(list(self.model.parameters()), exact)
+            self.record.extras["exact_weights"] = flatten(exact)
         data.start = [p.detach().clone() for p in trainable(self.model)] if plan.controlled else []
         if self.settings.laplacian == "auto" and trainer.is_global_zero:
             log.info('laplacian="auto" chose "%s" for this model.', moment.plan.laplacian)
@@ -192,16 +218,31 @@ class IVModule(LightningModule):
     def on_train_start(self) -> None:
         assert self._data is not None
         self._training_layers = [name for name, layer in self.named_modules() if layer.training]
-        for norm in batch_norms(self):
+        for norm in (*batch_norms(self), *batch_norms(self._trained())):
             norm.eval()
-        self._data.budget = flags.step_budget(self.trainer) / getattr(
-            self.settings, "accumulate_grad_batches", 1
-        )
+        batches = getattr(self.settings, "accumulate_grad_batches", 1)
+        self._data.budget = flags.step_budget(self.trainer) / batches
         with seeded(self.record.seed, self.device):
             self.engine = self._start(self.moment(), self._data)
         if self.record.progress is not None:
-            moved = tree_map_only(Tensor, lambda v: v.to(self.device), self.record.progress)
-            self.engine.load_state_dict(moved)
+            self.engine.load_state_dict(moved(self.record.progress, self.device))
+            self._publish()
+
+    def on_train_epoch_start(self) -> None:
+        trainer, every = self.trainer, getattr(self.trainer, "reload_dataloaders_every_n_epochs", 0)
+        if every and trainer.current_epoch and not trainer.current_epoch % every:
+            refuse_changed_data(self, self.engine.data, self.engine.plan.units)
+
+    @contextmanager
+    def _stepping(self) -> Iterator[None]:
+        """Surround a step of the loop. Autocast is switched on again inside the networks only."""
+        if twin := self._twin:
+            twin.pull()
+            for rounded, exact in zip(twin.rounded, twin.exact, strict=True):
+                exact.requires_grad_(rounded.requires_grad)
+        with flags.full_precision(self.device):
+            yield
+        self._publish()
 
     def _training_rows(self, batch: Any, batch_idx: int) -> Batch:
         rows = as_batch(batch, self.batch_adapter)
@@ -219,10 +260,12 @@ class IVModule(LightningModule):
         if self.engine is not None:
             self.engine.require_finite()
             self.engine.selection.hold_average()
+            self._publish()
 
     def on_validation_end(self) -> None:
         if self.engine is not None:
             self.engine.selection.release_average()
+            self._publish()
 
     def on_test_start(self) -> None:
         self._move_plan(self.device)
@@ -240,20 +283,32 @@ class IVModule(LightningModule):
         return self(*as_inputs(batch, self.batch_adapter))
 
     def _close(self) -> None:
-        self.engine = self._data = None
+        """Deliver the weights, and leave nothing of the fit on the device."""
+        self._publish()
+        self.record.extras = self._extras()
+        self.engine = self._data = self._twin = self.last_loss = None
         self.eval().zero_grad()
+        self.record.progress = moved(self.record.progress, torch.device("cpu"))
+        self.record.extras = moved(self.record.extras, torch.device("cpu"))
+        self._move_plan(torch.device("cpu"))
+        for optimizer in self.trainer.optimizers:
+            if isinstance(optimizer, OptimisticAdam):
+                optimizer.release()
 
     def on_train_end(self) -> None:
         self.engine.require_finite()
         self.record = self._current_record()
-        doubts = self.engine.finish()
-        if self.plan and self.plan.controlled and self.trainer.is_global_zero:
-            log.info("Control function: %s.", VERDICTS[self.record.verdict])
+        doubts, ending = self.engine.finish(), self.engine.ending()
         self._close()
         self._hand_over = private.runs_in_child(self.trainer)
-        speaks = self.trainer.is_global_zero and not flags.is_dev_run(self.trainer)
-        for doubt in doubts if speaks else ():
-            warnings.warn(doubt, FitWarning, stacklevel=1)
+        if self.trainer.is_global_zero and not flags.is_dev_run(self.trainer):
+            log.info(ending)
+            for doubt in doubts:
+                warnings.warn(doubt, FitWarning, stacklevel=1)
+
+    def on_fit_end(self) -> None:
+        # A finished fit that was resumed took no step, and `sync_batchnorm` has swapped layers.
+        self._close()
 
     def interrupt(self) -> None:
         """After an error, leave the best or last good weights in the model."""
@@ -264,8 +319,12 @@ class IVModule(LightningModule):
         self._close()
 
     def _extras(self) -> dict[str, Any]:
-        scaled = isinstance(self.moment_fn, ScaledMoment)
-        return {"moment_scale": self.moment_fn.scale} if scaled else {}  # type: ignore[union-attr]
+        extras = dict(self.record.extras)
+        if isinstance(self.moment_fn, ScaledMoment):
+            extras["moment_scale"] = self.moment_fn.scale
+        if self._twin:
+            extras["exact_weights"] = self._twin.weights()
+        return extras
 
     def _current_record(self) -> Record:
         record = replace(self.record, extras=self._extras())
@@ -284,19 +343,23 @@ class IVModule(LightningModule):
         self.configure(fitted.settings)
         self._restore(fitted.record)
         self.to(dtype_of(fitted.model)).load_state_dict(fitted.state_dict())
-        self._training_layers = fitted._training_layers
+        self._training_layers, self.fitted_on = fitted._training_layers, fitted.fitted_on
         self.eval()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        record = self._current_record()
         if self.engine is not None:
             self.engine.require_finite()
             # A monitored checkpoint holds the weights that were scored; any other, the estimate.
             monitored = any(getattr(c, "monitor", None) for c in self.trainer.checkpoint_callbacks)
             with self.engine.selection.holding(None if monitored else self.engine.estimate()):
+                self._publish()
+                record.extras = self._extras()
                 for name, value in self.model.state_dict(prefix="model.").items():
                     if isinstance(value, Tensor):
                         checkpoint["state_dict"][name] = value.clone()
-        checkpoint[KEY] = self._current_record().dump()
+            self._publish()
+        checkpoint[KEY] = record.dump()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = Record.load(checkpoint.get(KEY))
@@ -309,11 +372,17 @@ class IVModule(LightningModule):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         # A spawned fit returns nothing but this to the parent process.
         if self._hand_over:
-            destination[prefix + KEY] = self.record.dump(), self._training_layers, dtype_of(self)
+            destination[prefix + KEY] = (
+                self.record.dump(),
+                self._training_layers,
+                dtype_of(self),
+                self.trainer.strategy.root_device,
+            )
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         if (stored := state_dict.pop(prefix + KEY, None)) is not None:
-            record, self._training_layers, dtype = stored
+            record, self._training_layers, dtype, device = stored
+            self.fitted_on = device.type, device
             self._restore(Record.load(record))
             self.to(dtype).eval()
         super()._load_from_state_dict(state_dict, prefix, *args)

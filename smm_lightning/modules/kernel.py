@@ -18,8 +18,9 @@ from smm_lightning.preparation.instruments import plan_instruments
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.parametric import plan_parametric
 from smm_lightning.preparation.settings import KernelSettings
+from smm_lightning.training.extra import KERNEL_ROWS, ExtraLossFn
 from smm_lightning.training.stages import Stages
-from smm_lightning.wrapping.calling import MomentFn
+from smm_lightning.wrapping.calling import MomentFn, OutputAdapter
 from smm_lightning.wrapping.networks import trainable
 
 __all__ = ["KernelSMMLitModule"]
@@ -52,6 +53,7 @@ class KernelSMMLitModule(IVModule):
     """
 
     settings: KernelSettings
+    _extra_rows = KERNEL_ROWS
 
     def __init__(
         self,
@@ -81,9 +83,11 @@ class KernelSMMLitModule(IVModule):
         warm_start: bool = True,
         standardize: bool = True,
         batch_adapter: BatchAdapter | None = None,
+        output_adapter: OutputAdapter | None = None,
+        extra_loss: ExtraLossFn | None = None,
         seed: int | None = None,
     ) -> None:
-        super().__init__(model, KernelSettings.pick(locals()), moment_fn, batch_adapter)
+        super().__init__(model, KernelSettings.pick(locals()), locals())
 
     def _callables(self) -> list[str]:
         return super()._callables() + ["kernel"] * callable(self.settings.kernel)
@@ -112,7 +116,7 @@ class KernelSMMLitModule(IVModule):
         private.count_batch(trainer)
         due = flags.ends_epoch(trainer, batch_idx) or trainer.global_step == trainer.max_steps
         if due and not self.engine.done():
-            with flags.full_precision(self.device):
+            with self._stepping():
                 profile = self.engine.run_stage(
                     1 if flags.is_dev_run(trainer) else self.settings.max_iter
                 )

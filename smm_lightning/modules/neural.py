@@ -21,9 +21,10 @@ from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.parametric import plan_parametric, unit_coordinates
 from smm_lightning.preparation.plan import Plan
 from smm_lightning.preparation.settings import GameSettings
+from smm_lightning.training.extra import ExtraLossFn
 from smm_lightning.training.game import Game
 from smm_lightning.training.player import LossScaling, Player, default_optimizer
-from smm_lightning.wrapping.calling import Caller, MomentFn
+from smm_lightning.wrapping.calling import Caller, MomentFn, OutputAdapter
 from smm_lightning.wrapping.networks import dtype_of, trainable
 
 __all__ = ["SMMLitModule"]
@@ -40,6 +41,7 @@ class SMMLitModule(IVModule):
 
     Args:
         model: f. It is called as `model(t, x)` if it needs two inputs, else on `cat([t, x], -1)`.
+            A mapping or tuple x is spread over the inputs of a forward that asks for its parts.
         instrument_net: h, with one output per moment, called likewise. By default an MLP.
         objective: "smm"; "smm_cue", with no first stage; "deepgmm"; "fgel"; or "least_squares".
         epsilon: ε, the variance of the transport.
@@ -78,6 +80,10 @@ class SMMLitModule(IVModule):
             16 treatment columns with a fading share of least squares.
         standardize: Make ε, λ and γ unit-free. False is the paper's formula on raw values.
         batch_adapter: Maps a loader's batch to `(t, y, z)`, `(t, y, z, x)` or a mapping.
+        output_adapter: Maps what the model returns, such as a dictionary, to the prediction.
+        extra_loss: `extra_loss(model, batch)` gets the loader's own batch, and returns a scalar
+            that is added to the model's loss. That loss is about half a mean square, in
+            standard deviations of y.
         seed: Seed of the probes, the dropout masks and the default adversary; by default PyTorch's.
     """
 
@@ -120,9 +126,11 @@ class SMMLitModule(IVModule):
         warm_start: bool = True,
         standardize: bool = True,
         batch_adapter: BatchAdapter | None = None,
+        output_adapter: OutputAdapter | None = None,
+        extra_loss: ExtraLossFn | None = None,
         seed: int | None = None,
     ) -> None:
-        super().__init__(model, GameSettings.pick(locals()), moment_fn, batch_adapter)
+        super().__init__(model, GameSettings.pick(locals()), locals())
         if instrument_net is not None and not isinstance(instrument_net, nn.Module):
             raise TypeError(f"instrument_net must be a torch.nn.Module, got {instrument_net!r}.")
         self.instrument_net = instrument_net
@@ -140,11 +148,12 @@ class SMMLitModule(IVModule):
                 )
         self._coordinates: torch.Tensor | None = None
         self._logged_at = -math.inf
+        self._watchers: list[Any] = []
 
     def _networks(self) -> list[nn.Module]:
         if self.instrument_net is None or not self.settings.estimator.instrumented:
-            return [self.model]
-        return [self.model, self.instrument_net]
+            return [self._trained()]
+        return [self._trained(), self.instrument_net]
 
     def _build_adversary(self, sizes: list[int]) -> None:
         own = self.instrument_net
@@ -159,7 +168,12 @@ class SMMLitModule(IVModule):
         rows, self._coordinates, self._logged_at = data.train.rows, None, -math.inf
         if self.settings.estimator.instrumented:
             self._build_adversary([len(moment.plan.units.u_mean), len(moment.scale)])
-            moment = plan_adversary(self._networks()[1], moment, rows)
+            assert self.instrument_net is not None
+            moment = plan_adversary(self.instrument_net, moment, rows)
+            if set(map(id, trainable(self.instrument_net))) & set(map(id, trainable(self.model))):
+                raise ValueError(
+                    "model and instrument_net share trainable parameters. Give each its own."
+                )
         fixed = moment.plan.adversary_parametric
         moment = plan_instruments(moment, data, linear=fixed)
         if moment.plan.parametric:
@@ -167,7 +181,7 @@ class SMMLitModule(IVModule):
             moment = plan_parametric(moment, data, features)
             if fixed and self.settings.warm_start:
                 self.adversary(moment.plan).silence(rows)
-            self._coordinates = data.ranks.gather(unit_coordinates(moment, rows))[0]
+            self._coordinates = data.ranks.first(unit_coordinates(moment, rows)).cpu()
         return moment
 
     def configure_optimizers(self) -> Any:
@@ -192,15 +206,30 @@ class SMMLitModule(IVModule):
             schedulers += [schedule(optimizer)] if schedule else []
         return optimizers, schedulers
 
+    def _takes_twin(self) -> bool:
+        watched = self._factories["optimizer"] or flags.gradient_watchers(self.trainer)
+        return super()._takes_twin() and not watched
+
+    def on_fit_start(self) -> None:
+        super().on_fit_start()
+        # A resumed optimizer needs the groups of the parameters that had been thawed.
+        optimizer, parameters = self.trainer.optimizers[0], list(self.model.parameters())
+        for group in (self.record.progress or {}).get("groups", [])[len(optimizer.param_groups) :]:
+            optimizer.add_param_group({"params": [parameters[index] for index in group]})
+
     def _before_step(self, optimizer: Optimizer) -> None:
-        for callback in flags.callbacks_of(self.trainer):
-            callback.on_after_backward(self.trainer, self)
-            callback.on_before_optimizer_step(self.trainer, self, optimizer)
-        self.on_after_backward()
-        self.on_before_optimizer_step(optimizer)
+        for owner in self._watchers:
+            arguments = () if owner is self else (self.trainer, self)
+            owner.on_after_backward(*arguments)
+            owner.on_before_optimizer_step(*arguments, optimizer)
+
+    def _close(self) -> None:
+        super()._close()
+        self._watchers = []
 
     def _start(self, moment: ModelMoment, data: FitData) -> Game:
         trainer, settings = self.trainer, replace(self.settings, seed=self.record.seed)
+        self._watchers = flags.gradient_watchers(trainer)
         scaler = getattr(trainer.precision_plugin, "scaler", None)
         scaling, autocast = scaler and LossScaling(scaler), flags.autocast_dtype(trainer)
         schedulers = {id(c.scheduler.optimizer): c.scheduler for c in trainer.lr_scheduler_configs}
@@ -220,15 +249,15 @@ class SMMLitModule(IVModule):
     @torch.compiler.disable
     def training_step(self, batch: Any, batch_idx: int) -> torch.Tensor | None:
         trainer, rows = self.trainer, self._training_rows(batch, batch_idx)
-        # Autocast is switched on again inside the networks, and only there.
-        with flags.full_precision(self.device):
-            terms = self.engine.play(rows, last=flags.ends_epoch(trainer, batch_idx))
+        with self._stepping():
+            terms = self.engine.play(rows, batch, last=flags.ends_epoch(trainer, batch_idx))
         private.count_batch(trainer)
         every, step = getattr(trainer, "log_every_n_steps", 0) or math.inf, trainer.global_step
         if terms and (step % every == 0 or step - self._logged_at > every):
             self._logged_at = step
             self._log_terms(terms)
-        return terms.get("loss")
+        self.last_loss = terms.get("loss")
+        return self.last_loss
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         # The default adversary is rebuilt here alone, from the shapes of its weights.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.parts import Parts, as_columns
 from smm_lightning.maths.derivatives import (
     RowFunction,
     Signs,
@@ -44,18 +45,23 @@ class Adversary:
         step = transport_step(settings.epsilon, settings.gamma_z, "gamma_z")
         self.step = step if settings.estimator.transports else None
 
-    def inputs(self, rows: Batch, u: Tensor) -> tuple[Tensor, Tensor | None]:
+    def inputs(self, rows: Batch, u: Tensor) -> tuple[Tensor, Any]:
         """Return z and x as the network takes them."""
         u, width = u.to(self.caller.dtype), self.plan.units.z_width
         z, x = (u, None) if rows.x is None else (u[:, :width], u[:, width:])
         if isinstance(self.caller.network, DefaultAdversary):
             return z, x
         raw_z, raw_x = self.plan.raw_inputs
-        if x is not None and rows.x is not None:
-            x = rows.x if raw_x else x.reshape(rows.x.shape)
+        if x is not None:
+            # Covariates in parts, or padded by batch, go to a network that takes them as they are.
+            whole = isinstance(rows.x, Tensor) and rows.x.shape[1:].numel() == x.shape[1]
+            if raw_x or not (whole or self.caller.joins(rows.x)):
+                x = rows.x
+            elif whole:
+                x = x.reshape(rows.x.shape)
         return rows.z if raw_z else z.reshape(rows.z.shape), x
 
-    def __call__(self, z: Tensor, x: Tensor | None) -> Tensor:
+    def __call__(self, z: Tensor, x: Any) -> Tensor:
         return flat(self.caller(z, x))
 
     def smoothed(self, rows: Rows, signs: Signs) -> Smoothed:
@@ -86,11 +92,11 @@ class Adversary:
         assign(parameters, unflatten(flatten(parameters) - move, parameters))
 
 
-def _holds_codes(values: Tensor | None) -> bool:
+def _holds_codes(values: Any) -> bool:
     """Whether some column could index a table."""
     if values is None:
         return False
-    columns = flat(values).double()
+    columns = as_columns(values)
     return bool(((columns == columns.round()) & (columns >= 0)).all(0).any())
 
 
@@ -99,14 +105,14 @@ def plan_adversary(network: nn.Module, moment: ModelMoment, sample: Batch) -> Mo
     plan, settings, rows = moment.plan, moment.settings, sample.some(512)
     if any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in network.modules()):
         plan = replace(plan, raw_inputs=(_holds_codes(rows.z), _holds_codes(rows.x)))
+    if isinstance(rows.x, Parts) and not Caller.of(network).joins(rows.x):
+        plan = replace(plan, raw_inputs=(plan.raw_inputs[0], True))
     adversary, role = Adversary(Caller.of(network), plan, settings), "instrument_net"
     caller = adversary.caller
     z, x = adversary.inputs(rows, plan.units.instruments(rows))
     caller.forms = find_forms(caller, z, x, role)
     if not trainable(network):
         raise ValueError("instrument_net has no trainable parameters.")
-    if set(map(id, trainable(network))) & set(map(id, trainable(moment.caller.network))):
-        raise ValueError("model and instrument_net share trainable parameters. Give each its own.")
     calibrate(network, lambda: caller(z, x), rows.shares())
     rows = rows.some(PROBE_ROWS)
     z, x = adversary.inputs(rows, plan.units.instruments(rows))

@@ -24,7 +24,7 @@ from smm_lightning.wrapping.probing import shaken_copy
 
 def _own_terms(caller: Caller, rows: Batch, x: Tensor, parametric: bool) -> Tensor | None:
     """Return columns that span the model's functions of x, or None if it is flexible in x."""
-    middle = rows.t.double().median(0).values
+    middle = rows.t.double().sort(0).values[(len(rows) - 1) // 2]
     rows = replace(rows, t=middle.expand(rows.t.shape))
 
     def predict(rows: Batch, caller: Caller = caller) -> Tensor:

@@ -8,7 +8,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from smm_lightning.data.ranks import Ranks
-from smm_lightning.data.stream import Sample, Stream
+from smm_lightning.data.sample import Sample
+from smm_lightning.data.stream import Stream
 from smm_lightning.preparation.basis import Basis, scoring_basis
 from smm_lightning.preparation.moment import ModelMoment
 
@@ -30,6 +31,8 @@ class FitData:
     budget: float = math.inf
     brief: bool = False
     shows_progress: bool = False
+    # The user's `ExtraLoss`, if any.
+    extra: Any = None
 
     def progress(self, phase: str) -> tqdm:
         """Return a counter that appears if a phase takes long."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from smm_lightning.data.stream import Sample
+from smm_lightning.data.sample import Sample
 from smm_lightning.errors import FitWarning
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.preparation.covariates import covariate_space

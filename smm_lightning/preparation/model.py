@@ -1,17 +1,17 @@
 """Examining the data and the model before a fit, and starting the plan."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.data.ranks import Ranks
-from smm_lightning.data.stream import Sample
 from smm_lightning.data.values import constant_error
 from smm_lightning.maths.linalg import flat, mean_and_scale, weighted_median
 from smm_lightning.moments import ScaledMoment
-from smm_lightning.preparation.moment import ModelMoment
+from smm_lightning.preparation.fit_data import FitData
+from smm_lightning.preparation.moment import ModelMoment, chunk_size
 from smm_lightning.preparation.plan import Plan, Units
 from smm_lightning.preparation.settings import Settings
 from smm_lightning.wrapping.calibration import batch_norms, calibrate
@@ -27,10 +27,11 @@ from smm_lightning.wrapping.probing import (
     precise_copy,
     second_derivative_fault,
 )
+from smm_lightning.wrapping.twin import Twin
 
 
 def check_rows_are_independent(
-    caller: Caller, first: Tensor, x: Tensor | None, role: str, laplacian: str
+    caller: Caller, first: Tensor, x: Any, role: str, laplacian: str
 ) -> None:
     """Refuse a network whose output for one row depends on the other rows."""
     copy = replace(caller, network=clone(caller.network))
@@ -96,26 +97,39 @@ def _choose_laplacian(moment: ModelMoment, copy: Caller, rows: Batch) -> str:
 
 
 def plan_model(
-    model: nn.Module, moment_fn: MomentFn | None, settings: Settings, sample: Sample, ranks: Ranks
+    caller: Caller,
+    moment_fn: MomentFn | None,
+    settings: Settings,
+    data: FitData,
+    *,
+    thaws: bool,
+    twin: bool,
 ) -> ModelMoment:
-    """Measure the data's units, and find out by running the model how it must be trained."""
-    rows = sample.rows
+    """Measure the data's units, and find out by running the model how it must be trained.
+
+    `thaws` says that frozen layers may join in later, and `twin` that a `Twin` may be fitted.
+    """
+    model, rows = caller.network, data.train.rows
     for role, values in (("instrument z", rows.z), ("treatment t", rows.t)):
         if (values == values[:1]).all():
             raise constant_error(role)
-    few, many = rows.some(PROBE_ROWS), rows.some(4096 if rows.t[0].numel() <= 64 else 512)
-    caller = Caller.of(model)
+    few, many = rows.some(PROBE_ROWS), rows.some(max(chunk_size(rows), 512))
     caller.forms = find_forms(caller, many.t, many.x, "model")
     if not trainable(model):
         raise ValueError("The model has no trainable parameters.")
     # Lazy layers exist by now. The ranks must examine the same weights.
     for tensor in (*model.parameters(), *model.buffers()):
-        tensor.data.copy_(ranks.first(tensor.data.contiguous()))
+        data.ranks.first(tensor.data)
     calibrate(model, lambda: caller(many.t, many.x), many.shares(), many.y)
     check_rows_are_independent(caller, few.t, few.x, "model", settings.laplacian)
 
+    copy = precise_copy(caller, few.t, few.x)
+    parametric = not thaws and is_parametric(copy, few.t, few.x)
+    precise = twin and parametric and caller.dtype != copy.dtype == torch.float64
+    if precise:
+        caller = replace(caller, network=Twin(model).network, dtype=torch.float64)
     units = Units.of(rows, standardize=settings.standardize)
-    plan = Plan(units, units.y_scale, sample.total, caller.forms)
+    plan = Plan(units, units.y_scale, data.train.total, caller.forms)
     moment = ModelMoment(caller, moment_fn, plan, settings)
     prediction = moment.predict(rows)
     if not prediction.isfinite().all():
@@ -126,16 +140,15 @@ def plan_model(
         )
     scale = _moment_scale(prediction, rows, moment_fn)
     moment = moment.planned(moment_scale=scale if settings.standardize else torch.ones_like(scale))
-    copy = precise_copy(caller, few.t, few.x)
-    with evaluating(model):
+    with evaluating(caller.network):
         _check_transport(moment, few)
-    moment = moment.planned(
-        stochastic=is_stochastic(caller, few.t, few.x),
-        parametric=is_parametric(copy, few.t, few.x),
-        laplacian=_choose_laplacian(moment, copy, rows),
-    )
     if settings.estimator.continuous and (fault := second_derivative_fault(copy, few.t, few.x)):
         raise ValueError(
             f'objective="{settings.objective}" needs second derivatives: {fault}. Use "smm".'
         )
-    return moment
+    return moment.planned(
+        stochastic=is_stochastic(caller, few.t, few.x),
+        parametric=parametric,
+        precise=precise,
+        laplacian=_choose_laplacian(moment, copy, rows),
+    )

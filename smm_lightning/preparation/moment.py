@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.parts import widths
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.maths.derivatives import (
     RowFunction,
@@ -21,7 +22,6 @@ from smm_lightning.maths.derivatives import (
     transport_metric,
     transport_step,
     twice_differentiable,
-    without_cudnn,
 )
 from smm_lightning.maths.linalg import flat
 from smm_lightning.moments import ScaledMoment
@@ -58,7 +58,10 @@ def probe_signs(seed: int, ranks: Ranks) -> Signs:
 
 def chunk_size(rows: Batch) -> int:
     """Return how many rows to put through a network at once."""
-    return 4096 if rows.t[:1].numel() <= 64 else 256
+    plain = rows.x is None or (
+        isinstance(rows.x, Tensor) and rows.x.ndim == 2 and rows.x.is_floating_point()
+    )
+    return 4096 if rows.t[:1].numel() + (0 if plain else 4 * sum(widths(rows.x))) <= 64 else 256
 
 
 class ModelMoment:
@@ -96,7 +99,7 @@ class ModelMoment:
         plan = replace(self.plan, **findings)
         return ModelMoment(self.caller, self.moment_fn, plan, self.settings)
 
-    def psi(self, t: Tensor, y: Tensor, x: Tensor | None) -> Tensor:
+    def psi(self, t: Tensor, y: Tensor, x: Any) -> Tensor:
         return apply_moment(self.caller(t, x), y, self.moment_fn) / self.scale
 
     def experiment(self, rows: Batch) -> tuple[RowFunction, list, list[Step]]:
@@ -118,7 +121,7 @@ class ModelMoment:
         uniforms = row_draws(seed, ranks, partial(torch.rand, dtype=torch.float64))
         return self.plan.draw(rows, uniforms((len(rows.u), self.plan.law.uniforms), rows.u.device))
 
-    def at_draw(self, t: Tensor, x: Tensor | None) -> Tensor:
+    def at_draw(self, t: Tensor, x: Any) -> Tensor:
         """Return ψ at a drawn treatment and a fixed outcome, free of the row's own t and y."""
         assert self.plan.law is not None
         y = self.plan.law.reference.to(self.scale).expand(len(t), *self.plan.law.reference.shape)
@@ -138,8 +141,7 @@ class ModelMoment:
 
     def metric(self, rows: Batch, *, create_graph: bool = False) -> tuple[Tensor, Tensor]:
         """Return ψ and ε J Γ⁻¹ Jᵀ."""
-        with without_cudnn(rows.t.device, self.caller.recurrent):
-            return transport_metric(*self.experiment(rows), create_graph=create_graph)
+        return transport_metric(*self.experiment(rows), create_graph=create_graph)
 
     def kernel_metric(self, rows: Batch) -> Tensor:
         """Return each row's V in the kernel loop's G = mean[φφᵀ ⊗ V]."""
@@ -181,7 +183,7 @@ def parameter_jacobian(caller: Caller, fn: RowFunction, rows: Batch) -> Tensor:
     parameter's column for all rows at once.
     """
     parts = []
-    with twice_differentiable(rows.t.device), evaluating(caller.network):
+    with twice_differentiable(), evaluating(caller.network):
         for chunk in rows.split(4 * chunk_size(rows)):
             output = flat(fn(chunk))
             dual = torch.zeros_like(output, requires_grad=True)

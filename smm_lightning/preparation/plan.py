@@ -1,12 +1,13 @@
 """What a fit learns from the data before it starts. A checkpoint stores all of it."""
 
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, field, is_dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.parts import Parts, as_columns, widths
 from smm_lightning.maths.kernels import KernelMap
 from smm_lightning.maths.linalg import flat, mean_and_scale, with_constant
 from smm_lightning.preparation.holdout import is_among, row_keys
@@ -28,24 +29,28 @@ class Units:
     u_scale: Tensor
     z_width: int
     mean_weight: float
+    # The columns that each part of x adds to u.
+    x_widths: list[int] = field(default_factory=list)
 
     @classmethod
     def of(cls, rows: Batch, *, standardize: bool) -> "Units":
         weight = rows.shares()
-        parts = [mean_and_scale(v, weight) for v in (rows.z, rows.x) if v is not None]
+        x = as_columns(rows.x) if isinstance(rows.x, Parts) else rows.x
+        parts = [mean_and_scale(v, weight) for v in (rows.z, x) if v is not None]
         u_mean, u_scale = (torch.cat(values) for values in zip(*parts, strict=True))
         t_mean, t_scale = mean_and_scale(rows.t, weight, constant=0.0)
         scales = [t_scale, mean_and_scale(rows.y, weight)[1], u_scale]
         if not standardize:
             u_mean, scales = torch.zeros_like(u_mean), [torch.ones_like(s) for s in scales]
         mean_weight = float(rows.weights().double().mean())
-        return cls(t_mean, scales[0], scales[1], u_mean, scales[2], len(parts[0][0]), mean_weight)
+        z_width, sizes = len(parts[0][0]), [] if x is None else widths(rows.x)
+        return cls(t_mean, scales[0], scales[1], u_mean, scales[2], z_width, mean_weight, sizes)
 
     def instruments(self, rows: Batch) -> Tensor:
         """Return u: z and x side by side, standardised."""
         u = flat(rows.z).double()
         if rows.x is not None:
-            u = torch.cat([u, flat(rows.x).double()], 1)
+            u = torch.cat([u, as_columns(rows.x, self.x_widths)], 1)
         return (u - self.u_mean) / self.u_scale
 
     def treatments(self, rows: Batch) -> Tensor:
@@ -88,6 +93,8 @@ class Plan:
     laplacian: str = "none"
     stochastic: bool = False
     parametric: bool = False
+    # Whether the fit runs on a float64 twin of the model.
+    precise: bool = False
     covariates: CovariateSpace | None = None
     law: Law | None = None
     # Whether the fit may start from the control function.

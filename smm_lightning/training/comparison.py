@@ -23,10 +23,11 @@ KERNEL_FEATURES = 16
 
 
 class View(NamedTuple):
-    """A fit on the held-out rows: ψ, and Pψ up to a term that all fits share."""
+    """A fit on the held-out rows: ψ, Pψ up to a term that all fits share, and any extra loss."""
 
     psi: Tensor
     projection: Tensor
+    extra: Tensor | float = 0.0
 
 
 class Viewer:

@@ -8,7 +8,6 @@ from torch.nn import functional as F
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.maths.linalg import cross, inverse_root, with_constant
-from smm_lightning.maths.seeds import forked_rng
 from smm_lightning.maths.shrinkage import ridge_from_moments, soft_steps
 from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.law import Given, narrowed
@@ -63,8 +62,7 @@ class ControlFunction:
         if sample.complete or stream.rows is None or count <= len(sample.rows):
             sums = self._sums([self.sample])
         else:
-            with forked_rng(self.data.ranks.device):
-                sums = self.data.ranks.sum(self._sums(map(self._design, stream.up_to(count))))
+            sums = self.data.ranks.sum(self._sums(map(self._design, stream.up_to(count))))
         if not sums.isfinite().all():
             return
         rows, outcomes = float(sums[0, 0]), len(self.moment.scale)

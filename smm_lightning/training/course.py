@@ -50,7 +50,7 @@ class Course:
     """Decides, at each review, what becomes of a candidate and of the fit."""
 
     def __init__(self, moment: ModelMoment, data: FitData, tick: float, tolerance: float) -> None:
-        self.plan, self.ranks, self.tick = moment.plan, data.ranks, tick
+        self.plan, self.extra, self.tick = moment.plan, data.extra, tick
         self.budget, self.tolerance = data.budget / tick, tolerance
         rows, basis = (data.validation or data.train).rows, data.scoring_basis(moment)[0]
         self.viewer = Viewer(moment, rows, basis, training=data.validation is None)
@@ -78,13 +78,18 @@ class Course:
         """Compare the weights now in the model with the champion. Nothing is changed."""
         viewer = self.viewer
         view = View(psi := viewer.residual(), psi) if self.phase == "control" else viewer.view()
+        view = view._replace(extra=self.extra.score()) if self.extra else view
         old, psi = self.champion or view, view.psi
         if self.function and self.phase in ("control", "test"):
             control = self.function(viewer.rows.given)
             figures = viewer.mean(psi + old.psi - 2 * control, psi - old.psi)
         else:
             figures = viewer.mean(psi + old.psi, view.projection - old.projection)
-        found = [*figures, viewer.weight.square() @ psi.square().sum(1)]
+        found = [
+            figures[0] + view.extra - old.extra,
+            figures[1],
+            viewer.weight.square() @ psi.square().sum(1),
+        ]
         if reference := self.reference:
             moved, error = viewer.mean(reference.psi, reference.projection - view.projection)
             gap = reference.psi - view.psi
@@ -96,7 +101,7 @@ class Course:
 
     def begin_test(self, pooled: float) -> None:
         """Take the weights now in the model as the control function's fit."""
-        self.champion = self.reference = self.viewer.view()
+        self.champion = self.reference = self.examine()[0]
         self.pooled = pooled
 
     def _wins(self, found: Findings) -> bool:
@@ -113,6 +118,10 @@ class Course:
     def _enter(self, phase: str, step: int) -> None:
         self.phase, self.progress_at, self.mark = phase, step, math.inf
         self.since = self.since if phase == "blend" else step
+
+    def forget(self, step: int) -> None:
+        """Let the next candidate win, as the earlier ones are of another problem."""
+        self.champion, self.mark, self.progress_at = None, math.inf, step
 
     def observe(self, step: int, view: View, found: Findings) -> None:
         """Take note of a candidate, and move on to the next phase if it is time."""

@@ -6,8 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
-from smm_lightning.data.batch import Batch
+from smm_lightning.data.batch import Batch, as_batch
 from smm_lightning.maths.derivatives import Smoothed
 from smm_lightning.maths.seeds import mix_seed, seeded
 from smm_lightning.preparation.adversary import Adversary
@@ -34,8 +35,13 @@ def scored_rows(moment: ModelMoment, data: FitData) -> Batch | None:
     plan = moment.plan
     if not plan.parametric:
         return (data.validation or data.train).rows
-    fixed = plan.adversary_parametric or not moment.settings.estimator.instrumented
+    fixed = plan.adversary_parametric or data.extra or not moment.settings.estimator.instrumented
     return None if fixed or not data.train.complete else data.train.rows
+
+
+def _is_plain(batches: Any) -> bool:
+    """Whether a checkpoint can hold these and still load with weights_only=True."""
+    return all(isinstance(leaf, Tensor | str | int | float) for leaf in tree_leaves(batches))
 
 
 class Game(Loop):
@@ -76,12 +82,14 @@ class Game(Loop):
             else None
         )
         self.pending: list[Batch] = []
+        # The loader's own form of those batches, if there is an extra loss.
+        self.raw: list[Any] = []
+        self.buffers = list(self.model.buffers()) if self.ranks.size > 1 else []
         self.waited = self.reviewed = self.restarted = 0
         self.term_signs = self.losses.new_tensor([-1, 1, 1])
         self.interval = max(25, len(self.scorer.rows) // 64 if self.scorer else 0)
         if self.plan.parametric and self.scorer and settings.warm_start:
             self.review()
-        self.players[0].set_pace(minimising=self._controlling())
 
     def step(self, batches: list[Batch]) -> dict[str, Tensor]:
         """One round of the paper's algorithm: f descends O(f, h), and h ascends it."""
@@ -170,27 +178,35 @@ class Game(Loop):
         elif self.course:
             loss = loss / (settings.reg + settings.epsilon)
         loss = loss.to(weight) @ weight
+        if turn.seed[2] < len(self.raw):
+            loss = loss + self.data.extra(self.raw[turn.seed[2]]) * weight.sum()
         return loss, torch.cat(
             [loss[None], self.controls.misfit(turn), weight.sum(0, keepdim=True)]
         )
 
-    def play(self, batch: Batch, *, last: bool) -> dict[str, Tensor]:
+    def play(self, batch: Batch, raw: Any, *, last: bool) -> dict[str, Tensor]:
         """Take in a batch; once enough have come, step both players and return the loss terms."""
         self.pending.append(batch)
+        self.raw += [raw] if self.data.extra else []
         self.waited += 1
         if self.waited < self.settings.accumulate_grad_batches and not last:
             return {}
-        self.objective = self._next_objective()
+        self.follow_freezing()
+        self.players[0].minimising = self._controlling()
+        self.objective, versions = self._next_objective(), [b._version for b in self.buffers]
         seed = mix_seed(self.settings.seed, self.steps, self.ranks.rank)
         with seeded(seed, self.ranks.device) if self.plan.stochastic else nullcontext():
             terms = self.step(self.pending)
+        for buffer, version in zip(self.buffers, versions, strict=True):
+            if buffer._version != version:
+                self.ranks.first(buffer)
         if scaling := self.players[0].scaling:
             scaling.update()
         if self.plan.covariates:
             self.controls.follow(self._misfit)
         self.losses += terms["loss"] * 0
         self.selection.update_average(self.steps - self.restarted)
-        self.steps, self.pending, self.waited = self.steps + 1, [], 0
+        self.steps, self.pending, self.raw, self.waited = self.steps + 1, [], [], 0
         if last or self.settings.scheduler_interval == "step":
             for player in self.players:
                 player.step_scheduler()
@@ -203,7 +219,6 @@ class Game(Loop):
         least = 50 if self.course and not self._controlling() else 25
         if self.steps - self.reviewed >= max(least, min(self.interval, self.steps // 8)):
             self.reviewed, score = self.steps, self.review()
-            self.players[0].set_pace(minimising=self._controlling())
             if self.own:
                 self.own.refresh()
             for player in () if score is None else self.players:
@@ -246,13 +261,21 @@ class Game(Loop):
             "steps. Raise max_epochs or max_steps, or set neither, so that it stops by itself."
         )
 
+    def _groups(self) -> list[list[int]]:
+        """Return the positions of the parameters in each group of the model's optimizer."""
+        places = {id(p): index for index, p in enumerate(self.watched)}
+        groups = self.players[0].optimizer.param_groups
+        return [[places.get(id(p), -1) for p in group["params"]] for group in groups]
+
     def state_dict(self) -> dict[str, Any]:
-        pending = [batch.columns() for batch in self.pending]
+        pending = [batch.as_mapping() for batch in self.pending]
         return {
             **super().state_dict(),
             "coefficients": self.controls.coefficients.clone(),
             "usual_weights": [player.usual_weight.clone() for player in self.players],
             "pending": self.ranks.gather(pending) if pending else [],
+            "raw": self.ranks.gather(self.raw if _is_plain(self.raw) else []) if self.raw else [],
+            "groups": self._groups(),
             "waited": self.waited,
             "reviewed": self.reviewed,
             "restarted": self.restarted,
@@ -265,9 +288,11 @@ class Game(Loop):
         for player, weight in zip(self.players, state["usual_weights"], strict=True):
             player.usual_weight.copy_(weight)
         own = state["pending"][self.ranks.rank :: self.ranks.size]
-        self.pending = [Batch(**columns) for batches in own for columns in batches]
+        self.pending = [as_batch(columns) for batches in own for columns in batches]
+        self.raw = [
+            raw for own in state.get("raw", [])[self.ranks.rank :: self.ranks.size] for raw in own
+        ]
         self.waited, self.reviewed = state["waited"], state["reviewed"]
         self.restarted = state["restarted"]
-        self.players[0].set_pace(minimising=self._controlling())
         if self.own and state["own"]:
             self.own.response, self.own.share = state["own"][0].to(self.losses), state["own"][1]

@@ -18,7 +18,7 @@ from smm_lightning.training.comparison import pooled_breach
 from smm_lightning.training.course import Course, Findings
 from smm_lightning.training.scoring import Score, Scorer
 from smm_lightning.training.selection import Selection
-from smm_lightning.training.verdicts import doubt_about, leans
+from smm_lightning.training.verdicts import VERDICTS, doubt_about, leans
 from smm_lightning.wrapping.networks import clone, unwrap
 
 # A fit is called poor if the instruments explain this share of ψ², and beyond chance.
@@ -54,7 +54,8 @@ class Loop:
             None if scored is None else Scorer(moment, scored, *data.scoring_basis(moment))
         )
         self.course = Course(moment, data, self.tick, self.tolerance) if self.plan.law else None
-        self.steps = 0
+        self.steps, self.watched = 0, list(self.model.parameters())
+        self.unfrozen = [p.requires_grad for p in self.watched]
         # The step that the first stage dates from, on average.
         self.refreshed = 0.0
         self.losses = torch.zeros((), dtype=moment.caller.dtype, device=self.ranks.device)
@@ -100,6 +101,31 @@ class Loop:
             torch.tensor(figures, dtype=torch.float64).to(self.ranks.device)
         ).tolist()
 
+    def _score(self, scorer: Scorer) -> Score:
+        score, extra = scorer(self.moment), self.data.extra
+        return score._replace(value=score.value + float(extra.score())) if extra else score
+
+    def follow_freezing(self) -> None:
+        """Start the selection anew if parameters were frozen or thawed since the last step."""
+        if self.unfrozen == (unfrozen := [p.requires_grad for p in self.watched]):
+            return
+        if self.plan.parametric or not any(unfrozen):
+            raise ValueError(
+                "Parameters were frozen or thawed during the fit, which needs a network with some "
+                "left to train; a small or linear model is solved as a whole. Call fit once for "
+                "each set of parameters, or thaw them with Lightning's BaseFinetuning."
+            )
+        old, self.unfrozen = self.selection, unfrozen
+        start = dict(zip(map(id, old.parameters), self.data.start, strict=False))
+        self.selection = Selection(self.model, old.recency, old.margin)
+        if start:
+            self.data.start = [
+                start.get(id(p), p.detach().clone()) for p in self.selection.parameters
+            ]
+        self.selection.progress_at = self.steps
+        if self.course:
+            self.course.forget(self.steps)
+
     def review(self) -> float | None:
         """Score the present estimate, keep it if it is the best so far, and return the score."""
         self.require_finite()
@@ -107,7 +133,7 @@ class Loop:
             return self._follow(self.course)
         with self.selection.holding():
             self.moment.rescale_moment(self.data.train.rows)
-            score = Score(*self._agreed(self.scorer(self.moment))) if self.scorer else None
+            score = Score(*self._agreed(self._score(self.scorer))) if self.scorer else None
             if score is None or math.isfinite(score.value):
                 self.selection.observe(self.steps, score)
         return score.value if score else None
@@ -139,6 +165,19 @@ class Loop:
         verdict = self.course.verdict() if self.course else "unused"
         return "rejected" if verdict == "unreplaced" and self.chosen() is None else verdict
 
+    def ending(self) -> str:
+        """Return the line that a fit ends with."""
+        line = f"{'Converged' if self.converged() else 'Stopped'} after {self.position()}."
+        return (
+            f"{line} Control function: {VERDICTS[self.verdict()]}."
+            if self.plan.controlled
+            else line
+        )
+
+    def position(self) -> str:
+        """Return how far the fit has come, in words."""
+        return f"{self.steps:,} step{'s' * (self.steps != 1)}"
+
     def review_if_due(self) -> None:
         """Called between batches."""
 
@@ -155,7 +194,7 @@ class Loop:
                 better = self.verdict() != "unreplaced" and self.course.keeps(found)
             else:
                 better = bool(
-                    best and self.scorer and self.selection.improves(self.scorer(self.moment))
+                    best and self.scorer and self.selection.improves(self._score(self.scorer))
                 )
             return self.selection.snapshot() if best is None or better else best
 
@@ -193,6 +232,7 @@ class Loop:
             "steps": self.steps,
             "refreshed": self.refreshed,
             "first_stage": first_stage,
+            "unfrozen": self.unfrozen,
             "course": self.course and self.course.state_dict(),
             "start": self.data.start if self.course and self.course.phase != "moments" else [],
             **self.selection.state_dict(),
@@ -201,6 +241,9 @@ class Loop:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.steps, self.refreshed = state["steps"], state["refreshed"]
         assign(self._first_stage_tensors(), state["first_stage"])
+        for parameter, flag in zip(self.watched, state.get("unfrozen", ()), strict=False):
+            parameter.requires_grad_(flag)
+        self.follow_freezing()
         self.selection.load_state_dict(state)
         self.data.start = state["start"] or self.data.start
         if self.course and state["course"]:

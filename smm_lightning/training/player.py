@@ -57,18 +57,45 @@ class Player:
         scaling: LossScaling | None,
         before_step: Callable[[torch.optim.Optimizer], None],
     ) -> None:
-        self.parameters = trainable(network)
-        self.size = sum(p.numel() for p in self.parameters)
         self.optimizer, self.scheduler, self.settings = optimizer, scheduler, settings
         self.ranks, self.scaling, self.before_step = ranks, scaling, before_step
-        self.usual_weight = self.parameters[0].new_zeros(())
+        self.everything, self.layout = list(network.parameters()), list[int]()
+        self.usual_weight, self.minimising = trainable(network)[0].new_zeros(()), False
+        self.adapts = (
+            bool(optimizer.defaults.get("scale_by_width")) and "fading" in optimizer.defaults
+        )
+
+    def _follow_freezing(self) -> None:
+        """Step the parameters that are trainable now, and give thawed ones to the optimizer."""
+        groups = self.optimizer.param_groups
+        if self.layout == [len(groups), *(p.requires_grad for p in self.everything)]:
+            return
+        self.parameters = [p for p in self.everything if p.requires_grad]
+        known = {id(p) for group in groups for p in group["params"]}
+        before = zip(self.everything, self.layout[1:], strict=False)
+        if thawed := [p for p, was in before if p.requires_grad and not was and id(p) not in known]:
+            self.optimizer.add_param_group({"params": thawed})
+        for parameter in self.everything:
+            parameter.grad = None
+        self.layout = [len(groups), *(p.requires_grad for p in self.everything)]
+        self.size = sum(p.numel() for p in self.parameters)
         # One buffer holds the gradient and the other sums, so that they travel together.
         self.buffer = self.usual_weight.new_zeros(0)
         # The default optimizer can take that buffer as it is, if nothing needs to watch its step.
-        groups = [list(map(id, group["params"])) for group in optimizer.param_groups]
-        plain = type(optimizer) is OptimisticAdam and groups == [list(map(id, self.parameters))]
-        self.direct = plain and not (scheduler or scaling)
-        self.adapts = bool(optimizer.defaults.get("scale_by_width"))
+        whole = [list(map(id, group["params"])) for group in groups] == [
+            list(map(id, self.parameters))
+        ]
+        plain = type(self.optimizer) is OptimisticAdam and whole
+        self.direct = plain and not (self.scheduler or self.scaling)
+
+    def _fade(self) -> None:
+        """Lower the default optimizer's rate in its group, where a monitor can read it."""
+        group = self.optimizer.param_groups[0]
+        if half_life := self.optimizer.defaults.get("fading"):
+            steps = self.optimizer.state[group["params"][0]].get("step", 0)
+            # A checkpoint of format 1 would have the optimizer lower the rate a second time.
+            group["half_life"] = None
+            group["lr"] = group.setdefault("base_lr", group["lr"]) / (1 + steps / half_life)
 
     def _add_up(self, parts: Iterable[tuple[Tensor, Tensor]]) -> None:
         for count, (loss, tallies) in enumerate(parts):
@@ -94,6 +121,9 @@ class Player:
         Returns:
             The averages of that vector.
         """
+        self._follow_freezing()
+        self._set_pace()
+        self._fade()
         self._add_up(parts)
         total = self.ranks.sum(self.buffer)[-1]
         # A short last batch gets a smaller say, or its few rows would count as much as a full one.
@@ -119,12 +149,14 @@ class Player:
             self.optimizer.step()
         return self.tallies.clone()
 
-    def set_pace(self, *, minimising: bool) -> None:
+    def _set_pace(self) -> None:
         """Give the default optimizer more momentum and less decay while it has no game to play."""
         for group in self.optimizer.param_groups if self.adapts else ():
             betas, decay = (self.optimizer.defaults[name] for name in ("betas", "weight_decay"))
-            group["betas"] = tuple(1 - (1 - beta) / CALM for beta in betas) if minimising else betas
-            group["weight_decay"] = decay * (CALM_DECAY if minimising else 1)
+            group["betas"] = (
+                tuple(1 - (1 - beta) / CALM for beta in betas) if self.minimising else betas
+            )
+            group["weight_decay"] = decay * (CALM_DECAY if self.minimising else 1)
 
     def step_scheduler(self, score: float | None = None) -> None:
         """Step a plateau scheduler if there is a score, and any other if there is none."""
@@ -152,12 +184,13 @@ def default_optimizer(
     # From a warm start, two parametric players have only noise left to remove.
     polishing = plan.parametric and plan.adversary_parametric and settings.warm_start
     half_life = LR_HALF_LIFE / (10 if polishing else 1)
-    return OptimisticAdam(
+    optimizer = OptimisticAdam(
         parameters,
         settings.adversary_lr if adversary else settings.lr,
         betas=settings.betas,
         weight_decay=0.0 if parametric else decay,
-        half_life=half_life if settings.adapt_lr and not scheduled else None,
         scale_by_width=settings.adapt_lr,
         preconditioner=coordinates if settings.adapt_lr and not adversary else None,
     )
+    optimizer.defaults["fading"] = half_life if settings.adapt_lr and not scheduled else None
+    return optimizer

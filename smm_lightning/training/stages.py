@@ -12,14 +12,14 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.errors import FitWarning
 from smm_lightning.maths import profiles
-from smm_lightning.maths.derivatives import parameter_gradients, without_cudnn
+from smm_lightning.maths.derivatives import parameter_gradients
 from smm_lightning.maths.linalg import cross, inverse_root
-from smm_lightning.maths.seeds import forked_rng, mix_seed
+from smm_lightning.maths.seeds import mix_seed
 from smm_lightning.maths.shrinkage import soft_steps
 from smm_lightning.maths.vectors import assign, flatten, unflatten
 from smm_lightning.preparation.basis import Basis, estimator_basis
 from smm_lightning.preparation.fit_data import FitData
-from smm_lightning.preparation.moment import ModelMoment, probe_signs
+from smm_lightning.preparation.moment import ModelMoment, chunk_size, probe_signs
 from smm_lightning.preparation.plan import Rows
 from smm_lightning.preparation.settings import KernelSettings
 from smm_lightning.training.loop import Loop
@@ -111,16 +111,14 @@ class Stages(Loop):
         sample, ranks = self.data.train, self.ranks
         batches: Any = self.data.stream
         if sample.complete:
-            size = 6720 if sample.rows.t[0].numel() <= 64 else 480
+            size = 6720 if chunk_size(sample.rows) > 480 else 480
             batches = [chunk[ranks.rank :: ranks.size] for chunk in sample.rows.split(size)]
-        # Every pass must see the same rows, also from a loader that draws them at random.
-        with forked_rng(ranks.device):
-            for batch in filter(len, batches):
-                rows = self.plan.convert(batch)
-                design = torch.cat([self._features(rows), rows.controls], 1)
-                yield _Chunk(
-                    rows._replace(u=rows.u[:, :0].clone(), controls=design[:, self.rank :]), design
-                )
+        for batch in filter(len, batches):
+            rows = self.plan.convert(batch)
+            design = torch.cat([self._features(rows), rows.controls], 1)
+            yield _Chunk(
+                rows._replace(u=rows.u[:, :0].clone(), controls=design[:, self.rank :]), design
+            )
 
     def _chunks(self) -> Iterator[_Chunk]:
         """Yield this rank's rows, from memory if they fit."""
@@ -131,7 +129,7 @@ class Stages(Loop):
         kept: list[_Chunk] | None = None if "chunks" in cache else []
         values = 0
         for chunk in self._read():
-            values += chunk.design.numel() + sum(v.numel() for v in chunk.batch.columns().values())
+            values += chunk.design.numel() + len(chunk.batch) * chunk.batch.width()
             if kept is not None and (values <= CACHE_VALUES or self.data.train.complete):
                 kept.append(chunk)
             else:
@@ -280,9 +278,15 @@ class Stages(Loop):
         total = self.ranks.sum(total)
         return total[-1], total[:-1]
 
+    def _extra_loss(self) -> Tensor:
+        """Return the gradient of the user's term, and then its value."""
+        parameters = self.selection.parameters
+        parts = [flatten([*parameter_gradients(p, parameters), p]) for p in self.data.extra.parts()]
+        return self.ranks.sum(torch.stack(parts).sum(0).double()) / self.ranks.size
+
     def _coordinates(self) -> Tensor | None:
         """Return P such that a parametric objective has about unit curvature in θ = θ₀ + Pu."""
-        if not self.plan.parametric:
+        if not self.plan.parametric or self.data.extra:
             return None
         rows = self.data.train.rows
         jacobian, weight = self.moment.jacobian(rows), rows.shares()
@@ -290,7 +294,7 @@ class Stages(Loop):
             return inverse_root(torch.einsum("nmp,n,nmq->pq", jacobian, weight, jacobian))
         phi = self._sample_features()
         slopes = cross(phi, jacobian.flatten(1), weight).reshape(-1, jacobian.shape[2])
-        return self.ranks.first(inverse_root(slopes.T @ self.weights @ slopes, 1e-13).contiguous())
+        return self.ranks.first(inverse_root(slopes.T @ self.weights @ slopes, 1e-13))
 
     def _minimise(self, iterations: int) -> float:
         targets = self._targets()
@@ -309,6 +313,9 @@ class Stages(Loop):
         def closure() -> float:
             theta = place()
             loss, gradient = self._loss_and_gradient(targets)
+            if self.data.extra:
+                extra = self._extra_loss()
+                loss, gradient = loss + extra[-1], gradient + extra[:-1]
             loss, gradient = loss + decay @ theta.square() / 2, gradient + decay * theta
             u.grad = gradient if basis is None else gradient @ basis
             if not (loss + gradient.sum()).isfinite():
@@ -334,10 +341,8 @@ class Stages(Loop):
 
     def run_stage(self, max_iter: int) -> float:
         """Run one stage, and return the objective that it reached."""
-        with (
-            evaluating(self.model),
-            without_cudnn(self.ranks.device, self.moment.caller.recurrent),
-        ):
+        self.follow_freezing()
+        with evaluating(self.model):
             if self.plan.parametric and not self.steps:
                 self.review()
             self._reweight()
@@ -377,6 +382,9 @@ class Stages(Loop):
             "takes one epoch. Lift the Trainer's limits, or raise stages or max_iter; a weak "
             "instrument can also be the cause."
         )
+
+    def position(self) -> str:
+        return f"{self.stage} stage{'s' * (self.stage != 1)}"
 
     def state_dict(self) -> dict[str, Any]:
         return {**super().state_dict(), "stage": self.stage}

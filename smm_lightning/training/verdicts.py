@@ -8,6 +8,12 @@ VERDICTS = {
     "untested": "used, but the fit ended before it was tested",
     "unreplaced": "rejected by held-out rows, but no fit without it has done as well",
 }
+PHASES = {
+    "control": "with the control function",
+    "test": "testing the control function",
+    "blend": "correcting the control function",
+    "moments": "on the moments alone",
+}
 
 
 def leans(verdict: str) -> bool:

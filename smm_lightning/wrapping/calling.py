@@ -4,30 +4,46 @@ import inspect
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 
+from smm_lightning.data.parts import Parts, as_columns
+from smm_lightning.maths.derivatives import without_cudnn
 from smm_lightning.maths.linalg import flat
 from smm_lightning.wrapping.networks import dtype_of, unwrap
 
 MomentFn = Callable[[Tensor, Tensor], Tensor]
+OutputAdapter = Callable[[Any], Tensor]
 
 
 # How an input is handed over: as floats, as integers, and either without a last axis of length 1.
 FORMS = ("float", "flat", "long", "flat long")
 
 
-def takes_two_inputs(network: Any) -> bool:
-    """Return whether `forward` requires a second argument."""
-    network = unwrap(network)
-    try:
-        signature = inspect.signature(getattr(network, "forward", network))
-    except (TypeError, ValueError):
-        return False
-    positional = [p for p in signature.parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
-    return sum(p.default is p.empty for p in positional) >= 2
+class Inputs(NamedTuple):
+    """How many inputs a forward requires, and which further ones it takes by position and name."""
+
+    required: int = 1
+    second: bool = False
+    names: frozenset[str] = frozenset()
+    any_name: bool = False
+
+    @classmethod
+    def of(cls, network: Any) -> "Inputs":
+        network = unwrap(network)
+        try:
+            found = list(
+                inspect.signature(getattr(network, "forward", network)).parameters.values()
+            )
+        except (TypeError, ValueError):
+            return cls()
+        required = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in found)
+        second = any(p.kind <= p.VAR_POSITIONAL for p in found[1:])
+        any_name = required < 2 and any(p.kind is p.VAR_KEYWORD for p in found)
+        return cls(required, second, frozenset(p.name for p in found[1:]), any_name)
 
 
 def _cast(value: Tensor, dtype: torch.dtype) -> Tensor:
@@ -45,56 +61,98 @@ class Caller:
 
     network: Any
     dtype: torch.dtype
-    two_inputs: bool
+    inputs: Inputs
     forms: tuple[str, str] = ("float", "float")
+    adapter: OutputAdapter | None = None
     recurrent: bool = False
     autocast: torch.dtype | None = None
 
     @classmethod
-    def of(cls, network: Any, forms: tuple[str, str] = ("float", "float")) -> "Caller":
+    def of(
+        cls,
+        network: Any,
+        forms: tuple[str, str] = ("float", "float"),
+        adapter: OutputAdapter | None = None,
+    ) -> "Caller":
         modules = network.modules() if isinstance(network, nn.Module) else ()
         recurrent = any(isinstance(module, nn.RNNBase) for module in modules)
-        return cls(network, dtype_of(network), takes_two_inputs(network), forms, recurrent)
+        return cls(network, dtype_of(network), Inputs.of(network), forms, adapter, recurrent)
 
-    def raw(self, first: Tensor, x: Tensor | None = None) -> Any:
-        """Return the network's own output."""
-        if self.two_inputs:
-            if x is None:
-                raise ValueError(
-                    f"{type(self.network).__name__}.forward needs two inputs, but the data has no "
-                    "covariates x."
-                )
-            return self.network(
-                _in_form(first, self.forms[0], self.dtype), _in_form(x, self.forms[1], self.dtype)
+    def joins(self, x: Any) -> bool:
+        """Whether x is appended to the first input."""
+        if isinstance(x, Parts) and not isinstance(x.groups[0], Tensor):
+            return not (self.inputs.second or self.inputs.names)
+        return x is not None and self.inputs.required < 2
+
+    def _forward(self, first: Tensor, x: Any) -> Any:
+        network, inputs = self.network, self.inputs
+        if x is None and inputs.required > 1:
+            raise ValueError(
+                f"{type(network).__name__}.forward needs two inputs, but the data has no "
+                "covariates x."
             )
-        if x is not None:
+        if x is not None and self.joins(Parts([x])):
+            x = x if isinstance(x, Tensor) else as_columns(x)
             if first.shape[:-1] != x.shape[:-1]:
                 raise ValueError(
                     f"Cannot join covariates of shape {tuple(x.shape)} to an input of shape "
                     f"{tuple(first.shape)}. Give the network a forward with two inputs."
                 )
-            first = torch.cat([first.to(self.dtype), x.to(self.dtype)], -1)
-        return self.network(_in_form(first, self.forms[0], self.dtype))
+            first, x = torch.cat([first.to(self.dtype), x.to(self.dtype)], -1), None
+        first = _in_form(first, self.forms[0], self.dtype)
+        if x is None:
+            return network(first)
+        if isinstance(x, Tensor):
+            return network(first, _in_form(x, self.forms[1], self.dtype))
+        x = tree_map(lambda part: _cast(part, self.dtype) if part.is_floating_point() else part, x)
+        if isinstance(x, dict) and (inputs.any_name or x.keys() <= inputs.names):
+            return network(first, **x)
+        return (
+            network(first, *x)
+            if isinstance(x, tuple) and inputs.required > 2
+            else network(first, x)
+        )
 
-    def __call__(self, first: Tensor, x: Tensor | None = None) -> Tensor:
+    def _adapted(self, first: Tensor, x: Any) -> Any:
+        backward_in_eval = (
+            self.recurrent
+            and torch.is_grad_enabled()
+            and any(
+                isinstance(layer, nn.RNNBase) and not layer.training
+                for layer in self.network.modules()
+            )
+        )
+        with without_cudnn() if backward_in_eval else nullcontext():
+            output = self._forward(first, x)
+        return self.adapter(output) if self.adapter else output
+
+    def raw(self, first: Tensor, x: Any = None) -> Any:
+        """Return the prediction in the network's own shape."""
+        return x.by_group(self._adapted, first) if isinstance(x, Parts) else self._adapted(first, x)
+
+    def __call__(self, first: Tensor, x: Any = None) -> Tensor:
+        return x.by_group(self._rows, first) if isinstance(x, Parts) else self._rows(first, x)
+
+    def _rows(self, first: Tensor, x: Any) -> Tensor:
         # The cache would serve an adversary's old weights after its step.
         with (
             torch.autocast(first.device.type, self.autocast, cache_enabled=False)
             if self.autocast
             else nullcontext()
         ):
-            output = self.raw(first, x)
-        name = type(self.network).__name__
+            output = self._adapted(first, x)
+        name, rows = type(self.network).__name__, first.shape[0]
         if not isinstance(output, Tensor):
-            raise TypeError(f"{name} must return one tensor, got {type(output).__name__}.")
-        if output.ndim == 0 and len(first) == 1:
+            raise TypeError(
+                f"{name} must return one tensor, got {type(output).__name__}. For the model, pass "
+                "output_adapter= to pick the prediction, such as lambda output: output.logits."
+            )
+        if rows == 1 and (output.ndim == 0 or output.shape[0] != 1):
             output = output[None]
-        if len(first) == 1 and len(output) != 1:
-            output = output[None]
-        if output.ndim == 0 or len(output) != len(first):
+        if output.ndim == 0 or output.shape[0] != rows:
             raise ValueError(
                 f"{name} must return one row per input row, but its output has shape "
-                f"{tuple(output.shape)} for {len(first)} rows."
+                f"{tuple(output.shape)} for {rows} rows."
             )
         return _cast(output[:, None] if output.ndim == 1 else output, self.dtype)
 

@@ -3,10 +3,13 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 
+from smm_lightning.data.parts import Parts
 from smm_lightning.maths.derivatives import (
     RowFunction,
     Step,
@@ -16,7 +19,7 @@ from smm_lightning.maths.derivatives import (
     twice_differentiable,
 )
 from smm_lightning.maths.linalg import flat
-from smm_lightning.maths.seeds import seeded
+from smm_lightning.maths.seeds import rng_state, seeded
 from smm_lightning.wrapping.calling import FORMS, Caller
 from smm_lightning.wrapping.networks import clone, evaluating, trainable
 
@@ -28,31 +31,39 @@ MAX_NONLINEAR_PARAMETERS = 50
 Experiment = Callable[[Caller], tuple[RowFunction, list, list[Step]]]
 
 
-def find_forms(caller: Caller, first: Tensor, x: Tensor | None, role: str) -> tuple[str, str]:
+def find_forms(caller: Caller, first: Tensor, x: Any, role: str) -> tuple[str, str]:
     """Return the first way of handing over the inputs that the network accepts."""
 
-    def candidates(value: Tensor | None) -> list[str]:
-        if value is None:
+    def candidates(value: Any) -> list[str]:
+        value = value.groups[0] if isinstance(value, Parts) else value
+        if not isinstance(value, Tensor):
             return ["float"]
         whole = not value.is_floating_point() or bool((value == value.round()).all())
         single = value.shape[1:] == (1,)
         return [f for f in FORMS if (whole or "long" not in f) and (single or "flat" not in f)]
 
-    joined = x is not None and not caller.two_inputs
+    joined = caller.joins(x)
     errors: list[Exception] = []
     for forms in itertools.product(candidates(None if joined else first), candidates(x)):
         trial = replace(caller, forms=forms)
         try:
             with torch.no_grad(), evaluating(caller.network):
-                widths = [trial(first[:n], x if x is None else x[:n]).shape[1:] for n in (2, 3)]
-            if len(first) < 3 or widths[0] == widths[1]:
+                sizes = [trial(first[:n], x if x is None else x[:n]).shape[1:] for n in (2, 3)]
+            if len(first) < 3 or sizes[0] == sizes[1]:
                 return forms
             errors.append(ValueError("its output broadcasts to shape (n, n)"))
-        except (RuntimeError, IndexError, ValueError) as error:
+        except (RuntimeError, IndexError, ValueError, TypeError, AttributeError) as error:
+            if "output_adapter" in str(error):
+                raise
             errors.append(error)
     shapes = f"{tuple(first.shape[1:])}"
     if x is not None:
-        shapes += f" {'joined to' if joined else 'and'} covariates of shape {tuple(x.shape[1:])}"
+        parts = (
+            tree_map(lambda part: list(part.shape[1:]), x.groups[0])
+            if isinstance(x, Parts)
+            else tuple(x.shape[1:])
+        )
+        shapes += f" {'joined to' if joined else 'and'} covariates of shape {parts}"
     raise ValueError(f"The {role} fails on rows of shape {shapes}: {errors[0]}") from errors[0]
 
 
@@ -70,7 +81,7 @@ def shaken_copy(caller: Caller) -> Caller:
     return replace(caller, network=network, autocast=None)
 
 
-def precise_copy(caller: Caller, first: Tensor, x: Tensor | None) -> Caller:
+def precise_copy(caller: Caller, first: Tensor, x: Any) -> Caller:
     """Return a shaken copy in float64, or in its own dtype if it cannot run in float64."""
     shaken = shaken_copy(caller)
     if isinstance(shaken.network, nn.Module):
@@ -85,20 +96,20 @@ def precise_copy(caller: Caller, first: Tensor, x: Tensor | None) -> Caller:
 
 
 @torch.no_grad()
-def is_stochastic(caller: Caller, first: Tensor, x: Tensor | None) -> bool:
+def is_stochastic(caller: Caller, first: Tensor, x: Any) -> bool:
     """Return whether the network draws random numbers in its present mode."""
     outputs = []
     for seed in range(4):
         with seeded(seed, first.device):
-            state = torch.get_rng_state()
+            state = rng_state(first.device)
             outputs.append(replace(caller, network=clone(caller.network))(first, x))
-            if not torch.equal(state, torch.get_rng_state()):
+            if not torch.equal(state, rng_state(first.device)):
                 return True
     return any(not torch.equal(outputs[0].nan_to_num(), other.nan_to_num()) for other in outputs)
 
 
 @torch.no_grad()
-def couples_rows(caller: Caller, first: Tensor, x: Tensor | None) -> bool:
+def couples_rows(caller: Caller, first: Tensor, x: Any) -> bool:
     """Return whether a row's output changes when other rows of the batch are replaced."""
     rows = torch.arange(len(first), device=first.device)
     # The kept rows lie in the middle, since a recurrence looks to one side only.
@@ -192,10 +203,10 @@ def choose_laplacian(mode: str, caller: Caller, experiment: Experiment, role: st
     return mode
 
 
-def second_derivative_fault(caller: Caller, first: Tensor, x: Tensor | None) -> str | None:
+def second_derivative_fault(caller: Caller, first: Tensor, x: Any) -> str | None:
     """Return why the network's input gradient cannot be trained through, or None if it can."""
     try:
-        with twice_differentiable(first.device):
+        with twice_differentiable():
             first = first.detach().to(caller.dtype).requires_grad_()
             (slope,) = gradients(caller(first, x), [first], create_graph=True)
             gradients(slope.square(), trainable(caller.network), create_graph=False)
@@ -204,7 +215,7 @@ def second_derivative_fault(caller: Caller, first: Tensor, x: Tensor | None) -> 
     return None
 
 
-def is_parametric(caller: Caller, first: Tensor, x: Tensor | None) -> bool:
+def is_parametric(caller: Caller, first: Tensor, x: Any) -> bool:
     """Tell a parametric model from a network; `caller` is a copy that may be changed.
 
     A parametric model is linear in its parameters, or is a small formula with no hidden layer.

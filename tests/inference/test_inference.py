@@ -120,7 +120,7 @@ def test_errors_match_the_estimators_own_sensitivity(objective):
 
 def test_what_the_model_lacks_in_x_stays_out_of_the_errors(monkeypatch):
     """The estimator takes x² out of the moment, so the noise that is left is the confounder's."""
-    monkeypatch.setattr("smm_lightning.data.stream.SAMPLE_ROWS", 1000)
+    monkeypatch.setattr("smm_lightning.data.sample.SAMPLE_ROWS", 1000)
     rows, x = confounded(8000), torch.randn(8000, 1)
     data = IVDataModule(rows["t"] + x**2, rows["y"] + 5 * x**2, rows["z"], x, val_fraction=0)
     result = summary_of(data, linear(2))

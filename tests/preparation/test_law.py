@@ -74,7 +74,7 @@ def test_more_noisy_treatments_than_instruments_get_no_control_function():
 
 
 def test_large_data_refines_the_law_beyond_its_sample(monkeypatch):
-    monkeypatch.setattr("smm_lightning.data.stream.SAMPLE_ROWS", 300)
+    monkeypatch.setattr("smm_lightning.data.sample.SAMPLE_ROWS", 300)
     z, u = 3 * torch.rand(30_000, 1), torch.randn(30_000, 1)
     plan = planned(z**2 + u, z)
     mean = seen_by(plan, z**2 + u, z).given.mean * plan.units.t_scale + plan.units.t_mean

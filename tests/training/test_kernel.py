@@ -108,7 +108,7 @@ def test_streaming_gives_the_same_as_holding_the_rows(monkeypatch):
         {"standardize": False, "bandwidth": 1.0},
     )
     held = fitted(linear(), rows, 5000, **options)
-    monkeypatch.setattr("smm_lightning.data.stream.SAMPLE_ROWS", 3000)
+    monkeypatch.setattr("smm_lightning.data.sample.SAMPLE_ROWS", 3000)
     monkeypatch.setattr("smm_lightning.training.stages.CACHE_VALUES", 0)
     assert_same_weights(held, fitted(linear(), rows, 5000, **options), 1e-5)
 

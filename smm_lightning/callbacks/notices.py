@@ -1,0 +1,111 @@
+"""What the user sees of a running fit."""
+
+import importlib.util
+import warnings
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import RichProgressBar, TQDMProgressBar
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from tqdm.auto import tqdm
+
+from smm_lightning.errors import FitWarning
+from smm_lightning.integration import flags
+from smm_lightning.training.verdicts import PHASES
+from smm_lightning.wrapping.networks import unwrap
+
+# Lightning's warnings that hold for no fit of this package, by how they start.
+_BESIDE_THE_POINT = (
+    # Such checkpoints hold the state after the step, which is what a resume needs.
+    "Using ModelCheckpoint with manual optimization",
+    # The modules log at their first step, and count steps across epochs.
+    "The number of training batches .* is smaller than the logging interval",
+    r"`isinstance\(treespec, LeafSpec\)` is deprecated",
+)
+
+
+def _is_default(bar: Any) -> bool:
+    """Whether a progress bar is the one that Lightning adds by itself, as far as can be told."""
+    kind = RichProgressBar if importlib.util.find_spec("rich") else TQDMProgressBar
+    if type(bar) is not kind:
+        return False
+    return all(
+        vars(bar).get(name) == value for name, value in vars(kind()).items() if name != "_trainer"
+    )
+
+
+class Notices(Callback):
+    """Shows one line of progress, and says what a fit ignores. The modules add it.
+
+    Lightning's own bar counts epochs toward a limit. So in a fit without one it is switched off,
+    unless the user has set it up.
+    """
+
+    def __init__(self) -> None:
+        self.replaced: Any = None
+        self.line: Any = None
+        self.warned = False
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        for start in _BESIDE_THE_POINT:
+            warnings.filterwarnings("ignore", start)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        bar, model = trainer.progress_bar_callback, unwrap(pl_module.model)
+        if flags.has_no_limit(trainer) and _is_default(bar):
+            self.replaced = bar
+            self.replaced.disable()
+        skipped = isinstance(model, LightningModule) and is_overridden("validation_step", model)
+        own = type(pl_module).validation_step.__module__.startswith("smm_lightning.")
+        if skipped and own and trainer.is_global_zero:
+            warnings.warn(
+                f"{type(model).__name__}.validation_step is skipped, as only its forward is used. "
+                f"To keep its metrics, subclass {type(pl_module).__name__} and log them in a "
+                "validation_step there.",
+                stacklevel=1,
+            )
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.replaced and trainer.is_global_zero:
+            # Redirected to a file, it prints nothing.
+            self.line = tqdm(
+                desc="Fitting", bar_format="{desc} [{elapsed}]", leave=False, disable=None
+            )
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any, **__: Any
+    ) -> None:
+        if self.line is not None and not self.line.disable:
+            engine = pl_module.engine
+            phase = f" ({PHASES[engine.course.phase]})" if engine.course else ""
+            self.line.set_description_str(
+                f"Fitting until converged: {engine.position()}{phase}", False
+            )
+            self.line.update()
+        loss, own = (outputs or {}).get("loss"), pl_module.last_loss
+        if (
+            loss is not None
+            and not self.warned
+            and (own is None or loss.data_ptr() != own.data_ptr())
+        ):
+            self.warned = True
+            warnings.warn(
+                "The loss that your training_step returns gets no gradient: the module has already "
+                "stepped. Pass the added term as extra_loss=.",
+                FitWarning,
+                stacklevel=1,
+            )
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.line is not None:
+            self.line.close()
+        self.line = None
+
+    def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        if self.replaced and trainer.is_global_zero:
+            self.replaced.enable()
+        self.replaced = None
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        self.on_train_end(trainer, pl_module)
+        self.teardown(trainer, pl_module, "fit")

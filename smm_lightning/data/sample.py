@@ -1,0 +1,109 @@
+"""A checked sample of a stream, the same on every rank."""
+
+import math
+import sys
+from dataclasses import dataclass, replace
+
+import torch
+
+from smm_lightning.data.batch import Batch, concatenate
+from smm_lightning.data.stream import Stream
+from smm_lightning.data.values import ValueScan
+from smm_lightning.maths.kernels import canonical_order
+
+SCANNED_ROWS = 2**18
+
+
+SAMPLE_ROWS = 2**15
+
+
+SAMPLE_VALUES = 2**24
+
+
+@dataclass
+class Sample:
+    """Rows that stand for a data set, the same on every rank; `complete` if they are all of it."""
+
+    rows: Batch
+    complete: bool
+    total: int
+
+
+class _Reservoir:
+    """Keeps the rows with the smallest keys."""
+
+    def __init__(self) -> None:
+        self.batches: list[Batch] = []
+        self.keys: list[torch.Tensor] = []
+        self.rows, self.limit = 0, SAMPLE_ROWS
+
+    def add(self, batch: Batch, keys: torch.Tensor) -> None:
+        if len(batch):
+            self.limit = min(SAMPLE_ROWS, max(SAMPLE_VALUES // batch.width(), 256))
+            self.batches.append(batch)
+            self.keys.append(keys.to(batch.t.device))
+            self.rows += len(batch)
+        if self.rows > 2 * self.limit:
+            self.drawn()
+
+    def drawn(self) -> tuple[Batch, torch.Tensor] | None:
+        if not self.batches:
+            return None
+        keys = torch.cat(self.keys)
+        keep = keys.argsort()[: self.limit]
+        self.batches, self.keys = [concatenate(self.batches)[keep]], [keys[keep]]
+        self.rows = len(keep)
+        return self.batches[0], self.keys[0]
+
+
+def draw_sample(
+    stream: Stream, where: str, *, in_step: bool = False, most: int | None = None
+) -> Sample | None:
+    """Check up to 262,144 rows, and return up to 32,768 of them, or None if there are none.
+
+    Args:
+        stream: This rank's rows.
+        where: What to call the data in errors.
+        in_step: Refuse ranks that have different numbers of batches.
+        most: Read no more rows than this, and take them for all of the data.
+    """
+    indexed, ranks, limit = stream.rows is not None, stream.ranks, most or SCANNED_ROWS
+    size = min(len(stream.rows or ()), most or sys.maxsize)
+    scan, reservoir, seen, steps, ended, total = ValueScan(), _Reservoir(), 0, 0, True, 0.0
+    random = torch.Generator().manual_seed(ranks.rank)
+    for batch in stream.up_to(limit) if indexed else stream:
+        if seen >= limit:
+            ended = bool(most)
+            break
+        scan.update(batch.tensors())
+        keys = stream.offset + stream.stride * torch.arange(seen, seen + len(batch)).double()
+        reservoir.add(batch, keys if indexed else torch.rand(len(batch), generator=random))
+        seen, steps = seen + len(batch), steps + 1
+        total += float(batch.t.double().square().sum() + batch.y.double().square().sum())
+    own_rows = len(range(stream.offset, size, stream.stride)) if indexed else seen
+    count = stream.batches() or (steps if ended and not most else None)
+    parts = ranks.gather((scan, reservoir.drawn(), own_rows, count, ended, total))
+    if stream.stride == 1 and all(
+        p[2] == parts[0][2] and math.isclose(p[5], parts[0][5], rel_tol=1e-13) for p in parts
+    ):
+        # Every rank holds the same rows, which count once.
+        parts = parts[:1]
+    scans, draws, rows, counts, ends, _ = zip(*parts, strict=True)
+    scan, reservoir = ValueScan(), _Reservoir()
+    for other, draw in zip(scans, draws, strict=True):
+        scan.merge(other)
+        if draw:
+            reservoir.add(*draw)
+    scan.raise_if_bad(where)
+    if in_step and len(set(counts) - {None}) > 1:
+        raise ValueError(
+            f"The ranks have different numbers of training batches, {list(counts)}, and would "
+            "wait for each other forever. Give each the same number, or set "
+            "Trainer(limit_train_batches=...) to the smallest."
+        )
+    if not (draw := reservoir.drawn()) or not len(kept := draw[0].counted()):
+        return None
+    kept = replace(kept, f_true=None, cluster=None)
+    columns = kept.tensors()
+    order = canonical_order(*(columns[name] for name in "zxty" if name in columns))
+    return Sample(kept[order], all(ends) and len(draw[0]) == sum(rows), sum(rows))
