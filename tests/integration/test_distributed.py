@@ -104,3 +104,14 @@ def test_two_nodes_under_torchrun(alone):
 
     for weights in ThreadPoolExecutor(2).map(node, range(2)):
         assert_close(weights, alone["neural"]["weights"], rtol=0, atol=1e-6)
+
+
+def test_ranks_simulate_other_rows_and_agree_on_buffers(ranks):
+    first, second = (rank["mishaps"] for rank in ranks)
+    assert not torch.equal(first["simulated"], second["simulated"])
+    assert first["distinct"] == 300
+    assert_close(first["buffers"], second["buffers"], rtol=0, atol=0)
+
+
+def test_unequal_shards_are_refused(ranks):
+    assert all("different numbers of training batches" in r["mishaps"]["refusal"] for r in ranks)
