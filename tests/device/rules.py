@@ -1,0 +1,152 @@
+"""Fits on the second device. `test_device.py` runs these in a process of their own."""
+
+import os
+
+import pytest
+import second
+import torch
+from helpers import MODULES, confounded, datamodule, fit, linear, mlp, trainer
+from lightning.pytorch import Callback
+from second import on_device
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+from smm_lightning import (
+    FGSMRobustness,
+    IVDataModule,
+    KernelSMMLitModule,
+    MMRValidation,
+    SMMLitModule,
+    StandardizedMLP,
+    summarize,
+    tune,
+)
+from smm_lightning.moments import BoundedMoment
+
+each_module = pytest.mark.parametrize("kind", MODULES)
+ops = torch.ops.second
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _installed():
+    second.install(os.environ["SECOND_DEVICE"])
+
+
+def short(kind, model, **options):
+    return kind(model, **({"max_iter": 3} if kind is KernelSMMLitModule else {}), **options)
+
+
+def test_the_device_keeps_its_rules():
+    ones = torch.ones(2, device=second.device())
+    with pytest.raises(RuntimeError, match="same device"):
+        ones + torch.ones(2)
+    before = ops.waits()
+    assert ones.sum().item() == 2
+    assert ops.waits() == before + 1
+
+
+class Rotated(nn.Module):
+    """Has a column-major parameter and buffer, and batch statistics."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.norm, self.last = linear(1, 4), nn.BatchNorm1d(4), linear(4)
+        self.turn = nn.Parameter(torch.randn(4, 4).T)
+        self.register_buffer("axes", torch.randn(4, 4).T)
+
+    def forward(self, t):
+        return self.last(self.norm(self.first(t)).tanh() @ self.turn @ self.axes)
+
+
+# This comes first, as a process that has run a backward pass on a device cannot fork.
+@each_module
+def test_two_ranks(kind):
+    class Check(Callback):
+        def on_fit_end(self, trainer, module):
+            trainer.save_checkpoint("fit.ckpt")
+
+    callbacks, data = [FGSMRobustness((0.1,), during_fit=True), Check()], datamodule()
+    first, module = short(kind, Rotated()), short(kind, Rotated())
+    fit(first, data, max_steps=2, callbacks=callbacks, **on_device(2))
+    trainer(max_steps=4, **on_device(2)).fit(module, data, ckpt_path="fit.ckpt")
+    assert module.record.progress["steps"] > first.record.progress["steps"]
+    assert not module.model.norm.training
+    assert summarize(module, data).first_stage_f > 100
+
+
+@pytest.mark.parametrize("model", [lambda: linear(2), lambda: mlp(2, 4, 4, 1)], ids=["line", "net"])
+@each_module
+def test_fit_resume_validation_attacks_and_summaries(kind, model):
+    rows = {**confounded(), "x": torch.randn(400, 1), "weight": torch.rand(400) + 0.1}
+    data = IVDataModule(**rows, cluster=torch.arange(400) % 40, test_data=rows)
+    first = fit(short(kind, model()), data, max_steps=2, deterministic=True, **on_device())
+    torch.use_deterministic_algorithms(False)
+    first.trainer.save_checkpoint("fit.ckpt")
+    module, callbacks = (
+        short(kind, model()),
+        [FGSMRobustness((0.1,), attack="pgd"), MMRValidation(hsic=True)],
+    )
+    run = trainer(max_steps=4, callbacks=callbacks, **on_device())
+    run.fit(module, data, ckpt_path="fit.ckpt")
+    assert module.record.progress["steps"] > first.record.progress["steps"]
+    kept = tree_leaves([module.record.dump(), [o.state for o in run.optimizers]])
+    assert all(value.is_cpu for value in kept if isinstance(value, Tensor))
+    assert run.validate(module, data, verbose=False)[0]["val_pgd_0.1"] > 0
+    assert len(torch.cat(run.predict(module, data))) == 400
+    on_host, there = (summarize(module.to(d), data) for d in ("cpu", second.device()))
+    assert there.first_stage_f == pytest.approx(on_host.first_stage_f)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"control_variate": False},
+        {"moment_fn": BoundedMoment(scale=1.0), "gradient_clip_val": 1.0},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("model", [linear, StandardizedMLP])
+def test_a_training_step_never_waits_for_the_host(model, options):
+    class Count(Callback):
+        waits = 0
+
+        def on_train_batch_start(self, *_):
+            self.before = ops.waits()
+
+        def on_train_batch_end(self, *_):
+            self.waits += ops.waits() - self.before
+
+    count, data = Count(), datamodule(val_fraction=0, weight=torch.rand(400))
+    fit(SMMLitModule(model(), **options), data, max_steps=12, callbacks=[count], **on_device())
+    assert count.waits == 0
+
+
+def test_tf32_does_not_move_a_linear_estimate():
+    rows, year, found = confounded(), 2000 + 5 * torch.rand(400, 1), []
+    data = IVDataModule(rows["t"], rows["y"] + 2 * (year - 2000), rows["z"], year, val_fraction=0)
+    for rounded in (True, False):
+        ops.use_tf32(rounded)
+        found.append(fit(KernelSMMLitModule(linear(2), stages=2), data, **on_device()).model.weight)
+    torch.testing.assert_close(*found)
+
+
+def test_dropout_is_found_behind_a_head_of_zeros():
+    model = nn.Sequential(mlp(1, 8, 8), nn.Dropout(0.2), linear(8))
+    nn.init.zeros_(model[2].weight)
+    assert fit(SMMLitModule(model), datamodule(), max_steps=1, **on_device()).plan.stochastic
+
+
+def test_adapters_and_refits_stay_on_the_device():
+    seen, shift = set(), torch.zeros(1, device=second.device())
+
+    class Where(Callback):
+        def on_train_start(self, trainer, module):
+            seen.add(module.device)
+
+    module = SMMLitModule(mlp(1, 4, 1), batch_adapter=lambda b: (b["t"] - shift, b["y"], b["z"]))
+    data, options = datamodule(100), {"max_steps": 1, "callbacks": [Where()]}
+    fit(module, data, max_steps=1, **on_device())
+    summarize(module, data, bootstrap_draws=5, trainer_options=options, progress=False).predict(0.0)
+    tune(module, data, epsilon=[1e-3], reg=[1.0], trainer_options=options, progress=False)
+    assert seen == {second.device()}

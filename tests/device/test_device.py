@@ -1,0 +1,16 @@
+from pathlib import Path
+
+import pytest
+import second
+from helpers import python
+
+
+@pytest.mark.skipif(second.COMPILER is None, reason="needs a C++ compiler")
+def test_fits_keep_the_rules_of_a_gpu(tmp_path):
+    second.build(library := tmp_path / "second.so")
+    rules, environment = Path(__file__).with_name("rules.py"), {"SECOND_DEVICE": str(library)}
+    done = python(
+        "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", rules, env=environment
+    )
+    assert "passed" in done.stdout
+    assert "skipped" not in done.stdout
