@@ -66,7 +66,11 @@ def test_the_readmes_snippet_runs_when_installed_elsewhere(source, tmp_path):
     python("-m", "pip", "install", *offline, "--target", site, target)
     assert (site / "smm_lightning" / "py.typed").exists()
     script = code_of(PAGES[0]) + "\nimport smm_lightning; print(smm_lightning.__file__)"
-    printed = python("-c", script, env={"PYTHONPATH": str(site)}).stdout
+    done = python("-c", script, env={"PYTHONPATH": str(site)})
+    printed = done.stdout
+    assert re.search(r"Converged after [\d,]+ steps", done.stderr)
+    assert len(printed + done.stderr) < 4000
+    assert "Warning" not in done.stderr
     assert str(site) in printed
     assert number_after("error:", printed) < 0.05
 
@@ -115,3 +119,14 @@ def test_benchmarks_have_a_quick_mode_and_resume(name, monkeypatch, tmp_path):
         records.append([path.read_text() for path in sorted(tmp_path.glob("*.jsonl"))])
     assert records[0] == records[1] != []
     assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.md"))) == len(records[0])
+
+
+def test_the_pricing_example():
+    printed = python(ROOT / "examples" / "pricing.py").stdout
+    assert number_after("price effect:", printed) == pytest.approx(-1.5, abs=0.1)
+
+
+def test_the_text_example():
+    printed = python(ROOT / "examples" / "text.py").stdout
+    assert number_after("plain:", printed) == pytest.approx(-1, abs=0.2)
+    assert number_after("with 'sale':", printed) == pytest.approx(-2, abs=0.25)
