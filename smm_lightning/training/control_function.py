@@ -69,7 +69,7 @@ class ControlFunction:
         axes = self.law.residuals.axes.shape[1]
         curved = len(self.coefficients) - axes
         free = len(sums) - curved - outcomes
-        root = inverse_root(sums[:free, :free])
+        root = inverse_root(sums[:free, :free], 1e-6)
         lines = root @ root.T @ sums[:free, free:]
         rest = (sums[free:, free:] - sums[free:, :free] @ lines) / rows
         square = rest.diagonal()[curved:]

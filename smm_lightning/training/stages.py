@@ -33,6 +33,8 @@ ROUND = 20
 OWN_SHARE = 0.05
 ROWS_PER_FEATURE, KERNEL_CUT = 200, 10
 MIN_ROUNDS = 15
+# The moments alone leave most of a curve's detail free, and L-BFGS would fill it with noise.
+MOMENT_DECAY = 4
 PATIENCE = 10
 
 
@@ -302,6 +304,7 @@ class Stages(Loop):
         start = flatten(parameters).double()
         u = start.new_zeros(len(start) if basis is None else basis.shape[1])
         rate = 0.0 if self.plan.parametric else self.settings.weight_decay / self.plan.rows
+        rate *= MOMENT_DECAY if self.course and self.course.phase == "moments" else 1
         decay = flatten([start.new_full(p.shape, rate * (p.ndim > 1)) for p in parameters])
         losses: list[float] = []
 

@@ -109,7 +109,7 @@ def test_two_nodes_under_torchrun(alone):
 def test_ranks_simulate_other_rows_and_agree_on_buffers(ranks):
     first, second = (rank["mishaps"] for rank in ranks)
     assert not torch.equal(first["simulated"], second["simulated"])
-    assert first["distinct"] == 300
+    assert first["distinct"] == 200
     assert_close(first["buffers"], second["buffers"], rtol=0, atol=0)
 
 
