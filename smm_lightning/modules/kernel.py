@@ -68,6 +68,7 @@ class KernelSMMLitModule(IVModule):
         gamma_y: float = math.inf,
         gamma_z: float = math.inf,
         moment_fn: MomentFn | None = None,
+        link: str = "identity",
         laplacian: str = "auto",
         num_probes: int = 1,
         rank_tolerance: float = 1e-10,

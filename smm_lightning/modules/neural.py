@@ -50,6 +50,8 @@ class SMMLitModule(IVModule):
         gamma_y: Cost of transport in y.
         gamma_z: Cost of transport in z.
         moment_fn: ψ(prediction, y); by default y − prediction.
+        link: "identity", "logit" or "log". The model returns the linear predictor, and the
+            prediction is its inverse link. Confounding must add to y, and not to the predictor.
         laplacian: "auto", "exact", "hutchinson", "antithetic" or "none".
         num_probes: Probes per row for "hutchinson" and "antithetic".
         lr: Learning rate of the model's optimistic Adam.
@@ -101,6 +103,7 @@ class SMMLitModule(IVModule):
         gamma_y: float = math.inf,
         gamma_z: float = math.inf,
         moment_fn: MomentFn | None = None,
+        link: str = "identity",
         laplacian: str = "auto",
         num_probes: int = 1,
         lr: float = 1e-2,

@@ -15,7 +15,7 @@ from smm_lightning.preparation.moment import ModelMoment, chunk_size
 from smm_lightning.preparation.plan import Plan, Units
 from smm_lightning.preparation.settings import Settings
 from smm_lightning.wrapping.calibration import batch_norms, calibrate
-from smm_lightning.wrapping.calling import Caller, MomentFn, apply_moment
+from smm_lightning.wrapping.calling import LINKS, Caller, MomentFn, apply_moment
 from smm_lightning.wrapping.networks import clone, evaluating, trainable
 from smm_lightning.wrapping.probing import (
     PROBE_ROWS,
@@ -63,6 +63,17 @@ def _moment_scale(prediction: Tensor, rows: Batch, moment_fn: MomentFn | None) -
         centred = apply_moment(mean.reshape(prediction.shape), y, moment_fn)
         initial = centred if centred.isfinite().all() else initial
     return mean_and_scale(initial, weight)[1]
+
+
+def _on_link_scale(rows: Batch, link: str) -> Tensor:
+    """Return outputs that a network may take its units from, and refuse outcomes out of range."""
+    if LINKS[link] is None:
+        return rows.y
+    if rows.y.min() < 0 or (link == "logit" and rows.y.max() > 1):
+        allowed = "between 0 and 1" if link == "logit" else "of zero or more"
+        raise ValueError(f'link="{link}" needs outcomes {allowed}. Recode y, or leave link out.')
+    level = LINKS[link][0](rows.shares() @ flat(rows.y).double()).nan_to_num(0, 10, -10)
+    return level.expand(len(rows), -1)
 
 
 def _check_transport(moment: ModelMoment, rows: Batch) -> None:
@@ -120,7 +131,9 @@ def plan_model(
     # Lazy layers exist by now. The ranks must examine the same weights.
     for tensor in (*model.parameters(), *model.buffers()):
         data.ranks.first(tensor.data)
-    calibrate(model, lambda: caller(many.t, many.x), many.shares(), many.y)
+    calibrate(
+        model, lambda: caller(many.t, many.x), many.shares(), _on_link_scale(many, settings.link)
+    )
     check_rows_are_independent(caller, few.t, few.x, "model", settings.laplacian)
 
     copy = precise_copy(caller, few.t, few.x)

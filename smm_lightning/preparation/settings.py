@@ -12,6 +12,7 @@ from smm_lightning.estimators import ESTIMATORS
 from smm_lightning.estimators.base import Estimator
 from smm_lightning.maths.derivatives import LAPLACIANS
 from smm_lightning.optim import check_betas
+from smm_lightning.wrapping.calling import LINKS
 
 S = TypeVar("S", bound="Settings")
 
@@ -36,6 +37,7 @@ class Settings:
     keep_best: bool
     control_variate: bool
     own_gradient: bool
+    link: str
     covariates_as_instruments: bool
     warm_start: bool
     standardize: bool
@@ -54,6 +56,7 @@ class Settings:
         for name in ("gamma_t", "gamma_y", "gamma_z"):
             check_number(name, getattr(self, name), infinite=True)
         check_choice("laplacian", self.laplacian, LAPLACIANS)
+        check_choice("link", self.link, LINKS)
         check_count("num_probes", self.num_probes)
         check_number("weight_decay", self.weight_decay, zero=True)
         check_count("seed", self.seed, 0)

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,6 +17,12 @@ from smm_lightning.wrapping.networks import dtype_of, unwrap
 
 MomentFn = Callable[[Tensor, Tensor], Tensor]
 OutputAdapter = Callable[[Any], Tensor]
+# Each link, with its inverse.
+LINKS: dict[str, Any] = {
+    "identity": None,
+    "logit": (torch.logit, torch.sigmoid),
+    "log": (torch.log, torch.exp),
+}
 
 
 # How an input is handed over: as floats, as integers, and either without a last axis of length 1.
@@ -66,6 +72,7 @@ class Caller:
     adapter: OutputAdapter | None = None
     recurrent: bool = False
     autocast: torch.dtype | None = None
+    link: str = "identity"
 
     @classmethod
     def of(
@@ -124,7 +131,10 @@ class Caller:
         )
         with without_cudnn() if backward_in_eval else nullcontext():
             output = self._forward(first, x)
-        return self.adapter(output) if self.adapter else output
+        output = self.adapter(output) if self.adapter else output
+        if LINKS[self.link] and isinstance(output, Tensor):
+            return LINKS[self.link][1](_cast(output, self.dtype))
+        return output
 
     def raw(self, first: Tensor, x: Any = None) -> Any:
         """Return the prediction in the network's own shape."""
@@ -132,6 +142,26 @@ class Caller:
 
     def __call__(self, first: Tensor, x: Any = None) -> Tensor:
         return x.by_group(self._rows, first) if isinstance(x, Parts) else self._rows(first, x)
+
+    def with_features(self, first: Tensor, x: Any = None) -> Tensor:
+        """Return the flat output, and then what the last linear layer to run was given."""
+        seen: list[Tensor] = []
+
+        def keep(_: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+            seen[:] = inputs[:1]
+
+        def both(first: Tensor, x: Any) -> Tensor:
+            output = flat(self._rows(first, x))
+            usable = [
+                v for v in seen if v.ndim == 2 and len(v) == len(output) and v.shape[1] <= 1024
+            ]
+            return torch.cat([output, *usable], 1)
+
+        layers = [layer for layer in self.network.modules() if isinstance(layer, nn.Linear)]
+        with ExitStack() as hooks, torch.compiler.set_stance("force_eager"):
+            for layer in layers:
+                hooks.enter_context(layer.register_forward_pre_hook(keep))
+            return x.by_group(both, first) if isinstance(x, Parts) else both(first, x)
 
     def _rows(self, first: Tensor, x: Any) -> Tensor:
         # The cache would serve an adversary's old weights after its step.

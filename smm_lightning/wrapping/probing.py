@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 from torch.utils._pytree import tree_map
 
 from smm_lightning.data.parts import Parts
@@ -18,8 +19,10 @@ from smm_lightning.maths.derivatives import (
     smooth,
     twice_differentiable,
 )
+from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat
 from smm_lightning.maths.seeds import rng_state, seeded
+from smm_lightning.maths.vectors import flatten
 from smm_lightning.wrapping.calling import FORMS, Caller
 from smm_lightning.wrapping.networks import clone, evaluating, trainable
 
@@ -215,18 +218,9 @@ def second_derivative_fault(caller: Caller, first: Tensor, x: Any) -> str | None
     return None
 
 
-def is_parametric(caller: Caller, first: Tensor, x: Any) -> bool:
-    """Tell a parametric model from a network; `caller` is a copy that may be changed.
-
-    A parametric model is linear in its parameters, or is a small formula with no hidden layer.
-    """
+def is_linear(caller: Caller, first: Tensor, x: Any) -> bool:
+    """Whether the output is linear in the parameters; `caller` is a copy that may be changed."""
     parameters = trainable(caller.network)
-    count = sum(p.numel() for p in parameters)
-    matrices = sum(p.ndim > 1 for p in caller.network.parameters())
-    if count <= MAX_NONLINEAR_PARAMETERS and matrices < 2:
-        return True
-    if count > MAX_LINEAR_PARAMETERS:
-        return False
     with torch.no_grad():
         direction, outputs = [torch.randn_like(p) for p in parameters], []
         for _ in range(3):
@@ -235,3 +229,32 @@ def is_parametric(caller: Caller, first: Tensor, x: Any) -> bool:
         torch._foreach_add_(parameters, direction, alpha=-3)
     bend = outputs[0] - 2 * outputs[1] + outputs[2]
     return bool(bend.norm() <= 1e-5 * (outputs[2] - outputs[0]).norm())
+
+
+def _has_one_index(caller: Caller, first: Tensor, x: Any) -> bool:
+    """Whether outputs are fixed functions of something linear, as their gradients never turn."""
+    directions = []
+    for copy in (caller, shaken_copy(caller)):
+        with twice_differentiable():
+            outputs, parameters = spread(copy(first, x).flatten(), 8), trainable(copy.network)
+            slopes = [flatten(gradients(o, parameters, create_graph=False)) for o in outputs]
+        directions.append(F.normalize(torch.stack(slopes), dim=1, eps=1e-300))
+    cosines = (
+        (directions[0] * directions[1]).sum(1).abs()[directions[0].any(1) & directions[1].any(1)]
+    )
+    return len(cosines) > 0 and bool((cosines > 1 - 1e-9).all())
+
+
+def is_parametric(caller: Caller, first: Tensor, x: Any) -> bool:
+    """Tell a parametric model from a network; `caller` is a copy that may be changed.
+
+    A parametric model is linear in its parameters up to a link, or is a small formula with no
+    hidden layer.
+    """
+    count = sum(p.numel() for p in trainable(caller.network))
+    matrices = sum(p.ndim > 1 for p in caller.network.parameters())
+    if count <= MAX_NONLINEAR_PARAMETERS and matrices < 2:
+        return True
+    if count > MAX_LINEAR_PARAMETERS:
+        return False
+    return is_linear(replace(caller, link="identity"), first, x) or _has_one_index(caller, first, x)
