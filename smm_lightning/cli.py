@@ -85,6 +85,14 @@ class CSVDataModule(LightningDataModule):
     def setup(self, stage: str) -> None:
         self.data.trainer = self.trainer
 
+    @property
+    def encoders(self) -> Any:
+        return self.data.encoders
+
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        return self.data.columns
+
     def train_dataloader(self) -> Any:
         return self.data.train_dataloader()
 

@@ -27,7 +27,7 @@ def _axes(ax: Any) -> Any:
 
 def _column(summary: Summary, role: str, index: int) -> tuple[torch.Tensor, str]:
     """Return one column of the training data, and its name."""
-    values = flat(getattr(summary._effects.rows, role)).double()
+    values = flat(getattr(summary._analysis.rows, role)).double()
     if not 0 <= index < values.shape[1]:
         raise ValueError(f"{role} has {values.shape[1]} columns, so there is no column {index}.")
     default = role if values.shape[1] == 1 else f"{role}[{index}]"
@@ -48,18 +48,17 @@ def plot_fit(
     level: float = 0.95,
     ax: Any = None,
 ) -> Any:
-    """Draw the fitted curve with its pointwise band over the data, and return the axes.
+    """Draw the fitted curve with its uniform band over the data, and return the axes.
 
-    Other treatments are held at their means. Covariates are held at `x`, or averaged over. For a
-    network, the band runs the summary's bootstrap.
+    Other treatments are held at their means. Covariates are held at `x`, or averaged over.
     """
     (t, t_name), (y, y_name) = _column(summary, "t", treatment), _column(summary, "y", outcome)
-    rows, ax = summary._effects.rows, _axes(ax)
+    rows, ax = summary._analysis.rows, _axes(ax)
     low, high = spread(t, 2**20).quantile(t.new_tensor([0.005, 0.995])).tolist()
     grid = torch.linspace(low, high, 60).to(t)
     points = (rows.shares() @ flat(rows.t).double()).repeat(len(grid), 1)
     points[:, treatment] = grid
-    fit = summary.predict(points.reshape(-1, *rows.t.shape[1:]), x, level=level)
+    fit = summary.band(points.reshape(-1, *rows.t.shape[1:]), x, level)
     value, below, above = (flat(v)[:, outcome].cpu() for v in (fit.value, fit.low, fit.high))
     _scatter(ax, t, y)
     ax.fill_between(
@@ -79,8 +78,8 @@ def plot_residuals(
     If the restriction holds, the bins' means are zero up to their error bars.
     """
     check_count("bins", bins)
-    (z, z_name), rows = _column(summary, "z", instrument), summary._effects.rows
-    moment, weight, ax = summary._effects.module.moment(), rows.shares(), _axes(ax)
+    (z, z_name), rows = _column(summary, "z", instrument), summary._analysis.rows
+    moment, weight, ax = summary._analysis.moment, rows.shares(), _axes(ax)
     psi = (moment.evaluate(rows) * moment.scale)[:, outcome]
     edges = z.unique()
     if len(edges) > bins:

@@ -18,7 +18,7 @@ def summary():
 def test_the_fit_is_drawn_with_its_band(summary):
     ax = plot_fit(summary, x=[1.0])
     t, curve = ax.lines[0].get_data()
-    expected = summary.predict(t, [1.0])
+    expected = summary.band(t, [1.0])
     np.testing.assert_allclose(curve, expected.value)
     band = ax.collections[1].get_paths()[0].vertices[:, 1]
     assert (band.min(), band.max()) == pytest.approx(

@@ -12,6 +12,8 @@ from helpers import ROOT, datamodule, fit
 from smm_lightning import KernelSMMLitModule
 
 RELEASED = json.loads((ROOT / "tests" / "fixtures" / "signatures-f3e1244.json").read_text())
+# These now default to None, for a choice that is made from the data.
+NOW_CHOSEN = {"bootstrap_draws"}
 
 
 @pytest.mark.parametrize("name", RELEASED)
@@ -24,7 +26,7 @@ def test_a_released_signature_holds(name):
         parameter = now.pop(argument)
         assert parameter.kind.name == kind
         assert kind != "POSITIONAL_OR_KEYWORD" or positions[position] == argument
-        assert default is None or repr(parameter.default) == default
+        assert default is None or repr(parameter.default) == default or argument in NOW_CHOSEN
     for added in now.values():
         assert added.kind is added.KEYWORD_ONLY
         assert added.default is not added.empty

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from smm_lightning.data.parts import Parts, as_columns, as_parts, is_structured, join, widths
 from smm_lightning.maths.kernels import spread
+from smm_lightning.maths.variance import covariance
 
 BatchAdapter = Callable[[Any], Any]
 
@@ -70,6 +71,14 @@ class Batch:
         """Return float64 weights that sum to one."""
         weight = self.weights().double()
         return weight / weight.sum()
+
+    def unit_shares(self) -> Tensor:
+        """Return the share of one unit of each row."""
+        return self.shares()
+
+    def covariance(self, scores: Tensor) -> Tensor:
+        """Return the covariance of the sum of these rows' scores."""
+        return covariance(scores, self.cluster)
 
     def counted(self) -> "Batch":
         """Drop rows of weight zero, such as padding."""

@@ -7,6 +7,10 @@ from typing import Any
 
 import narwhals as nw
 import numpy as np
+import torch
+from torch import Tensor
+
+from smm_lightning.data.values import non_finite_error
 
 # Digits with signs, separators, a currency or a percent sign: "1,5", "1 200", "$3", "(4.5)", "7%".
 _NUMBER = re.compile(r"[-+−(<>$€£¥\s]*[.,]?\d[\d.,'’_\s]*([eE][-+]?\d+)?[-)%$€£¥\s]*")
@@ -97,8 +101,12 @@ class ColumnEncoder:
     level except the first in sorted order. Missing values become NaN.
     """
 
-    def __init__(self, frame: Any, names: Sequence[str]) -> None:
-        self.levels = {name: _levels(name, column(frame, name)) for name in names}
+    def __init__(self, levels: dict[Any, list[str] | None]) -> None:
+        self.levels = levels
+
+    @classmethod
+    def of(cls, frame: Any, names: Sequence[Any]) -> "ColumnEncoder":
+        return cls({name: _levels(name, column(frame, name)) for name in names})
 
     @property
     def names(self) -> list[str]:
@@ -119,7 +127,10 @@ class ColumnEncoder:
             if not _is_numeric(series):
                 raise _text_error(name, series)
             return _numbers(series)[:, None]
-        values = labels(series)
+        return self.indicators(name, labels(series))
+
+    def indicators(self, name: Any, values: np.ndarray) -> np.ndarray:
+        levels = self.levels[name] or []
         if unseen := sorted(set(values) - {None, *levels}):
             raise ValueError(
                 f"Column {name!r} has categories that the training data lacks: {unseen[:5]}. "
@@ -128,3 +139,60 @@ class ColumnEncoder:
         indicators = (values[:, None] == np.array(levels[1:], dtype=object)).astype(np.float64)
         indicators[[value is None for value in values]] = np.nan
         return indicators
+
+
+def encode(
+    encoders: dict[str, ColumnEncoder], frame: Any, where: str | None
+) -> dict[str, np.ndarray]:
+    """Encode each role. If `where` is given, missing values are refused by column name."""
+    blocks = {role: encoder.blocks(frame) for role, encoder in encoders.items()}
+    missing = {
+        f"column {name!r}": rows
+        for columns in blocks.values()
+        for name, block in columns.items()
+        if (rows := int((~np.isfinite(block)).any(1).sum()))
+    }
+    if missing and where:
+        raise non_finite_error(missing, where)
+    return {role: np.concatenate(list(columns.values()), 1) for role, columns in blocks.items()}
+
+
+def _is_frame(value: Any) -> bool:
+    return isinstance(nw.from_native(value, pass_through=True), nw.DataFrame | nw.LazyFrame)
+
+
+def _encode_input(encoders: dict[str, ColumnEncoder], role: str, value: Any) -> Any:
+    encoder = encoders.get(role)
+    if _is_frame(value):
+        frame = as_frame(value)
+        encoder = encoder or ColumnEncoder(dict.fromkeys(frame.columns))
+        return torch.from_numpy(encode({role: encoder}, frame, "the new rows")[role])
+    if isinstance(nw.from_native(value, pass_through=True, allow_series=True), nw.Series):
+        value = value.to_list()
+    texts = [value] if isinstance(value, str) else value
+    if (
+        encoder
+        and len(encoder.levels) == 1
+        and isinstance(texts, list)
+        and texts
+        and isinstance(texts[0], str)
+    ):
+        (name,) = encoder.levels
+        return torch.from_numpy(
+            encoder.indicators(name, np.array([_label(v) for v in texts], dtype=object))
+        )
+    return value
+
+
+def encode_inputs(encoders: dict[str, ColumnEncoder], t: Any, x: Any) -> tuple[Any, Any]:
+    """Encode frames, series and labels given for t and x. A frame for t may hold x too."""
+    if isinstance(t, Tensor) and (x is None or isinstance(x, Tensor)):
+        return t, x
+    if (
+        x is None
+        and "x" in encoders
+        and _is_frame(t)
+        and set(encoders["x"].levels) & set(as_frame(t).columns)
+    ):
+        x = t
+    return _encode_input(encoders, "t", t), _encode_input(encoders, "x", x)

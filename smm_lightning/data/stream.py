@@ -110,6 +110,14 @@ class Stream:
             return None
         return min(count, self.max_batches or count)
 
+    def places(self, positions: np.ndarray) -> tuple[np.ndarray, int]:
+        """Return where rows that are read by index stand in the user's data, and its length."""
+        if isinstance(self.loader, RowLoader):
+            return self.loader.rows.table.places(self.loader.rows.locate(positions))
+        return np.asarray(self.rows)[positions] if isinstance(self.rows, list) else positions, len(
+            self.loader.dataset
+        )
+
     def __iter__(self) -> Iterator[Batch]:
         if self.rows is not None:
             return self._by_index(len(self.rows), None)

@@ -95,6 +95,10 @@ class Table:
             columns["x"] = tree_map(columns.pop, self.structure)
         return columns
 
+    def places(self, rows: np.ndarray) -> tuple[np.ndarray, int]:
+        """Return where rows stood before any were dropped, and how many there were."""
+        return rows if self.kept is None else self.kept[rows], len(self.arrays["t"])
+
     def _columns(self, rows: np.ndarray) -> dict[str, Tensor]:
         rows = rows if self.kept is None else self.kept[rows]
         return {

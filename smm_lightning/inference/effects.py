@@ -1,63 +1,79 @@
-"""Predictions and effects with intervals: by the delta method, or by a reweighted bootstrap."""
+"""Predictions and effects with their covariance, by each of the three ways to get one."""
 
 import math
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
-from lightning.pytorch import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader
-from tqdm.auto import tqdm
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.errors import FitWarning
+from smm_lightning.inference.bootstrap import Bootstrap
+from smm_lightning.inference.debiased import Debiased
 from smm_lightning.inference.distributions import critical_value
-from smm_lightning.inference.refit import copy_with, fit_quietly
+from smm_lightning.inference.estimate import Estimate
 from smm_lightning.inference.sandwich import Sandwich
-from smm_lightning.maths.derivatives import gradients
+from smm_lightning.maths.derivatives import gradients, twice_differentiable
 from smm_lightning.maths.linalg import flat
-from smm_lightning.maths.seeds import mix_seed
-from smm_lightning.modules.base import IVModule
+from smm_lightning.maths.variance import largest_of_normals
+from smm_lightning.maths.vectors import flatten
 from smm_lightning.preparation.moment import chunk_size, parameter_jacobian
 from smm_lightning.wrapping.calling import Caller
-from smm_lightning.wrapping.networks import evaluating
+from smm_lightning.wrapping.networks import evaluating, trainable
 
-# Something to know about a model, for each of some rows: shape (n, k).
-Quantity = Callable[[Caller, Batch], Tensor]
+# The rows that a network is run on, over all points of a query that averages over x.
+BUDGET, MIN_ROWS = 2**16, 512
+# A warning is due if this share of a variance is what the instruments cannot see.
+MAX_UNSEEN = 0.8
+
+
+class Found(NamedTuple):
+    """Values of shape (points, outcomes), and their flat covariance or its diagonal."""
+
+    value: Tensor
+    variance: Tensor
+    freedom: float = math.inf
+    unseen: Tensor | None = None
 
 
 @dataclass
-class Estimate:
-    """A value with its standard error and interval, all of one shape."""
+class Query:
+    """Σⱼ cⱼ f(tⱼ, x) at each point, with t of shape (points, len(c), …), or else ∂f/∂t.
 
-    value: Tensor
-    std_error: Tensor
-    low: Tensor
-    high: Tensor
-    level: float
+    It is averaged over the rows that `picks` marks, or else taken at x.
+    """
 
-    def __str__(self) -> str:
-        columns = [v.flatten().tolist() for v in (self.value, self.std_error, self.low, self.high)]
-        return "\n".join(
-            f"{value:.4g} (standard error {error:.3g}; {100 * self.level:g}% interval {low:.4g} "
-            f"to {high:.4g})"
-            for value, error, low, high in zip(*columns, strict=True)
-        )
+    t: Tensor | None
+    signs: tuple[float, ...] = (1.0,)
+    x: Any = None
+    picks: Tensor | None = None
+    joint: bool = False
+
+    def combine(self, function: Callable[..., Tensor], t: Tensor, *rest: Any) -> Tensor:
+        return torch.stack(
+            [c * flat(function(t[:, j], *rest)) for j, c in enumerate(self.signs)]
+        ).sum(0)
+
+    def per_row(self, caller: Caller, rows: Batch) -> Tensor:
+        return _derivative(caller, rows) if self.t is None else self.combine(caller, rows.t, rows.x)
+
+    def batches(self, data: Batch) -> list[Batch]:
+        """Return the rows to evaluate: the points themselves, or the data once for each point."""
+        if self.t is None:
+            return [data]
+        if self.picks is None:
+            return [Batch(self.t, self.t, self.t, self.x)]
+        return [replace(data, t=point.expand(len(data), *point.shape)) for point in self.t]
+
+    def shares(self, shares: Tensor) -> Tensor | None:
+        return None if self.picks is None else shares * self.picks / (shares * self.picks).sum()
 
 
-def prediction(caller: Caller, rows: Batch) -> Tensor:
-    """f(t, x)."""
-    return flat(caller(rows.t, rows.x))
-
-
-def difference(caller: Caller, rows: Batch) -> Tensor:
-    """f(t₁, x) − f(t₀, x), with the two treatments stacked on the second axis."""
-    return flat(caller(rows.t[:, 1], rows.x) - caller(rows.t[:, 0], rows.x))
-
-
-def derivative(caller: Caller, rows: Batch) -> Tensor:
+def _derivative(caller: Caller, rows: Batch) -> Tensor:
     """∂f/∂t, outcome by outcome."""
     differentiable = torch.is_grad_enabled()
     with torch.enable_grad():
@@ -69,98 +85,164 @@ def derivative(caller: Caller, rows: Batch) -> Tensor:
 
 
 @torch.no_grad()
-def _evaluate(quantity: Quantity, caller: Caller, rows: Batch) -> Tensor:
+def evaluate(query: Query, caller: Caller, rows: Batch) -> Tensor:
     with evaluating(caller.network):
-        return torch.cat([quantity(caller, c) for c in rows.split(chunk_size(rows))]).double()
+        return torch.cat([query.per_row(caller, c) for c in rows.split(chunk_size(rows))]).double()
 
 
-def _reweighted(rows: Batch, generator: torch.Generator) -> Batch:
-    """Multiply each row's or cluster's weight by a standard exponential draw."""
-    index = (
-        torch.arange(len(rows))
-        if rows.cluster is None
-        else rows.cluster.unique(return_inverse=True)[1]
+def _variance(query: Query, factor: Tensor, middle: Tensor) -> Tensor:
+    return factor @ middle @ factor.T if query.joint else ((factor @ middle) * factor).sum(1)
+
+
+def _diagonal(variance: Tensor) -> Tensor:
+    return variance.diagonal() if variance.ndim == 2 else variance
+
+
+def by_delta_method(query: Query, caller: Caller, sandwich: Sandwich) -> Found:
+    """For a parametric model."""
+    data, parameters = sandwich.rows, trainable(caller.network)
+    shares, batches = query.shares(data.shares()), query.batches(data)
+    if shares is None:
+        value = evaluate(query, caller, batches[0])
+        gradient = parameter_jacobian(caller, partial(query.per_row, caller), batches[0]).flatten(
+            0, 1
+        )
+        variance = _variance(query, gradient, data.covariance(sandwich.influence))
+    else:
+        means, slopes, direct = [], [], []
+        for rows in batches:
+            with twice_differentiable(), evaluating(caller.network):
+                values = query.per_row(caller, rows).double()
+                mean = shares @ values
+                slopes += [flatten(gradients(m, parameters, create_graph=False)) for m in mean]
+            means.append(mean.detach())
+            direct.append(shares[:, None] * (values - mean).detach())
+        value, gradient = torch.stack(means), torch.stack(slopes).double()
+        variance = data.covariance(sandwich.influence @ gradient.T + torch.cat(direct, 1))
+    blind = sandwich.blind(gradient)
+    return Found(
+        value, variance.masked_fill(blind.diag() if variance.ndim == 2 else blind, math.inf)
     )
-    draws = torch.empty(int(index.max()) + 1, dtype=torch.float64).exponential_(generator=generator)
-    return replace(rows, weight=rows.weights() * draws.to(rows.t.device)[index])
 
 
-class _Rows(LightningDataModule):
-    """Serves rows that have been through the user's hooks already."""
+def by_bootstrap(query: Query, caller: Caller, bootstrap: Bootstrap) -> Found:
+    """For a network, on request."""
 
-    def __init__(self, rows: Batch, held_out: Batch | None, batch_size: int, seed: int) -> None:
-        super().__init__()
-        self.rows, self.held_out, self.batch_size, self.seed = rows, held_out, batch_size, seed
+    def values(caller: Caller, weight: Tensor) -> Tensor:
+        found, shares = (
+            [evaluate(query, caller, r) for r in query.batches(bootstrap.rows)],
+            query.shares(weight),
+        )
+        return found[0] if shares is None else torch.stack([shares @ v for v in found])
 
-    def _loader(self, rows: Batch, **options: Any) -> DataLoader:
-        def take(index: list[int]) -> Batch:
-            return rows[torch.tensor(index, device=rows.t.device)]
+    value = values(caller, bootstrap.rows.shares())
+    # Deviations are taken from the estimate, so a refit's systematic shift counts too.
+    moves = torch.stack([(values(*refit) - value).flatten() for refit in bootstrap.refits], 1)
+    return Found(
+        value,
+        _variance(query, moves, torch.eye(bootstrap.draws).to(moves) / bootstrap.draws),
+        bootstrap.draws - 1,
+    )
 
-        return DataLoader(range(len(rows)), self.batch_size, collate_fn=take, **options)  # type: ignore[arg-type]
 
-    def train_dataloader(self) -> Any:
-        return self._loader(
-            self.rows, shuffle=True, generator=torch.Generator().manual_seed(self.seed)
+def _feature_slopes(debiased: Debiased, shares: Tensor) -> Tensor:
+    """Return the mean of ∂(f, Φ)/∂t for each column of t, by a difference."""
+    rows, slopes = debiased.rows, []
+    for column, size in enumerate(debiased.plan.units.t_scale.tolist()):
+        step = torch.zeros_like(debiased.plan.units.t_scale)
+        step[column] = 0.01 * (size or 1.0)
+        # Stepping toward the middle keeps t in the model's domain.
+        side = torch.where(debiased.plan.units.treatments(rows)[:, column, None] > 0, -1.0, 1.0)
+        moved = debiased.sieve(
+            (flat(rows.t) + side * step).reshape(rows.t.shape), rows.x, debiased.covariates
+        )
+        slopes.append((shares * side[:, 0]) @ (moved - debiased.features) / step[column])
+    return torch.stack(slopes)
+
+
+def _averages(query: Query, debiased: Debiased, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean of (f, Φ) at each point, and each row's own influence on the mean of f.
+
+    The middle point is averaged over all rows, and the others' distance from it over some.
+    """
+    assert query.t is not None
+    data, outcomes, picked = debiased.rows, debiased.outcomes, shares.nonzero()[:, 0]
+
+    def at(point: Tensor, rows: Tensor) -> Tensor:
+        t, given = point.expand(len(rows), *point.shape), debiased.covariates
+        return query.combine(
+            debiased.sieve, t, *(v if v is None else v[rows] for v in (data.x, given))
         )
 
-    def val_dataloader(self) -> Any:
-        return self._loader(self.held_out) if self.held_out else []
+    count = max(MIN_ROWS, BUDGET // query.t.shape[:2].numel())
+    few = torch.randperm(len(picked), generator=torch.Generator().manual_seed(0))[:count].to(
+        picked.device
+    )
+    middle = at(query.t[len(query.t) // 2], picked)
+    level, part = shares[picked] @ middle, shares[picked[few]] / shares[picked[few]].sum()
+    means, direct = [], shares.new_zeros(len(data), outcomes, len(query.t))
+    direct[picked] = (shares[picked, None] * (middle - level)[:, :outcomes])[:, :, None]
+    for index, point in enumerate(query.t):
+        gap = at(point, picked[few]) - middle[few] if len(query.t) > 1 else 0 * middle[few]
+        means.append(level + part @ gap)
+        direct[picked[few], :, index] += part[:, None] * (gap - part @ gap)[:, :outcomes]
+    return torch.stack(means), direct.flatten(1)
 
-    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        return batch
 
-    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        return batch
+@torch.no_grad()
+def by_debiased_score(query: Query, caller: Caller, debiased: Debiased) -> Found:
+    """For a network."""
+    data, outcomes = debiased.rows, debiased.outcomes
+    shares, direct = query.shares(data.shares()), None
+    if shares is None:
+        assert query.t is not None
+        both = query.combine(debiased.sieve, query.t, query.x)
+    elif query.t is None:
+        both, slopes = _feature_slopes(debiased, shares), evaluate(query, caller, data)
+        both[:, :outcomes] = (shares @ slopes).view(outcomes, -1).T
+        direct = shares[:, None] * (slopes - shares @ slopes)
+    else:
+        both, direct = _averages(query, debiased, shares)
+    gradients = both[:, outcomes:]
+    if direct is None and not query.joint:
+        # Many points need no matrix of rows × points.
+        parts = [
+            (
+                gradients @ s.shift,
+                *(
+                    _variance(query, gradients, v)
+                    for v in (data.covariance(s.influence), s.unseen.T @ s.unseen)
+                ),
+            )
+            for s in debiased.solutions
+        ]
+        shift, sampling, unseen = (torch.stack(part, 1) for part in zip(*parts, strict=True))
+        return Found(both[:, :outcomes] + shift, (sampling + unseen).flatten())
+    found = debiased.linearise(gradients)
+    unseen = found.unseen.T @ found.unseen
+    variance = data.covariance(found.influence + (0 if direct is None else direct)) + unseen
+    value, share = (
+        both[:, :outcomes].T + found.shift.view(outcomes, -1),
+        unseen.diagonal() / variance.diagonal(),
+    )
+    if query.t is None:
+        return Found(value.reshape(1, -1), variance, unseen=share)
+    order = torch.arange(value.numel(), device=value.device).view_as(value).T.flatten()
+    return Found(value.T, variance[order][:, order], unseen=share if len(query.signs) > 1 else None)
 
-    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
-        return batch.to(device)
 
-
-@dataclass
-class Effects:
-    """Turns quantities into estimates, for one fitted module and its data."""
-
-    module: IVModule
-    rows: Batch
-    held_out: Batch | None
-    sandwich: Sandwich | None
-    draws: int
-    batch_size: int | None
-    trainer_options: Mapping[str, Any] | None
-    progress: bool
-
-    @cached_property
-    def _refits(self) -> list[tuple[Caller, Tensor]]:
-        """The bootstrap's models, each with the shares that it gave the rows."""
-        refits, generator = [], torch.Generator().manual_seed(self.module.record.seed)
-        for draw in tqdm(range(self.draws), "Bootstrap", unit="fit", disable=not self.progress):
-            copy = copy_with(self.module, seed=mix_seed(self.module.record.seed, draw))
-            copy.batch_adapter = copy.extra_loss = None
-            copy.record.callables = []
-            rows = _reweighted(self.rows, generator)
-            held_out = self.held_out and _reweighted(self.held_out, generator)
-            data = _Rows(rows, held_out, self.batch_size or 256, draw)
-            fit_quietly(copy, data, self.trainer_options)
-            refits.append((copy.to(self.module.device).caller(), rows.shares()))
-        return refits
-
-    def estimate(self, quantity: Quantity, rows: Batch, level: float, *, average: bool) -> Estimate:
-        """Estimate a quantity for each row, or its mean over rows that are the data's own."""
-        width = critical_value(level, math.inf if self.sandwich else self.draws - 1)
-        caller, shares = self.module.moment().caller, self.rows.shares()
-        values = _evaluate(quantity, caller, rows)
-        value = shares @ values if average else values
-        if self.sandwich:
-            jacobian = parameter_jacobian(caller, lambda c: quantity(caller, c), rows)
-            if average:
-                gradient = (shares @ jacobian.flatten(1)).reshape(jacobian.shape[1:])
-                error = self.sandwich.std_errors(gradient, shares[:, None] * (values - value))
-            else:
-                error = self.sandwich.std_errors(jacobian.flatten(0, 1)).reshape(value.shape)
-        else:
-            others = [(_evaluate(quantity, refit, rows), w) for refit, w in self._refits]
-            # Deviations are taken from the estimate, so a refit's systematic shift counts too.
-            moves = torch.stack([(w @ v if average else v) - value for v, w in others])
-            error = moves.square().mean(0).sqrt()
-        value, error = value.squeeze(-1), error.squeeze(-1)
-        return Estimate(value, error, value - width * error, value + width * error, level)
+def as_estimate(query: Query, found: Found, level: float) -> Estimate:
+    """Put an interval around each value, or a band around all of them if the query is joint."""
+    error = _diagonal(found.variance).clamp_min(0).sqrt().view(found.value.shape)
+    width = critical_value(level, found.freedom)
+    if query.joint:
+        width *= max(1.0, largest_of_normals(found.variance, level) / critical_value(level))
+    if found.unseen is not None and (found.unseen > MAX_UNSEEN).any():
+        warnings.warn(
+            "The instruments do not identify this quantity. Its interval is mostly an allowance "
+            "for a smooth error in the curve, and the truth may lie outside it.",
+            FitWarning,
+            stacklevel=4,
+        )
+    value, error = ((v[0] if query.t is None else v).squeeze(-1) for v in (found.value, error))
+    return Estimate(value, error, value - width * error, value + width * error, level)

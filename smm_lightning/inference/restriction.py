@@ -7,7 +7,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.inference.distributions import chi_square_tail
-from smm_lightning.maths.linalg import cluster_sums, cross, inverse_root, orthonormal, with_constant
+from smm_lightning.maths.linalg import cross, inverse_root, orthonormal, with_constant
 from smm_lightning.preparation.basis import scoring_basis
 from smm_lightning.preparation.plan import Plan
 
@@ -37,10 +37,9 @@ def moment_test(
     if not contrasts.shape[1]:
         return math.nan
     scores = weight[:, None] * (phi[:, :, None] * psi[:, None, :]).flatten(1) @ contrasts
-    sums = cluster_sums(scores, rows.cluster)
     pooled = torch.kron(cross(phi, phi, weight.square()), cross(psi, psi, weight))
     tails = []
-    for variance in (sums.T @ sums, contrasts.T @ pooled @ contrasts):
+    for variance in (rows.covariance(scores), contrasts.T @ pooled @ contrasts):
         root = inverse_root(variance)
         statistic = float((scores.sum(0) @ root).square().sum()) / inflation
         tails.append(chi_square_tail(statistic, max(root.shape[1], 1)))

@@ -2,18 +2,23 @@
 
 import math
 import textwrap
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from smm_lightning.data.batch import Batch, as_field
+from smm_lightning.data.batch import as_field
+from smm_lightning.data.frames import ColumnEncoder, encode_inputs
 from smm_lightning.data.parts import Parts
-from smm_lightning.inference import effects
+from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.distributions import critical_value
-from smm_lightning.inference.effects import Effects, Estimate
+from smm_lightning.inference.effects import Query
+from smm_lightning.inference.estimate import Estimate
+from smm_lightning.inference.weak import in_words
 from smm_lightning.maths.derivatives import leaves_inference_mode
+from smm_lightning.preparation.strength import WEAK_F
 from smm_lightning.training.verdicts import VERDICTS
 
 
@@ -30,6 +35,8 @@ class Summary:
         overid_pvalue: The p-value of the moment restriction; NaN if nothing is left to test.
         warnings: Reasons not to trust the fit, in plain words.
         control_function: Whether the fitted curve leans on the control function.
+        effective_f: The effective F statistic of Montiel Olea and Pflueger.
+        notes: What to know in order to read the figures.
     """
 
     params: Tensor
@@ -40,10 +47,16 @@ class Summary:
     overid_pvalue: float
     warnings: list[str]
     control_function: bool
+    effective_f: float
+    notes: list[str]
     _verdict: str
     _heading: str
-    _columns: dict[str, list[str]]
-    _effects: Effects = field(compare=False)
+    _encoders: dict[str, ColumnEncoder]
+    _analysis: Analysis = field(compare=False)
+
+    @property
+    def _columns(self) -> dict[str, list[str]]:
+        return {role: encoder.names for role, encoder in self._encoders.items()}
 
     def conf_int(self, level: float = 0.95) -> Tensor:
         """Return the parameters' intervals, of shape (p, 2)."""
@@ -55,49 +68,88 @@ class Summary:
         width = critical_value(level) * self.std_errors
         return torch.stack([self.params - width, self.params + width], 1)
 
+    def to_frame(self, level: float = 0.95) -> Any:
+        """Return a pandas frame of the parameters: estimate, std_error, low and high, by name.
+
+        A network's frame holds its average derivatives instead.
+        """
+        if self.std_errors is None:
+            found = self.average_derivative(level=level)
+            names = self._columns.get("t", [])
+            names = (
+                names
+                if len(names) == found.value.numel()
+                else list(map(str, range(found.value.numel())))
+            )
+            return found.to_frame([f"average derivative[{name}]" for name in names])
+        low, high = self.conf_int(level).unbind(1)
+        return Estimate(self.params, self.std_errors, low, high, level).to_frame(self.names)
+
     def _like(self, name: str, value: Any) -> Any:
         """Read one row or several of t or x."""
-        known = getattr(self._effects.rows, name)
+        known, device = getattr(self._analysis.rows, name), self._analysis.rows.t.device
         if known is None:
             raise ValueError("The model was fitted without covariates, so x must be None.")
         if isinstance(known, Parts):
-            return as_field("x", value).to(self._effects.rows.t.device)
-        rows = torch.as_tensor(value, dtype=torch.float64, device=known.device).detach()
+            return as_field("x", value).to(device)
+        rows = torch.as_tensor(value, dtype=torch.float64, device=device).detach()
         shape, size = known.shape[1:], known[0].numel()
         single = rows.numel() == size or (size == 1 and rows.ndim == 1)
         if not single and rows.shape[1:] != shape:
             raise ValueError(f"Rows of {name} need shape {tuple(shape)}, got {tuple(rows.shape)}.")
         return rows.reshape(-1, *shape)
 
-    def _at(self, quantity: effects.Quantity, t: Tensor, x: Any, level: float) -> Estimate:
-        data = self._effects.rows
-        if x is None and data.x is not None:
-            repeated = (replace(data, t=row.expand(len(data), *row.shape)) for row in t)
-            parts = [
-                self._effects.estimate(quantity, rows, level, average=True) for rows in repeated
-            ]
-            columns = zip(*((e.value, e.std_error, e.low, e.high) for e in parts), strict=True)
-            value, error, low, high = map(torch.stack, columns)
-            return Estimate(value, error, low, high, level)
+    def _at(
+        self, points: list[Any], x: Any, level: float, mask: Any, *, joint: bool = False
+    ) -> Estimate:
+        """Estimate f at one set of points, or its change from a first set to a second."""
+        analysis, given = self._analysis, []
+        for t in points:
+            t, x = encode_inputs(self._encoders, t, x)
+            given.append(self._like("t", t))
+        t = torch.stack(_same_rows(*given), 1) if len(given) > 1 else given[0][:, None]
+        query = Query(t, (-1.0, 1.0) if len(given) > 1 else (1.0,), joint=joint)
         if x is not None:
-            t, x = _same_rows(t, self._like("x", x))
-        return self._effects.estimate(quantity, Batch(t, t, t, x), level, average=False)
+            if mask is not None:
+                raise ValueError("mask picks the rows to average over, so give it without x.")
+            query.t, query.x = _same_rows(t, self._like("x", x))
+        elif analysis.rows.x is not None or mask is not None:
+            query.picks = analysis.picks(mask)
+        return analysis.estimate(query, level)
 
     @leaves_inference_mode
-    def predict(self, t: Any, x: Any = None, *, level: float = 0.95) -> Estimate:
-        """Return f(t, x) for each row of t. Without x, it is averaged over the data's x."""
-        return self._at(effects.prediction, self._like("t", t), x, level)
+    def predict(self, t: Any, x: Any = None, *, level: float = 0.95, mask: Any = None) -> Estimate:
+        """Return f(t, x) for each row of t. Without x, it is averaged over the data's x.
+
+        `mask` has a boolean for each row of your data, and limits that average to a subgroup.
+        """
+        return self._at([t], x, level, mask)
 
     @leaves_inference_mode
-    def effect(self, t0: Any, t1: Any, x: Any = None, *, level: float = 0.95) -> Estimate:
+    def band(self, t: Any, x: Any = None, level: float = 0.95, *, mask: Any = None) -> Estimate:
+        """Return the curve as `predict` does, with bounds that hold it at all the t at once."""
+        return self._at([t], x, level, mask, joint=True)
+
+    @leaves_inference_mode
+    def effect(
+        self, t0: Any, t1: Any, x: Any = None, *, level: float = 0.95, mask: Any = None
+    ) -> Estimate:
         """Return f(t₁, x) − f(t₀, x) for each row. Without x, it is averaged as in `predict`."""
-        pairs = torch.stack(_same_rows(self._like("t", t0), self._like("t", t1)), 1)
-        return self._at(effects.difference, pairs, x, level)
+        return self._at([t0, t1], x, level, mask)
 
     @leaves_inference_mode
-    def average_derivative(self, *, level: float = 0.95) -> Estimate:
-        """Return the mean of ∂f/∂t over the training rows, for each outcome and treatment."""
-        return self._effects.estimate(effects.derivative, self._effects.rows, level, average=True)
+    def average_derivative(self, *, level: float = 0.95, mask: Any = None) -> Estimate:
+        """Return the mean of ∂f/∂t over the rows or a subgroup, for each outcome and treatment."""
+        return self._analysis.estimate(Query(None, picks=self._analysis.picks(mask)), level)
+
+    @leaves_inference_mode
+    def weak_iv_set(self, level: float = 0.95) -> list[tuple[float, float]]:
+        """Return the Anderson–Rubin set for the treatment's coefficient, or its average derivative.
+
+        It holds with weak instruments, heteroskedasticity and clusters. Its (low, high) pairs may
+        be unbounded, and there are none if the instruments contradict each other.
+        """
+        return self._analysis.weak_iv_set(level)
 
     def __repr__(self) -> str:
         lines = [self._heading, ""]
@@ -111,11 +163,16 @@ class Summary:
         lines.append(
             f"First-stage F: {self.first_stage_f:.1f} (robust {self.robust_first_stage_f:.1f})"
         )
+        if min(self.first_stage_f, self.robust_first_stage_f, self.effective_f) < WEAK_F:
+            lines.append(f"Effective F: {self.effective_f:.1f}")
+            with suppress(ValueError):
+                lines[-1] += f"; 95% Anderson–Rubin set: {in_words(self.weak_iv_set())}"
         untestable = math.isnan(self.overid_pvalue)
         test = "exactly identified, not testable" if untestable else f"p = {self.overid_pvalue:.3f}"
         lines.append(f"Moment restriction: {test}")
         if self.std_errors is None:
             lines.append(textwrap.fill(f"Control function: {VERDICTS[self._verdict]}", 88))
+        lines += [textwrap.fill(f"Note: {note}", 88) for note in self.notes]
         lines += [textwrap.fill(f"Warning: {warning}", 88) for warning in self.warnings]
         return "\n".join(lines)
 

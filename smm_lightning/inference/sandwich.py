@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from smm_lightning.maths.linalg import cluster_sums, inverse_root
+from smm_lightning.data.batch import Batch
+from smm_lightning.maths.linalg import inverse_root
 
 
 @dataclass
@@ -15,38 +16,30 @@ class Sandwich:
 
     Attributes:
         influence: Each row's part of θ̂ − θ, of shape (n, p).
-        cluster: The rows' clusters, if any.
+        rows: The rows.
         unidentified: Directions of θ, as columns, that the data say nothing about.
         scale: The size of ∂ψ/∂θ for each parameter.
     """
 
     influence: Tensor
-    cluster: Tensor | None
+    rows: Batch
     unidentified: Tensor
     scale: Tensor
 
-    def std_errors(self, gradient: Tensor, direct: Tensor | None = None) -> Tensor:
-        """Return the errors of k functions of θ with these gradients, of shape (k, p).
-
-        `direct` is each row's own influence on them, if they are averages over the data.
-        """
-        if direct is None:
-            sums = cluster_sums(self.influence, self.cluster)
-            variance = ((gradient @ (sums.T @ sums)) * gradient).sum(1).clamp_min(0)
-        else:
-            variance = (
-                cluster_sums(self.influence @ gradient.T + direct, self.cluster).square().sum(0)
-            )
-        blind = (gradient @ self.unidentified).norm(dim=1) > 1e-4 * (gradient / self.scale).norm(
+    def blind(self, gradient: Tensor) -> Tensor:
+        """Return which functions of θ, with gradients of shape (k, p), are not identified."""
+        return (gradient @ self.unidentified).norm(dim=1) > 1e-4 * (gradient / self.scale).norm(
             dim=1
         )
-        return variance.sqrt().masked_fill(blind, math.inf)
+
+    def std_errors(self, gradient: Tensor) -> Tensor:
+        variance = ((gradient @ self.rows.covariance(self.influence)) * gradient).sum(1)
+        return variance.clamp_min(0).sqrt().masked_fill(self.blind(gradient), math.inf)
 
 
-def sandwich(
-    instruments: Tensor, jacobian: Tensor, psi: Tensor, weight: Tensor, cluster: Tensor | None
-) -> Sandwich:
+def sandwich(instruments: Tensor, jacobian: Tensor, psi: Tensor, rows: Batch) -> Sandwich:
     """Linearise Σᵢ wᵢ aᵢᵀψᵢ = 0, for a and ∂ψ/∂θ of shape (n, m, p)."""
+    weight = rows.shares()
     weighted = (weight[:, None, None] * jacobian).flatten(0, 1)
     metric = jacobian.flatten(0, 1).T @ weighted
     scale = metric.diagonal().sqrt()
@@ -60,4 +53,4 @@ def sandwich(
     spectrum, axes = torch.linalg.eigh(metric / scale / scale[:, None])
     collinear = axes[:, : len(spectrum) - root.shape[1]] / scale[:, None]
     unidentified = torch.cat([collinear, root @ right[~keep].T], 1)
-    return Sandwich(-scores @ inverse.T, cluster, unidentified, scale)
+    return Sandwich(-scores @ inverse.T, rows, unidentified, scale)

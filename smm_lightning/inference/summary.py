@@ -8,19 +8,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from smm_lightning.data.batch import Batch, concatenate
+from smm_lightning.data.batch import Batch
+from smm_lightning.data.loader import RowLoader
 from smm_lightning.data.sample import Sample, draw_sample
 from smm_lightning.data.stream import Stream
 from smm_lightning.errors import FitWarning, check_count
-from smm_lightning.inference.effects import Effects
+from smm_lightning.inference.analysis import Analysis
+from smm_lightning.inference.bootstrap import Bootstrap
+from smm_lightning.inference.debiased import supports
 from smm_lightning.inference.equations import equations_of, optimal_instruments, without_controls
 from smm_lightning.inference.refit import streams
 from smm_lightning.inference.restriction import moment_test, restriction_pvalue
 from smm_lightning.inference.result import Summary
+from smm_lightning.inference.sample import MAX_ROWS, Part, read_part
 from smm_lightning.inference.sandwich import Sandwich, sandwich
 from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.maths.vectors import flatten
 from smm_lightning.modules.base import IVModule
+from smm_lightning.moments import ScaledMoment
 from smm_lightning.preparation.instruments import shapelessness
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.strength import Strength, coarseness, instrument_strength
@@ -30,11 +35,6 @@ __all__ = ["summarize"]
 
 FEW_CLUSTERS = 30
 MIN_JACKKNIFE = 1 / 3
-
-
-def _all_rows(stream: Stream | None) -> Batch | None:
-    batches = list(stream) if stream else []
-    return concatenate(batches).counted() if batches else None
 
 
 def _parameter_names(model: nn.Module, columns: Mapping[str, list[str]]) -> list[str]:
@@ -58,7 +58,7 @@ def _parametric(
         moment.plan, rows, moment.evaluate(rows), moment.jacobian(rows)
     )
     instruments, share = optimal_instruments(equations, moment, rows, jacobian)
-    found = sandwich(instruments, jacobian, psi, rows.shares(), rows.cluster)
+    found = sandwich(instruments, jacobian, psi, rows)
     if equations and equations.linear:
         pvalue = moment_test(equations.features(rows), psi, rows, jacobian)
     else:
@@ -103,38 +103,83 @@ def _doubts(
     return doubts
 
 
+def _same_table(train: Stream, validation: Stream | None) -> bool:
+    """Whether the validation rows were split off the data that the training rows are from."""
+    loaders: list[Any] = [train.loader, validation and validation.loader]
+    return (
+        all(isinstance(v, RowLoader) for v in loaders)
+        and loaders[0].rows.table is loaders[1].rows.table
+    )
+
+
+def _notes(module: IVModule, part: Part) -> list[str]:
+    link, notes, y = module.settings.link, [], part.rows.y
+    if link != "identity":
+        notes.append(
+            f"Effects are on the outcome's scale, and parameters on the {link} scale. The link "
+            "assumes that confounding adds to the outcome, and not to the linear predictor."
+        )
+    if module.moment_fn is not None and not isinstance(module.moment_fn, ScaledMoment):
+        notes.append(
+            "With a moment_fn, effects are in the model's own output, which may not be the "
+            "outcome's scale. For a logit or log output, pass link= instead."
+        )
+    elif link == "identity" and ((y == 0) | (y == 1)).all():
+        notes.append(
+            "The outcome is 0 or 1 and there is no link, so the model's output was fitted as a "
+            'probability. If it is a logit, pass link="logit".'
+        )
+    if module.extra_loss is not None or "extra_loss" in module.record.callables:
+        notes.append("The errors leave out the extra loss, and any bias that it causes.")
+    if part.available > len(part.rows) >= MAX_ROWS:
+        notes.append(
+            f"Diagnostics and a network's intervals use a sample of {len(part.rows):,} rows."
+        )
+    return notes
+
+
 @leaves_inference_mode
 def summarize(
     module: IVModule,
     datamodule: Any,
     *,
-    bootstrap_draws: int = 20,
+    bootstrap_draws: int | None = None,
     trainer_options: Mapping[str, Any] | None = None,
     progress: bool = True,
 ) -> Summary:
     """Return standard errors, diagnostics and effects of a fitted module, and warn of its faults.
 
     Errors are robust to heteroskedasticity, use the rows' weights, and are clustered if the rows
-    have a `"cluster"`. The training rows are read into memory.
+    have a `"cluster"`. Up to 131,072 training rows are read into memory, or all if clustered.
 
     Args:
         module: A fitted `SMMLitModule` or `KernelSMMLitModule`.
         datamodule: The data module, or the training loader, that it was fitted on.
-        bootstrap_draws: Refits behind a network's intervals. They run when first needed.
+        bootstrap_draws: Take a network's intervals from this many refits, which run when first
+            needed, and not from the debiased score. A treatment of over 16 columns gets 20.
         trainer_options: Arguments for those refits' `Trainer`.
         progress: Show their progress.
     """
-    check_count("bootstrap_draws", bootstrap_draws, 5)
+    if bootstrap_draws is not None:
+        check_count("bootstrap_draws", bootstrap_draws, 5)
     moment, (train, validation) = module.moment(), streams(module, datamodule)
-    plan, sample = moment.plan, draw_sample(train, "the training data")
-    rows, held_out = _all_rows(train), None if plan.parametric else _all_rows(validation)
-    if rows is None or sample is None:
+    plan, part = moment.plan, read_part(train)
+    if part is None:
         raise ValueError("The training data has no rows with a positive weight.")
+    rows, other = part.rows, None if plan.parametric else read_part(validation)
+    if other and not _same_table(train, validation):
+        other.places = None
+    held_out = other.rows if other else None
     parameters = list(moment.caller.network.parameters())
     params, converged = flatten(parameters).double(), bool(module.record.converged)
     found, errors, share = None, None, 1.0
     if plan.parametric:
+        sample = draw_sample(train, "the training data")
+        assert sample is not None
         found, pvalue, solved, share = _parametric(module, moment, sample, rows)
+        # A sample shows how much a row can move the estimate, and all rows made it.
+        found.influence *= (len(rows) / part.available) ** 0.5 if part.available > MAX_ROWS else 1.0
+        solved = solved or part.available > len(rows) >= MAX_ROWS
         converged = converged and solved
         free = flatten([torch.full_like(p, p.requires_grad) for p in parameters]).bool()
         errors = torch.zeros_like(params)
@@ -156,7 +201,13 @@ def summarize(
         warnings.warn(doubt, FitWarning, stacklevel=3)
     kind = "robust" if rows.cluster is None else "clustered"
     about = f"{kind} errors" if found else f"a network of {len(params):,} weights"
-    size, columns = getattr(datamodule, "batch_size", None), getattr(datamodule, "columns", {})
+    encoders, bootstrap = getattr(datamodule, "encoders", None) or module.encoders, None
+    if not found and (bootstrap_draws or not supports(moment, rows)):
+        size = getattr(datamodule, "batch_size", None)
+        bootstrap = Bootstrap(
+            module, rows, held_out, bootstrap_draws or 20, size, trainer_options, progress
+        )
+    columns = {role: encoder.names for role, encoder in encoders.items()}
     return Summary(
         params,
         errors,
@@ -166,8 +217,10 @@ def summarize(
         pvalue,
         doubts,
         leans(verdict),
+        strength.effective_f,
+        _notes(module, part),
         verdict,
-        f"{type(module).__name__} ({module.settings.objective}), {len(rows):,} rows, {about}",
-        columns,
-        Effects(module, rows, held_out, found, bootstrap_draws, size, trainer_options, progress),
+        f"{type(module).__name__} ({module.settings.objective}), {part.available:,} rows, {about}",
+        encoders,
+        Analysis(module, moment, [part, *filter(None, [other])], found, bootstrap),
     )

@@ -79,11 +79,3 @@ def orthonormal(columns: Tensor, weight: Tensor, floor: float = 0.0) -> Tensor:
     """Return an orthonormal basis of the columns whose second moment exceeds `floor`."""
     columns = columns[:, weight @ columns.square() > floor]
     return columns @ inverse_root(cross(columns, columns, weight))
-
-
-def cluster_sums(scores: Tensor, cluster: Tensor | None) -> Tensor:
-    """Add up the rows of each cluster; without clusters, each row is its own."""
-    if cluster is None:
-        return scores
-    labels, index = cluster.unique(return_inverse=True)
-    return scores.new_zeros(len(labels), scores.shape[1]).index_add_(0, index, scores)

@@ -16,6 +16,7 @@ from smm_lightning.callbacks.mmr import MMRValidation
 from smm_lightning.callbacks.notices import Notices
 from smm_lightning.callbacks.supervisor import Supervisor
 from smm_lightning.data.batch import Batch, as_batch, as_field, as_inputs, as_rows
+from smm_lightning.data.frames import ColumnEncoder, encode_inputs
 from smm_lightning.data.ranks import moved
 from smm_lightning.data.stream import without_padding
 from smm_lightning.errors import FitWarning
@@ -97,10 +98,15 @@ class IVModule(LightningModule):
     def plan(self) -> Plan | None:
         return self.record.plan
 
+    @property
+    def encoders(self) -> dict[str, ColumnEncoder]:
+        """How the training frame's columns were encoded, if there was one."""
+        return {role: ColumnEncoder(v) for role, v in self.record.extras.get("columns", {}).items()}
+
     def caller(self) -> Caller:
         """Return the way to call the user's model."""
         forms = self.plan.forms if self.plan else ("float", "float")
-        return Caller.of(self.model, forms, self.output_adapter)
+        return replace(Caller.of(self.model, forms, self.output_adapter), link=self.settings.link)
 
     def _trained(self) -> nn.Module:
         """Return the network that a fit changes: the model, or its twin."""
@@ -127,7 +133,8 @@ class IVModule(LightningModule):
 
     @torch.compiler.disable
     def forward(self, t: Any, x: Any = None) -> Tensor:
-        """Predict f(t), or f(t, x)."""
+        """Predict f(t), or f(t, x), on the outcome's scale. Frames are encoded as in training."""
+        t, x = encode_inputs(self.encoders, t, x)
         t, x = as_rows("t", t).to(self.device), x if x is None else as_field("x", x).to(self.device)
         caller = self.caller()
         if self.plan is None and len(t):
@@ -195,7 +202,7 @@ class IVModule(LightningModule):
             data, settings = read_fit_data(self, seed), replace(self.settings, seed=seed)
             if self.extra_loss is not None:
                 data.extra = ExtraLoss(self.extra_loss, self.model, data.stream, self._extra_rows)
-            caller, thaws = Caller.of(self.model, adapter=self.output_adapter), flags.thaws(trainer)
+            caller, thaws = replace(self.caller(), forms=("float", "float")), flags.thaws(trainer)
             moment = plan_model(
                 caller, self.moment_fn, settings, data, thaws=thaws, twin=self._takes_twin()
             )
@@ -203,6 +210,8 @@ class IVModule(LightningModule):
         plan = unpack(ranks.gather(pack(moment.plan))[0], ranks.device)
         self.record, self._data = Record(plan, seed=seed, callables=self._callables()), data
         self.fitted_on = type(trainer.accelerator), ranks.device
+        if encoders := getattr(getattr(trainer, "datamodule", None), "encoders", None):
+            self.record.extras["columns"] = {role: e.levels for role, e in encoders.items()}
         if plan.precise:
             exact = list(moment.caller.network.parameters())
             assign(list(self.model.parameters()), exact)

@@ -13,7 +13,6 @@ from smm_lightning.data import frames
 from smm_lightning.data.loader import RowLoader, Subset
 from smm_lightning.data.permutation import Permutation
 from smm_lightning.data.table import Table
-from smm_lightning.data.values import non_finite_error
 from smm_lightning.errors import check_count
 
 __all__ = ["IVDataModule"]
@@ -80,7 +79,7 @@ class IVDataModule(LightningDataModule):
         self._train = Subset(table, held_out, len(table), order)
         self._val = Subset(table, 0, held_out, order) if held_out else whole(val_data, "val_data")
         self._test = whole(test_data, "test_data")
-        self._encoders: dict[str, frames.ColumnEncoder] = {}
+        self.encoders: dict[str, frames.ColumnEncoder] = {}
         self.batch_size = batch_size or min(max(256, len(self._train) // 64), 1024)
         self.seed = seed
 
@@ -110,7 +109,7 @@ class IVDataModule(LightningDataModule):
         _check_roles(names)
         names["weight"] = [] if weight is None else [weight]
         encoders = {
-            role: frames.ColumnEncoder(frames.as_frame(df), columns)
+            role: frames.ColumnEncoder.of(frames.as_frame(df), columns)
             for role, columns in names.items()
             if columns
         }
@@ -122,7 +121,9 @@ class IVDataModule(LightningDataModule):
             if data is None or isinstance(data, tuple | list | dict):
                 return data
             frame = frames.as_frame(data)
-            encoded: dict[str, Any] = _encode(encoders, frame, None if drop_missing else where)
+            encoded: dict[str, Any] = frames.encode(
+                encoders, frame, None if drop_missing else where
+            )
             if weight is not None:
                 encoded["weight"] = encoded["weight"][:, 0]
             if cluster is not None:
@@ -140,13 +141,13 @@ class IVDataModule(LightningDataModule):
             drop_missing=drop_missing,
             **options,
         )
-        module._encoders = encoders
+        module.encoders = encoders
         return module
 
     @property
     def columns(self) -> dict[str, list[str]]:
         """The encoded column names of "t", "y", "z" and "x"; empty unless built from a frame."""
-        return {role: encoder.names for role, encoder in self._encoders.items()}
+        return {role: encoder.names for role, encoder in self.encoders.items()}
 
     def encode(self, df: Any) -> dict[str, Tensor]:
         """Encode new rows as the training frame was: `module(**datamodule.encode(df))` predicts.
@@ -154,10 +155,10 @@ class IVDataModule(LightningDataModule):
         Returns:
             "t", and "x" if there are covariates, in the default floating-point type.
         """
-        if not self._encoders:
+        if not self.encoders:
             raise ValueError("encode needs a data module that was built by from_dataframe.")
-        inputs = {role: e for role, e in self._encoders.items() if role in ("t", "x")}
-        encoded = _encode(inputs, frames.as_frame(df), "the new rows")
+        inputs = {role: e for role, e in self.encoders.items() if role in ("t", "x")}
+        encoded = frames.encode(inputs, frames.as_frame(df), "the new rows")
         return {
             role: torch.tensor(v, dtype=torch.get_default_dtype()) for role, v in encoded.items()
         }
@@ -217,19 +218,3 @@ def _check_same_columns(table: Table, other: Table, where: str) -> None:
             raise ValueError(
                 f"Rows of {name} have shape {theirs} in {where}, but {ours} in the training data."
             )
-
-
-def _encode(
-    encoders: dict[str, frames.ColumnEncoder], frame: Any, where: str | None
-) -> dict[str, np.ndarray]:
-    """Encode each role. If `where` is given, missing values are refused by column name."""
-    blocks = {role: encoder.blocks(frame) for role, encoder in encoders.items()}
-    missing = {
-        f"column {name!r}": rows
-        for columns in blocks.values()
-        for name, block in columns.items()
-        if (rows := int((~np.isfinite(block)).any(1).sum()))
-    }
-    if missing and where:
-        raise non_finite_error(missing, where)
-    return {role: np.concatenate(list(columns.values()), 1) for role, columns in blocks.items()}

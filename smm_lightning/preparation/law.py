@@ -203,3 +203,13 @@ def learn_law(
         (weight @ flat(rows.y).double()).reshape(rows.y.shape[1:]),
         z_width,
     )
+
+
+def even_uniforms(law: Law, rows: Tensor, index: int, count: int) -> Tensor:
+    """Return the numbers for one of `count` fixed draws, whose mean stands for the law's."""
+    generator = torch.Generator().manual_seed(index)
+    uniform = torch.rand(len(rows), law.uniforms, generator=generator, dtype=torch.float64)
+    if law.donor_means is None:
+        # Even quantiles, shared by all rows, leave no noise between them.
+        uniform[:, -1] = (index + 0.5) / count
+    return uniform.to(rows.device)

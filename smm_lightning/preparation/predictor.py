@@ -200,7 +200,7 @@ def fit_predictor(
     slopes[: u.shape[1]] = line.coefficients
     # The leverage of z given x: a row's pull through x alone is absorbed by the model.
     inverse = line.root @ line.root[:z_width].T / len(u)
-    own = inverse @ inverse_root(inverse[:z_width])
+    own = inverse @ inverse_root(inverse[:z_width]) if z_width else inverse
     own = F.pad(own, (0, z_width - own.shape[1]))
     return replace(fit, constant=constant, own=own), math.inf if tables or layers else line.evidence
 

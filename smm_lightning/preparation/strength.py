@@ -1,7 +1,7 @@
 """How strongly the instruments move the treatments, given the covariates."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,7 +9,6 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.maths.kernels import kernel_map, median_bandwidth, spread
 from smm_lightning.maths.linalg import (
-    cluster_sums,
     cross,
     flat,
     orthonormal,
@@ -32,6 +31,8 @@ class Strength:
     robust_f: float
     treatments: int
     identified: int
+    # Montiel Olea and Pflueger's, which judges the bias of two-stage least squares.
+    effective_f: float = 0.0
 
     def weakness(self) -> str | None:
         """Return a warning in plain words, if one is due."""
@@ -72,10 +73,11 @@ def _canonical_f(t: Tensor, z: Tensor, x: Tensor, rows: Batch, columns: int) -> 
     weakest = min(len(f), columns) - 1
     target = t @ directions[weakest][:, None]
     slope = cross(z, target, weight)
-    scores = cluster_sums(weight[:, None] * z * (target - z @ slope), rows.cluster)
-    wald = float(slope.T @ torch.linalg.pinv(scores.T @ scores, hermitian=True) @ slope)
+    noise = rows.covariance(weight[:, None] * z * (target - z @ slope))
+    wald = float(slope.T @ torch.linalg.pinv(noise, hermitian=True) @ slope)
     robust = wald / max(instruments, treatments) if explained[weakest] < 1 - 1e-9 else math.inf
-    return Strength(float(f[weakest]), robust, treatments, int((f >= WEAK_F).sum()))
+    effective = float(slope.square().sum() / noise.trace()) * freedom / len(t)
+    return Strength(float(f[weakest]), robust, treatments, int((f >= WEAK_F).sum()), effective)
 
 
 def instrument_strength(rows: Batch, *, linear: bool) -> Strength:
@@ -102,4 +104,4 @@ def instrument_strength(rows: Batch, *, linear: bool) -> Strength:
     curved = _canonical_f(t, phi, controls, rows, columns)
     best = curved if found.weakness() and curved.f > found.f else found
     identified = max(found.identified, curved.identified)
-    return Strength(best.f, best.robust_f, found.treatments, identified)
+    return replace(best, treatments=found.treatments, identified=identified)

@@ -15,6 +15,7 @@ from smm_lightning.maths.linalg import cross, inverse_root, orthonormal, partial
 from smm_lightning.maths.shrinkage import soft_steps
 from smm_lightning.preparation.basis import Basis
 from smm_lightning.preparation.fit_data import FitData
+from smm_lightning.preparation.law import even_uniforms
 from smm_lightning.preparation.moment import ModelMoment, chunk_size
 from smm_lightning.wrapping.networks import evaluating
 
@@ -38,14 +39,8 @@ class Viewer:
         assert law is not None
         self.moment, self.batch, self.weight = moment, batch, batch.shares()
         self.rows = rows = plan.convert(batch, training=training)
-        self.draws = []
-        for index in range(DRAWS):
-            generator = torch.Generator().manual_seed(index)
-            uniform = torch.rand(len(batch), law.uniforms, generator=generator, dtype=torch.float64)
-            if law.donor_means is None:
-                # Even quantiles, shared by all rows, leave no noise between them.
-                uniform[:, -1] = (index + 0.5) / DRAWS
-            self.draws.append(replace(batch, t=plan.draw(rows, uniform.to(rows.u.device))))
+        draws = (plan.draw(rows, even_uniforms(law, rows.u, i, DRAWS)) for i in range(DRAWS))
+        self.draws = [replace(batch, t=t) for t in draws]
         self.phi = orthonormal(basis(rows.u)[:, : basis.own + KERNEL_FEATURES], self.weight)
         self.leverage = (self.weight * self.phi.square().sum(1)).clamp_max(0.5)[:, None]
         self.controls = orthonormal(rows.controls[:, : len(batch) // 3], self.weight)

@@ -1,0 +1,102 @@
+"""Features Φ(t, x) in which a fitted network may be wrong, scaled by how wrong it may be.
+
+Each coefficient has a standard normal prior, in standard deviations of the residual.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.data.parts import as_columns
+from smm_lightning.maths.kernels import kernel_map
+from smm_lightning.maths.linalg import flat, principal_axes, with_constant
+from smm_lightning.maths.shrinkage import ridge, soft_steps
+from smm_lightning.preparation.law import narrowed
+from smm_lightning.preparation.moment import ModelMoment, chunk_size
+from smm_lightning.preparation.predictor import fit_predictor
+from smm_lightning.wrapping.networks import evaluating
+
+# The level, the slopes in t and the part of x that moves t are left to the data alone.
+FREE = 100.0
+# A smooth error in each treatment: its size, and its length in standard deviations of t.
+CURVE, LENGTH = 0.6, 1.5
+# The same for a finer error beside it.
+DETAIL, DETAIL_LENGTH = 0.18, 0.6
+# The share of the fit's own wiggles, beyond the smooth error's reach, that may be spurious.
+WIGGLES = 0.5
+# Errors along the model's last features, and slopes that vary with x, in total each.
+OWN, VARYING = 0.25, 0.25
+MAX_FEATURES = 24
+
+
+def _leading(columns: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the centre, and the main axes of the columns, scaled to a total variance of one."""
+    centre = weight @ columns
+    values, axes = principal_axes(columns - centre, weight, 1e-12)
+    return centre, axes[:, :MAX_FEATURES] / values[:MAX_FEATURES].sum().sqrt()
+
+
+class Sieve:
+    """Evaluates a fitted model together with its features."""
+
+    def __init__(self, moment: ModelMoment, sample: Batch, means: Tensor) -> None:
+        """`means` are the law's μ on the sample."""
+        self.caller, self.units, self.outcomes = moment.caller, moment.plan.units, len(moment.scale)
+        few, self.usual = sample.some(2048), None
+        if sample.x is not None:
+            x = self._columns(sample.x)
+            self.usual = fit_predictor(x, means, sample.shares(), 0, lambda: None, sharp=False)[0]
+            self.x_axes = _leading(self._columns(few.x), few.shares())
+        own = self._model(few.t, few.x)[:, self.outcomes :]
+        self.own_axes = _leading(own, few.shares())
+        grid = torch.linspace(-5, 5, 41).to(means)[:, None]
+        self.curve, self.detail = (
+            kernel_map(grid, length, tolerance=1e-3, max_rank=24)
+            for length in (LENGTH, DETAIL_LENGTH)
+        )
+
+        fitted, smooth = (
+            self._model(few.t, few.x)[:, : self.outcomes],
+            self._smooth(self.units.treatments(few)),
+        )
+        self.trend = ridge(fitted, smooth, few.shares())
+        self.noise = (few.shares() @ (flat(few.y) - fitted).square()).sqrt().clamp_min(1e-150)
+
+    def _smooth(self, scaled: Tensor) -> Tensor:
+        return self.curve(scaled.reshape(-1, 1)).reshape(len(scaled), -1)
+
+    def _columns(self, x: Any) -> Tensor:
+        units = self.units
+        columns = as_columns(x, units.x_widths) - units.u_mean[units.z_width :]
+        return narrowed(columns / units.u_scale[units.z_width :], 0)
+
+    @torch.no_grad()
+    def _model(self, t: Tensor, x: Any) -> Tensor:
+        rows = Batch(t, t, t, x)
+        with evaluating(self.caller.network):
+            parts = [self.caller.with_features(c.t, c.x) for c in rows.split(chunk_size(rows))]
+        return torch.cat(parts).double()
+
+    def covariates(self, x: Any) -> Tensor:
+        """Return E[t | x], and then the main axes of x."""
+        assert self.usual is not None
+        columns = self._columns(x)
+        return torch.cat([self.usual(columns), (columns - self.x_axes[0]) @ self.x_axes[1]], 1)
+
+    def __call__(self, t: Tensor, x: Any, covariates: Tensor | None = None) -> Tensor:
+        """Return f, and then Φ. `covariates` saves computing them again."""
+        model, scaled = self._model(t, x), self.units.treatments(Batch(t, t, t))
+        own = (model[:, self.outcomes :] - self.own_axes[0]) @ self.own_axes[1]
+        fitted, smooth = model[:, : self.outcomes], self._smooth(scaled)
+        detail = self.detail(scaled.reshape(-1, 1)).reshape(len(t), -1)
+        wiggles = (fitted - self.trend[0] - smooth @ self.trend[1].coefficients) / self.noise
+        parts = [fitted, FREE * with_constant(scaled), CURVE * smooth, DETAIL * detail]
+        parts += [WIGGLES * wiggles, OWN * own]
+        if x is not None:
+            given = self.covariates(x) if covariates is None else covariates
+            usual, axes = given[:, : scaled.shape[1]], given[:, scaled.shape[1] :]
+            varying = ((scaled - usual)[:, :, None] * given[:, None, :]).flatten(1)
+            parts += [FREE * usual, CURVE * soft_steps(usual, 3), CURVE * axes, VARYING * varying]
+        return torch.cat(parts, 1)

@@ -1,0 +1,33 @@
+"""The variance of a sum of scores, for rows that are clustered or stand for several units."""
+
+import torch
+from torch import Tensor
+
+
+def covariance(scores: Tensor, cluster: Tensor | None, count: Tensor | None = None) -> Tensor:
+    """Return the covariance of the column sums.
+
+    `cluster` has one label for each row, or two for two-way clusters (Cameron, Gelbach and Miller,
+    2011). A row with a `count` holds the sum of that many equal scores of separate units.
+    """
+    if cluster is None:
+        return scores.T @ (scores if count is None else scores / count[:, None].clamp_min(1e-300))
+    if cluster.ndim == 2:
+        both = cluster.unique(dim=0, return_inverse=True)[1]
+        first, second, shared = (covariance(scores, c) for c in (*cluster.unbind(1), both))
+        return first + second - shared
+    labels, index = cluster.unique(return_inverse=True)
+    sums = scores.new_zeros(len(labels), scores.shape[1]).index_add_(0, index, scores)
+    return sums.T @ sums
+
+
+def largest_of_normals(covariance: Tensor, level: float) -> float:
+    """Return the quantile of maxⱼ |Zⱼ|/σⱼ, which a multiplier bootstrap would draw from."""
+    covariance = covariance.cpu().nan_to_num(0, 0, 0)
+    scale = covariance.diagonal().clamp_min(1e-300).sqrt()
+    values, axes = torch.linalg.eigh(covariance / scale / scale[:, None])
+    root = (axes * values.clamp_min(0).sqrt())[:, values > 1e-8]
+    normal = torch.randn(
+        root.shape[1], 10_000, generator=torch.Generator().manual_seed(0), dtype=root.dtype
+    )
+    return float((root @ normal).abs().amax(0).quantile(level))
