@@ -3,15 +3,14 @@
 import torch
 from torch import nn
 
-from benchmarks.estimators import build, mlp, split, trainer
+from benchmarks.estimators import build, trainer
 from benchmarks.harness import run
 from smm_lightning import IVDataModule, summarize
-from smm_lightning.datasets import network_iv
 
 ROWS, SLOPE, STRENGTH = 1000, 1.0, 0.5
 SEEDS = {"linear": 1000, "heteroskedastic": 1000, "invalid": 200, "noise": 200}
 CASES = {("Kernel-SMM", design): seeds for design, seeds in SEEDS.items()}
-NETWORK_CASES = {("Kernel-SMM", "abs"): 25, ("Neural-SMM", "abs"): 6}
+WEAK_CASES = {("Kernel-SMM", design): 300 for design in ("heteroskedastic", "clustered")}
 
 
 def linear_design(design, seed):
@@ -42,30 +41,31 @@ def measure(method, design, seed, quick):
     }
 
 
-def measure_network(method, function, seed, quick):
-    data, test = split(network_iv, seed, function=function)
-    module, options = build(method, mlp(1, 20, 3, 1)), {"fast_dev_run": 2} if quick else {}
-    trainer(**options).fit(module, data)
-    draws = 5 if quick or method == "Neural-SMM" else 10
-    result = summarize(module, data, bootstrap_draws=draws, trainer_options=options, progress=False)
-    ends = torch.tensor([-3.0, -2.0, -1.0, 1.0, 2.0, 3.0])
-    effect, slope = result.effect(0.0, ends), result.average_derivative()
-    curve = result.predict(test["t"][:200])
-    truth = test["f_true"][:200, 0]
+def measure_weak(method, design, seed, quick):
+    """The Anderson–Rubin set, with two instruments whose robust F is about 2."""
+    generator = torch.Generator().manual_seed(100_000 + seed)
+    draws, cluster = torch.randn(ROWS, 4, generator=generator), None
+    if design == "clustered":
+        cluster = torch.arange(ROWS) % 50
+        draws = (draws + torch.randn(50, 4, generator=generator)[cluster]) / 2**0.5
+    z, u, e = draws[:, :2], draws[:, 2], draws[:, 3]
+    t = (0.075 if design == "clustered" else 0.032) * z.sum(1) + u
+    noise = (0.8 * u + 0.6 * e) * (0.5 + z[:, 0].abs())
+    data = IVDataModule(t, SLOPE * t + noise, z, cluster=cluster, val_fraction=0, batch_size=ROWS)
+    module = build(method, nn.Linear(1, 1), kernel="linear")
+    trainer().fit(module, data)
+    result = summarize(module, data)
+    low, high = result.conf_int()[0].tolist()
     return {
-        "effects covered": float(
-            ((effect.value - ends.abs()).abs() <= effect.high - effect.value).float().mean()
-        ),
-        "curve covered": float(((curve.low <= truth) & (truth <= curve.high)).float().mean()),
-        # t is symmetric about zero, so |t| has mean slope zero.
-        "average derivative covered": float(slope.low <= 0 <= slope.high),
-        "rejects": float(result.overid_pvalue < 0.05),
+        "set covers": any(a <= SLOPE <= b for a, b in result.weak_iv_set()),
+        "usual interval covers": low <= SLOPE <= high,
+        "robust F": result.robust_first_stage_f,
     }
 
 
 def main():
     run("inference", __doc__, CASES, measure)
-    run("bootstrap", __doc__, NETWORK_CASES, measure_network)
+    run("weak_sets", __doc__, WEAK_CASES, measure_weak)
 
 
 if __name__ == "__main__":

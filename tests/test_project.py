@@ -104,7 +104,8 @@ BENCHMARKS = {
     "epsilon": "noisy t/0.1",
     "images": "tz",
     "stability": "1e4",
-    "inference": "Kernel",
+    "inference": "hetero",
+    "intervals": "experiment",
     "speed": "paper",
     "scale": "map/10000000",
 }
