@@ -22,7 +22,7 @@ _FORMS = (
 
 @dataclass
 class Batch:
-    """Rows. `weight` and `cluster` have shape (n,); the rest have two or more axes.
+    """Rows. Weights have shape (n,), `cluster` (n,) or (n, 2), and the rest two or more axes.
 
     x is a tensor or `Parts`.
     """
@@ -34,6 +34,8 @@ class Batch:
     weight: Tensor | None = None
     f_true: Tensor | None = None
     cluster: Tensor | None = None
+    # How many equal units each row stands for. Its `weight` is that of all of them.
+    frequency_weight: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.t)
@@ -74,11 +76,16 @@ class Batch:
 
     def unit_shares(self) -> Tensor:
         """Return the share of one unit of each row."""
-        return self.shares()
+        counts = self.frequency_weight
+        return self.shares() if counts is None else self.shares() / counts.clamp_min(1)
+
+    def units(self) -> float:
+        """Return how many units the rows stand for."""
+        return len(self) if self.frequency_weight is None else float(self.frequency_weight.sum())
 
     def covariance(self, scores: Tensor) -> Tensor:
         """Return the covariance of the sum of these rows' scores."""
-        return covariance(scores, self.cluster)
+        return covariance(scores, self.cluster, self.frequency_weight)
 
     def counted(self) -> "Batch":
         """Drop rows of weight zero, such as padding."""
@@ -153,8 +160,10 @@ def as_batch(raw: Any, adapter: BatchAdapter | None = None) -> Batch:
         raw = adapter(raw)
     columns = {name: as_field(name, value) for name, value in named_fields(raw).items()}
     check_row_counts(columns)
-    for name in ("weight", "cluster"):
-        if name in columns:
+    if "frequency_weight" in columns:
+        columns.setdefault("weight", columns["frequency_weight"])
+    for name in ("weight", "frequency_weight", "cluster"):
+        if name in columns and (name, columns[name].shape[1:]) != ("cluster", (2,)):
             if columns[name].numel() != len(columns[name]):
                 shape = tuple(columns[name].shape)
                 raise ValueError(f"{name} needs one value per row, got shape {shape}.")

@@ -1,6 +1,7 @@
 """Checked columns of data, which may be far larger than memory."""
 
 import mmap
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -59,7 +60,11 @@ def _as_tensor(name: str, rows: np.ndarray) -> Tensor:
         keep_whole = rows.dtype.kind in "iu" and name in ("x", "cluster")
         rows = rows.astype(np.int64 if keep_whole else np.float64 if wide else np.float32)
     tensor = torch.from_numpy(rows)
-    return tensor[:, None] if tensor.ndim == 1 and name not in ("weight", "cluster") else tensor
+    return (
+        tensor[:, None]
+        if tensor.ndim == 1 and name not in ("weight", "frequency_weight", "cluster")
+        else tensor
+    )
 
 
 class Table:
@@ -80,7 +85,12 @@ class Table:
         dropped = [rows[~scan.update(block).numpy()] for rows, block in self._blocks()]
         if drop_missing and scan.non_finite:
             scan.non_finite.clear()
-            self.kept = np.delete(np.arange(len(self)), np.concatenate(dropped))
+            before = len(self)
+            self.kept = np.delete(np.arange(before), np.concatenate(dropped))
+            message = (
+                f"Dropped {before - len(self):,} of {before:,} rows of {where}, for missing values."
+            )
+            warnings.warn(message, stacklevel=2)
         scan.raise_if_bad(where)
         if not len(self):
             raise ValueError(f"There are no usable rows in {where}.")
@@ -98,6 +108,14 @@ class Table:
     def places(self, rows: np.ndarray) -> tuple[np.ndarray, int]:
         """Return where rows stood before any were dropped, and how many there were."""
         return rows if self.kept is None else self.kept[rows], len(self.arrays["t"])
+
+    def count_by_weight(self) -> None:
+        """Take the weights for counts of equal units."""
+        if "weight" not in self.arrays or any(
+            (b["weight"] % 1 != 0).any() for _, b in self._blocks()
+        ):
+            raise ValueError("frequency_weights=True needs weights that are whole numbers.")
+        self.arrays["frequency_weight"] = self.arrays["weight"]
 
     def _columns(self, rows: np.ndarray) -> dict[str, Tensor]:
         rows = rows if self.kept is None else self.kept[rows]

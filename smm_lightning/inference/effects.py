@@ -21,8 +21,8 @@ from smm_lightning.maths.derivatives import gradients, twice_differentiable
 from smm_lightning.maths.linalg import flat
 from smm_lightning.maths.variance import largest_of_normals
 from smm_lightning.maths.vectors import flatten
-from smm_lightning.preparation.moment import chunk_size, parameter_jacobian
 from smm_lightning.wrapping.calling import Caller
+from smm_lightning.wrapping.jacobian import chunk_size, parameter_jacobian
 from smm_lightning.wrapping.networks import evaluating, trainable
 
 # The rows that a network is run on, over all points of a query that averages over x.
@@ -107,6 +107,7 @@ def by_delta_method(query: Query, caller: Caller, sandwich: Sandwich) -> Found:
         gradient = parameter_jacobian(caller, partial(query.per_row, caller), batches[0]).flatten(
             0, 1
         )
+        gradient = sandwich.along_axes(gradient)
         variance = _variance(query, gradient, data.covariance(sandwich.influence))
     else:
         means, slopes, direct = [], [], []
@@ -117,7 +118,7 @@ def by_delta_method(query: Query, caller: Caller, sandwich: Sandwich) -> Found:
                 slopes += [flatten(gradients(m, parameters, create_graph=False)) for m in mean]
             means.append(mean.detach())
             direct.append(shares[:, None] * (values - mean).detach())
-        value, gradient = torch.stack(means), torch.stack(slopes).double()
+        value, gradient = torch.stack(means), sandwich.along_axes(torch.stack(slopes).double())
         variance = data.covariance(sandwich.influence @ gradient.T + torch.cat(direct, 1))
     blind = sandwich.blind(gradient)
     return Found(

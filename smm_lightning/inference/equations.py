@@ -10,7 +10,7 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.maths import profiles
-from smm_lightning.maths.linalg import cross, inverse_root
+from smm_lightning.maths.linalg import EXACT, cross, inverse_root
 from smm_lightning.preparation.basis import estimator_basis, scoring_basis
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.plan import Plan
@@ -66,7 +66,7 @@ def equations_of(module: Any, moment: ModelMoment, sample: Sample) -> Equations 
         return Equations(lambda rows: basis.whitened(instruments(rows), ridge), None, 1, own, exact)
     features = module.adversary(plan).features
     phi = features(rows)
-    root = inverse_root(cross(phi, phi, weight))
+    root = inverse_root(cross(phi, phi, weight), EXACT)
 
     def metric(rows: Batch) -> Tensor:
         psi, penalty = (settings.estimator.metric or settings.estimator.curvature)(moment, rows)
@@ -95,15 +95,15 @@ def without_controls(
     for chunk, _, part in _chunks(rows, both):
         part -= (plan.convert(chunk).controls @ coefficients).view_as(part)
     # Fitting the controls has shrunk the residuals, by their degrees of freedom.
-    return both[:, :, 0] * (len(rows) / max(len(rows) - width, 1)) ** 0.5, both[:, :, 1:]
+    return both[:, :, 0] * (rows.units() / max(rows.units() - width, 1)) ** 0.5, both[:, :, 1:]
 
 
 def optimal_instruments(
     equations: Equations | None, moment: ModelMoment, rows: Batch, jacobian: Tensor
-) -> tuple[Tensor, float]:
-    """Return each row's a, in the shape (n, m, p) of ∂ψ/∂θ, and the jackknife's share."""
+) -> tuple[Tensor, Tensor | None]:
+    """Return each row's a, shaped like ∂ψ/∂θ, and the part that a capped jackknife left in."""
     if equations is None:
-        return jacobian, 1.0
+        return jacobian, None
     outcomes, count = jacobian.shape[1:]
     size = equations.features(rows[:2]).shape[1] * outcomes
     slopes, gram = jacobian.new_zeros(size, count), jacobian.new_zeros(size, size)
@@ -114,15 +114,13 @@ def optimal_instruments(
             if equations.metric:
                 gram += profiles.metric_sum(phi, equations.metric(chunk), weight)
     weights = profiles.weighting(gram, equations.ridge)
-    loadings, share = (weights @ slopes).reshape(-1, outcomes * count), 1.0
-    if equations.own is not None:
-        phi = equations.features(rows)
-        share = profiles.jackknife_share(phi, jacobian, rows.shares(), weights, equations.own)
-    found = []
-    for chunk, weight, part in _chunks(rows, jacobian):
-        phi = equations.features(chunk)
-        found.append((phi @ loadings).reshape(part.shape))
-        if equations.own is not None:
-            own = profiles.leverage(phi, weights, equations.own) @ part
-            found[-1] -= share * weight[:, None, None] * own
-    return torch.cat(found), share
+    loadings = (weights @ slopes).reshape(-1, outcomes * count)
+    found = torch.cat([equations.features(c) @ loadings for c in rows.split(CHUNK)]).view(
+        jacobian.shape
+    )
+    if equations.own is None:
+        return found, None
+    phi, unit = equations.features(rows), rows.unit_shares()
+    share = profiles.jackknife_share(phi, jacobian, rows.shares(), unit, weights, equations.own)
+    own = unit[:, None, None] * profiles.leverage(phi, weights, equations.own) @ jacobian
+    return found - share * own, (1 - share) * own

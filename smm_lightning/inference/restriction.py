@@ -37,7 +37,7 @@ def moment_test(
     if not contrasts.shape[1]:
         return math.nan
     scores = weight[:, None] * (phi[:, :, None] * psi[:, None, :]).flatten(1) @ contrasts
-    pooled = torch.kron(cross(phi, phi, weight.square()), cross(psi, psi, weight))
+    pooled = torch.kron(cross(phi, phi, weight * rows.unit_shares()), cross(psi, psi, weight))
     tails = []
     for variance in (rows.covariance(scores), contrasts.T @ pooled @ contrasts):
         root = inverse_root(variance)

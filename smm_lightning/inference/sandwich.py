@@ -8,6 +8,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.maths.linalg import inverse_root
+from smm_lightning.preparation.plan import Plan
 
 
 @dataclass
@@ -19,12 +20,19 @@ class Sandwich:
         rows: The rows.
         unidentified: Directions of θ, as columns, that the data say nothing about.
         scale: The size of ∂ψ/∂θ for each parameter.
+        plan: Its axes are the coordinates of all of these.
+        bias: The pull toward least squares that a capped jackknife left in.
     """
 
     influence: Tensor
     rows: Batch
     unidentified: Tensor
     scale: Tensor
+    plan: Plan
+    bias: Tensor
+
+    def along_axes(self, gradient: Tensor) -> Tensor:
+        return gradient if self.plan.axes is None else gradient @ self.plan.axes
 
     def blind(self, gradient: Tensor) -> Tensor:
         """Return which functions of θ, with gradients of shape (k, p), are not identified."""
@@ -33,11 +41,14 @@ class Sandwich:
         )
 
     def std_errors(self, gradient: Tensor) -> Tensor:
+        gradient = self.along_axes(gradient)
         variance = ((gradient @ self.rows.covariance(self.influence)) * gradient).sum(1)
         return variance.clamp_min(0).sqrt().masked_fill(self.blind(gradient), math.inf)
 
 
-def sandwich(instruments: Tensor, jacobian: Tensor, psi: Tensor, rows: Batch) -> Sandwich:
+def sandwich(
+    instruments: Tensor, pull: Tensor | None, jacobian: Tensor, psi: Tensor, rows: Batch, plan: Plan
+) -> Sandwich:
     """Linearise Σᵢ wᵢ aᵢᵀψᵢ = 0, for a and ∂ψ/∂θ of shape (n, m, p)."""
     weight = rows.shares()
     weighted = (weight[:, None, None] * jacobian).flatten(0, 1)
@@ -53,4 +64,5 @@ def sandwich(instruments: Tensor, jacobian: Tensor, psi: Tensor, rows: Batch) ->
     spectrum, axes = torch.linalg.eigh(metric / scale / scale[:, None])
     collinear = axes[:, : len(spectrum) - root.shape[1]] / scale[:, None]
     unidentified = torch.cat([collinear, root @ right[~keep].T], 1)
-    return Sandwich(-scores @ inverse.T, rows, unidentified, scale)
+    bias = -inverse @ (weight @ (pull * psi[:, :, None]).sum(1)) if pull is not None else 0 * scale
+    return Sandwich(-scores @ inverse.T, rows, unidentified, scale, plan, bias)

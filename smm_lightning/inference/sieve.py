@@ -14,8 +14,9 @@ from smm_lightning.maths.kernels import kernel_map
 from smm_lightning.maths.linalg import flat, principal_axes, with_constant
 from smm_lightning.maths.shrinkage import ridge, soft_steps
 from smm_lightning.preparation.law import narrowed
-from smm_lightning.preparation.moment import ModelMoment, chunk_size
+from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.predictor import fit_predictor
+from smm_lightning.wrapping.jacobian import chunk_size
 from smm_lightning.wrapping.networks import evaluating
 
 # The level, the slopes in t and the part of x that moves t are left to the data alone.

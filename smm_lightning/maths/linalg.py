@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+# A tolerance for columns of data, in which a tiny independent part can matter, as in year².
+EXACT = 1e-13
+
 
 def with_constant(columns: Tensor) -> Tensor:
     """Prepend a column of ones."""
@@ -30,9 +33,9 @@ def inverse_root(matrix: Tensor, tolerance: float = 1e-10) -> Tensor:
     return vectors[:, keep] / values[keep].sqrt() / scale[:, None]
 
 
-def regress(target: Tensor, columns: Tensor, weight: Tensor) -> Tensor:
+def regress(target: Tensor, columns: Tensor, weight: Tensor, tolerance: float = 1e-10) -> Tensor:
     """Return weighted least-squares coefficients; collinear columns are allowed."""
-    root = inverse_root(cross(columns, columns, weight))
+    root = inverse_root(cross(columns, columns, weight), tolerance)
     return root @ cross(columns @ root, target, weight)
 
 
@@ -75,7 +78,25 @@ def mean_and_scale(rows: Tensor, weight: Tensor, constant: float = 1.0) -> tuple
     return mean.clone(), torch.where(variance > 0, variance.sqrt(), constant)
 
 
-def orthonormal(columns: Tensor, weight: Tensor, floor: float = 0.0) -> Tensor:
+def orthonormal(
+    columns: Tensor, weight: Tensor, floor: float = 0.0, tolerance: float = 1e-10
+) -> Tensor:
     """Return an orthonormal basis of the columns whose second moment exceeds `floor`."""
     columns = columns[:, weight @ columns.square() > floor]
-    return columns @ inverse_root(cross(columns, columns, weight))
+    return columns @ inverse_root(cross(columns, columns, weight), tolerance)
+
+
+def lifting(columns: Tensor, floor: float, level: float = 1e-2) -> Tensor | None:
+    """Return an invertible P such that columns·P is far from collinear, or None if they are.
+
+    Products of columns lose half of their digits, so this works on the columns themselves.
+    Directions under `floor` are rounding, and stay as they are.
+    """
+    scale = columns.norm(dim=0)
+    columns = columns / (scale := scale.where(scale > 0, 1.0))
+    if torch.linalg.eigvalsh(columns.T @ columns)[0] > level**2:
+        return None
+    _, values, axes = torch.linalg.svd(torch.linalg.qr(columns, mode="r").R, full_matrices=False)
+    gain = (level / values).clamp_min(1).where(values > floor, 1.0) - 1
+    lift = torch.eye(len(scale)).to(scale) + axes.T * gain @ axes
+    return lift * scale / scale[:, None] if gain.any() else None

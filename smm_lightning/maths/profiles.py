@@ -52,7 +52,7 @@ MAX_JACKKNIFE = 0.1
 
 
 def jackknife_share(
-    phi: Tensor, jacobian: Tensor, weight: Tensor, weights: Tensor, exempt: int
+    phi: Tensor, jacobian: Tensor, weight: Tensor, unit: Tensor, weights: Tensor, exempt: int
 ) -> float:
     """Return how much of each row's pull on its own adversary can safely be removed.
 
@@ -63,12 +63,13 @@ def jackknife_share(
         phi: Features, of shape (n, r).
         jacobian: ∂ψ/∂θ, of shape (n, m, p).
         weight: The rows' shares.
+        unit: The share of one unit of each row.
         weights: W.
         exempt: How many leading features keep their own pull.
     """
     slopes = moment_sum(phi, jacobian.flatten(1), weight).reshape(-1, jacobian.shape[2])
     root = inverse_root(slopes.T @ weights @ slopes)
-    scaled = weight[:, None, None] * jacobian @ root
+    scaled = (weight * unit).sqrt()[:, None, None] * jacobian @ root
     own = scaled.flatten(0, 1).T @ (leverage(phi, weights, exempt) @ scaled).flatten(0, 1)
     largest = float(torch.linalg.eigvalsh(own)[-1]) if len(own) else 0.0
     return MAX_JACKKNIFE / max(largest, MAX_JACKKNIFE)

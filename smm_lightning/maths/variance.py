@@ -11,7 +11,7 @@ def covariance(scores: Tensor, cluster: Tensor | None, count: Tensor | None = No
     2011). A row with a `count` holds the sum of that many equal scores of separate units.
     """
     if cluster is None:
-        return scores.T @ (scores if count is None else scores / count[:, None].clamp_min(1e-300))
+        return scores.T @ (scores if count is None else scores / count[:, None].clamp_min(1))
     if cluster.ndim == 2:
         both = cluster.unique(dim=0, return_inverse=True)[1]
         first, second, shared = (covariance(scores, c) for c in (*cluster.unbind(1), both))

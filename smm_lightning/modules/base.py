@@ -31,6 +31,7 @@ from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.model import plan_model
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.plan import Plan, pack, unpack
+from smm_lightning.preparation.rounding import rounding_doubt
 from smm_lightning.preparation.settings import Settings
 from smm_lightning.training.extra import SCORED_ROWS, ExtraLoss
 from smm_lightning.training.loop import Loop
@@ -308,6 +309,15 @@ class IVModule(LightningModule):
         self.engine.require_finite()
         self.record = self._current_record()
         doubts, ending = self.engine.finish(), self.engine.ending()
+        if self._twin:
+            self._publish()
+            names = [
+                name for role in "tx" if role in self.encoders for name in self.encoders[role].names
+            ]
+            rounding = rounding_doubt(
+                self.engine.moment, self.caller(), self.engine.data.train.rows, names
+            )
+            doubts += [rounding] if rounding else []
         self._close()
         self._hand_over = private.runs_in_child(self.trainer)
         if self.trainer.is_global_zero and not flags.is_dev_run(self.trainer):

@@ -11,7 +11,6 @@ from smm_lightning.callbacks.first_stage import FirstStageRefresh
 from smm_lightning.data.batch import BatchAdapter
 from smm_lightning.integration import flags, private
 from smm_lightning.maths.kernels import Kernel
-from smm_lightning.maths.linalg import with_constant
 from smm_lightning.modules.base import IVModule
 from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.instruments import plan_instruments
@@ -102,7 +101,7 @@ class KernelSMMLitModule(IVModule):
         if not moment.plan.parametric:
             return moment
         u = moment.plan.units.instruments(data.train.rows)
-        return plan_parametric(moment, data, with_constant(u) if linear else None)
+        return plan_parametric(moment, data, moment.plan.linear_instruments(u) if linear else None)
 
     def configure_optimizers(self) -> Any:
         # Each stage runs an L-BFGS of its own. Lightning's loop only needs an optimizer to exist.

@@ -20,11 +20,12 @@ from smm_lightning.maths.linalg import flat, regress
 from smm_lightning.maths.vectors import assign, flatten, unflatten
 from smm_lightning.nets import DefaultAdversary
 from smm_lightning.preparation.model import check_rows_are_independent
-from smm_lightning.preparation.moment import ModelMoment, parameter_jacobian
+from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.plan import Plan, Rows
 from smm_lightning.preparation.settings import Settings
 from smm_lightning.wrapping.calibration import calibrate
 from smm_lightning.wrapping.calling import Caller, check_adversary_output
+from smm_lightning.wrapping.jacobian import parameter_jacobian
 from smm_lightning.wrapping.networks import evaluating, trainable
 from smm_lightning.wrapping.probing import (
     PROBE_ROWS,

@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from smm_lightning.maths.kernels import Kernel, kernel_map, median_bandwidth, spread
-from smm_lightning.maths.linalg import cross, inverse_root, principal_axes, regress, with_constant
+from smm_lightning.maths.linalg import (
+    EXACT,
+    cross,
+    inverse_root,
+    principal_axes,
+    regress,
+    with_constant,
+)
 from smm_lightning.preparation.plan import CovariateSpace, Plan
 from smm_lightning.preparation.settings import DEFAULT_RIDGE, KernelSettings
 
@@ -101,7 +108,8 @@ def whitened_basis(
     raw: Callable[[Tensor], Tensor], u: Tensor, weight: Tensor, space: CovariateSpace | None = None
 ) -> Basis:
     """Return an orthonormal basis of given features, so that no column's scale matters."""
-    root = inverse_root(cross(raw(u), raw(u), weight))
+    columns = raw(u)
+    root = inverse_root(cross(columns, columns, weight), EXACT)
     return _basis(lambda u: raw(u) @ root, u, weight, space)
 
 
@@ -125,8 +133,8 @@ def estimator_basis(settings: KernelSettings, plan: Plan, u: Tensor, weight: Ten
         return spline_basis(u, weight, plan.covariates)
     if settings.linear or settings.estimator.features == "linear":
         if settings.standardize:
-            return whitened_basis(with_constant, u, weight)
-        return _basis(with_constant, u, weight, None)
+            return whitened_basis(plan.linear_instruments, u, weight)
+        return _basis(plan.linear_instruments, u, weight, None)
     return kernel_basis(
         u,
         weight,

@@ -8,6 +8,7 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.maths.kernels import kernel_map, median_bandwidth, spread
 from smm_lightning.maths.linalg import (
+    EXACT,
     cross,
     flat,
     inverse_root,
@@ -16,9 +17,9 @@ from smm_lightning.maths.linalg import (
     regress,
     with_constant,
 )
-from smm_lightning.preparation.moment import parameter_jacobian
 from smm_lightning.preparation.plan import CovariateSpace, Plan
 from smm_lightning.wrapping.calling import Caller
+from smm_lightning.wrapping.jacobian import parameter_jacobian
 from smm_lightning.wrapping.probing import shaken_copy
 
 
@@ -58,15 +59,18 @@ def covariate_space(
     bandwidth, rank = bandwidth or median_bandwidth(u), min(256, len(rows) // 32 + 8)
     curve = kernel_map(spread(x, 4096), bandwidth, tolerance=1e-7, max_rank=rank)
     dictionary, linear = torch.cat([with_constant(x), curve(x)], 1), x.shape[1] + 1
-    terms, shares = with_constant(terms), rows[few].shares()
+    shares = rows[few].shares()
+    centred = terms - shares @ terms
+    terms = with_constant(centred[:, centred.norm(dim=0) > 1e-14 * terms.norm(dim=0)])
     # Linear terms are written exactly, and only what is left of them by the kernel's features.
     coefficients = dictionary.new_zeros(dictionary.shape[1], terms.shape[1])
-    coefficients[:linear] = regress(terms, dictionary[few, :linear], shares)
+    coefficients[:linear] = regress(terms, dictionary[few, :linear], shares, EXACT)
     left = terms - dictionary[few] @ coefficients
     curved = left.norm(dim=0) > 1e-5 * terms.norm(dim=0)
-    coefficients[:, curved] += regress(left[:, curved], dictionary[few], shares)
+    if curved.any():
+        coefficients[:, curved] += regress(left[:, curved], dictionary[few], shares)
     own = dictionary @ coefficients
-    axes = coefficients @ inverse_root(cross(own, own, weight))
+    axes = coefficients @ inverse_root(cross(own, own, weight), EXACT)
     own = dictionary @ axes
     rest = torch.eye(len(coefficients)).to(x) - axes @ cross(own, dictionary, weight)
     values, others = principal_axes(dictionary @ rest, weight, 1e-8)

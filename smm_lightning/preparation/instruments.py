@@ -59,7 +59,8 @@ def _law(plan: Plan, data: FitData) -> Law:
 
 def _plan_law(moment: ModelMoment, data: FitData) -> ModelMoment:
     settings, units = moment.settings, moment.plan.units
-    if data.validation is None:
+    # Setting aside rows that count many units would remove whole cells of the data.
+    if data.validation is None and data.train.rows.frequency_weight is None:
         moment = moment.planned(held_out=_set_aside(moment.plan, data))
     if "law" not in data.cache:
         with seeded(settings.seed, data.ranks.device):

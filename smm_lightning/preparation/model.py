@@ -11,17 +11,20 @@ from smm_lightning.data.values import constant_error
 from smm_lightning.maths.linalg import flat, mean_and_scale, weighted_median
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.preparation.fit_data import FitData
-from smm_lightning.preparation.moment import ModelMoment, chunk_size
+from smm_lightning.preparation.moment import ModelMoment
+from smm_lightning.preparation.parametric import plan_axes
 from smm_lightning.preparation.plan import Plan, Units
 from smm_lightning.preparation.settings import Settings
 from smm_lightning.wrapping.calibration import batch_norms, calibrate
 from smm_lightning.wrapping.calling import LINKS, Caller, MomentFn, apply_moment
+from smm_lightning.wrapping.jacobian import chunk_size
 from smm_lightning.wrapping.networks import clone, evaluating, trainable
 from smm_lightning.wrapping.probing import (
     PROBE_ROWS,
     choose_laplacian,
     couples_rows,
     find_forms,
+    is_linear,
     is_parametric,
     is_stochastic,
     precise_copy,
@@ -142,7 +145,9 @@ def plan_model(
     if precise:
         caller = replace(caller, network=Twin(model).network, dtype=torch.float64)
     units = Units.of(rows, standardize=settings.standardize)
-    plan = Plan(units, units.y_scale, data.train.total, caller.forms)
+    plan = Plan(
+        units, units.y_scale, round(data.train.total * rows.units() / len(rows)), caller.forms
+    )
     moment = ModelMoment(caller, moment_fn, plan, settings)
     prediction = moment.predict(rows)
     if not prediction.isfinite().all():
@@ -159,9 +164,12 @@ def plan_model(
         raise ValueError(
             f'objective="{settings.objective}" needs second derivatives: {fault}. Use "smm".'
         )
-    return moment.planned(
+    linear = parametric and moment_fn is None and is_linear(copy, few.t, few.x)
+    moment = moment.planned(
+        linear=linear,
         stochastic=is_stochastic(caller, few.t, few.x),
         parametric=parametric,
         precise=precise,
         laplacian=_choose_laplacian(moment, copy, rows),
     )
+    return plan_axes(moment, rows) if parametric else moment

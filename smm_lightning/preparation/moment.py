@@ -10,25 +10,23 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.data.parts import widths
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.maths.derivatives import (
     RowFunction,
     Signs,
     Smoothed,
     Step,
-    gradients,
     smooth,
     transport_metric,
     transport_step,
-    twice_differentiable,
 )
-from smm_lightning.maths.linalg import flat
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.preparation.plan import Plan, Rows
 from smm_lightning.preparation.settings import Settings
 from smm_lightning.wrapping.calling import Caller, MomentFn, apply_moment
-from smm_lightning.wrapping.networks import evaluating, trainable
+from smm_lightning.wrapping.jacobian import chunk_size, parameter_jacobian
+from smm_lightning.wrapping.networks import evaluating
+from smm_lightning.wrapping.probing import PROBE_ROWS
 
 
 def row_draws(seed: int, ranks: Ranks, sample: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -56,14 +54,6 @@ def probe_signs(seed: int, ranks: Ranks) -> Signs:
     return lambda like: bits(like.shape, like.device).to(like.dtype).mul_(2).sub_(1)
 
 
-def chunk_size(rows: Batch) -> int:
-    """Return how many rows to put through a network at once."""
-    plain = rows.x is None or (
-        isinstance(rows.x, Tensor) and rows.x.ndim == 2 and rows.x.is_floating_point()
-    )
-    return 4096 if rows.t[:1].numel() + (0 if plain else 4 * sum(widths(rows.x))) <= 64 else 256
-
-
 class ModelMoment:
     """Evaluates the scaled moment of one model."""
 
@@ -72,6 +62,8 @@ class ModelMoment:
     ) -> None:
         self.caller, self.moment_fn, self.plan, self.settings = caller, moment_fn, plan, settings
         self.scale = plan.moment_scale.to(caller.dtype)
+        # A linear model's latest rows, and their Jacobian.
+        self._known: list[Any] = []
         self._steps: list[Tensor | None] = []
         for name, unit in (("gamma_t", plan.units.t_scale), ("gamma_y", plan.units.y_scale)):
             step = transport_step(settings.epsilon, getattr(settings, name), name)
@@ -97,7 +89,9 @@ class ModelMoment:
     def planned(self, **findings: Any) -> "ModelMoment":
         """Return the same moment under a plan that also has these findings."""
         plan = replace(self.plan, **findings)
-        return ModelMoment(self.caller, self.moment_fn, plan, self.settings)
+        other = ModelMoment(self.caller, self.moment_fn, plan, self.settings)
+        other._known = self._known
+        return other
 
     def psi(self, t: Tensor, y: Tensor, x: Any) -> Tensor:
         return apply_moment(self.caller(t, x), y, self.moment_fn) / self.scale
@@ -166,29 +160,17 @@ class ModelMoment:
             return torch.cat([self.caller(c.t, c.x) for c in rows.split(chunk_size(rows))])
 
     def jacobian(self, rows: Batch) -> Tensor:
-        """Return ∂ψ/∂θ of shape (n, m, p)."""
-        return parameter_jacobian(self.caller, self.residual, rows)
+        """Return ∂ψ/∂θ of shape (n, m, p), along the plan's axes."""
+        if self._known and self._known[0] is rows:
+            found = self._known[1]
+        else:
+            found = parameter_jacobian(self.caller, self.residual, rows)
+            if self.plan.linear and len(rows) > PROBE_ROWS:
+                self._known[:] = rows, found
+        return found if self.plan.axes is None else found @ self.plan.axes
 
     def rescale_moment(self, rows: Batch) -> None:
         """Let a bounded or quantile moment follow the present residuals."""
         if isinstance(self.moment_fn, ScaledMoment):
             residual = apply_moment(self.predict(rows), rows.y, None)
             self.moment_fn.rescale(residual.double(), rows.shares())
-
-
-def parameter_jacobian(caller: Caller, fn: RowFunction, rows: Batch) -> Tensor:
-    """Return the derivative of each output of fn(rows) in each trainable parameter, in float64.
-
-    The gradient of ⟨a, fn⟩ is linear in a, so differentiating one entry of it in a gives that
-    parameter's column for all rows at once.
-    """
-    parts = []
-    with twice_differentiable(), evaluating(caller.network):
-        for chunk in rows.split(4 * chunk_size(rows)):
-            output = flat(fn(chunk))
-            dual = torch.zeros_like(output, requires_grad=True)
-            slopes = gradients(output * dual, trainable(caller.network), create_graph=True)
-            entries = [entry for slope in slopes for entry in slope.flatten()]
-            columns = [gradients(entry, [dual], create_graph=False)[0] for entry in entries]
-            parts.append(torch.stack(columns, 2))
-    return torch.cat(parts).double()

@@ -6,9 +6,10 @@ from contextlib import suppress
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.maths.linalg import inverse_root, orthonormal, partial_out
+from smm_lightning.maths.linalg import EXACT, inverse_root, lifting, orthonormal, partial_out
 from smm_lightning.maths.profiles import jackknife_share
 from smm_lightning.maths.vectors import assign, flatten, unflatten
 from smm_lightning.moments import ScaledMoment
@@ -55,7 +56,10 @@ def _descend(
         curvature, shape = values.diag(), root.T @ (lengths * root)
         while damping < 1e6:
             move = torch.linalg.solve(curvature + damping * shape, -gradient @ root)
-            assign(parameters, unflatten((start + root @ move).to(start), parameters))
+            assign(
+                parameters,
+                unflatten((start + moment.plan.to_parameters(root @ move)).to(start), parameters),
+            )
             trial, trial_loss = evaluate()
             if trial_loss <= loss:
                 break
@@ -109,8 +113,10 @@ def _warm_start(moment: ModelMoment, rows: Batch, phi: Tensor | None, exempt: in
     if phi is None or exempt is None:
         return 1.0
     identity = torch.eye(phi.shape[1] * len(moment.scale)).to(phi)
-    share = jackknife_share(phi, moment.jacobian(rows), weight, identity, exempt)
-    leverage = share * weight.square() * phi[:, exempt:].square().sum(1)
+    share = jackknife_share(
+        phi, moment.jacobian(rows), weight, rows.unit_shares(), identity, exempt
+    )
+    leverage = share * weight * rows.unit_shares() * phi[:, exempt:].square().sum(1)
     controls = moment.plan.convert(rows).controls
     for _ in range(2):
         psi = partial_out(moment.evaluate(rows), controls, weight)
@@ -126,6 +132,20 @@ def _precision(moment: ModelMoment, rows: Batch, phi: Tensor | None) -> Tensor:
     return slopes.T @ slopes * min(moment.plan.rows, 100_000) / noise
 
 
+def plan_axes(moment: ModelMoment, rows: Batch) -> ModelMoment:
+    """Find coordinates for θ in which no column's offset costs precision, and its intercept."""
+    jacobian, weight = moment.jacobian(rows), rows.shares()
+    given = [v for v in tree_leaves([rows.t, getattr(rows.x, "groups", rows.x)]) if v is not None]
+    coarse = moment.caller.dtype != torch.float64 or any(v.dtype == torch.float32 for v in given)
+    moment = moment.planned(
+        axes=lifting(_project(jacobian, None, weight), 1e-7 if coarse else 1e-13)
+    )
+    if not moment.plan.linear:
+        return moment
+    left = partial_out(torch.ones_like(weight)[:, None], moment.jacobian(rows)[:, 0], weight)
+    return moment.planned(intercept=bool(weight @ left.square() < 1e-8))
+
+
 def plan_parametric(moment: ModelMoment, data: FitData, features: Tensor | None) -> ModelMoment:
     """Give a parametric model its starting point, and its plan a yardstick for changes.
 
@@ -134,7 +154,7 @@ def plan_parametric(moment: ModelMoment, data: FitData, features: Tensor | None)
     rows, settings = data.train.rows, moment.settings
     phi = exempt = None
     if features is not None:
-        phi = orthonormal(features, rows.shares())
+        phi = orthonormal(features, rows.shares(), tolerance=EXACT)
     elif settings.estimator.instrumented:
         basis, ridge = data.scoring_basis(moment)
         phi = basis.whitened(moment.plan.units.instruments(rows), ridge)
@@ -159,4 +179,7 @@ def unit_coordinates(moment: ModelMoment, rows: Batch) -> Tensor:
     root = inverse_root(metric + (1e-4 * lengths + (lengths == 0)).diag())
     assert moment.plan.precision is not None
     values, vectors = torch.linalg.eigh(root.T @ moment.plan.precision @ root)
-    return root @ vectors / (values / values[-1].clamp_min(1e-300)).clamp_min(0.04).sqrt()
+    return (
+        moment.plan.to_parameters(root @ vectors)
+        / (values / values[-1].clamp_min(1e-300)).clamp_min(0.04).sqrt()
+    )

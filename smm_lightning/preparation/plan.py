@@ -101,7 +101,12 @@ class Plan:
     controlled: bool = False
     # The keys of the training rows that stand in for missing validation rows.
     held_out: Tensor | None = None
-    # The inverse covariance of a parametric estimate, roughly.
+    # Whether ψ is linear in the parameters, and if so whether it can shift by a constant.
+    linear: bool = False
+    intercept: bool = True
+    # P in θ = Pu, if columns far from zero make θ itself ill-conditioned. Jacobians are in u.
+    axes: Tensor | None = None
+    # The inverse covariance of a parametric estimate of u, roughly.
     precision: Tensor | None = None
     jackknife_share: float = 1.0
     adversary_forms: tuple[str, str] = ("float", "float")
@@ -113,6 +118,14 @@ class Plan:
     @property
     def wide(self) -> bool:
         return len(self.units.t_mean) > MAX_TREATMENTS
+
+    def to_parameters(self, moves: Tensor) -> Tensor:
+        """Turn moves of u, as columns, into moves of θ."""
+        return moves if self.axes is None else self.axes @ moves
+
+    def linear_instruments(self, u: Tensor) -> Tensor:
+        """Return z and x, with a constant if the model has one."""
+        return with_constant(u) if self.intercept else u + self.units.u_mean / self.units.u_scale
 
     def convert(
         self, batch: Batch, dtype: torch.dtype = torch.float64, *, training: bool = True

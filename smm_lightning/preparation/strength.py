@@ -9,6 +9,7 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.maths.kernels import kernel_map, median_bandwidth, spread
 from smm_lightning.maths.linalg import (
+    EXACT,
     cross,
     flat,
     orthonormal,
@@ -33,10 +34,16 @@ class Strength:
     identified: int
     # Montiel Olea and Pflueger's, which judges the bias of two-stage least squares.
     effective_f: float = 0.0
+    is_linear: bool = True
 
     def weakness(self) -> str | None:
         """Return a warning in plain words, if one is due."""
         f = min(self.f, self.robust_f)
+        if self.robust_f == math.inf:
+            return (
+                "The instruments predict the treatment exactly, as a copy of it would. The fit is "
+                "then least squares, which is causal only if the treatment itself was randomised."
+            )
         if f >= WEAK_F:
             return None
         return (
@@ -60,10 +67,10 @@ def coarseness(rows: Batch) -> str | None:
 def _canonical_f(t: Tensor, z: Tensor, x: Tensor, rows: Batch, columns: int) -> Strength:
     """The Cragg–Donald statistic, which for one treatment is the classical F."""
     weight = rows.shares()
-    x = orthonormal(x, weight)
+    x = orthonormal(x, weight, tolerance=EXACT) if x.shape[1] else x.new_zeros(len(x), 1)
     t, z = (orthonormal(partial_out(v, x, weight), weight, floor=1e-12) for v in (t, z))
     treatments, instruments = t.shape[1], z.shape[1]
-    freedom = len(t) - instruments - x.shape[1]
+    freedom = rows.units() - instruments - x.shape[1]
     if min(treatments, instruments, freedom) < 1:
         return Strength(0.0, 0.0, treatments, 0)
     _, correlations, directions = torch.linalg.svd(cross(z, t, weight), full_matrices=False)
@@ -76,11 +83,11 @@ def _canonical_f(t: Tensor, z: Tensor, x: Tensor, rows: Batch, columns: int) -> 
     noise = rows.covariance(weight[:, None] * z * (target - z @ slope))
     wald = float(slope.T @ torch.linalg.pinv(noise, hermitian=True) @ slope)
     robust = wald / max(instruments, treatments) if explained[weakest] < 1 - 1e-9 else math.inf
-    effective = float(slope.square().sum() / noise.trace()) * freedom / len(t)
+    effective = float(slope.square().sum() / noise.trace()) * freedom / rows.units()
     return Strength(float(f[weakest]), robust, treatments, int((f >= WEAK_F).sum()), effective)
 
 
-def instrument_strength(rows: Batch, *, linear: bool) -> Strength:
+def instrument_strength(rows: Batch, *, linear: bool, intercept: bool = True) -> Strength:
     """Measure the linear first stage; if that falls short and `linear` is off, a curved one."""
     units, weight = Units.of(rows, standardize=True), rows.shares()
     t, u = units.treatments(rows), units.instruments(rows)
@@ -88,8 +95,11 @@ def instrument_strength(rows: Batch, *, linear: bool) -> Strength:
     if t.shape[1] > MAX_TREATMENTS:
         t = t @ torch.linalg.svd(spread(t, 512), full_matrices=False)[2][:4].T
         columns = 1
+    if linear and not intercept:
+        u = u + units.u_mean / units.u_scale
+        return _canonical_f(flat(rows.t).double(), u[:, :columns], u[:, columns:], rows, columns)
     found = _canonical_f(t, z, with_constant(x), rows, columns)
-    if linear or (found.weakness() is None and found.identified == found.treatments):
+    if linear or (min(found.f, found.robust_f) >= WEAK_F and found.identified == found.treatments):
         return found
 
     def features(v: Tensor, rank: int) -> Tensor:
@@ -102,6 +112,8 @@ def instrument_strength(rows: Batch, *, linear: bool) -> Strength:
     phi = partial_out(features(u, 96), controls, weight)
     phi = phi @ principal_axes(phi, weight, 1e-10)[1][:, :_NONLINEAR_FEATURES]
     curved = _canonical_f(t, phi, controls, rows, columns)
-    best = curved if found.weakness() and curved.f > found.f else found
+    best = curved if min(found.f, found.robust_f) < WEAK_F and curved.f > found.f else found
     identified = max(found.identified, curved.identified)
-    return replace(best, treatments=found.treatments, identified=identified)
+    return replace(
+        best, treatments=found.treatments, identified=identified, is_linear=best is found
+    )

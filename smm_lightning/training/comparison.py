@@ -16,7 +16,8 @@ from smm_lightning.maths.shrinkage import soft_steps
 from smm_lightning.preparation.basis import Basis
 from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.law import even_uniforms
-from smm_lightning.preparation.moment import ModelMoment, chunk_size
+from smm_lightning.preparation.moment import ModelMoment
+from smm_lightning.wrapping.jacobian import chunk_size
 from smm_lightning.wrapping.networks import evaluating
 
 DRAWS = 6

@@ -234,8 +234,7 @@ class Game(Loop):
         """Whether the last `quiet` steps brought no progress, or moved by under `errors`."""
         if self.scorer:
             return self.steps - self.selection.progress_at >= quiet
-        assert self.plan.precision is not None
-        return self.selection.drift(self.steps - quiet, self.plan.precision) < errors
+        return self.selection.drift(self.steps - quiet, self.plan) < errors
 
     def converged(self) -> bool:
         if self.course:

@@ -25,6 +25,8 @@ from smm_lightning.wrapping.networks import clone, unwrap
 POOR_SHARE = 0.15
 # Among networks that the data cannot tell apart, the earlier one has drifted less.
 MARGIN = 0.5
+# A parametric model's start is exact, and is kept against the noise of later steps.
+PARAMETRIC_MARGIN = 0.1
 
 
 class Loop:
@@ -49,7 +51,9 @@ class Loop:
         self.plan, self.model = moment.plan, moment.caller.network
         self.first_stage = clone(unwrap(self.model)).eval().requires_grad_(False)
         self.frozen = moment.calling(replace(moment.caller, network=self.first_stage))
-        self.selection = Selection(self.model, recency, 0.0 if self.plan.parametric else MARGIN)
+        self.selection = Selection(
+            self.model, recency, PARAMETRIC_MARGIN if self.plan.parametric else MARGIN
+        )
         self.scorer = (
             None if scored is None else Scorer(moment, scored, *data.scoring_basis(moment))
         )

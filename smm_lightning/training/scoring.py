@@ -34,7 +34,8 @@ class Scorer:
         if controls.shape[1] > len(rows) // 3:
             controls = controls[:, : len(rows) // 3]
         self.controls = controls @ inverse_root(cross(controls, controls, self.weight))
-        self.leverage = self.weight.square() * self.phi[:, basis.own :].square().sum(1)
+        self.squares = self.weight * rows.unit_shares()
+        self.leverage = self.squares * self.phi[:, basis.own :].square().sum(1)
         self.leverage *= moment.plan.jackknife_share
         self.wide = moment.plan.wide and not moment.plan.parametric
         self.least_squares = not moment.settings.estimator.instrumented
@@ -43,7 +44,7 @@ class Scorer:
         psi = moment.evaluate(self.rows)
         psi = psi - self.controls @ cross(self.controls, psi, self.weight)
         squares = psi.square().sum(1)
-        total, noise = self.weight @ squares, self.weight.square() @ squares
+        total, noise = self.weight @ squares, self.squares @ squares
         value = moment_sum(self.phi, psi, self.weight).square().sum() - self.leverage @ squares
         if self.wide:
             # With many features the score is noisy, and a network would chase it below zero.

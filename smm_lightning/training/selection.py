@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from smm_lightning.maths.vectors import assign, flatten
+from smm_lightning.preparation.plan import Plan
 from smm_lightning.training.scoring import Score
 from smm_lightning.wrapping.networks import trainable
 
@@ -104,13 +105,15 @@ class Selection:
         if score.value < self.mark - PROGRESS * score.noise:
             self.mark, self.progress_at = score.value, step
 
-    def drift(self, since: float, precision: Tensor) -> float:
+    def drift(self, since: float, plan: Plan) -> float:
         """Return the most standard errors by which the estimate has moved after step `since`."""
         if not self.history or self.history[0][0] > since:
             return math.inf
         start = max(i for i, (step, _) in enumerate(self.history) if step <= since)
         moves = torch.stack([p for _, p in self.history[start:]]) - self.history[-1][1]
-        return float(((moves @ precision) * moves).sum(1).max().clamp_min(0).sqrt())
+        assert plan.precision is not None
+        moves = moves if plan.axes is None else torch.linalg.solve(plan.axes, moves.T).T
+        return float(((moves @ plan.precision) * moves).sum(1).max().clamp_min(0).sqrt())
 
     def state_dict(self) -> dict[str, Any]:
         live = self.snapshot()

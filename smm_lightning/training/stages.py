@@ -13,16 +13,17 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.errors import FitWarning
 from smm_lightning.maths import profiles
 from smm_lightning.maths.derivatives import parameter_gradients
-from smm_lightning.maths.linalg import cross, inverse_root
+from smm_lightning.maths.linalg import EXACT, cross, inverse_root
 from smm_lightning.maths.seeds import mix_seed
 from smm_lightning.maths.shrinkage import soft_steps
 from smm_lightning.maths.vectors import assign, flatten, unflatten
 from smm_lightning.preparation.basis import Basis, estimator_basis
 from smm_lightning.preparation.fit_data import FitData
-from smm_lightning.preparation.moment import ModelMoment, chunk_size, probe_signs
+from smm_lightning.preparation.moment import ModelMoment, probe_signs
 from smm_lightning.preparation.plan import Rows
 from smm_lightning.preparation.settings import KernelSettings
 from smm_lightning.training.loop import Loop
+from smm_lightning.wrapping.jacobian import chunk_size
 from smm_lightning.wrapping.networks import evaluating
 
 CACHE_VALUES = 2**26
@@ -181,6 +182,7 @@ class Stages(Loop):
             self._sample_features(),
             self.moment.jacobian(rows),
             rows.shares(),
+            rows.unit_shares(),
             self.weights,
             exempt,
         )
@@ -188,7 +190,9 @@ class Stages(Loop):
         for chunk in self._chunks():
             psi = self.frozen.evaluate(chunk.batch) - chunk.design[:, rank:] @ coefficients
             pull = profiles.leverage(chunk.design[:, :rank], self.weights, exempt) @ psi[:, :, None]
-            pulls.append(pull[:, :, 0] * (share * chunk.weight / self.total_weight)[:, None])
+            counts = chunk.batch.frequency_weight
+            unit = chunk.weight if counts is None else chunk.weight / counts.clamp_min(1)
+            pulls.append(pull[:, :, 0] * (share * unit / self.total_weight)[:, None])
         return pulls
 
     def _sample_features(self) -> Tensor:
@@ -293,10 +297,12 @@ class Stages(Loop):
         rows = self.data.train.rows
         jacobian, weight = self.moment.jacobian(rows), rows.shares()
         if not self.settings.estimator.instrumented:
-            return inverse_root(torch.einsum("nmp,n,nmq->pq", jacobian, weight, jacobian))
+            gram = torch.einsum("nmp,n,nmq->pq", jacobian, weight, jacobian)
+            return self.plan.to_parameters(inverse_root(gram))
         phi = self._sample_features()
         slopes = cross(phi, jacobian.flatten(1), weight).reshape(-1, jacobian.shape[2])
-        return self.ranks.first(inverse_root(slopes.T @ self.weights @ slopes, 1e-13))
+        root = inverse_root(slopes.T @ self.weights @ slopes, EXACT)
+        return self.ranks.first(self.plan.to_parameters(root))
 
     def _minimise(self, iterations: int) -> float:
         targets = self._targets()
@@ -365,8 +371,7 @@ class Stages(Loop):
             return self.steps - begun >= MIN_ROUNDS and self.course.is_over(self.steps)
         if self.scorer:
             return self.steps - self.selection.progress_at >= PATIENCE
-        assert self.plan.precision is not None
-        return self.steps > 1 and self.selection.drift(self.steps - 1, self.plan.precision) < errors
+        return self.steps > 1 and self.selection.drift(self.steps - 1, self.plan) < errors
 
     def done(self) -> bool:
         early = self.settings.stages is None and self._settled()
