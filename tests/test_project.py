@@ -106,6 +106,7 @@ BENCHMARKS = {
     "stability": "1e4",
     "inference": "hetero",
     "intervals": "experiment",
+    "warning_rates": "20 rows",
     "speed": "paper",
     "scale": "map/10000000",
 }

@@ -13,7 +13,7 @@ from smm_lightning import KernelSMMLitModule
 
 RELEASED = json.loads((ROOT / "tests" / "fixtures" / "signatures-f3e1244.json").read_text())
 # These now default to None, for a choice that is made from the data.
-NOW_CHOSEN = {"bootstrap_draws"}
+NOW_CHOSEN = {"bootstrap_draws", "separator", "decimal", "encoding"}
 
 
 @pytest.mark.parametrize("name", RELEASED)

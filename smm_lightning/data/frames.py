@@ -2,6 +2,8 @@
 
 import difflib
 import re
+import unicodedata
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +13,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.values import non_finite_error
+from smm_lightning.errors import FitWarning
 
 # Digits with signs, separators, a currency or a percent sign: "1,5", "1 200", "$3", "(4.5)", "7%".
 _NUMBER = re.compile(r"[-+−(<>$€£¥\s]*[.,]?\d[\d.,'’_\s]*([eE][-+]?\d+)?[-)%$€£¥\s]*")
@@ -33,13 +36,14 @@ def column(frame: Any, name: str) -> Any:
 
 
 def _label(value: Any) -> str:
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+    text = str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+    return unicodedata.normalize("NFC", text).strip()
 
 
 def labels(series: Any) -> np.ndarray:
     """Return a column's values as text, with None where one is missing or blank."""
     pairs = zip(series.to_list(), series.is_null().to_list(), strict=True)
-    texts = [None if null or v != v else _label(v).strip() or None for v, null in pairs]
+    texts = [None if null or v != v else _label(v) or None for v, null in pairs]
     return np.array(texts, dtype=object)
 
 
@@ -66,31 +70,50 @@ def _text_error(name: str, series: Any) -> ValueError:
     example = next(odd, texts[0] if texts else None)
     return ValueError(
         f"Column {name!r} holds numbers stored as text, such as {example!r}. Convert it to a "
-        "numeric type (check the file's decimal mark and missing-value code), or to a categorical "
-        "type if the values are labels."
+        "numeric type (check the file's decimal mark and missing-value code), or name it in "
+        "categorical= if the values are labels."
     )
 
 
-def _levels(name: str, series: Any) -> list[str] | None:
-    """Return a column's categories, or None if it is numeric."""
-    if _is_numeric(series):
+def is_missing(series: Any) -> np.ndarray:
+    return ~np.isfinite(_numbers(series)) if _is_numeric(series) else labels(series) == None  # noqa: E711
+
+
+def _warn_of_near_twins(name: Any, levels: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for level in levels:
+        key = re.sub(r"[\s_.,;:'’\"()/-]", "", unicodedata.normalize("NFKC", level).casefold())
+        if not _NUMBER.fullmatch(level) and key and (twin := seen.setdefault(key, level)) != level:
+            warnings.warn(
+                f"Column {name!r} has the labels {twin!r} and {level!r}, which differ only in "
+                "case or punctuation. They count as two; if they are one, spell them alike.",
+                FitWarning,
+                stacklevel=2,
+            )
+            return
+
+
+def _levels(name: str, series: Any, kept: np.ndarray, declared: bool) -> list[str] | None:
+    """Return a column's categories in the kept rows, or None if it is numeric."""
+    if _is_numeric(series) and not declared:
         return None
-    declared = series.dtype in (nw.Categorical, nw.Enum)
+    declared = declared or series.dtype in (nw.Categorical, nw.Enum)
     if not declared and series.dtype not in (nw.String, nw.Object):
         raise ValueError(f"Column {name!r} has type {series.dtype}. Convert it to numbers.")
-    values = [value for value in labels(series) if value is not None]
+    values = [value for value in labels(series)[kept] if value is not None]
     levels = sorted(set(values))
     numeric = {level for level in levels if _NUMBER.fullmatch(level)}
     if numeric and not declared:
         rows = sum(value in numeric for value in values)
         if 2 * len(numeric) >= len(levels) or 2 * rows >= len(values):
             raise _text_error(name, series)
-    if len(levels) > max(20, len(values) // 2):
+    if not declared and len(levels) > max(20, len(values) // 2):
         raise ValueError(
             f"Column {name!r} has {len(levels)} different labels in {len(values)} rows, such as "
             f"{levels[0]!r}, so it looks like an identifier, a date or numbers stored as text. "
-            "Convert it to numbers, or leave it out."
+            "Convert it to numbers, name it in categorical=, or leave it out."
         )
+    _warn_of_near_twins(name, levels)
     return levels
 
 
@@ -105,8 +128,12 @@ class ColumnEncoder:
         self.levels = levels
 
     @classmethod
-    def of(cls, frame: Any, names: Sequence[Any]) -> "ColumnEncoder":
-        return cls({name: _levels(name, column(frame, name)) for name in names})
+    def of(
+        cls, frame: Any, names: Sequence[Any], kept: np.ndarray, categorical: Sequence[Any]
+    ) -> "ColumnEncoder":
+        return cls(
+            {name: _levels(name, column(frame, name), kept, name in categorical) for name in names}
+        )
 
     @property
     def names(self) -> list[str]:
@@ -114,20 +141,23 @@ class ColumnEncoder:
         return [
             label
             for name, levels in self.levels.items()
-            for label in ([name] if levels is None else [f"{name}={v}" for v in levels[1:]])
+            for label in ([str(name)] if levels is None else [f"{name}={v}" for v in levels[1:]])
         ]
 
-    def blocks(self, frame: Any) -> dict[str, np.ndarray]:
-        """Return the encoded columns of each name."""
-        return {name: self._encode(name, column(frame, name)) for name in self.levels}
+    def blocks(self, frame: Any, kept: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """Return the encoded columns of each name. Rows that are not kept may have any label."""
+        return {name: self._encode(name, column(frame, name), kept) for name in self.levels}
 
-    def _encode(self, name: str, series: Any) -> np.ndarray:
+    def _encode(self, name: str, series: Any, kept: np.ndarray | None) -> np.ndarray:
         levels = self.levels[name]
         if levels is None:
             if not _is_numeric(series):
                 raise _text_error(name, series)
             return _numbers(series)[:, None]
-        return self.indicators(name, labels(series))
+        values = labels(series)
+        if kept is not None:
+            values[~kept] = None
+        return self.indicators(name, values)
 
     def indicators(self, name: Any, values: np.ndarray) -> np.ndarray:
         levels = self.levels[name] or []
@@ -136,16 +166,21 @@ class ColumnEncoder:
                 f"Column {name!r} has categories that the training data lacks: {unseen[:5]}. "
                 f"The known ones are {levels[:20]}."
             )
-        indicators = (values[:, None] == np.array(levels[1:], dtype=object)).astype(np.float64)
+        places = {level: index for index, level in enumerate(levels)}
+        codes = np.array([places.get(value, 0) for value in values])
+        indicators = (codes[:, None] == np.arange(1, len(levels))).astype(np.float64)
         indicators[[value is None for value in values]] = np.nan
         return indicators
 
 
 def encode(
-    encoders: dict[str, ColumnEncoder], frame: Any, where: str | None
+    encoders: dict[str, ColumnEncoder],
+    frame: Any,
+    where: str | None,
+    kept: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
     """Encode each role. If `where` is given, missing values are refused by column name."""
-    blocks = {role: encoder.blocks(frame) for role, encoder in encoders.items()}
+    blocks = {role: encoder.blocks(frame, kept) for role, encoder in encoders.items()}
     missing = {
         f"column {name!r}": rows
         for columns in blocks.values()

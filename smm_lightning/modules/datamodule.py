@@ -1,10 +1,8 @@
 """A LightningDataModule over arrays or a data frame."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
@@ -12,6 +10,7 @@ from torch import Tensor
 from smm_lightning.data import frames
 from smm_lightning.data.loader import RowLoader, Subset
 from smm_lightning.data.permutation import Permutation
+from smm_lightning.data.roles import Names, Roles, as_names
 from smm_lightning.data.table import Table
 from smm_lightning.errors import check_count
 
@@ -28,9 +27,11 @@ class IVDataModule(LightningDataModule):
         y: Outcomes.
         z: Instruments.
         x: Covariates: one array, or a mapping or tuple of arrays, which keep their dtypes.
-        weight: A weight of zero or more for each row.
+        weight: A sampling weight of zero or more for each row.
+        frequency_weights: The weights count equal units instead, as in collapsed data. No rows are
+            then held out, unless `val_data` is given.
         f_true: The noise-free f₀(t) of a simulation. It is used for reporting only.
-        cluster: A group label for each row, for clustered standard errors in `summarize`.
+        cluster: One or two group labels for each row, for clustered standard errors in `summarize`.
         batch_size: Rows per batch and device; by default 256, rising to 1024 for large data.
         val_fraction: Share of the rows held out for validation, unless `val_data` is given.
         val_data: Validation rows, as `(t, y, z)`, `(t, y, z, x)` or a mapping.
@@ -47,6 +48,7 @@ class IVDataModule(LightningDataModule):
         x: Any = None,
         *,
         weight: Any = None,
+        frequency_weights: bool = False,
         f_true: Any = None,
         cluster: Any = None,
         batch_size: int | None = None,
@@ -64,12 +66,17 @@ class IVDataModule(LightningDataModule):
         given = {"t": t, "y": y, "z": z, "x": x, "weight": weight, "f_true": f_true}
         table = Table({**given, "cluster": cluster}, drop_missing=drop_missing, where="the data")
         table.require_variation("z", "instrument z")
+        if frequency_weights:
+            table.count_by_weight()
+            val_fraction = 0
 
         def whole(data: Any, where: str) -> Subset | None:
             if data is None:
                 return None
             other = Table(data, drop_missing=drop_missing, where=where)
             _check_same_columns(table, other, where)
+            if frequency_weights and "weight" in other.arrays:
+                other.count_by_weight()
             return Subset(other, 0, len(other))
 
         held_out = (
@@ -88,60 +95,35 @@ class IVDataModule(LightningDataModule):
         cls,
         df: Any,
         *,
-        treatment: str | Sequence[str],
-        outcome: str | Sequence[str],
-        instruments: str | Sequence[str],
-        covariates: str | Sequence[str] = (),
-        weight: str | None = None,
-        cluster: str | None = None,
+        treatment: Names,
+        outcome: Names,
+        instruments: Names,
+        covariates: Names = (),
+        weight: Names = None,
+        cluster: Names = None,
+        categorical: Names = (),
         val_data: Any = None,
         test_data: Any = None,
         drop_missing: bool = False,
         **options: Any,
     ) -> "IVDataModule":
-        """Build from a pandas or polars frame. Columns keep the order given.
+        """Build from a pandas or polars frame. Each role takes a name, or a list in order.
 
-        Booleans become 0 and 1. Text and categorical columns become one indicator for each level
-        but the first. `val_data` and `test_data` may be frames. `options` go to the constructor.
+        Booleans become 0 and 1. Text, categorical columns and those named in `categorical` become
+        one indicator for each level but the first. `cluster` takes one column or two. `val_data`
+        and `test_data` may be frames. `options` go to the constructor.
         """
-        roles = {"t": treatment, "y": outcome, "z": instruments, "x": covariates}
-        names = {role: [v] if isinstance(v, str) else list(v) for role, v in roles.items()}
-        _check_roles(names)
-        names["weight"] = [] if weight is None else [weight]
-        encoders = {
-            role: frames.ColumnEncoder.of(frames.as_frame(df), columns)
-            for role, columns in names.items()
-            if columns
-        }
-        for role in encoders.keys() & {"y", "weight"}:
-            if labelled := [name for name, levels in encoders[role].levels.items() if levels]:
-                raise ValueError(f"Column {labelled[0]!r} must be numeric or boolean, not text.")
-
-        def arrays(data: Any, where: str) -> Any:
-            if data is None or isinstance(data, tuple | list | dict):
-                return data
-            frame = frames.as_frame(data)
-            encoded: dict[str, Any] = frames.encode(
-                encoders, frame, None if drop_missing else where
-            )
-            if weight is not None:
-                encoded["weight"] = encoded["weight"][:, 0]
-            if cluster is not None:
-                encoded["cluster"] = frames.labels(frames.column(frame, cluster))
-            return encoded
-
-        train = arrays(df, "the data frame")
-        for name, block in encoders["z"].blocks(frames.as_frame(df)).items():
-            if len(block) and len(np.unique(block[np.isfinite(block)])) < 2:
-                raise ValueError(f"The instrument {name!r} is constant. Leave it out.")
+        given = {"t": treatment, "y": outcome, "z": instruments, "x": covariates, "weight": weight}
+        names = {role: as_names(columns) for role, columns in given.items()}
+        roles = Roles(df, names, as_names(cluster), as_names(categorical), drop_missing)
         module = cls(
-            **train,
-            val_data=arrays(val_data, "val_data"),
-            test_data=arrays(test_data, "test_data"),
+            **roles.arrays(df, "the data frame"),
+            val_data=roles.arrays(val_data, "val_data"),
+            test_data=roles.arrays(test_data, "test_data"),
             drop_missing=drop_missing,
             **options,
         )
-        module.encoders = encoders
+        module.encoders = roles.encoders
         return module
 
     @property
@@ -195,20 +177,10 @@ class IVDataModule(LightningDataModule):
         return self._loader(self._test or Subset(table, 0, len(table)))
 
 
-def _check_roles(names: dict[str, list[str]]) -> None:
-    for role, argument in (("t", "treatment"), ("y", "outcome"), ("z", "instruments")):
-        if not names[role]:
-            raise ValueError(f"{argument} must name at least one column.")
-    used = [name for columns in names.values() for name in columns]
-    if repeated := [name for name in used if used.count(name) > 1]:
-        raise ValueError(
-            f"Column {repeated[0]!r} is named twice. Each column has one role; an exogenous "
-            "regressor belongs in covariates alone."
-        )
-
-
 def _check_same_columns(table: Table, other: Table, where: str) -> None:
-    for name in sorted({*table.arrays, *other.arrays} - {"weight", "f_true", "cluster"}):
+    for name in sorted(
+        {*table.arrays, *other.arrays} - {"weight", "frequency_weight", "f_true", "cluster"}
+    ):
         ours, theirs = (
             (source.arrays[name].shape[1:] or (1,)) if name in source.arrays else None
             for source in (table, other)
