@@ -26,6 +26,8 @@ from smm_lightning.preparation.plan import Plan, Rows
 from smm_lightning.wrapping.calling import apply_moment
 
 DRAWS = 8
+# A fit whose visible error exceeds this share of ψ gets a larger allowance for the rest, too.
+USUAL_MISFIT = 0.15
 
 
 class Linearised(NamedTuple):
@@ -143,8 +145,9 @@ class Debiased:
             # A network has absorbed some of its own rows' noise, which the others still show.
             sizes = [weight[m] @ residual[m].square() / weight[m].sum() for m in (unseen, ~unseen)]
             residual = residual.where(unseen, residual * (sizes[0] / sizes[1]).clamp(1, 4).sqrt())
+        size = noise.sqrt().maximum((slopes @ step).norm() / USUAL_MISFIT)
         return Linearised(
-            scale * step, scale * scores * residual[:, None], scale * noise.sqrt() * ridge @ inverse
+            scale * step, scale * scores * residual[:, None], scale * size * ridge @ inverse
         )
 
     def linearise(self, gradients: Tensor) -> Linearised:
