@@ -26,6 +26,10 @@ class EvaluationCallback(Callback):
     def active(self, trainer: Trainer) -> bool:
         return True
 
+    def has_enough(self, trainer: Trainer, parts: list[Any]) -> bool:
+        """Whether a loader's further batches can be skipped."""
+        return False
+
     def collect(self, module: Any, batch: Batch) -> Any:
         """Return what one batch contributes."""
         raise NotImplementedError
@@ -50,7 +54,9 @@ class EvaluationCallback(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if self.active(trainer):
+        if self.active(trainer) and not self.has_enough(
+            trainer, self._collected.get(dataloader_idx, [])
+        ):
             rows = as_batch(batch, getattr(pl_module, "batch_adapter", None))
             rows = without_padding(
                 rows, self._loaders(trainer)[dataloader_idx], batch_idx

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from lightning.pytorch import Trainer
 from torch import Tensor
 
 from smm_lightning.callbacks.evaluation import EvaluationCallback, caller_of
@@ -16,10 +17,14 @@ from smm_lightning.preparation.plan import Units
 from smm_lightning.wrapping.calling import apply_moment
 
 __all__ = ["MMRValidation"]
+# So that a fit's memory stays flat, its validation stops collecting after this many rows.
+FIT_ROWS = 2**16
 
 
 class MMRValidation(EvaluationCallback):
-    """Logs `val_mmr` and the whitened `val_violation` over the whole validation set.
+    """Logs `val_mmr` and the whitened `val_violation` over the validation set.
+
+    During `fit`, that is its first 65,536 rows or so.
 
     Outside `fit` it also logs the mean squared residual `val_mse`, and `val_causal_mse` if the
     batches have `"f_true"`. In `test` the names start with `test_`. The kernel sees instruments
@@ -40,6 +45,9 @@ class MMRValidation(EvaluationCallback):
             check_number("bandwidth", bandwidth)
         self.bandwidth, self.unbiased, self.hsic = bandwidth, unbiased, hsic
         self._kernels: dict[tuple[str, int], tuple[Tensor, Tensor, discrepancy.Gram]] = {}
+
+    def has_enough(self, trainer: Trainer, parts: list[Any]) -> bool:
+        return trainer.state.fn == "fit" and sum(map(len, parts)) * trainer.world_size >= FIT_ROWS
 
     def collect(self, module: Any, batch: Batch) -> Batch:
         prediction = caller_of(module)(batch.t, batch.x)

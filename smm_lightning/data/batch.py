@@ -38,7 +38,7 @@ class Batch:
     frequency_weight: Tensor | None = None
 
     def __len__(self) -> int:
-        return len(self.t)
+        return self.t.shape[0]
 
     def __getitem__(self, rows: Tensor | slice) -> "Batch":
         return Batch(**{name: value[rows] for name, value in self.columns().items()})

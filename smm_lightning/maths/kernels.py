@@ -50,19 +50,15 @@ def median_bandwidth(z: Tensor) -> float:
 
 
 def pivoted_cholesky(
-    z: Tensor, kernel: Kernel, *, tolerance: float, max_rank: int, unit_diagonal: bool = True
+    diagonal: Tensor, column_of: Callable[[int], Tensor], *, tolerance: float, max_rank: int
 ) -> tuple[Tensor, Tensor]:
-    """Factor the Gram matrix until no row misses more than `tolerance` of k(z, z).
+    """Factor a Gram matrix until no row misses more than `tolerance` of its diagonal.
 
     Returns:
         Φ of shape (n, r), and the indices of the r pivot rows.
     """
-    if unit_diagonal:
-        missing = z.new_ones(len(z))
-    else:
-        missing = torch.cat([kernel(block, block).diagonal() for block in z.split(256)])
-    largest = float(missing.max())
-    factor = z.new_empty(min(max_rank, len(z)), len(z))
+    missing, largest = diagonal, float(diagonal.max())
+    factor = diagonal.new_empty(min(max_rank, len(diagonal)), len(diagonal))
     pivots: list[int] = []
     for rank in range(len(factor)):
         worst = float(missing.max())
@@ -72,11 +68,11 @@ def pivoted_cholesky(
         # ties. So badly covered rows are drawn in proportion, along the golden-ratio sequence.
         odds = running_sum(missing * (missing >= 0.137 * worst))
         pivot = int(torch.searchsorted(odds, odds[-1] * ((rank + 1) * 0.6180339887 % 1)))
-        column = kernel(z, z[pivot : pivot + 1])[:, 0] - factor[:rank, pivot] @ factor[:rank]
+        column = column_of(pivot) - factor[:rank, pivot] @ factor[:rank]
         factor[rank] = column / missing[pivot].sqrt()
         missing = missing - factor[rank].square()
         pivots.append(pivot)
-    return factor[: len(pivots)].T, torch.tensor(pivots, dtype=torch.long, device=z.device)
+    return factor[: len(pivots)].T, torch.tensor(pivots, dtype=torch.long, device=factor.device)
 
 
 @dataclass
@@ -101,13 +97,18 @@ def kernel_map(
     kernel: Kernel | None = None,
 ) -> KernelMap:
     """Return features of the RBF kernel, or of `kernel`, with landmarks among the rows of z."""
-    factor, pivots = pivoted_cholesky(
-        z,
-        kernel or (lambda a, b: rbf(a, b, bandwidth)),
-        tolerance=tolerance,
-        max_rank=max_rank,
-        unit_diagonal=kernel is None,
+    scaled = (z - z.mean(0)) / bandwidth
+    halves = -0.5 * scaled.square().sum(1)
+
+    def column_of(pivot: int) -> Tensor:
+        if kernel:
+            return kernel(z, z[pivot : pivot + 1])[:, 0]
+        return torch.addmv(halves + halves[pivot], scaled, scaled[pivot]).clamp_(-200.0, 0.0).exp_()
+
+    diagonal = (
+        torch.cat([kernel(b, b).diagonal() for b in z.split(256)]) if kernel else z.new_ones(len(z))
     )
+    factor, pivots = pivoted_cholesky(diagonal, column_of, tolerance=tolerance, max_rank=max_rank)
     identity = torch.eye(len(pivots), dtype=z.dtype, device=z.device)
     mix = torch.linalg.solve_triangular(factor[pivots].T, identity, upper=True)
     return KernelMap(z[pivots], mix, bandwidth)

@@ -45,6 +45,6 @@ def effective_rows(weight: Tensor) -> float:
 
 def soft_steps(columns: Tensor, count: int = 7) -> Tensor:
     """Return standardised columns, then `count` smooth steps in each."""
-    knots = torch.linspace(-count / 2, count / 2, count, dtype=columns.dtype, device=columns.device)
-    steps = torch.sub(-knots, columns[:, :, None], alpha=-count / 5).tanh_()
+    knots = torch.linspace(count / 2, -count / 2, count, dtype=columns.dtype, device=columns.device)
+    steps = torch.add(knots, columns[:, :, None], alpha=count / 5).tanh_()
     return torch.cat([columns, steps.flatten(1)], 1)

@@ -210,7 +210,7 @@ class IVModule(LightningModule):
             moment = self._prepare(moment, data)
         plan = unpack(ranks.gather(pack(moment.plan))[0], ranks.device)
         self.record, self._data = Record(plan, seed=seed, callables=self._callables()), data
-        self.fitted_on = type(trainer.accelerator), ranks.device
+        self.fitted_on, data.jacobian = (type(trainer.accelerator), ranks.device), moment.known
         if encoders := getattr(getattr(trainer, "datamodule", None), "encoders", None):
             self.record.extras["columns"] = {role: e.levels for role, e in encoders.items()}
         if plan.precise:

@@ -32,7 +32,7 @@ class IVDataModule(LightningDataModule):
             then held out, unless `val_data` is given.
         f_true: The noise-free f₀(t) of a simulation. It is used for reporting only.
         cluster: One or two group labels for each row, for clustered standard errors in `summarize`.
-        batch_size: Rows per batch and device; by default 256, rising to 1024 for large data.
+        batch_size: Rows per batch and device; by default 256, rising to 4096 for large data.
         val_fraction: Share of the rows held out for validation, unless `val_data` is given.
         val_data: Validation rows, as `(t, y, z)`, `(t, y, z, x)` or a mapping.
         test_data: Test rows, in the same forms.
@@ -87,7 +87,8 @@ class IVDataModule(LightningDataModule):
         self._val = Subset(table, 0, held_out, order) if held_out else whole(val_data, "val_data")
         self._test = whole(test_data, "test_data")
         self.encoders: dict[str, frames.ColumnEncoder] = {}
-        self.batch_size = batch_size or min(max(256, len(self._train) // 64), 1024)
+        rows = len(self._train)
+        self.batch_size = batch_size or max(256, min(rows // 64, 1024), min(rows // 256, 4096))
         self.seed = seed
 
     @classmethod

@@ -31,6 +31,8 @@ class FitData:
     budget: float = math.inf
     brief: bool = False
     shows_progress: bool = False
+    # What `ModelMoment.known` held after the preparation.
+    jacobian: list[Any] = field(default_factory=list)
     # The user's `ExtraLoss`, if any.
     extra: Any = None
 

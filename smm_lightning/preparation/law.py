@@ -90,7 +90,7 @@ class Law:
         axes = [self.residuals(given.v)]
         if self.donor_means is not None:
             axes.append(self.means(given.mean))
-        return torch.cat([soft_steps(columns) for columns in axes], 1)
+        return soft_steps(axes[0]) if len(axes) == 1 else torch.cat(list(map(soft_steps, axes)), 1)
 
     def controls(self, given: Given) -> Tensor:
         """Return v's axes, then curves in them, all with mean zero given μ."""

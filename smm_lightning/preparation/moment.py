@@ -63,7 +63,7 @@ class ModelMoment:
         self.caller, self.moment_fn, self.plan, self.settings = caller, moment_fn, plan, settings
         self.scale = plan.moment_scale.to(caller.dtype)
         # A linear model's latest rows, and their Jacobian.
-        self._known: list[Any] = []
+        self.known: list[Any] = []
         self._steps: list[Tensor | None] = []
         for name, unit in (("gamma_t", plan.units.t_scale), ("gamma_y", plan.units.y_scale)):
             step = transport_step(settings.epsilon, getattr(settings, name), name)
@@ -90,7 +90,7 @@ class ModelMoment:
         """Return the same moment under a plan that also has these findings."""
         plan = replace(self.plan, **findings)
         other = ModelMoment(self.caller, self.moment_fn, plan, self.settings)
-        other._known = self._known
+        other.known = self.known
         return other
 
     def psi(self, t: Tensor, y: Tensor, x: Any) -> Tensor:
@@ -161,12 +161,12 @@ class ModelMoment:
 
     def jacobian(self, rows: Batch) -> Tensor:
         """Return ∂ψ/∂θ of shape (n, m, p), along the plan's axes."""
-        if self._known and self._known[0] is rows:
-            found = self._known[1]
+        if self.known and self.known[0] is rows:
+            found = self.known[1]
         else:
             found = parameter_jacobian(self.caller, self.residual, rows)
             if self.plan.linear and len(rows) > PROBE_ROWS:
-                self._known[:] = rows, found
+                self.known[:] = rows, found
         return found if self.plan.axes is None else found @ self.plan.axes
 
     def rescale_moment(self, rows: Batch) -> None:

@@ -74,6 +74,8 @@ def _descend(
 
 def _least_squares(moment: ModelMoment, rows: Batch) -> None:
     """Fit by least squares. A nonlinear model also tries other starts, to escape a bad basin."""
+    if moment.plan.linear:
+        return _descend(moment, rows, None)
     parameters, weight, few = trainable(moment.caller.network), rows.shares(), rows[:8]
     start, slopes = flatten(parameters), moment.jacobian(few)
     best, lowest = start, math.inf

@@ -1,6 +1,7 @@
 """What a fit learns from the data before it starts. A checkpoint stores all of it."""
 
-from dataclasses import dataclass, field, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -55,7 +56,11 @@ class Units:
 
     def treatments(self, rows: Batch) -> Tensor:
         """Return t, standardised."""
-        return (flat(rows.t) - self.t_mean) / self.t_scale.where(self.t_scale > 0, 1.0)
+        return (flat(rows.t) - self.t_mean) / self._divisor
+
+    @cached_property
+    def _divisor(self) -> Tensor:
+        return self.t_scale.where(self.t_scale > 0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -162,7 +167,10 @@ _STORED: dict[str, Any] = {
 def pack(item: Any) -> Any:
     """Turn a plan into dictionaries and tensors, which load with `weights_only=True`."""
     if is_dataclass(item):
-        return {"kind": type(item).__name__, **{k: pack(v) for k, v in vars(item).items()}}
+        return {
+            "kind": type(item).__name__,
+            **{f.name: pack(getattr(item, f.name)) for f in fields(item)},
+        }
     if isinstance(item, list):
         return [pack(part) for part in item]
     return item.clone() if isinstance(item, Tensor) else item

@@ -19,10 +19,7 @@ from smm_lightning.training.additions import Anchor, Controls, Damping, OwnGradi
 from smm_lightning.training.loop import Loop
 from smm_lightning.training.objective import TERMS, Objective, Turn
 from smm_lightning.training.player import Player
-
-MIN_STEPS = 2000
-PATIENCE = 1000
-PATIENCE_PER_ROOT = 9
+from smm_lightning.training.stopping import has_converged, is_done
 
 
 def scored_rows(moment: ModelMoment, data: FitData) -> Batch | None:
@@ -71,10 +68,8 @@ class Game(Loop):
         )
         self.light = Objective(live.stretched(0), None, adversary, self.ranks)
         self.objective, self.terms = self.full, dict[str, Tensor]()
-        self.controls, self.anchor = (
-            Controls(moment, data.train.rows),
-            Anchor(self.plan, settings, self.course),
-        )
+        self.controls = Controls(moment, data.train.rows)
+        self.anchor = Anchor(self.plan, settings, self.course)
         self.damping = Damping(self.plan, settings)
         self.own = (
             OwnGradient(live, self.frozen, adversary, data)
@@ -157,10 +152,8 @@ class Game(Loop):
 
     def _adversary_loss(self, turn: Turn, move: int) -> tuple[Tensor, Tensor]:
         h, weight = turn.h or self.objective.instrument(turn, move), turn.rows.weight
-        sums, turn.h = (
-            torch.stack(self.objective.adversary_terms(turn, h)).to(weight) @ weight,
-            None,
-        )
+        turn.h = None
+        sums = torch.stack(self.objective.adversary_terms(turn, h)).to(weight) @ weight
         return sums @ self.term_signs, torch.cat([sums, weight.sum(0, keepdim=True)])
 
     def _model_loss(self, turn: Turn) -> tuple[Tensor, Tensor]:
@@ -180,9 +173,8 @@ class Game(Loop):
         loss = loss.to(weight) @ weight
         if turn.seed[2] < len(self.raw):
             loss = loss + self.data.extra(self.raw[turn.seed[2]]) * weight.sum()
-        return loss, torch.cat(
-            [loss[None], self.controls.misfit(turn), weight.sum(0, keepdim=True)]
-        )
+        misfit = [self.controls.misfit(turn)] if self.plan.covariates else []
+        return loss, torch.cat([loss[None], *misfit, weight.sum(0, keepdim=True)])
 
     def play(self, batch: Batch, raw: Any, *, last: bool) -> dict[str, Tensor]:
         """Take in a batch; once enough have come, step both players and return the loss terms."""
@@ -230,29 +222,11 @@ class Game(Loop):
         for player in self.players:
             player.optimizer.state.clear()
 
-    def _settled(self, quiet: float, errors: float) -> bool:
-        """Whether the last `quiet` steps brought no progress, or moved by under `errors`."""
-        if self.scorer:
-            return self.steps - self.selection.progress_at >= quiet
-        return self.selection.drift(self.steps - quiet, self.plan) < errors
-
     def converged(self) -> bool:
-        if self.course:
-            return self.course.has_settled(self.steps)
-        return self.anchor.weight(self.steps) < 0.02 and self._settled(
-            max(100, self.steps / 5), 0.5
-        )
+        return has_converged(self, self.anchor.weight(self.steps))
 
     def done(self) -> bool:
-        if self.steps != self.reviewed:
-            return False
-        if self.course:
-            # More rows reveal fainter directions, which take longer to learn than to score.
-            least = (PATIENCE + PATIENCE_PER_ROOT * self.plan.rows**0.5) * (
-                self.course.phase == "moments"
-            )
-            return self.steps - self.restarted >= least and self.course.is_over(self.steps)
-        return self.steps >= MIN_STEPS and self._settled(max(PATIENCE, self.steps / 3), 0.15)
+        return self.steps == self.reviewed and is_done(self)
 
     def unfinished(self) -> str:
         return (

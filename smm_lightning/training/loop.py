@@ -49,6 +49,7 @@ class Loop:
     ) -> None:
         self.moment, self.data, self.ranks = moment, data, data.ranks
         self.plan, self.model = moment.plan, moment.caller.network
+        moment.known = data.jacobian
         self.first_stage = clone(unwrap(self.model)).eval().requires_grad_(False)
         self.frozen = moment.calling(replace(moment.caller, network=self.first_stage))
         self.selection = Selection(

@@ -1,32 +1,24 @@
 """The kernel training loop: the n-stage algorithm, with L-BFGS over streamed sums."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from smm_lightning.data.batch import Batch
-from smm_lightning.errors import FitWarning
 from smm_lightning.maths import profiles
 from smm_lightning.maths.derivatives import parameter_gradients
 from smm_lightning.maths.linalg import EXACT, cross, inverse_root
 from smm_lightning.maths.seeds import mix_seed
-from smm_lightning.maths.shrinkage import soft_steps
 from smm_lightning.maths.vectors import assign, flatten, unflatten
-from smm_lightning.preparation.basis import Basis, estimator_basis
 from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.moment import ModelMoment, probe_signs
-from smm_lightning.preparation.plan import Rows
 from smm_lightning.preparation.settings import KernelSettings
+from smm_lightning.training.chunks import Chunk, Chunks
 from smm_lightning.training.loop import Loop
-from smm_lightning.wrapping.jacobian import chunk_size
 from smm_lightning.wrapping.networks import evaluating
 
-CACHE_VALUES = 2**26
 # A network is scored after every round of this many iterations.
 ROUND = 20
 # The own gradient's weight beside the kernel's. Its round moves f by no more than the residual's
@@ -39,22 +31,6 @@ MOMENT_DECAY = 4
 PATIENCE = 10
 
 
-@dataclass
-class _Chunk:
-    """Rows with their weights, and their features φ beside their controls C."""
-
-    rows: Rows
-    design: Tensor
-
-    @property
-    def batch(self) -> Batch:
-        return self.rows.batch
-
-    @property
-    def weight(self) -> Tensor:
-        return self.rows.weight
-
-
 class _Targets(NamedTuple):
     """What a round holds fixed for one chunk: ψ_Δ − ψ, g(v), and t̃ with a goal for ψ there."""
 
@@ -62,22 +38,6 @@ class _Targets(NamedTuple):
     control: Tensor | float
     drawn: Tensor | None = None
     goal: Tensor | float = 0.0
-
-
-def shared_basis(moment: ModelMoment, data: FitData, settings: KernelSettings) -> Basis:
-    """Return the estimator's features, and warn if their rank was cut short at a cost."""
-    if "basis" not in data.cache:
-        rows = data.train.rows
-        u = moment.plan.units.instruments(rows)
-        data.cache["basis"] = basis = estimator_basis(settings, moment.plan, u, rows.shares())
-        if basis.cut > 0.3 * min(settings.ridge, 1e-2):
-            warnings.warn(
-                f"The kernel's rank reached max_rank={settings.max_rank} while its features still "
-                "mattered, which costs accuracy. Raise max_rank, bandwidth or reg.",
-                FitWarning,
-                stacklevel=2,
-            )
-    return data.cache["basis"]
 
 
 def jackknifes(moment: ModelMoment, settings: KernelSettings, complete: bool) -> bool:
@@ -95,50 +55,18 @@ class Stages(Loop):
         parametric = moment.plan.parametric
         scored = None if parametric else (data.validation or data.train).rows
         super().__init__(moment, data, None, scored)
-        self.settings, self.basis = settings, shared_basis(moment, data, settings)
-        self.rank, self.stage = self._features(self.plan.convert(data.train.rows[:1])).shape[1], 0
+        large = not data.train.complete and not data.extra
+        self.one_pass = self.plan.linear and settings.estimator.instrumented and large
+        self.settings, self.chunks = (
+            settings,
+            Chunks(moment, data, settings, keep=not self.one_pass),
+        )
+        self.basis, self.rank, self.stage = self.chunks.basis, self.chunks.rank, 0
         self.limit = settings.stages or 12
         self.jackknife = jackknifes(moment, settings, data.train.complete)
         # An epoch is a stage, so the Trainer's limit on steps says little here.
         if self.course:
             self.course.budget = self.limit * math.ceil(settings.max_iter / ROUND)
-
-    def _features(self, rows: Rows) -> Tensor:
-        """Return φ. Curves in the law's mean serve where z is too wide for a kernel."""
-        phi, law = self.basis(rows.u), self.plan.law
-        if law is None or rows.given is None:
-            return phi
-        return torch.cat([phi, soft_steps(law.means(rows.given.mean))], 1)
-
-    def _read(self) -> Iterator[_Chunk]:
-        sample, ranks = self.data.train, self.ranks
-        batches: Any = self.data.stream
-        if sample.complete:
-            size = 6720 if chunk_size(sample.rows) > 480 else 480
-            batches = [chunk[ranks.rank :: ranks.size] for chunk in sample.rows.split(size)]
-        for batch in filter(len, batches):
-            rows = self.plan.convert(batch)
-            design = torch.cat([self._features(rows), rows.controls], 1)
-            yield _Chunk(
-                rows._replace(u=rows.u[:, :0].clone(), controls=design[:, self.rank :]), design
-            )
-
-    def _chunks(self) -> Iterator[_Chunk]:
-        """Yield this rank's rows, from memory if they fit."""
-        cache = self.data.cache
-        if cache.get("chunks") is not None:
-            yield from cache["chunks"]
-            return
-        kept: list[_Chunk] | None = None if "chunks" in cache else []
-        values = 0
-        for chunk in self._read():
-            values += chunk.design.numel() + len(chunk.batch) * chunk.batch.width()
-            if kept is not None and (values <= CACHE_VALUES or self.data.train.complete):
-                kept.append(chunk)
-            else:
-                kept = None
-            yield chunk
-        cache["chunks"] = kept
 
     def _signs(self, index: int) -> Any:
         return probe_signs(mix_seed(self.settings.seed, index), self.ranks)
@@ -147,9 +75,26 @@ class Stages(Loop):
         """Set W = (G + ridge)⁻¹ and the other constants of a stage, in one pass."""
         rank, outcomes, rows = self.rank, len(self.plan.moment_scale), self.data.train.rows[:1]
         width = self.plan.convert(rows).controls.shape[1]
-        shapes = [(), (), (rank * outcomes,) * 2, (rank + width, width), (width, outcomes)]
+        shapes: list[tuple[int, ...]] = [
+            (),
+            (),
+            (rank * outcomes,) * 2,
+            (rank + width, width),
+            (width, outcomes),
+        ]
+        count = sum(p.numel() for p in self.selection.parameters)
+        shapes.append((rank + width, outcomes, 1 + count) if self.one_pass else ())
         sums = [self.basis.values.new_zeros(shape) for shape in shapes]
-        for chunk in self._chunks():
+        for chunk in self.chunks:
+            if self.one_pass:
+                both = torch.cat(
+                    [
+                        self.moment.evaluate(chunk.batch)[:, :, None],
+                        self.moment.jacobian(chunk.batch),
+                    ],
+                    2,
+                )
+                sums[5] += cross(chunk.design, both.flatten(1), chunk.weight).view_as(sums[5])
             metric, controls = self.frozen.kernel_metric(chunk.batch), chunk.design[:, rank:]
             sums[0] += chunk.weight.sum()
             sums[1] += chunk.weight @ metric.diagonal(dim1=1, dim2=2).mean(1)
@@ -159,7 +104,7 @@ class Stages(Loop):
                 sums[4] += cross(controls, self.frozen.evaluate(chunk.batch), chunk.weight)
         total = self.ranks.sum(flatten(sums))
         self.total_weight = float(total[0])
-        _, size, gram, overlap, loadings = unflatten(total / total[0], sums)
+        _, size, gram, overlap, loadings, self.linear_sums = unflatten(total / total[0], sums)
         if not total.isfinite().all():
             self._diverged()
         # Scaling R to the units of mean ψ² lets one anchor and one decay serve every objective.
@@ -175,11 +120,22 @@ class Stages(Loop):
         self.coefficients = self.fit_controls @ loadings
         self.own = self._own_pulls(self.coefficients) if self.jackknife else []
 
+    def _solve_linear(self) -> float:
+        """Minimise R from the stage's sums, which for a linear model hold all of it."""
+        sums, parameters = self.linear_sums.flatten(1), self.selection.parameters
+        sums = sums[: self.rank] - self.overlap @ self.fit_controls @ sums[self.rank :]
+        moments, slopes = sums.view(len(self.weights), -1).tensor_split([1], 1)
+        root = inverse_root(slopes.T @ self.weights @ slopes, EXACT)
+        move = -root @ root.T @ slopes.T @ self.weights @ moments
+        moved = flatten(parameters) + self.ranks.first(self.plan.to_parameters(move))[:, 0]
+        assign(parameters, unflatten(moved, parameters))
+        return float(profiles.profile((moments + slopes @ move)[:, 0], self.weights))
+
     def _own_pulls(self, coefficients: Tensor) -> list[Tensor]:
         """Return the part of each row's adversary that its own first-stage residual causes."""
         rows, rank, exempt = self.data.train.rows, self.rank, self.basis.own
         share = profiles.jackknife_share(
-            self._sample_features(),
+            self.chunks.sample_features(),
             self.moment.jacobian(rows),
             rows.shares(),
             rows.unit_shares(),
@@ -187,19 +143,13 @@ class Stages(Loop):
             exempt,
         )
         pulls = []
-        for chunk in self._chunks():
+        for chunk in self.chunks:
             psi = self.frozen.evaluate(chunk.batch) - chunk.design[:, rank:] @ coefficients
             pull = profiles.leverage(chunk.design[:, :rank], self.weights, exempt) @ psi[:, :, None]
             counts = chunk.batch.frequency_weight
             unit = chunk.weight if counts is None else chunk.weight / counts.clamp_min(1)
             pulls.append(pull[:, :, 0] * (share * unit / self.total_weight)[:, None])
         return pulls
-
-    def _sample_features(self) -> Tensor:
-        if "features" not in self.data.cache:
-            u = self.plan.units.instruments(self.data.train.rows)
-            self.data.cache["features"] = self.basis(u)
-        return self.data.cache["features"]
 
     def _diverged(self) -> None:
         self.losses += math.nan
@@ -209,7 +159,7 @@ class Stages(Loop):
     def _targets(self) -> list[_Targets]:
         """Fix a round's targets. At its start, (ψ(t̃) − goal)²/2 has the model's own gradient."""
         course, targets = self.course, []
-        for index, chunk in enumerate(self._chunks() if course else ()):
+        for index, chunk in enumerate(self.chunks if course else ()):
             assert course is not None
             control = course.function(chunk.rows.given) if course.function else 0.0
             psi = self.moment.smoothed(chunk.batch, self._signs(index)).total()
@@ -226,13 +176,13 @@ class Stages(Loop):
 
     def _loss_and_gradient(self, targets: list[_Targets]) -> tuple[Tensor, Tensor]:
         """Return the objective and its gradient: one pass for the sums, one with h held fixed."""
-        parameters, rank, cached = self.selection.parameters, self.rank, self.data.cache["chunks"]
+        parameters, rank = self.selection.parameters, self.rank
         instrumented, course = self.settings.estimator.instrumented, self.course
         anchor = course.anchor(self.steps) if course else float(not instrumented)
         controlling = course is not None and course.phase == "control"
-        alone = cached is not None and len(cached) == 1
+        alone = self.chunks.is_single()
 
-        def residual(index: int, chunk: _Chunk) -> tuple[Tensor, Tensor]:
+        def residual(index: int, chunk: Chunk) -> tuple[Tensor, Tensor]:
             """Return the moment, and the anchor's gap."""
             if not targets:
                 psi = self.moment.smoothed(chunk.batch, self._signs(index)).total().double()
@@ -245,7 +195,7 @@ class Stages(Loop):
         if controlling and not width:
             return self._least_squares(lambda index, chunk: residual(index, chunk)[0])
         sums = [self.overlap.new_zeros(shape) for shape in ((rank + width, outcomes), (), ())]
-        for index, chunk in enumerate(self._chunks()):
+        for index, chunk in enumerate(self.chunks):
             with torch.set_grad_enabled(alone):
                 psi, gap = residual(index, chunk)
             weighted = chunk.weight[:, None] * psi.detach()
@@ -261,7 +211,7 @@ class Stages(Loop):
         dual = torch.cat([dual, -self.fit_controls @ self.overlap.T @ dual - anchor * coefficients])
         # The last entry is the own gradient's part of the loss.
         total = self.overlap.new_zeros(sum(p.numel() for p in parameters) + 1)
-        for index, chunk in enumerate(self._chunks()):
+        for index, chunk in enumerate(self.chunks):
             if not alone:
                 psi, gap = residual(index, chunk)
             h = chunk.design @ dual + anchor * gap - (self.own[index] if self.own else 0)
@@ -274,11 +224,11 @@ class Stages(Loop):
         total = self.ranks.sum(total)
         return loss / 2 - own + total[-1], total[:-1]
 
-    def _least_squares(self, residual: Callable[[int, _Chunk], Tensor]) -> tuple[Tensor, Tensor]:
+    def _least_squares(self, residual: Callable[[int, Chunk], Tensor]) -> tuple[Tensor, Tensor]:
         """Return half a residual's mean square and its gradient, which take only one pass."""
         parameters = self.selection.parameters
         total = self.overlap.new_zeros(sum(p.numel() for p in parameters) + 1)
-        for index, chunk in enumerate(self._chunks()):
+        for index, chunk in enumerate(self.chunks):
             part = chunk.weight @ residual(index, chunk).square().sum(1) / (2 * self.total_weight)
             total += flatten([*parameter_gradients(part, parameters), part])
         total = self.ranks.sum(total)
@@ -299,7 +249,7 @@ class Stages(Loop):
         if not self.settings.estimator.instrumented:
             gram = torch.einsum("nmp,n,nmq->pq", jacobian, weight, jacobian)
             return self.plan.to_parameters(inverse_root(gram))
-        phi = self._sample_features()
+        phi = self.chunks.sample_features()
         slopes = cross(phi, jacobian.flatten(1), weight).reshape(-1, jacobian.shape[2])
         root = inverse_root(slopes.T @ self.weights @ slopes, EXACT)
         return self.ranks.first(self.plan.to_parameters(root))
@@ -357,7 +307,11 @@ class Stages(Loop):
             self._reweight()
             size = max_iter if self.plan.parametric else ROUND
             for done in range(0, max_iter, size):
-                loss = self._minimise(min(size, max_iter - done))
+                loss = (
+                    self._solve_linear()
+                    if self.one_pass
+                    else self._minimise(min(size, max_iter - done))
+                )
                 self.steps += 1
                 self.review()
                 if self.settings.stages is None and self._settled():

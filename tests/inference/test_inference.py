@@ -225,3 +225,14 @@ def test_a_network_gets_effects_but_no_parameter_errors(make, limit):
 @pytest.mark.parametrize("freedom", [4, 19, math.inf])
 def test_critical_values_match_scipy(freedom):
     assert critical_value(0.95, freedom) == pytest.approx(stats.t.ppf(0.975, freedom), rel=3e-3)
+
+
+def test_a_sample_of_large_data_gives_the_errors_of_all_rows(monkeypatch):
+    data = datamodule(4000, val_fraction=0)
+    module = fit(KernelSMMLitModule(linear()), data)
+    expected = summarize(module, data).std_errors
+    for owner in ("sample", "summary", "doubts"):
+        monkeypatch.setattr(f"smm_lightning.inference.{owner}.MAX_ROWS", 1000)
+    sampled = summarize(module, data)
+    torch.testing.assert_close(sampled.std_errors, expected, rtol=0.1, atol=0)
+    assert "sample of 1,000 rows" in str(sampled)

@@ -5,12 +5,12 @@ import torch
 from helpers import assert_same_weights, datamodule, fit, linear, mlp
 
 from smm_lightning import FitWarning, KernelSMMLitModule, SMMLitModule, tune
-from smm_lightning.training import stages
+from smm_lightning.training import chunks
 
 
 def test_the_papers_kernel_grid_shares_its_features(monkeypatch, capsys):
-    built, original = [], stages.estimator_basis
-    monkeypatch.setattr(stages, "estimator_basis", lambda *a: built.append(a) or original(*a))
+    built, original = [], chunks.estimator_basis
+    monkeypatch.setattr(chunks, "estimator_basis", lambda *a: built.append(a) or original(*a))
     result = tune(KernelSMMLitModule(linear()), datamodule())
     assert len(built) == 1
     assert "12/12" in capsys.readouterr().err

@@ -288,3 +288,24 @@ def test_an_adversary_needs_one_output_per_moment():
 def test_a_hyperparameter_out_of_range_is_named(kind, bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         kind(linear(), **bad)
+
+
+def test_a_start_that_is_the_answer_ends_early():
+    module = fit(SMMLitModule(linear()), datamodule(2000, val_fraction=0))
+    assert module.trainer.global_step < 400
+    assert module.record.converged
+    assert module.model.weight.item() == pytest.approx(
+        two_stage(confounded(2000))[0].item(), abs=0.01
+    )
+
+
+def test_transport_on_a_share_of_the_steps_keeps_its_mean():
+    class Look(Callback):
+        def on_train_batch_end(self, trainer, module, *_):
+            full = module.engine.objective is module.engine.full
+            sizes.append(float(module.engine.full.live._steps[0] ** 2) * full)
+
+    sizes, module = [], SMMLitModule(linear())
+    fit(module, datamodule(), max_steps=400, callbacks=[Look()])
+    assert sizes.count(0) > 300
+    assert np.mean(sizes) == pytest.approx(1e-3 * module.plan.units.t_scale.item() ** 2, rel=0.3)

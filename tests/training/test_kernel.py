@@ -8,6 +8,7 @@ from torch import nn
 
 from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule
 from smm_lightning.functional import kernel_smm_profile
+from smm_lightning.training.stages import Stages
 
 N = 60
 ROWS = confounded(N, dtype=torch.float64)
@@ -109,7 +110,7 @@ def test_streaming_gives_the_same_as_holding_the_rows(monkeypatch):
     )
     held = fitted(linear(), rows, 5000, **options)
     monkeypatch.setattr("smm_lightning.data.sample.SAMPLE_ROWS", 3000)
-    monkeypatch.setattr("smm_lightning.training.stages.CACHE_VALUES", 0)
+    monkeypatch.setattr("smm_lightning.training.chunks.CACHE_VALUES", 0)
     assert_same_weights(held, fitted(linear(), rows, 5000, **options), 1e-5)
 
 
@@ -137,3 +138,17 @@ def test_a_nonlinear_model_escapes_a_bad_start():
     model.theta.data = torch.tensor([-6.6, -8.0, -4000.0, 1.7])
     fit(KernelSMMLitModule(model), IVDataModule(**rows, val_fraction=0))
     assert (model(rows["t"]) - rows["f_true"]).square().mean() < 1.5
+
+
+def test_one_pass_of_sums_solves_a_linear_model_with_covariates(monkeypatch):
+    rows, x = confounded(3000, dtype=torch.float64), torch.randn(3000, 1).double()
+    rows = {
+        "t": rows["t"] + x**2,
+        "y": torch.cat([rows["y"] + 3 * x**2, x - rows["t"]], 1),
+        "z": rows["z"],
+        "x": x,
+    }
+    monkeypatch.setattr("smm_lightning.data.sample.SAMPLE_ROWS", 1000)
+    solved = fitted(linear(2, 2), rows, 1000, stages=2)
+    monkeypatch.setattr(Stages, "_solve_linear", lambda loop: loop._minimise(100))
+    assert_same_weights(solved, fitted(linear(2, 2), rows, 1000, stages=2), 1e-6)
