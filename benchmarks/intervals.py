@@ -14,8 +14,7 @@ import torch
 from benchmarks import stress_designs
 from benchmarks.estimators import build, trainer
 from benchmarks.harness import run
-from benchmarks.stress import model_for
-from benchmarks.stress_designs import Draws, design
+from benchmarks.stress_designs import Draws, design, model_for
 from smm_lightning import IVDataModule, summarize
 from smm_lightning.datasets import network_iv
 

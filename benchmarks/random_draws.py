@@ -8,7 +8,7 @@ import statistics
 from benchmarks.estimators import build, fit_and_score
 from benchmarks.harness import run
 from benchmarks.random_designs import RandomDesign
-from benchmarks.stress import model_for
+from benchmarks.stress_designs import model_for
 from smm_lightning import IVDataModule
 
 METHODS = ("Neural-SMM", "Neural-SMM, no control variate", "least squares, Adam")

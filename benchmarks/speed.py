@@ -1,19 +1,17 @@
 """The cost of a Neural-SMM step under the Trainer. Each seed times ours beside its baseline."""
 
-import torch
 from torch import nn
 
 from benchmarks.baselines import HandWritten, LeastSquares
-from benchmarks.estimators import error, mlp, split, trainer
+from benchmarks.estimators import mlp, split
 from benchmarks.harness import run
 from benchmarks.timing import in_fresh_process, step_milliseconds, wide_rows
 from smm_lightning import IVDataModule, SMMLitModule
 from smm_lightning.datasets import network_iv
 
-WIDE = [("SiLU", 16), ("ReLU", 16), ("SiLU", 128), ("SiLU", 784), ("SiLU, compiled", 16)]
+WIDE = [("SiLU", 16), ("SiLU, moments alone", 16), ("SiLU", 128), ("SiLU", 784)]
 PAPER = [("paper's networks", baseline) for baseline in ("hand-written", "dense")]
 BATCHES = [("batch", size) for size in (1024, 4096, 16384, 65536)]
-EARLY = [("error after 1,000 steps", function) for function in ("sin", "abs", "step", "linear")]
 
 
 def wide(name, inputs, quick):
@@ -21,8 +19,7 @@ def wide(name, inputs, quick):
         return mlp(inputs, 256, 256, 256, 1, activation=getattr(nn, name.split(",")[0]))
 
     data = IVDataModule(**wide_rows(20 * 1024, inputs), batch_size=1024)
-    compiled, epochs = "compiled" in name and not quick, 1 if quick else 7
-    ours = SMMLitModule(torch.compile(model()) if compiled else model())
+    ours, epochs = SMMLitModule(model(), control_variate="alone" not in name), 1 if quick else 12
     return [step_milliseconds(m, data, epochs) for m in (ours, LeastSquares(model()))]
 
 
@@ -46,11 +43,6 @@ def one_batch_size(size):
 def measure(row, column, seed, quick):
     if row == "batch":
         return in_fresh_process(one_batch_size, 64 if quick else column)
-    if (row, column) in EARLY:
-        data, test = split(network_iv, seed, function=column)
-        module, data.batch_size = SMMLitModule(mlp(1, 20, 3, 1), mlp(1, 50, 20, 1)), 200
-        trainer(max_steps=2 if quick else 1000).fit(module, data)
-        return {"error": error(module, test)}
     ours, theirs = (
         paper(column, seed, quick) if (row, column) in PAPER else wide(row, column, quick)
     )
@@ -61,7 +53,6 @@ def main():
     cases = {
         **dict.fromkeys(WIDE + PAPER, 3),
         **dict.fromkeys(BATCHES, 1),
-        **dict.fromkeys(EARLY, 5),
     }
     run("speed", __doc__, cases, measure)
 

@@ -3,29 +3,15 @@
 from benchmarks import stress_designs
 from benchmarks.estimators import build, fit_and_score
 from benchmarks.harness import run
-from smm_lightning import IVDataModule, StandardizedMLP
+from benchmarks.stress_designs import ROWS, model_for
+from smm_lightning import IVDataModule
 
-ROWS = {
-    "no_effect": 50_000,
-    "scaled": 4000,
-    "tian_c": 10_000,
-    "polygenic": 50_000,
-    "wide": 10_000,
-    "items": 12_500,
-    "text": 4800,
-}
 LARGE = ("Neural-SMM, no control variate", "scaled, 200,000 rows")
 CASES = {
     **{("Neural-SMM", name): 5 for name in ROWS},
     **{("Kernel-SMM", name): 3 for name in ROWS if name != "text"},
     LARGE: 5,
 }
-
-
-def model_for(name, rows):
-    if name in ("items", "text"):
-        return stress_designs.ItemModel() if name == "items" else stress_designs.TextModel()
-    return StandardizedMLP(sum(rows[role].shape[1] for role in "tx" if role in rows))
 
 
 def measure(method, name, seed, quick):

@@ -6,6 +6,8 @@ Each maps (rows, seed) to "t", "y", "z", "f_true" and perhaps "x".
 import torch
 from torch import nn
 
+from smm_lightning import StandardizedMLP
+
 
 class Draws:
     """Columns of random numbers from one seeded stream."""
@@ -125,3 +127,20 @@ class TextModel(nn.Module):
         words = x.long()
         summary = self.bert(words, attention_mask=(words > 0).long()).last_hidden_state[:, 0]
         return self.head(torch.cat([t, summary], 1))
+
+
+ROWS = {
+    "no_effect": 50_000,
+    "scaled": 4000,
+    "tian_c": 10_000,
+    "polygenic": 50_000,
+    "wide": 10_000,
+    "items": 12_500,
+    "text": 4800,
+}
+
+
+def model_for(name, rows):
+    if name in ("items", "text"):
+        return ItemModel() if name == "items" else TextModel()
+    return StandardizedMLP(sum(rows[role].shape[1] for role in "tx" if role in rows))

@@ -1,18 +1,16 @@
 """Measuring time and memory."""
 
-import statistics
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
-from itertools import pairwise
 from multiprocessing import get_context
 from pathlib import Path
 
 import torch
-from lightning.pytorch import Callback
 
 from benchmarks.estimators import trainer
 from benchmarks.harness import quiet
+from benchmarks.workloads import Clock
 
 
 def wide_rows(n, width=16):
@@ -21,23 +19,10 @@ def wide_rows(n, width=16):
     return {"t": t, "y": t[:, :1].sin() + u, "z": z}
 
 
-class _Clock(Callback):
-    def __init__(self):
-        self.marks = []
-
-    def on_train_epoch_start(self, trainer, module):
-        self.marks.append(time.perf_counter())
-
-    on_train_end = on_train_epoch_start
-
-
 def step_milliseconds(module, data, epochs, **options):
-    """Return the median epoch's time per batch, with everything that happens between steps."""
-    clock = _Clock()
-    fit = trainer(max_epochs=epochs, callbacks=[clock], **options)
-    fit.fit(module, data)
-    spans = [after - before for before, after in pairwise(clock.marks)]
-    return 1000 * statistics.median(spans) / fit.num_training_batches
+    clock = Clock()
+    trainer(max_epochs=epochs, callbacks=[clock], **options).fit(module, data)
+    return clock.milliseconds
 
 
 def seconds(function):
@@ -46,30 +31,32 @@ def seconds(function):
     return time.perf_counter() - start
 
 
-def _megabytes(field):
+def megabytes(field):
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
 
 
-def _watched(seed, function, *arguments):
-    quiet()
-    torch.manual_seed(seed)
-    readings, done = [_megabytes("RssAnon")], threading.Event()
+def _watched(function, *arguments):
+    """Return a function's figures, with the memory that it added and its process's peak (Linux)."""
+    readings, done = [megabytes("RssAnon")], threading.Event()
 
     def watch():
         while not done.wait(0.005):
-            readings.append(_megabytes("RssAnon"))
+            readings.append(megabytes("RssAnon"))
 
     threading.Thread(target=watch, daemon=True).start()
     figures = function(*arguments)
     done.set()
-    return {**figures, "added MB": max(readings) - readings[0], "peak MB": _megabytes("VmHWM")}
+    return {**figures, "added MB": max(readings) - readings[0], "peak MB": megabytes("VmHWM")}
+
+
+def _seeded(seed, function, *arguments):
+    quiet()
+    torch.manual_seed(seed)
+    return _watched(function, *arguments)
 
 
 def in_fresh_process(function, *arguments):
-    """Return a function's figures, with the memory that it added and its process's peak (Linux).
-
-    The first leaves out pages of mapped files, which the system takes back when it needs them.
-    """
+    """Watch a function in a process of its own. Added memory leaves out pages of mapped files."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(_watched, torch.initial_seed(), function, *arguments).result()
+        return pool.submit(_seeded, torch.initial_seed(), function, *arguments).result()

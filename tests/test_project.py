@@ -108,7 +108,7 @@ BENCHMARKS = {
     "intervals": "experiment",
     "warning_rates": "20 rows",
     "speed": "paper",
-    "scale": "map/10000000",
+    "scale": "levels",
 }
 
 
