@@ -18,7 +18,8 @@ from benchmarks.stress_designs import Draws, design, model_for
 from smm_lightning import IVDataModule, summarize
 from smm_lightning.datasets import network_iv
 
-PEER_SEEDS = 20
+# `pynpiv` runs on every tenth seed.
+PEER_EVERY = 10
 
 
 def experiment(n, seed):
@@ -57,7 +58,7 @@ def _network_iv(function):
 # Each design's generator, its rows, its average derivative or effect, and its curve for a band.
 DESIGNS = {
     "NetworkIV (abs)": (_network_iv("abs"), 1000, 0.0, torch.abs),
-    "no_effect": (stress_designs.no_effect, 3000, 0.0, None),
+    "no_effect": (stress_designs.no_effect, 2000, 0.0, None),
     "scaled": (stress_designs.scaled, 2000, math.exp(-1.01 / 2) * math.sin(3) / 3, torch.sin),
     "tian_c": (stress_designs.tian_c, 2000, -0.5, lambda t: t**2 / 10),
     # The mean sign of t, from 20 million draws.
@@ -81,7 +82,7 @@ def peer_width(rows, grid):
 
 def measure(method, name, seed, quick):
     generate, count, truth, curve = DESIGNS[name]
-    rows = generate(count, 100_000 + seed)
+    rows = generate(count, 200_000 + seed)
     module, data = build(method, model_for(name, rows)), IVDataModule(**rows, seed=seed)
     trainer(fast_dev_run=quick).fit(module, data)
     summary = summarize(module, data)
@@ -98,7 +99,7 @@ def measure(method, name, seed, quick):
         band = summary.band(grid)
         figures["band holds"] = bool(((band.low <= curve(grid)) & (curve(grid) <= band.high)).all())
         figures["band width"] = (band.high - band.low).median().item()
-        if seed < PEER_SEEDS and method == "Kernel-SMM" and importlib.util.find_spec("npiv"):
+        if seed % PEER_EVERY == 0 and method == "Kernel-SMM" and importlib.util.find_spec("npiv"):
             figures["pynpiv's width"] = peer_width(rows, grid)
             figures["width against pynpiv"] = figures["band width"] / figures["pynpiv's width"]
     return figures

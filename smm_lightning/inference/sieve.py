@@ -22,13 +22,13 @@ from smm_lightning.wrapping.networks import evaluating
 # The level, the slopes in t and the part of x that moves t are left to the data alone.
 FREE = 100.0
 # A smooth error in each treatment: its size, and its length in standard deviations of t.
-CURVE, LENGTH = 0.6, 1.5
+CURVE, LENGTH = 1.3, 1.2
 # The same for a finer error beside it.
-DETAIL, DETAIL_LENGTH = 0.18, 0.6
+DETAIL, DETAIL_LENGTH = 0.11, 0.6
 # The share of the fit's own wiggles, beyond the smooth error's reach, that may be spurious.
 WIGGLES = 0.5
-# Errors along the model's last features, and slopes that vary with x, in total each.
-OWN, VARYING = 0.25, 0.25
+# Errors along the model's last features, in the level given x, and in slopes that vary with x.
+OWN, LEVELS, VARYING = 0.25, 0.6, 0.25
 MAX_FEATURES = 24
 
 
@@ -99,5 +99,5 @@ class Sieve:
             given = self.covariates(x) if covariates is None else covariates
             usual, axes = given[:, : scaled.shape[1]], given[:, scaled.shape[1] :]
             varying = ((scaled - usual)[:, :, None] * given[:, None, :]).flatten(1)
-            parts += [FREE * usual, CURVE * soft_steps(usual, 3), CURVE * axes, VARYING * varying]
+            parts += [FREE * usual, LEVELS * soft_steps(usual, 3), LEVELS * axes, VARYING * varying]
         return torch.cat(parts, 1)

@@ -51,7 +51,7 @@ class Levels:
 class Predictor:
     """constant + [u, hidden(u)] · slopes + level effects.
 
-    `own` gives how much a row of the fit moved its own prediction through its instruments.
+    `own` and `centre` give how far a row of the fit moved its own prediction through z.
     """
 
     constant: Tensor
@@ -59,6 +59,7 @@ class Predictor:
     layers: list[Tensor]
     tables: list[Levels]
     own: Tensor
+    centre: Tensor
 
     def features(self, u: Tensor) -> Tensor:
         if not self.layers:
@@ -74,7 +75,7 @@ class Predictor:
         return value
 
     def leverage(self, u: Tensor) -> Tensor:
-        value = (u @ self.own).square().sum(1, keepdim=True)
+        value = torch.addmm(self.centre, u, self.own).square().sum(1, keepdim=True)
         for table in self.tables:
             if table.column < self.own.shape[1]:
                 value = value + 1 / (table.counts[table.find(u)[0], None] + table.prior)
@@ -194,7 +195,7 @@ def fit_predictor(
         loss, other = _network(inputs, residual, weight, BUMP_SPARSITY, tick)
         layers = other if loss < lowest else layers
     slopes = torch.cat([torch.zeros_like(line.coefficients), *layers[4:]])
-    fit = Predictor(torch.zeros_like(constant), slopes, layers[:4], tables, u)
+    fit = Predictor(torch.zeros_like(constant), slopes, layers[:4], tables, u, u)
     if tables or layers:
         constant, line = ridge(target - fit(u), u, weight)
     slopes[: u.shape[1]] = line.coefficients
@@ -202,7 +203,9 @@ def fit_predictor(
     inverse = line.root @ line.root[:z_width].T / len(u)
     own = inverse @ inverse_root(inverse[:z_width]) if z_width else inverse
     own = F.pad(own, (0, z_width - own.shape[1]))
-    return replace(fit, constant=constant, own=own), math.inf if tables or layers else line.evidence
+    return replace(
+        fit, constant=constant, own=own, centre=-weight @ u @ own
+    ), math.inf if tables or layers else line.evidence
 
 
 def refined(
@@ -227,5 +230,5 @@ def refined(
         moves = total[:, 1:] - total[:, :1] * total[:, 1:].sum(0) / total[:, 0].sum()
         effects = (moves + total[:, :1] * table.effects) / (total[:, :1] + table.prior)
         tables.append(replace(table, effects=effects, counts=total[:, 0].clone()))
-    own = fit.own * (sample / sums[0][0, 0]).sqrt()
-    return Predictor(fit.constant + step[0], fit.slopes + step[1:], fit.layers, tables, own)
+    own, centre = (part * (sample / sums[0][0, 0]).sqrt() for part in (fit.own, fit.centre))
+    return Predictor(fit.constant + step[0], fit.slopes + step[1:], fit.layers, tables, own, centre)

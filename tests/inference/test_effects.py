@@ -36,7 +36,7 @@ def test_the_score_removes_the_bias_of_least_squares():
     slope, effect = summary.average_derivative(), summary.effect(-1, 1)
     # The network's own slope is 2.5, and two-stage least squares has an error of 1.02 / √4000.
     assert slope.value.item() == pytest.approx(two_stage(rows)[0].item(), abs=0.02)
-    assert slope.std_error.item() == pytest.approx(0.0161, rel=0.25)
+    assert 0.0161 < slope.std_error.item() < 1.5 * 0.0161
     assert holds(effect, 4.0)
 
 
@@ -47,10 +47,10 @@ def test_a_band_corrects_a_wrong_control_function():
     band, pointwise = summary.band(grid), summary.predict(grid)
     assert summary.control_function
     assert (module(grid)[:, 0] - grid.sin()).abs().max() > 0.6
-    assert ((band.low < grid.sin()) & (grid.sin() < band.high)).float().mean() > 0.85
+    assert ((band.low < grid.sin()) & (grid.sin() < band.high)).all()
     assert (band.value - grid.sin()).abs().max() < 0.35
     assert ((band.high - band.low) / (pointwise.high - pointwise.low)).min() > 1.25
-    assert (band.high - band.low).median() < 0.9
+    assert (band.high - band.low).median() < 1.2
 
 
 def test_a_subgroup_has_its_own_effect():
