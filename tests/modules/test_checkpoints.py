@@ -130,7 +130,11 @@ def test_a_later_format_is_refused():
 
 @pytest.mark.parametrize(
     ("kind", "name", "prediction"),
-    [(SMMLitModule, "neural-v1", 0.567017), (KernelSMMLitModule, "kernel-v1", 2.963099)],
+    [
+        (SMMLitModule, "neural-v1", 0.567017),
+        (KernelSMMLitModule, "kernel-v1", 2.963099),
+        (SMMLitModule, "neural-v2", 0.557331),
+    ],
 )
 def test_released_checkpoints_load_and_resume(kind, name, prediction):
     path = FIXTURES / f"{name}.ckpt"
