@@ -27,7 +27,8 @@ class ControlFunction:
 
     def __init__(self, moment: ModelMoment, data: FitData) -> None:
         assert moment.plan.law is not None
-        self.moment, self.data, self.law = moment, data, moment.plan.law
+        # The smoothing is a function of t, which is regressed on; its probes would differ by rank.
+        self.moment, self.data, self.law = moment.stretched(0), data, moment.plan.law
         self.sample = self._design(data.train.rows)
         self.load(self.law.mix.new_zeros(self.law.mix.shape[1], len(moment.scale)))
 
