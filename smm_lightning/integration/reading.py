@@ -12,6 +12,7 @@ from lightning.pytorch.trainer.states import RunningStage
 from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 from torch.utils.data import IterableDataset
 
 from smm_lightning.data.batch import Batch
@@ -39,8 +40,14 @@ class _Combined:
         return (batch for batch, _, _ in iter(copy.copy(self.combined)))
 
 
-def one_loader(loaders: Any) -> Any:
-    """Return what a `train_dataloader` hook returned as one iterable of batches."""
+def one_loader(loaders: Any, *, by_lightning: bool = False) -> Any:
+    """Return what a `train_dataloader` hook returned as one iterable of batches.
+
+    A list of batches will do, unless the batches that count are those served `by_lightning`.
+    """
+    listed = isinstance(loaders, list) and any(isinstance(v, Tensor) for v in tree_leaves(loaders))
+    if listed and not by_lightning:
+        return loaders
     if isinstance(loaders, Mapping | list | tuple):
         loaders = CombinedLoader(loaders, "max_size_cycle")
     loader = _Combined(loaders) if isinstance(loaders, CombinedLoader) else loaders
@@ -83,7 +90,7 @@ def reader(module: Any, datamodule: Any, device: torch.device, *, training: bool
 
 
 def _stream(module: Any, loader: Any, seed: int, *, training: bool) -> Stream:
-    trainer, loader = module.trainer, one_loader(loader)
+    trainer, loader = module.trainer, one_loader(loader, by_lightning=module.steps_on_batches)
     limit = trainer.limit_train_batches if training else trainer.limit_val_batches
     ranks, batches = flags.ranks_of(trainer), flags.batch_limit(trainer, loader, limit)
     way = reader(module, trainer.datamodule, ranks.device, training=training)

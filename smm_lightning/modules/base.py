@@ -53,6 +53,8 @@ class IVModule(LightningModule):
 
     # How many rows an extra loss is kept for.
     _extra_rows = SCORED_ROWS
+    # Whether the loop trains on the batches of `training_step`, or reads the loader itself.
+    steps_on_batches = True
 
     def __init__(self, model: nn.Module, settings: Settings, arguments: Mapping[str, Any]) -> None:
         super().__init__()

@@ -53,6 +53,7 @@ class KernelSMMLitModule(IVModule):
 
     settings: KernelSettings
     _extra_rows = KERNEL_ROWS
+    steps_on_batches = False
 
     def __init__(
         self,

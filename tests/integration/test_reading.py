@@ -92,6 +92,12 @@ def test_a_list_of_batches_is_refused_with_the_way_out():
         fit(SMMLitModule(linear()), list(loader(ROWS)))
 
 
+def test_a_list_of_batches_serves_the_kernel_loop_and_summaries():
+    batches = list(loader(ROWS))
+    summary = summarize(fit(KernelSMMLitModule(linear()), batches), batches)
+    assert summary.params[0].item() == pytest.approx(2, abs=0.15)
+
+
 def test_the_seed_of_a_batch_sampler_counts():
     class First(Callback):
         def on_train_batch_start(self, trainer, module, batch, index):
