@@ -14,7 +14,7 @@ WHITENING_RIDGE = 1e-4
 
 
 class Gram:
-    """The RBF Gram matrix of the rows of z, as an operator in bounded memory.
+    """The RBF Gram matrix of the rows of z, as a quadratic form in bounded memory.
 
     It is exact up to `EXACT_ROWS` rows. Beyond that it is ΦΦᵀ with the exact diagonal, at a cost
     linear in the rows.
@@ -40,24 +40,25 @@ class Gram:
         features = (self.features(self.z[r]) if self._phi is None else self._phi for r in ranges)
         return zip(ranges, features, strict=True)
 
-    def __matmul__(self, vectors: Tensor) -> Tensor:
+    def quadratic(self, vectors: Tensor) -> Tensor:
+        """Return the sum of vᵀKv over the columns v, in one pass over the features."""
         if self._matrix is not None:
-            return self._matrix @ vectors
+            return (vectors * (self._matrix @ vectors)).sum()
         if self._dense:
-            return torch.cat([rbf(a, self.z, self.bandwidth) @ vectors for a in self.z.split(512)])
-        inner = sum(phi.T @ vectors[rows] for rows, phi in self.blocks())
-        return torch.cat(
-            [
-                phi @ inner + (1 - phi.square().sum(1, keepdim=True)) * vectors[rows]
-                for rows, phi in self.blocks()
-            ]
-        )
+            products = [rbf(a, self.z, self.bandwidth) @ vectors for a in self.z.split(512)]
+            return (vectors * torch.cat(products)).sum()
+        inner = vectors.new_zeros(self.features.mix.shape[1], vectors.shape[1])
+        diagonal = vectors.new_zeros(())
+        for rows, phi in self.blocks():
+            inner = inner + phi.T @ vectors[rows]
+            diagonal = diagonal + (1 - phi.square().sum(1)) @ vectors[rows].square().sum(1)
+        return inner.square().sum() + diagonal
 
 
 def mmr(gram: Gram, residual: Tensor, weight: Tensor, *, unbiased: bool = False) -> Tensor:
     """Σᵢⱼ wᵢwⱼ ψᵢᵀψⱼ k(zᵢ, zⱼ), for weights that sum to one; `unbiased` is over i ≠ j."""
     weighted = weight[:, None] * residual
-    total = (weighted * (gram @ weighted)).sum()
+    total = gram.quadratic(weighted)
     if unbiased:
         return (total - weighted.square().sum()) / (1 - weight.square().sum())
     return total
