@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from lightning.pytorch import Trainer
 from torch import nn
@@ -16,6 +17,7 @@ from smm_lightning.nets import perceptron
 
 ROOT = Path(__file__).parents[1]
 MODULES = [SMMLitModule, KernelSMMLitModule]
+each_module = pytest.mark.parametrize("kind", MODULES)
 
 
 def trainer(**options):

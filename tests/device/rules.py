@@ -5,7 +5,7 @@ import os
 import pytest
 import second
 import torch
-from helpers import MODULES, confounded, datamodule, fit, linear, mlp, trainer
+from helpers import confounded, datamodule, each_module, fit, linear, mlp, trainer
 from lightning.pytorch import Callback
 from second import on_device
 from torch import Tensor, nn
@@ -23,7 +23,6 @@ from smm_lightning import (
 )
 from smm_lightning.moments import BoundedMoment
 
-each_module = pytest.mark.parametrize("kind", MODULES)
 ops = torch.ops.second
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import MODULES, confounded, datamodule, fit, linear, mlp, two_stage
+from helpers import confounded, datamodule, each_module, fit, linear, mlp, two_stage
 from linearmodels.datasets import card
 from scipy import optimize, stats
 from torch import nn
@@ -14,8 +14,6 @@ from torch import nn
 from benchmarks import stress_designs
 from benchmarks.intervals import experiment
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, StandardizedMLP, summarize
-
-each_module = pytest.mark.parametrize("kind", MODULES)
 
 
 def summarised(module, data, **limits):

@@ -3,7 +3,16 @@
 import pytest
 import torch
 import zoo
-from helpers import MODULES, assert_same_weights, datamodule, fit, linear, mlp, trainer, vector
+from helpers import (
+    assert_same_weights,
+    datamodule,
+    each_module,
+    fit,
+    linear,
+    mlp,
+    trainer,
+    vector,
+)
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import (
     BaseFinetuning,
@@ -16,8 +25,6 @@ from lightning.pytorch.tuner import Tuner
 from torch import nn
 
 from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule
-
-each_module = pytest.mark.parametrize("kind", MODULES)
 
 
 def brief(kind, model, **options):

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import MODULES, confounded, fit, linear, loader
+from helpers import confounded, each_module, fit, linear, loader
 from lightning.pytorch import Callback, LightningDataModule
 from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import (
@@ -16,7 +16,6 @@ from torch.utils.data import (
 
 from smm_lightning import KernelSMMLitModule, SMMLitModule, summarize
 
-each_module = pytest.mark.parametrize("kind", MODULES)
 ROWS = confounded()
 
 

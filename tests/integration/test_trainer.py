@@ -5,10 +5,10 @@ from functools import partial
 import pytest
 import torch
 from helpers import (
-    MODULES,
     assert_same_weights,
     confounded,
     datamodule,
+    each_module,
     fit,
     linear,
     loader,
@@ -24,8 +24,6 @@ from torch import nn
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule
 from smm_lightning.integration.flags import check_trainer
-
-each_module = pytest.mark.parametrize("kind", MODULES)
 
 
 def small(kind, **options):

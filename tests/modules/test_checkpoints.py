@@ -3,11 +3,11 @@ import pytest
 import scenarios
 import torch
 from helpers import (
-    MODULES,
     ROOT,
     assert_same_weights,
     confounded,
     datamodule,
+    each_module,
     fit,
     linear,
     loader,
@@ -23,7 +23,6 @@ from torch import nn
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, StandardizedMLP, summarize
 from smm_lightning.moments import BoundedMoment
 
-each_module = pytest.mark.parametrize("kind", MODULES)
 FIXTURES = ROOT / "tests" / "fixtures"
 
 

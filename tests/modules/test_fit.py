@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import torch
 from helpers import (
-    MODULES,
     assert_same_weights,
     confounded,
     datamodule,
+    each_module,
     fit,
     linear,
     loader,
@@ -33,8 +33,6 @@ from smm_lightning import (
 )
 from smm_lightning.datasets import network_iv
 from smm_lightning.training.game import Game
-
-each_module = pytest.mark.parametrize("kind", MODULES)
 
 
 def causal_error(model, rows):

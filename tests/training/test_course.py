@@ -2,7 +2,16 @@
 
 import pytest
 import torch
-from helpers import MODULES, assert_same_weights, confounded, datamodule, fit, mlp, trainer, vector
+from helpers import (
+    assert_same_weights,
+    confounded,
+    datamodule,
+    each_module,
+    fit,
+    mlp,
+    trainer,
+    vector,
+)
 from lightning.pytorch import Callback
 from torch import nn
 
@@ -18,8 +27,6 @@ from smm_lightning import (
 )
 from smm_lightning.data.batch import as_batch
 from smm_lightning.maths.seeds import mix_seed
-
-each_module = pytest.mark.parametrize("kind", MODULES)
 
 
 def fitted(kind, rows, model=None, *, data_options=None, limits=None, **options):

@@ -4,7 +4,7 @@ import operator
 
 import pytest
 import torch
-from helpers import MODULES, confounded, datamodule, fit, linear, mlp, trainer, vector
+from helpers import confounded, datamodule, each_module, fit, linear, mlp, trainer, vector
 from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader
@@ -18,8 +18,6 @@ from smm_lightning import (
     summarize,
 )
 from smm_lightning.functional import kernel_smm_profile, smm_objective
-
-each_module = pytest.mark.parametrize("kind", MODULES)
 
 
 class Named(nn.Module):
