@@ -10,7 +10,7 @@ from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitMo
 from smm_lightning.inference.refit import QUIET
 from smm_lightning.moments import BoundedMoment
 from smm_lightning.nets import perceptron
-from smm_lightning.training.verdicts import leans
+from smm_lightning.training.verdicts import uses_control_function
 
 KERNEL = {
     "least squares": {"objective": "least_squares"},
@@ -80,5 +80,5 @@ def fit_and_score(module, data, test, quick, **options):
         "warned": any(w.category is FitWarning for w in raised),
     }
     if module.plan.controlled:
-        figures["control function kept"] = leans(module.record.verdict)
+        figures["control function kept"] = uses_control_function(module.record.verdict)
     return {**figures, "steps": fit.global_step} if isinstance(module, SMMLitModule) else figures

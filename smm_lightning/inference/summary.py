@@ -30,7 +30,7 @@ from smm_lightning.preparation.instruments import shapelessness
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.rounding import rounding_doubt
 from smm_lightning.preparation.strength import WEAK_F, instrument_strength
-from smm_lightning.training.verdicts import doubt_about, leans
+from smm_lightning.training.verdicts import doubt_about, uses_control_function
 
 __all__ = ["summarize"]
 
@@ -126,7 +126,7 @@ def summarize(
         None,
         None,
         [],
-        [doubt_about(verdict), shapelessness(plan, leans(verdict))],
+        [doubt_about(verdict), shapelessness(plan, uses_control_function(verdict))],
     )
     if plan.parametric:
         found, pvalue, solved = _parametric(module, moment, train, part)
@@ -172,7 +172,7 @@ def summarize(
         strength.robust_f,
         pvalue,
         doubts,
-        leans(verdict),
+        uses_control_function(verdict),
         strength.effective_f,
         notes_on(module, part),
         verdict,

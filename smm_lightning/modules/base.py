@@ -35,12 +35,12 @@ from smm_lightning.preparation.rounding import rounding_doubt
 from smm_lightning.preparation.settings import Settings
 from smm_lightning.training.extra import SCORED_ROWS, ExtraLoss
 from smm_lightning.training.loop import Loop
-from smm_lightning.training.verdicts import leans
+from smm_lightning.training.verdicts import uses_control_function
 from smm_lightning.wrapping.calibration import batch_norms
 from smm_lightning.wrapping.calling import Caller
+from smm_lightning.wrapping.master import MasterWeights
 from smm_lightning.wrapping.networks import dtype_of, trainable
 from smm_lightning.wrapping.probing import find_forms
-from smm_lightning.wrapping.twin import Twin
 
 log = logging.getLogger("lightning.pytorch.smm_lightning")
 
@@ -81,7 +81,7 @@ class IVModule(LightningModule):
         self.fitted_on: tuple[Any, torch.device] | None = None
         self.last_loss: Tensor | None = None
         self._data: FitData | None = None
-        self._twin: Twin | None = None
+        self._master: MasterWeights | None = None
         self._training_layers: list[str] = []
         self._hand_over = False
         self.configure(settings)
@@ -112,16 +112,16 @@ class IVModule(LightningModule):
         return replace(Caller.of(self.model, forms, self.output_adapter), link=self.settings.link)
 
     def _trained(self) -> nn.Module:
-        """Return the network that a fit changes: the model, or its twin."""
+        """Return the network that a fit changes: the model, or its master weights."""
         if self.plan is None or not self.plan.precise:
             return self.model
-        twin = self._twin or Twin(self.model, self.record.extras.get("exact_weights"))
-        self._twin = twin if self._data else None
-        return twin.network
+        master = self._master or MasterWeights(self.model, self.record.extras.get("exact_weights"))
+        self._master = master if self._data else None
+        return master.network
 
     def _publish(self) -> None:
-        if self._twin:
-            self._twin.push()
+        if self._master:
+            self._master.push()
 
     def moment(self) -> ModelMoment:
         """Return the fitted model with its moment."""
@@ -176,7 +176,7 @@ class IVModule(LightningModule):
     def _start(self, moment: ModelMoment, data: FitData) -> Loop:
         raise NotImplementedError
 
-    def _takes_twin(self) -> bool:
+    def _allows_master_weights(self) -> bool:
         """Whether nothing of the user's needs the model's own parameters to be the trained ones."""
         return self.extra_loss is None
 
@@ -187,7 +187,7 @@ class IVModule(LightningModule):
 
     @torch.enable_grad()
     def setup(self, stage: str) -> None:
-        self._data = self._twin = self.engine = None
+        self._data = self._master = self.engine = None
         self._require_callables()
         self._hand_over = False
         if not list(self.model.parameters()):
@@ -207,7 +207,12 @@ class IVModule(LightningModule):
                 data.extra = ExtraLoss(self.extra_loss, self.model, data.stream, self._extra_rows)
             caller, thaws = replace(self.caller(), forms=("float", "float")), flags.thaws(trainer)
             moment = plan_model(
-                caller, self.moment_fn, settings, data, thaws=thaws, twin=self._takes_twin()
+                caller,
+                self.moment_fn,
+                settings,
+                data,
+                thaws=thaws,
+                master=self._allows_master_weights(),
             )
             moment = self._prepare(moment, data)
         plan = unpack(ranks.gather(pack(moment.plan))[0], ranks.device)
@@ -248,9 +253,9 @@ class IVModule(LightningModule):
     @contextmanager
     def _stepping(self) -> Iterator[None]:
         """Surround a step of the loop. Autocast is switched on again inside the networks only."""
-        if twin := self._twin:
-            twin.pull()
-            for rounded, exact in zip(twin.rounded, twin.exact, strict=True):
+        if master := self._master:
+            master.pull()
+            for rounded, exact in zip(master.rounded, master.exact, strict=True):
                 exact.requires_grad_(rounded.requires_grad)
         with flags.full_precision(self.device):
             yield
@@ -298,7 +303,7 @@ class IVModule(LightningModule):
         """Deliver the weights, and leave nothing of the fit on the device."""
         self._publish()
         self.record.extras = self._extras()
-        self.engine = self._data = self._twin = self.last_loss = None
+        self.engine = self._data = self._master = self.last_loss = None
         self.eval().zero_grad()
         self.record.progress = moved(self.record.progress, torch.device("cpu"))
         self.record.extras = moved(self.record.extras, torch.device("cpu"))
@@ -311,7 +316,7 @@ class IVModule(LightningModule):
         self.engine.require_finite()
         self.record = self._current_record()
         doubts, ending = self.engine.finish(), self.engine.ending()
-        if self._twin:
+        if self._master:
             self._publish()
             names = [
                 name for role in "tx" if role in self.encoders for name in self.encoders[role].names
@@ -343,8 +348,8 @@ class IVModule(LightningModule):
         extras = dict(self.record.extras)
         if isinstance(self.moment_fn, ScaledMoment):
             extras["moment_scale"] = self.moment_fn.scale
-        if self._twin:
-            extras["exact_weights"] = self._twin.weights()
+        if self._master:
+            extras["exact_weights"] = self._master.weights()
         return extras
 
     def _current_record(self) -> Record:
@@ -384,7 +389,12 @@ class IVModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = Record.load(checkpoint.get(KEY))
-        if self._data is not None and record.plan and leans(record.verdict) and not record.plan.law:
+        if (
+            self._data is not None
+            and record.plan
+            and uses_control_function(record.verdict)
+            and not record.plan.law
+        ):
             # A fit of format 1 resumes with the law that was just learnt.
             record.plan = self.plan
         self._restore(record)

@@ -209,9 +209,9 @@ class SMMLitModule(IVModule):
             schedulers += [schedule(optimizer)] if schedule else []
         return optimizers, schedulers
 
-    def _takes_twin(self) -> bool:
+    def _allows_master_weights(self) -> bool:
         watched = self._factories["optimizer"] or flags.gradient_watchers(self.trainer)
-        return super()._takes_twin() and not watched
+        return super()._allows_master_weights() and not watched
 
     def on_fit_start(self) -> None:
         super().on_fit_start()

@@ -97,7 +97,7 @@ def plan_instruments(
     return moment
 
 
-def shapelessness(plan: Plan, leans: bool) -> str | None:
+def shapelessness(plan: Plan, controlled: bool) -> str | None:
     """Return a warning if the instruments pin little more than a slope of a curve in t."""
     law = plan.law
     if law is None or law.explained**2 * plan.rows >= MIN_BEND_EVIDENCE:
@@ -105,7 +105,9 @@ def shapelessness(plan: Plan, leans: bool) -> str | None:
     if (law.support.diff() != 0).sum(1).max() < 2:
         return None
     where = " in its weakest direction" * (len(law.support) > 1)
-    source = "the control function, which is an assumption" if leans else "the model's own leanings"
+    source = (
+        "the control function, which is an assumption" if controlled else "the model's own leanings"
+    )
     return (
         f"The instruments explain {law.explained:.1%} of the treatment{where}, which on these "
         f"rows pins little more than a slope. The rest of the shape comes from {source}."

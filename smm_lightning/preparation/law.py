@@ -61,7 +61,7 @@ class Law:
         donors: Values of v, in the order of their first axis.
         donor_means: Their whitened μ, if the shape of v depends on it.
         support: Sorted values of each column of t, as rows, in t's own units.
-        mix: Turns `steps` into the controls.
+        mix: Turns `steps` into the basis of the control function.
         level: What is then added to them.
         explained: The share of t's variance given x that z explains, in the weakest direction.
         reference: A typical outcome.
@@ -92,7 +92,7 @@ class Law:
             axes.append(self.means(given.mean))
         return soft_steps(axes[0]) if len(axes) == 1 else torch.cat(list(map(soft_steps, axes)), 1)
 
-    def controls(self, given: Given) -> Tensor:
+    def control_basis(self, given: Given) -> Tensor:
         """Return v's axes, then curves in them, all with mean zero given μ."""
         return torch.addmm(self.level, self.steps(given), self.mix)
 
@@ -159,21 +159,23 @@ def learn_law(
     t: Tensor,
     z_width: int,
     refine: Callable[[Predictor], Predictor],
-    tick: Callable[[], Any] | None,
+    on_progress: Callable[[], Any] | None,
 ) -> Law:
     """Learn the law from rows with the standardised u and t. `refine` corrects μ on more rows."""
     u, weight = narrowed(u, z_width), rows.shares()
     own, narrow = weight[:, None] * len(u), min(z_width, MAX_COLUMNS)
-    mean = refine(fit_predictor(u, t, weight, narrow, tick, sharp=True)[0])
+    mean = refine(fit_predictor(u, t, weight, narrow, on_progress, sharp=True)[0])
     residual = _given(mean, None, t.new_ones(()), u, t, own).v
     size = (weight @ residual.abs()).clamp_min(1e-3)
-    varying, evidence = fit_predictor(u, residual.abs() / size, weight, narrow, tick, sharp=False)
+    varying, evidence = fit_predictor(
+        u, residual.abs() / size, weight, narrow, on_progress, sharp=False
+    )
     scale = varying if evidence > MIN_EVIDENCE else None
     given = _given(mean, scale, size, u, t, own)
     residuals, means = Projection.of(given.v, weight), Projection.of(given.mean, weight)
     v, centres = residuals(given.v), soft_steps(means(given.mean))
 
-    # The controls: v's axes, and what their smooth steps add, less any dependence on μ.
+    # g's basis: v's axes, and what their smooth steps add, less any dependence on μ.
     curves, axes = soft_steps(v), v.shape[1]
     mix = torch.eye(curves.shape[1]).to(v)
     mix[:axes, axes:] = -cross(v, curves[:, axes:], weight)

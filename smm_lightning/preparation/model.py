@@ -18,6 +18,7 @@ from smm_lightning.preparation.settings import Settings
 from smm_lightning.wrapping.calibration import batch_norms, calibrate
 from smm_lightning.wrapping.calling import LINKS, Caller, MomentFn, apply_moment
 from smm_lightning.wrapping.jacobian import chunk_size
+from smm_lightning.wrapping.master import MasterWeights
 from smm_lightning.wrapping.networks import clone, evaluating, trainable
 from smm_lightning.wrapping.probing import (
     PROBE_ROWS,
@@ -30,7 +31,6 @@ from smm_lightning.wrapping.probing import (
     precise_copy,
     second_derivative_fault,
 )
-from smm_lightning.wrapping.twin import Twin
 
 
 def check_rows_are_independent(
@@ -117,11 +117,11 @@ def plan_model(
     data: FitData,
     *,
     thaws: bool,
-    twin: bool,
+    master: bool,
 ) -> ModelMoment:
     """Measure the data's units, and find out by running the model how it must be trained.
 
-    `thaws` says that frozen layers may join in later, and `twin` that a `Twin` may be fitted.
+    `thaws` says that frozen layers may join in later, and `master` allows `MasterWeights`.
     """
     model, rows = caller.network, data.train.rows
     for role, values in (("instrument z", rows.z), ("treatment t", rows.t)):
@@ -141,9 +141,9 @@ def plan_model(
 
     copy = precise_copy(caller, few.t, few.x)
     parametric = not thaws and is_parametric(copy, few.t, few.x)
-    precise = twin and parametric and caller.dtype != copy.dtype == torch.float64
+    precise = master and parametric and caller.dtype != copy.dtype == torch.float64
     if precise:
-        caller = replace(caller, network=Twin(model).network, dtype=torch.float64)
+        caller = replace(caller, network=MasterWeights(model).network, dtype=torch.float64)
     units = Units.of(rows, standardize=settings.standardize)
     plan = Plan(
         units, units.y_scale, round(data.train.total * rows.units() / len(rows)), caller.forms

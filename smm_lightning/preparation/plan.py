@@ -98,7 +98,7 @@ class Plan:
     laplacian: str = "none"
     stochastic: bool = False
     parametric: bool = False
-    # Whether the fit runs on a float64 twin of the model.
+    # Whether the fit runs on float64 master weights.
     precise: bool = False
     covariates: CovariateSpace | None = None
     law: Law | None = None

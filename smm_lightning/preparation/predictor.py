@@ -115,7 +115,7 @@ def _levels(column: int, u: Tensor, residual: Tensor, weight: Tensor) -> Levels 
 
 
 def _network(
-    u: Tensor, target: Tensor, weight: Tensor, sparsity: float, tick: Callable[[], Any]
+    u: Tensor, target: Tensor, weight: Tensor, sparsity: float, on_progress: Callable[[], Any]
 ) -> tuple[float, list[Tensor]]:
     """Return the least loss on a fifth of the rows and its layers, or none if they did not help."""
     unit = (weight @ target.square()).mean().sqrt().clamp_min(1e-12)
@@ -158,7 +158,7 @@ def _network(
             )
             live[0].mul_((1 - RATE * sparsity / live[0].norm(dim=0).clamp_min(1e-6)).clamp_min(0))
             torch._foreach_lerp_(average, live, 10 / (done + 10))
-        tick()
+        on_progress()
         if (present := losses(average, *held_out)).sum() < lowest.sum() - lowest.mean():
             best, lowest, found_at = [p.double().clone() for p in average], present, step
         if step - found_at >= max(PATIENCE, step / 3):
@@ -175,14 +175,14 @@ def fit_predictor(
     target: Tensor,
     weight: Tensor,
     z_width: int,
-    tick: Callable[[], Any] | None,
+    on_progress: Callable[[], Any] | None,
     *,
     sharp: bool,
 ) -> tuple[Predictor, float]:
     """Return the fit, and its log evidence over a constant, which is infinite if it is curved.
 
-    `tick` is called as the network trains. Without it, there is no network. `sharp` also tries one
-    with bumps.
+    `on_progress` is called as the network trains. Without it, there is no network. `sharp` also
+    tries one with bumps.
     """
     constant, line = ridge(target, u, weight)
     residual, tables = target - constant - u @ line.coefficients, []
@@ -190,9 +190,11 @@ def fit_predictor(
         if table := _levels(column, u, residual, weight):
             tables.append(table)
             residual = residual - table.effects[table.find(u)[0]]
-    lowest, layers = _network(u, residual, weight, SPARSITY, tick) if tick else (math.inf, [])
-    if tick and sharp and (inputs := _with_bumps(u)) is not u:
-        loss, other = _network(inputs, residual, weight, BUMP_SPARSITY, tick)
+    lowest, layers = (
+        _network(u, residual, weight, SPARSITY, on_progress) if on_progress else (math.inf, [])
+    )
+    if on_progress and sharp and (inputs := _with_bumps(u)) is not u:
+        loss, other = _network(inputs, residual, weight, BUMP_SPARSITY, on_progress)
         layers = other if loss < lowest else layers
     slopes = torch.cat([torch.zeros_like(line.coefficients), *layers[4:]])
     fit = Predictor(torch.zeros_like(constant), slopes, layers[:4], tables, u, u)

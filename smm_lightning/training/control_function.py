@@ -46,7 +46,7 @@ class ControlFunction:
         assert rows.given is not None
         u = F.pad(rows.u[:, plan.units.z_width :], (plan.units.z_width, 0))
         usual = self.law.mean(narrowed(u, self.law.z_width))
-        columns = [soft_steps(t), usual, rows.controls, self.law.controls(rows.given)]
+        columns = [soft_steps(t), usual, rows.controls, self.law.control_basis(rows.given)]
         return batch, rows.weight, with_constant(torch.cat(columns, 1))
 
     def _sums(self, blocks: Iterable[tuple[Batch, Tensor, Tensor]]) -> Tensor:

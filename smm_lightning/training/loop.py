@@ -18,7 +18,7 @@ from smm_lightning.training.comparison import pooled_breach
 from smm_lightning.training.course import Course, Findings
 from smm_lightning.training.scoring import Score, Scorer
 from smm_lightning.training.selection import Selection
-from smm_lightning.training.verdicts import VERDICTS, doubt_about, leans
+from smm_lightning.training.verdicts import VERDICTS, doubt_about, uses_control_function
 from smm_lightning.wrapping.networks import clone, unwrap
 
 # A fit is called poor if the instruments explain this share of ψ², and beyond chance.
@@ -207,7 +207,7 @@ class Loop:
         """Put the final estimate into the model, and return the reasons to doubt it."""
         assign(self.selection.tensors(), [self.ranks.first(t.clone()) for t in self.estimate()])
         doubts = [None if self.converged() else self.unfinished(), doubt_about(self.verdict())]
-        doubts.append(shapelessness(self.plan, leans(self.verdict())))
+        doubts.append(shapelessness(self.plan, uses_control_function(self.verdict())))
         if self.scorer and not self.scorer.least_squares and not self.plan.parametric:
             score = self.scorer(self.moment)
             if not score.value <= max(POOR_SHARE * score.mean_square, 50 * score.noise):

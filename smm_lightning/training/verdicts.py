@@ -16,7 +16,7 @@ PHASES = {
 }
 
 
-def leans(verdict: str) -> bool:
+def uses_control_function(verdict: str) -> bool:
     """Whether the curve depends on the control function."""
     return verdict not in ("unused", "rejected")
 

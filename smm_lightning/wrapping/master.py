@@ -1,4 +1,4 @@
-"""A float64 copy that is fitted in a small model's place.
+"""Master weights: a float64 copy that is fitted in a small model's place.
 
 A parametric estimate is often wanted to many digits, from columns far from zero. float32 would
 round that away, and a GPU's TF32 far more so.
@@ -11,7 +11,7 @@ from smm_lightning.maths.vectors import assign, flatten, unflatten
 from smm_lightning.wrapping.networks import clone, unwrap
 
 
-class Twin:
+class MasterWeights:
     """Holds the exact weights; the user's model holds them rounded."""
 
     def __init__(self, model: nn.Module, exact: Tensor | None = None) -> None:
