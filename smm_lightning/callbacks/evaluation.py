@@ -17,6 +17,14 @@ def caller_of(module: Any) -> Caller:
     return module.caller() if hasattr(module, "caller") else Caller.of(module)
 
 
+def log_agreed(module: LightningModule, name: str, value: Any, *, prog_bar: bool) -> None:
+    """Log a figure that is the same on all ranks, so that their maximum leaves it as it is."""
+    shared = module.trainer.world_size > 1
+    module.log(
+        name, value, prog_bar=prog_bar, sync_dist=shared, reduce_fx="max", add_dataloader_idx=False
+    )
+
+
 class EvaluationCallback(Callback):
     """Collects something from each batch of `validate` and `test`, and logs figures over all."""
 
@@ -26,9 +34,9 @@ class EvaluationCallback(Callback):
     def active(self, trainer: Trainer) -> bool:
         return True
 
-    def has_enough(self, trainer: Trainer, parts: list[Any]) -> bool:
-        """Whether a loader's further batches can be skipped."""
-        return False
+    def room(self, trainer: Trainer, parts: list[Any]) -> int | None:
+        """Return how many more of a loader's rows are wanted, or None for all."""
+        return None
 
     def collect(self, module: Any, batch: Batch) -> Any:
         """Return what one batch contributes."""
@@ -54,17 +62,15 @@ class EvaluationCallback(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if self.active(trainer) and not self.has_enough(
-            trainer, self._collected.get(dataloader_idx, [])
-        ):
-            rows = as_batch(batch, getattr(pl_module, "batch_adapter", None))
-            rows = without_padding(
-                rows, self._loaders(trainer)[dataloader_idx], batch_idx
-            ).counted()
-            if len(rows):
-                with full_precision(rows.t.device):
-                    part = self.collect(pl_module, rows)
-                self._collected.setdefault(dataloader_idx, []).append(part)
+        parts = self._collected.setdefault(dataloader_idx, [])
+        room = self.room(trainer, parts)
+        if not self.active(trainer) or room == 0:
+            return
+        rows = as_batch(batch, getattr(pl_module, "batch_adapter", None))
+        rows = without_padding(rows, self._loaders(trainer)[dataloader_idx], batch_idx).counted()
+        if len(rows):
+            with full_precision(rows.t.device):
+                parts.append(self.collect(pl_module, rows[:room]))
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         count = len(self._loaders(trainer)) if self.active(trainer) else 0
@@ -76,15 +82,8 @@ class EvaluationCallback(Callback):
             suffixes = [""] * (index == 0) + [f"/dataloader_idx_{index}"] * (count > 1)
             for name, value in {} if trainer.barebones else figures.items():
                 for suffix in suffixes:
-                    # The value is the same on all ranks, so the maximum leaves it as it is.
-                    pl_module.log(
-                        f"{prefix}_{name}{suffix}",
-                        value,
-                        prog_bar=name == "mmr" and not suffix,
-                        sync_dist=trainer.world_size > 1,
-                        reduce_fx="max",
-                        add_dataloader_idx=False,
-                    )
+                    shown = name == "mmr" and not suffix
+                    log_agreed(pl_module, f"{prefix}_{name}{suffix}", value, prog_bar=shown)
 
     def on_test_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_validation_epoch_start(trainer, pl_module)

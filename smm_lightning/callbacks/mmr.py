@@ -1,6 +1,6 @@
 """Logging how far the moment restriction is from holding."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import Trainer
@@ -17,14 +17,22 @@ from smm_lightning.preparation.plan import Units
 from smm_lightning.wrapping.calling import apply_moment
 
 __all__ = ["MMRValidation"]
-# So that a fit's memory stays flat, its validation stops collecting after this many rows.
-FIT_ROWS = 2**16
+# During a fit these figures are only a report, taken on rows whose Gram matrix can be kept.
+FIT_ROWS = discrepancy.CACHED_ROWS
+
+
+class _Kernel(NamedTuple):
+    """Instruments, their canonical order, and their Gram matrix in that order."""
+
+    u: Tensor
+    order: Tensor
+    gram: discrepancy.Gram
 
 
 class MMRValidation(EvaluationCallback):
     """Logs `val_mmr` and the whitened `val_violation` over the validation set.
 
-    During `fit`, that is its first 65,536 rows or so.
+    During `fit`, that is its first 2,048 rows.
 
     Outside `fit` it also logs the mean squared residual `val_mse`, and `val_causal_mse` if the
     batches have `"f_true"`. In `test` the names start with `test_`. The kernel sees instruments
@@ -44,10 +52,12 @@ class MMRValidation(EvaluationCallback):
         if bandwidth is not None:
             check_number("bandwidth", bandwidth)
         self.bandwidth, self.unbiased, self.hsic = bandwidth, unbiased, hsic
-        self._kernels: dict[tuple[str, int], tuple[Tensor, Tensor, discrepancy.Gram]] = {}
+        self._kernels: dict[tuple[str, int], _Kernel] = {}
 
-    def has_enough(self, trainer: Trainer, parts: list[Any]) -> bool:
-        return trainer.state.fn == "fit" and sum(map(len, parts)) * trainer.world_size >= FIT_ROWS
+    def room(self, trainer: Trainer, parts: list[Any]) -> int | None:
+        if trainer.state.fn != "fit":
+            return None
+        return len(range(trainer.global_rank, FIT_ROWS, trainer.world_size)) - sum(map(len, parts))
 
     def collect(self, module: Any, batch: Batch) -> Batch:
         prediction = caller_of(module)(batch.t, batch.x)
@@ -58,13 +68,15 @@ class MMRValidation(EvaluationCallback):
             rows.f_true = apply_moment(prediction, batch.f_true, None)
         return rows
 
-    def _kernel(self, u: Tensor, key: tuple[str, int]) -> tuple[Tensor, discrepancy.Gram]:
-        """Return the rows' canonical order and Gram matrix, reused while the rows stay the same."""
+    def _kernel(self, u: Tensor, key: tuple[str, int]) -> _Kernel:
+        """Return what depends on the instruments alone, reused while the rows stay the same."""
         known = self._kernels.get(key)
-        if known is None or known[0].device != u.device or not torch.equal(known[0], u):
+        if known is None or known.u.device != u.device or not torch.equal(known.u, u):
             order = canonical_order(u)
-            known = self._kernels[key] = u, order, discrepancy.Gram(u[order], self.bandwidth)
-        return known[1:]
+            known = self._kernels[key] = _Kernel(
+                u, order, discrepancy.Gram(u[order], self.bandwidth)
+            )
+        return known
 
     def figures(
         self, module: Any, parts: list[Batch], ranks: Ranks, key: tuple[str, int]
@@ -78,7 +90,7 @@ class MMRValidation(EvaluationCallback):
         else:
             standardize = module.settings.standardize if hasattr(module, "settings") else True
             units = Units.of(rows, standardize=standardize)
-        order, gram = self._kernel(units.instruments(rows), key)
+        _, order, gram = self._kernel(units.instruments(rows), key)
         psi, weight = rows.y[order].double(), rows.shares()[order]
         figures = {
             "mmr": discrepancy.mmr(gram, psi, weight, unbiased=self.unbiased),

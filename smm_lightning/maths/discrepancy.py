@@ -1,5 +1,7 @@
 """Kernel measures of how much a residual depends on the instrument."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
@@ -33,12 +35,21 @@ class Gram:
         # A factor that stopped short of its cap is exact too, and far cheaper.
         self._dense = self.exact and len(self.features.mix) == 128
         self._matrix = rbf(z, z, self.bandwidth) if self._dense and len(z) <= CACHED_ROWS else None
+        self._weight = z.new_zeros(0)
+        self._whitening: Tensor | None = None
 
     def blocks(self) -> "zip[tuple[slice, Tensor]]":
         """Yield row ranges with their features."""
         ranges = [slice(start, start + EXACT_ROWS) for start in range(0, len(self.z), EXACT_ROWS)]
         features = (self.features(self.z[r]) if self._phi is None else self._phi for r in ranges)
         return zip(ranges, features, strict=True)
+
+    def whitening(self, weight: Tensor) -> Tensor:
+        """Return (mean[φφᵀ] + 1e-4·I)⁻¹, which is kept while the weights stay the same."""
+        if self._whitening is None or not torch.equal(self._weight, weight):
+            second = reduce(torch.add, (cross(f, f, weight[rows]) for rows, f in self.blocks()))
+            self._weight, self._whitening = weight, weighting(second, WHITENING_RIDGE)
+        return self._whitening
 
     def quadratic(self, vectors: Tensor) -> Tensor:
         """Return the sum of vᵀKv over the columns v, in one pass over the features."""
@@ -66,11 +77,8 @@ def mmr(gram: Gram, residual: Tensor, weight: Tensor, *, unbiased: bool = False)
 
 def whitened_violation(gram: Gram, residual: Tensor, weight: Tensor) -> Tensor:
     """bᵀ(mean[φφᵀ] + 1e-4·I)⁻¹b with b = mean[φψᵀ]: the mean square of E[ψ | z], roughly."""
-    rank = len(gram.features.mix)
-    sums = residual.new_zeros(rank, rank + residual.shape[1])
-    for rows, phi in gram.blocks():
-        sums += cross(phi, torch.cat([phi, residual[rows]], 1), weight[rows])
-    return (sums[:, rank:] * (weighting(sums[:, :rank], WHITENING_RIDGE) @ sums[:, rank:])).sum()
+    b = reduce(torch.add, (cross(phi, residual[rows], weight[rows]) for rows, phi in gram.blocks()))
+    return (b * (gram.whitening(weight) @ b)).sum()
 
 
 def hsic(gram: Gram, residual: Tensor, weight: Tensor) -> Tensor:

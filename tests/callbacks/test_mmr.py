@@ -68,3 +68,13 @@ def test_early_stopping_can_monitor_it_and_the_users_callback_is_kept():
     module = fit(SMMLitModule(mlp(1, 8, 1)), datamodule(), callbacks=[own, stopping], max_epochs=9)
     assert module.trainer.current_epoch == 3
     assert [c for c in module.trainer.callbacks if isinstance(c, MMRValidation)] == [own]
+
+
+def test_a_fit_reports_on_its_first_validation_rows(monkeypatch):
+    monkeypatch.setattr("smm_lightning.callbacks.mmr.FIT_ROWS", 100)
+    module, run, rows = SMMLitModule(linear()), trainer(max_epochs=2), confounded(300, 1)
+    run.fit(module, loader(confounded()), loader(rows, 64))
+    first = loader({name: values[:100] for name, values in rows.items()})
+    (expected,) = trainer().validate(module, first, verbose=False)
+    for name in ("val_mmr", "val_violation"):
+        assert run.callback_metrics[name].item() == pytest.approx(expected[name], rel=1e-4)
