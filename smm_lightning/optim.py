@@ -1,5 +1,6 @@
 """Optimistic Adam (Daskalakis et al., 2018)."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -102,7 +103,7 @@ class OptimisticAdam(torch.optim.Optimizer):
                 torch._foreach_copy_(work.views, params)
                 move.addcmul_(work.flat.mul_(work.is_matrix), state["square"].sign(), value=-decay)
             torch.mul(move, work.width_factor if group["scale_by_width"] else 1, out=work.flat)
-        rate = group["lr"] / (1 + (step - 1) / (group["half_life"] or float("inf")))
+        rate = _decayed_rate(group, step)
         moving = [(p, view) for p, view in zip(params, work.views, strict=True) if p.requires_grad]
         if moving:
             torch._foreach_add_(*zip(*moving, strict=True), alpha=rate)
@@ -111,6 +112,14 @@ class OptimisticAdam(torch.optim.Optimizer):
         """Free the work space, which the next step builds again."""
         self._workspaces.clear()
         self._preconditioner = None if self._preconditioner is None else self._preconditioner.cpu()
+
+
+def _decayed_rate(group: dict[str, Any], step: int) -> float:
+    """Return a step's rate. A group with a "base_lr" shows it as its "lr", for monitors to read."""
+    rate = group.get("base_lr", group["lr"]) / (1 + (step - 1) / (group["half_life"] or math.inf))
+    if "base_lr" in group:
+        group["lr"] = rate
+    return rate
 
 
 class _Workspace:

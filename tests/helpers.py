@@ -29,6 +29,18 @@ def fit(module, data, **options):
     return module
 
 
+def warm_and_cold(kind, data, **options):
+    """Fit a line from its warm start, which has solved the problem, and by training alone."""
+    for warm, steps in ((True, 10), (False, 300)):
+        module = kind(linear(), warm_start=warm, **options)
+        yield fit(module, data, max_steps=steps if issubclass(kind, SMMLitModule) else 10)
+
+
+def assert_has_moved(network, start):
+    """Fits that agree prove nothing if they never left their start."""
+    assert (vector(network) - vector(start)).abs().max() > 0.01
+
+
 def mlp(*widths, activation=nn.SiLU, seed=0):
     torch.manual_seed(seed)
     return perceptron(widths, activation)

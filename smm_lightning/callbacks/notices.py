@@ -77,7 +77,7 @@ class Notices(Callback):
     ) -> None:
         if self.line is not None and not self.line.disable:
             engine = pl_module.engine
-            phase = f" ({PHASES[engine.course.phase]})" if engine.course else ""
+            phase = f" ({PHASES[engine.reviewer.phase]})" if engine.plan.law else ""
             self.line.set_description_str(
                 f"Fitting until converged: {engine.position()}{phase}", False
             )

@@ -4,17 +4,9 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import Timer
 
-from smm_lightning.integration import flags, private
-
-# A fit without a limit or a deadline gives up once it is past both of these.
-MAX_EPOCHS, MAX_STEPS = 1000, 20_000
-
-
-def _gives_up(trainer: Trainer) -> bool:
-    late = trainer.current_epoch >= MAX_EPOCHS and trainer.global_step >= MAX_STEPS
-    return late and not any(isinstance(c, Timer) for c in flags.callbacks_of(trainer))
+from smm_lightning.callbacks.evaluation import log_agreed
+from smm_lightning.integration import flags, monitors, private
 
 
 class Supervisor(Callback):
@@ -27,10 +19,11 @@ class Supervisor(Callback):
     def __init__(self) -> None:
         self.seeds: list[list[int]] = []
         self.position = [0, 0]
+        self.provisional = False
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         if stage == "fit":
-            self.seeds, self.position = [], [0, 0]
+            self.seeds, self.position, self.provisional = [], [0, 0], False
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         if not self.seeds:
@@ -46,10 +39,30 @@ class Supervisor(Callback):
         engine = pl_module.engine
         engine.review_if_due()
         open_ended = flags.has_no_limit(trainer)
-        if (engine.done() and (engine.ends_itself or open_ended)) or (
-            open_ended and _gives_up(trainer)
-        ):
+        at_limit = trainer.global_step >= engine.data.limit.batches
+        if (engine.done() and (engine.ends_itself or open_ended)) or (open_ended and at_limit):
             trainer.should_stop = True
+        if at_limit or trainer.should_stop:
+            engine.preview()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if trainer.checkpoint_callbacks:
+            pl_module.engine.preview()
+        self._hold_monitors(trainer, pl_module)
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if (engine := pl_module.engine) is not None and not trainer.barebones:
+            score = engine.reviewer.preview(engine.steps).score
+            log_agreed(pl_module, "val_score", score, prog_bar=True)
+            self._hold_monitors(trainer, pl_module)
+
+    def _hold_monitors(self, trainer: Trainer, pl_module: Any) -> None:
+        """Keep the user's callbacks from stopping at, or choosing, a fit that is not yet tested."""
+        engine = pl_module.engine
+        provisional = engine.reviewer.is_provisional(engine.steps)
+        if provisional or self.provisional:
+            monitors.reset(trainer)
+        self.provisional = provisional
 
     def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         flags.restore_limit(trainer)
@@ -60,7 +73,12 @@ class Supervisor(Callback):
             pl_module.interrupt()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"seeds": self.seeds, "position": list(self.position)}
+        return {
+            "seeds": self.seeds,
+            "position": list(self.position),
+            "provisional": self.provisional,
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.seeds, self.position = state_dict["seeds"], list(state_dict["position"])
+        self.provisional = state_dict.get("provisional", False)

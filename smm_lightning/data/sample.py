@@ -12,21 +12,21 @@ from smm_lightning.data.values import ValueScan
 from smm_lightning.maths.kernels import canonical_order
 
 SCANNED_ROWS = 2**18
-
-
 SAMPLE_ROWS = 2**15
-
-
 SAMPLE_VALUES = 2**24
 
 
 @dataclass
 class Sample:
-    """Rows that stand for a data set, the same on every rank; `complete` if they are all of it."""
+    """Rows that stand for a data set, the same on every rank; `complete` if they are all of it.
+
+    `batch_rows` is the size of one of its loader's batches, over all ranks.
+    """
 
     rows: Batch
     complete: bool
     total: int
+    batch_rows: int = 1
 
 
 class _Reservoir:
@@ -82,7 +82,9 @@ def draw_sample(
         total += float(batch.t.double().square().sum() + batch.y.double().square().sum())
     own_rows = len(range(stream.offset, size, stream.stride)) if indexed else seen
     count = stream.batches() or (steps if ended and not most else None)
+    batch_size = stream.loader.batch_size if indexed else seen * stream.stride // max(steps, 1)
     parts = ranks.gather((scan, reservoir.drawn(), own_rows, count, ended, total))
+    batch_rows = min(sum(ranks.gather(batch_size)), sum(part[2] for part in parts))
     if stream.stride == 1 and all(
         p[2] == parts[0][2] and math.isclose(p[5], parts[0][5], rel_tol=1e-13) for p in parts
     ):
@@ -106,4 +108,4 @@ def draw_sample(
     kept = replace(kept, f_true=None, cluster=None)
     columns = kept.tensors()
     order = canonical_order(*(columns[name] for name in "zxty" if name in columns))
-    return Sample(kept[order], all(ends) and len(draw[0]) == sum(rows), sum(rows))
+    return Sample(kept[order], all(ends) and len(draw[0]) == sum(rows), sum(rows), batch_rows)

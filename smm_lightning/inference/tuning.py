@@ -11,6 +11,7 @@ import torch
 from tqdm.auto import tqdm
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.ranks import Ranks
 from smm_lightning.data.sample import draw_sample
 from smm_lightning.errors import DivergenceError, FitWarning, check_choice
 from smm_lightning.inference.refit import copy_with, fit_quietly, streams
@@ -18,7 +19,7 @@ from smm_lightning.maths.discrepancy import Gram, mmr
 from smm_lightning.modules.base import IVModule
 from smm_lightning.preparation.basis import scoring_basis
 from smm_lightning.preparation.settings import KernelSettings
-from smm_lightning.training.scoring import Scorer
+from smm_lightning.training.score import HeldOutRows
 
 __all__ = ["tune"]
 
@@ -67,13 +68,15 @@ def _grid(settings: Any, epsilon: Any, reg: Any) -> list[dict[str, float]]:
 
 def _score(module: IVModule, rows: Batch, criterion: str, cache: dict[str, Any]) -> float:
     """Score the plain moment ψ, which unlike ψ_Δ is the same for every ε."""
-    moment, rows = module.moment().planned(laplacian="none"), rows.to(module.device)
+    moment, rows = module.moment().planned(laplacian="none", law=None), rows.to(module.device)
     plan = moment.plan
     if criterion == "violation":
         if "tuning" not in cache:
-            basis = scoring_basis(plan, plan.units.instruments(rows), rows.shares())
-            cache["tuning"] = Scorer(moment, rows, *basis)
-        return cache["tuning"](moment).value
+            cache["tuning"] = scoring_basis(plan, plan.units.instruments(rows), rows.shares())
+        held_out = HeldOutRows(moment, rows, lambda: cache["tuning"], Ranks(device=module.device))
+        fit = held_out.residuals()
+        # Each candidate has given such a moment a scale of its own.
+        return held_out.violation(fit) / (held_out.mean_square(fit.psi) if moment.rescales else 1)
     if "gram" not in cache:
         cache["gram"] = Gram(plan.units.instruments(rows))
     return float(mmr(cache["gram"], moment.evaluate(rows), rows.shares()))

@@ -7,11 +7,15 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import BaseFinetuning, BatchSizeFinder, LearningRateFinder
+from lightning.pytorch.callbacks import BaseFinetuning, BatchSizeFinder, LearningRateFinder, Timer
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from smm_lightning.data.ranks import Ranks
+from smm_lightning.preparation.fit_data import Limit
+
+# A fit without a limit or a deadline gives up once it is past both of these.
+GIVE_UP_EPOCHS, GIVE_UP_STEPS = 1000, 20_000
 
 
 def ranks_of(trainer: Trainer) -> Ranks:
@@ -152,10 +156,25 @@ def ends_epoch(trainer: Trainer, batch_idx: int) -> bool:
     return trainer.is_last_batch or batch_idx + 1 >= (limit if isinstance(limit, int) else math.inf)
 
 
-def step_budget(trainer: Trainer) -> float:
-    """Return how many batches the user's limits allow."""
-    limits = [(trainer.max_epochs or -1) * trainer.num_training_batches, trainer.max_steps]
-    return min((limit for limit in limits if limit > 0), default=math.inf)
+def limit_of(trainer: Trainer) -> Limit:
+    """Return how long a fit may run. One without a limit or a deadline has to give up some time."""
+    timers: list[Any] = [
+        c for c in callbacks_of(trainer) if isinstance(c, Timer) and c.time_remaining()
+    ]
+    per_epoch = trainer.num_training_batches
+    epochs, batches = (
+        n if n and n > 0 else math.inf for n in (trainer.max_epochs, trainer.max_steps)
+    )
+    if has_no_limit(trainer) and not timers:
+        batches = max(GIVE_UP_EPOCHS * per_epoch, GIVE_UP_STEPS)
+    if 0 < per_epoch < math.inf and batches < math.inf:
+        epochs = min(epochs, math.ceil(batches / per_epoch))
+
+    def time_spent() -> float:
+        times = [(timer.time_elapsed(), timer.time_remaining()) for timer in timers]
+        return max((spent / (spent + left) for spent, left in times), default=0.0)
+
+    return Limit(min(batches, epochs * max(per_epoch, 1)), epochs, time_spent)
 
 
 def thaws(trainer: Trainer) -> bool:

@@ -12,6 +12,8 @@ from smm_lightning.maths.linalg import running_sum
 Kernel = Callable[[Tensor, Tensor], Tensor]
 
 MEDIAN_POINTS = 2048
+# This many evenly spaced rows stand for a distribution.
+SPREAD_ROWS = 4096
 
 
 def rbf(a: Tensor, b: Tensor, bandwidth: float | Tensor = 1.0) -> Tensor:
@@ -23,7 +25,7 @@ def rbf(a: Tensor, b: Tensor, bandwidth: float | Tensor = 1.0) -> Tensor:
     return exponent.sub_(0.5 * a.square().sum(1, keepdim=True)).clamp_(-200.0, 0.0).exp_()
 
 
-def spread(rows: Tensor, count: int) -> Tensor:
+def spread(rows: Tensor, count: int = SPREAD_ROWS) -> Tensor:
     """Return at most `count` evenly spaced rows."""
     if len(rows) <= count:
         return rows

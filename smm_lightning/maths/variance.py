@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from smm_lightning.maths.linalg import inverse_root
+
 
 def covariance(scores: Tensor, cluster: Tensor | None, count: Tensor | None = None) -> Tensor:
     """Return the covariance of the column sums.
@@ -19,6 +21,13 @@ def covariance(scores: Tensor, cluster: Tensor | None, count: Tensor | None = No
     labels, index = cluster.unique(return_inverse=True)
     sums = scores.new_zeros(len(labels), scores.shape[1]).index_add_(0, index, scores)
     return sums.T @ sums
+
+
+def z_score_of_sum(total: Tensor, covariance: Tensor) -> Tensor:
+    """Return the Wald statistic of a sum as a z-score: the cube root of a χ² is nearly normal."""
+    root = inverse_root(covariance)
+    statistic, freedom = (total @ root).square().sum(), max(root.shape[1], 1)
+    return ((statistic / freedom) ** (1 / 3) - 1 + 2 / (9 * freedom)) * (4.5 * freedom) ** 0.5
 
 
 def largest_of_normals(covariance: Tensor, level: float) -> float:

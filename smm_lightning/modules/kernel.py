@@ -9,6 +9,7 @@ from torch import nn
 
 from smm_lightning.callbacks.first_stage import FirstStageRefresh
 from smm_lightning.data.batch import BatchAdapter
+from smm_lightning.data.sample import SAMPLE_ROWS
 from smm_lightning.integration import flags, private
 from smm_lightning.maths.kernels import Kernel
 from smm_lightning.modules.base import IVModule
@@ -17,7 +18,7 @@ from smm_lightning.preparation.instruments import plan_instruments
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.parametric import plan_parametric
 from smm_lightning.preparation.settings import KernelSettings
-from smm_lightning.training.extra import KERNEL_ROWS, ExtraLossFn
+from smm_lightning.training.extra import ExtraLossFn
 from smm_lightning.training.stages import Stages
 from smm_lightning.wrapping.calling import MomentFn, OutputAdapter
 from smm_lightning.wrapping.networks import trainable
@@ -52,7 +53,7 @@ class KernelSMMLitModule(IVModule):
     """
 
     settings: KernelSettings
-    _extra_rows = KERNEL_ROWS
+    _extra_rows = SAMPLE_ROWS
     steps_on_batches = False
 
     def __init__(

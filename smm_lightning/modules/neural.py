@@ -23,7 +23,8 @@ from smm_lightning.preparation.plan import Plan
 from smm_lightning.preparation.settings import GameSettings
 from smm_lightning.training.extra import ExtraLossFn
 from smm_lightning.training.game import Game
-from smm_lightning.training.player import LossScaling, Player, default_optimizer
+from smm_lightning.training.optimizer import default_optimizer
+from smm_lightning.training.player import LossScaling, Player
 from smm_lightning.wrapping.calling import Caller, MomentFn, OutputAdapter
 from smm_lightning.wrapping.networks import dtype_of, trainable
 
@@ -234,13 +235,26 @@ class SMMLitModule(IVModule):
         trainer, settings = self.trainer, replace(self.settings, seed=self.record.seed)
         self._watchers = flags.gradient_watchers(trainer)
         scaler = getattr(trainer.precision_plugin, "scaler", None)
-        scaling, autocast = scaler and LossScaling(scaler), flags.autocast_dtype(trainer)
+        scaling = LossScaling(scaler, data.train.batch_rows) if scaler else None
+        autocast = flags.autocast_dtype(trainer)
         schedulers = {id(c.scheduler.optimizer): c.scheduler for c in trainer.lr_scheduler_configs}
         players = [
             Player(
-                net, opt, schedulers.get(id(opt)), settings, data.ranks, scaling, self._before_step
+                network,
+                optimizer,
+                schedulers.get(id(optimizer)),
+                settings,
+                data.ranks,
+                scaling,
+                self._before_step,
+                adapts=settings.adapt_lr and self._factories[name] is None,
             )
-            for net, opt in zip(self._networks(), trainer.optimizers, strict=True)
+            for network, optimizer, name in zip(
+                self._networks(),
+                trainer.optimizers,
+                ("optimizer", "adversary_optimizer"),
+                strict=False,
+            )
         ]
         adversary = None
         if len(players) > 1:

@@ -5,10 +5,11 @@ from typing import Any
 
 import torch
 
+from smm_lightning.modules.migrations import MIGRATIONS
 from smm_lightning.preparation.plan import Plan, pack, unpack
 
 KEY = "smm_lightning"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass
@@ -50,18 +51,6 @@ class Record:
                 f"This checkpoint has format version {version}, but this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade smm-lightning."
             )
-        if version == 1:
-            values = _from_version_1(values)
+        for migrate in MIGRATIONS[version - 1 :]:
+            values = migrate(values)
         return cls(**{**values, "plan": unpack(values["plan"], torch.device("cpu"))})
-
-
-def _from_version_1(values: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 had an untested linear control in place of the law, which a resume learns anew."""
-    plan, progress = values["plan"] and dict(values["plan"]), values["progress"]
-    controlled = bool(plan and plan.pop("control_variate"))
-    if progress is not None:
-        progress = {**progress, "course": None, "start": [], "restarted": 0, "own": None}
-        if controlled and "coefficients" in progress:
-            progress["coefficients"] = progress["coefficients"][:0]
-    verdict = "untested" if controlled else "unused"
-    return {**values, "plan": plan, "progress": progress, "verdict": verdict}

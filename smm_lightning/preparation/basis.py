@@ -19,7 +19,6 @@ from smm_lightning.maths.linalg import (
 from smm_lightning.preparation.plan import CovariateSpace, Plan
 from smm_lightning.preparation.settings import DEFAULT_RIDGE, KernelSettings
 
-LANDMARK_ROWS = 4096
 # With a covariate space the kernel is k(z, z′) + this × k((z, x), (z′, x′)). At full weight, many
 # covariates would turn one instrument into a crowd of weak interactions.
 INTERACTION_SHARE = 0.03
@@ -85,7 +84,7 @@ def kernel_basis(
     kernel: Kernel | None = None,
 ) -> Basis:
     """Return the low-rank features of the RBF kernel, or of `kernel`."""
-    candidates = spread(u, LANDMARK_ROWS)
+    candidates = spread(u)
     features = kernel_map(
         candidates, bandwidth, tolerance=tolerance, max_rank=max_rank, kernel=kernel
     )

@@ -57,7 +57,7 @@ def covariate_space(
     if terms is None:
         return None
     bandwidth, rank = bandwidth or median_bandwidth(u), min(256, len(rows) // 32 + 8)
-    curve = kernel_map(spread(x, 4096), bandwidth, tolerance=1e-7, max_rank=rank)
+    curve = kernel_map(spread(x), bandwidth, tolerance=1e-7, max_rank=rank)
     dictionary, linear = torch.cat([with_constant(x), curve(x)], 1), x.shape[1] + 1
     shares = rows[few].shares()
     centred = terms - shares @ terms

@@ -1,6 +1,7 @@
 """The data of one fit."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,16 +11,25 @@ from tqdm.auto import tqdm
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.stream import Stream
+from smm_lightning.maths.kernels import SPREAD_ROWS
 from smm_lightning.preparation.basis import Basis, scoring_basis
 from smm_lightning.preparation.moment import ModelMoment
+
+
+@dataclass(frozen=True)
+class Limit:
+    """What the Trainer allows. `time_spent` returns the share of its time that is gone."""
+
+    batches: float = math.inf
+    epochs: float = math.inf
+    time_spent: Callable[[], float] = float
 
 
 @dataclass
 class FitData:
     """The data of one fit. Fits on the same rows may share `cache`.
 
-    `start` holds the model's weights before the fit, `budget` the steps that the Trainer allows,
-    and `brief` says that the run is only a trial.
+    `start` holds the model's weights before the fit, and `brief` says that it is only a trial.
     """
 
     stream: Stream
@@ -28,7 +38,7 @@ class FitData:
     ranks: Ranks
     cache: dict[str, Any] = field(default_factory=dict)
     start: list[Tensor] = field(default_factory=list)
-    budget: float = math.inf
+    limit: Limit = field(default_factory=Limit)
     brief: bool = False
     shows_progress: bool = False
     # What `ModelMoment.known` held after the preparation.
@@ -45,7 +55,7 @@ class FitData:
 
     def scoring_basis(self, moment: ModelMoment) -> tuple[Basis, float]:
         if "scoring" not in self.cache:
-            rows = self.train.rows
+            rows = self.train.rows if moment.plan.parametric else self.train.rows.some(SPREAD_ROWS)
             u = moment.plan.units.instruments(rows)
             self.cache["scoring"] = scoring_basis(moment.plan, u, rows.shares())
         return self.cache["scoring"]

@@ -11,7 +11,6 @@ from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat
 
 SHARE = 5
-MAX_ROWS = 8192
 
 
 def row_keys(rows: Batch, u: Tensor) -> Tensor:
@@ -25,7 +24,7 @@ def choose_keys(keys: Tensor) -> Tensor | None:
     """Return the sorted keys of a fifth of the rows, or None if rows repeat too often to tell."""
     if len(keys.unique()) < 0.99 * len(keys):
         return None
-    return keys[torch.randperm(len(keys))[: min(len(keys) // SHARE, MAX_ROWS)]].sort().values
+    return keys[torch.randperm(len(keys))[: len(keys) // SHARE]].sort().values
 
 
 def is_among(keys: Tensor, chosen: Tensor) -> Tensor:

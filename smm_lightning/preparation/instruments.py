@@ -16,13 +16,12 @@ from smm_lightning.preparation.law import Law, learn_law, narrowed
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.plan import Plan
 from smm_lightning.preparation.predictor import Predictor, refined
-from smm_lightning.preparation.strength import coarseness, instrument_strength
+from smm_lightning.preparation.strength import WEAK_F, coarseness, instrument_strength
 from smm_lightning.wrapping.probing import precise_copy
 
 MIN_ROWS = 200
 REFINING_ROWS = 2**21
-# With R² the share of t that z explains, n·R² is the evidence on a slope and n·R⁴ that on a bend.
-MIN_SLOPE_EVIDENCE = 10.0
+# With R² the share of t that z explains, n·R² is the first-stage F and n·R⁴ the evidence on a bend.
 MIN_BEND_EVIDENCE = 50.0
 
 
@@ -67,7 +66,7 @@ def _plan_law(moment: ModelMoment, data: FitData) -> ModelMoment:
             data.cache["law"] = _law(moment.plan, data)
     law = data.cache["law"]
     # Along a direction of t that z does not move, f could trade slopes against the controls.
-    moved = law.explained * moment.plan.rows >= MIN_SLOPE_EVIDENCE
+    moved = law.explained * moment.plan.rows >= WEAK_F
     identified = moved and 0 < law.residuals.axes.shape[1] <= units.z_width
     return moment.planned(law=law, controlled=settings.control_variate and identified)
 

@@ -9,13 +9,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.maths.kernels import spread
+from smm_lightning.maths.kernels import SPREAD_ROWS, spread
 from smm_lightning.maths.linalg import cross, flat, inverse_root, principal_axes, running_sum
 from smm_lightning.maths.shrinkage import ridge, soft_steps
 from smm_lightning.preparation.predictor import Predictor, fit_predictor
 
-DONORS = 4096
-# If the shape of v depends on μ, a row borrows from the nearest in μ of this many donors.
+# If the shape of v depends on μ, a row borrows from the nearest in μ of this many in the pool.
 CANDIDATES = 16
 MAX_COLUMNS = 1024
 MIN_SCALE = 0.2
@@ -58,8 +57,8 @@ class Law:
         spread: The mean of |t − μ|.
         residuals: Whitens v.
         means: Whitens μ.
-        donors: Values of v, in the order of their first axis.
-        donor_means: Their whitened μ, if the shape of v depends on it.
+        pool: Values of v, in the order of their first axis.
+        pool_means: Their whitened μ, if the shape of v depends on it.
         support: Sorted values of each column of t, as rows, in t's own units.
         mix: Turns `steps` into the basis of the control function.
         level: What is then added to them.
@@ -73,8 +72,8 @@ class Law:
     spread: Tensor
     residuals: Projection
     means: Projection
-    donors: Tensor
-    donor_means: Tensor | None
+    pool: Tensor
+    pool_means: Tensor | None
     support: Tensor
     mix: Tensor
     level: Tensor
@@ -88,7 +87,7 @@ class Law:
 
     def steps(self, given: Given) -> Tensor:
         axes = [self.residuals(given.v)]
-        if self.donor_means is not None:
+        if self.pool_means is not None:
             axes.append(self.means(given.mean))
         return soft_steps(axes[0]) if len(axes) == 1 else torch.cat(list(map(soft_steps, axes)), 1)
 
@@ -99,16 +98,16 @@ class Law:
     @property
     def uniforms(self) -> int:
         """How many uniform numbers `draw` needs for a row."""
-        return len(self.support) + (1 if self.donor_means is None else CANDIDATES)
+        return len(self.support) + (1 if self.pool_means is None else CANDIDATES)
 
     def draw(self, given: Given, uniform: Tensor, t_mean: Tensor, t_scale: Tensor) -> Tensor:
         """Return a treatment for each row, in t's units and among the values that t takes."""
         rounding, index = uniform[:, : len(self.support)], uniform[:, len(self.support) :]
-        index = (index * len(self.donors)).long()
-        if self.donor_means is not None:
-            gaps = self.donor_means[index] - self.means(given.mean)[:, None]
+        index = (index * len(self.pool)).long()
+        if self.pool_means is not None:
+            gaps = self.pool_means[index] - self.means(given.mean)[:, None]
             index = index.gather(1, gaps.square().sum(2).argmin(1, keepdim=True))
-        t = torch.addcmul(given.mean, given.scale, self.donors[index[:, 0]])
+        t = torch.addcmul(given.mean, given.scale, self.pool[index[:, 0]])
         t = torch.addcmul(t_mean, t, t_scale).T.contiguous()
         # Rounding at random to a neighbouring value keeps the mean of a binary or counted t.
         above = torch.searchsorted(self.support, t).clamp_(1, self.support.shape[1] - 1)
@@ -188,7 +187,7 @@ def learn_law(
         mix, level = torch.cat([mix, -fit.coefficients @ back]), level - shift @ back
 
     order = v[:, :1].sum(1).argsort(stable=True)
-    places = (torch.arange(DONORS).to(weight) + 0.5) / DONORS
+    places = (torch.arange(SPREAD_ROWS).to(weight) + 0.5) / SPREAD_ROWS
     order = order[torch.searchsorted(running_sum(weight[order]), places).clamp_max(len(v) - 1)]
     return Law(
         mean,
@@ -198,7 +197,7 @@ def learn_law(
         means,
         given.v[order],
         means(given.mean)[order] if matched else None,
-        spread(flat(rows.t).double().sort(0).values, DONORS).T.contiguous(),
+        spread(flat(rows.t).double().sort(0).values).T.contiguous(),
         mix,
         level,
         _explained(mean, u, residual, weight),
@@ -211,7 +210,7 @@ def even_uniforms(law: Law, rows: Tensor, index: int, count: int) -> Tensor:
     """Return the numbers for one of `count` fixed draws, whose mean stands for the law's."""
     generator = torch.Generator().manual_seed(index)
     uniform = torch.rand(len(rows), law.uniforms, generator=generator, dtype=torch.float64)
-    if law.donor_means is None:
+    if law.pool_means is None:
         # Even quantiles, shared by all rows, leave no noise between them.
         uniform[:, -1] = (index + 0.5) / count
     return uniform.to(rows.device)

@@ -146,12 +146,36 @@ class ModelMoment:
         return estimator.metric(self, rows)[1].double() / unit
 
     @torch.no_grad()
-    def evaluate(self, rows: Batch) -> Tensor:
-        """Return ψ_Δ of any number of rows: in eval mode, in float64 and with fixed probes."""
-        signs = probe_signs(0, Ranks())
+    def _in_chunks(
+        self, function: Callable[[int, Batch], Tensor], batches: list[Batch], ranks: Ranks | None
+    ) -> Tensor:
+        """Return a function's rows in float64. Ranks, if given, take the chunks in turn."""
+        size = chunk_size(batches[0]) // (1 if ranks is None else 4)
+        chunks, ranks = (
+            [chunk for batch in batches for chunk in batch.split(size)],
+            ranks or Ranks(),
+        )
         with evaluating(self.caller.network):
-            chunks = [self.smoothed(chunk, signs).total() for chunk in rows.split(chunk_size(rows))]
-        return torch.cat(chunks).double()
+            values = [
+                function(index, chunk)
+                if index % ranks.size == ranks.rank
+                else self.scale.new_zeros(len(chunk), len(self.scale))
+                for index, chunk in enumerate(chunks)
+            ]
+        return ranks.sum(torch.cat(values).double())
+
+    def evaluate(self, rows: Batch, ranks: Ranks | None = None) -> Tensor:
+        """Return ψ_Δ of any number of rows: in eval mode, in float64 and with fixed probes."""
+
+        def smoothed(index: int, chunk: Batch) -> Tensor:
+            return self.smoothed(chunk, probe_signs(index, Ranks())).total()
+
+        return self._in_chunks(smoothed, [rows], ranks)
+
+    def evaluate_at_draws(self, draws: list[Batch], ranks: Ranks) -> Tensor:
+        """Return `at_draw` for several draws of the same rows, in shape (draws, n, m)."""
+        values = self._in_chunks(lambda _, chunk: self.at_draw(chunk.t, chunk.x), draws, ranks)
+        return values.unflatten(0, (len(draws), -1))
 
     @torch.no_grad()
     def predict(self, rows: Batch) -> Tensor:
@@ -168,6 +192,11 @@ class ModelMoment:
             if self.plan.linear and len(rows) > PROBE_ROWS:
                 self.known[:] = rows, found
         return found if self.plan.axes is None else found @ self.plan.axes
+
+    @property
+    def rescales(self) -> bool:
+        """Whether the moment has a scale that follows the residuals."""
+        return isinstance(self.moment_fn, ScaledMoment) and self.moment_fn.adaptive
 
     def rescale_moment(self, rows: Batch) -> None:
         """Let a bounded or quantile moment follow the present residuals."""

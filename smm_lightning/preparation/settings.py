@@ -154,6 +154,10 @@ class KernelSettings(Settings):
             raise ValueError("Kernel-SMM needs gamma_z=inf. SMMLitModule can transport z.")
 
     @property
+    def most_stages(self) -> int:
+        return self.stages or 12
+
+    @property
     def linear(self) -> bool:
         """Whether the adversary is linear in the instruments and covariates."""
         return self.kernel == "linear" and self.estimator.features == "kernel"

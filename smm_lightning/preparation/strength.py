@@ -54,7 +54,7 @@ class Strength:
 
 def coarseness(rows: Batch) -> str | None:
     """Return a warning if the instrument has too few values to trace a network's curve."""
-    z, t = (len(spread(flat(v), 4096).double().unique(dim=0)) for v in (rows.z, rows.t))
+    z, t = (len(spread(flat(v)).double().unique(dim=0)) for v in (rows.z, rows.t))
     if z > _FEW_VALUES or t <= z:
         return None
     return (

@@ -1,5 +1,7 @@
 """What the game adds to the paper's objective. Each piece does nothing if it is switched off."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -9,61 +11,35 @@ from smm_lightning.maths.seeds import mix_seed
 from smm_lightning.preparation.adversary import Adversary
 from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.moment import ModelMoment
-from smm_lightning.preparation.plan import Plan, Rows
+from smm_lightning.preparation.plan import Rows
 from smm_lightning.preparation.settings import GameSettings
-from smm_lightning.training.course import Course
-from smm_lightning.training.objective import Turn
+from smm_lightning.training.objective import MicroBatch
+from smm_lightning.training.review import Reviewer
+from smm_lightning.training.schedule import GAME_ROUND
 from smm_lightning.wrapping.networks import evaluating
 
+# The weight of (f − f̃)²/2, which calms the game and vanishes when the model stops moving.
+DAMPING = 0.3
 
-class Controls:
-    """Takes the fit Cc of the functions of x that the model lacks out of ψ."""
+
+class CovariateFit:
+    """A running regression of ψ on the functions of x that the model lacks."""
 
     def __init__(self, moment: ModelMoment, sample: Batch) -> None:
-        fitted = regress(
-            moment.evaluate(sample), moment.plan.convert(sample).controls, sample.shares()
-        )
+        controls = moment.plan.convert(sample).controls
+        fitted = regress(moment.evaluate(sample), controls, sample.shares())
         self.coefficients = fitted.to(moment.caller.dtype)
 
-    def __call__(self, rows: Rows) -> Tensor | None:
-        return rows.controls @ self.coefficients if len(self.coefficients) else None
+    def __call__(self, rows: Rows) -> Tensor:
+        return rows.controls @ self.coefficients
 
-    def misfit(self, turn: Turn) -> Tensor:
+    def misfit(self, part: MicroBatch) -> Tensor:
         """Return Σ wCψ, whose mean over all rows `follow` takes."""
-        weighted = turn.rows.weight[:, None] * turn.psi.total().detach()
-        return (turn.rows.controls.T @ weighted).flatten()
+        return part.rows.controls.T @ (part.rows.weight[:, None] * part.psi.total().detach())
 
     def follow(self, misfit: Tensor) -> None:
         # The controls are white, so this rate is stable for every batch.
-        rate = 1 / (10 + len(self.coefficients))
-        self.coefficients.add_(misfit.view_as(self.coefficients), alpha=rate)
-
-
-class Anchor:
-    """The term α·(ψ − g(v))²/2, with α set by the `Course`. Off with `control_variate`.
-
-    A wide treatment, such as a picture, has no v. There the term is a fading share of least
-    squares, without which the moments cannot teach a network features. Off with `warm_start`.
-    """
-
-    WIDE, HALF_LIFE = 0.3, 500
-
-    def __init__(self, plan: Plan, settings: GameSettings, course: Course | None) -> None:
-        self.wide = plan.wide and not plan.parametric and settings.refined and settings.warm_start
-        self.course = course
-
-    def weight(self, step: int) -> float:
-        if self.course:
-            return self.course.anchor(step)
-        halvings = step / self.HALF_LIFE
-        return self.WIDE * 0.5**halvings if self.wide and halvings < 12 else 0.0
-
-    def control(self, rows: Rows) -> Tensor | None:
-        """Return g(v), while it is in use."""
-        course = self.course
-        if course is None or course.function is None or course.phase == "moments":
-            return None
-        return course.function(rows.given).to(rows.u)
+        self.coefficients.add_(misfit, alpha=1 / (10 + len(self.coefficients)))
 
 
 class OwnGradient:
@@ -99,24 +75,81 @@ class OwnGradient:
         self.response = torch.linalg.inv(mean).contiguous()
         self.share = 1 - (1 - self.MIN_SHARE) / (1 + claim / self.CLAIM)
 
-    def loss(self, turn: Turn) -> Tensor:
-        drawn = self.moment.draw(turn.rows, mix_seed(*turn.seed, -2), self.ranks)
-        h = turn.psi.total().detach() @ self.response
-        return (h * self.moment.at_draw(drawn, turn.rows.batch.x)).sum(1)
+    def loss(self, part: MicroBatch) -> Tensor:
+        drawn = self.moment.draw(part.rows, mix_seed(*part.seed, -2), self.ranks)
+        h = part.psi.total().detach() @ self.response
+        return (h * self.moment.at_draw(drawn, part.rows.batch.x)).sum(1)
 
 
-class Damping:
-    """A term in (f − f̃)²/2 while f̃ is recent. Off with `adapt_lr`.
+class Additions:
+    """The game's one door to the covariates' fit, the own gradient and the least-squares term."""
 
-    It calms the game's oscillation, and vanishes when the model stops moving.
-    """
+    def __init__(
+        self,
+        live: ModelMoment,
+        frozen: ModelMoment,
+        adversary: Adversary | None,
+        data: FitData,
+        settings: GameSettings,
+        reviewer: Reviewer,
+    ) -> None:
+        plan, self.settings, self.reviewer = live.plan, settings, reviewer
+        self.covariate_fit = CovariateFit(live, data.train.rows) if plan.covariates else None
+        self.own_gradient = None
+        if plan.law and adversary and self.settings.own_gradient:
+            self.own_gradient = OwnGradient(live, frozen, adversary, data)
+        estimator = self.settings.estimator
+        has_first_stage = estimator.transports and not estimator.continuous
+        self.damps = has_first_stage and self.settings.adapt_lr and not plan.parametric
 
-    WEIGHT = 0.3
-    RECENT = 100
+    def offset(self, rows: Rows) -> Tensor | None:
+        """Return what is taken out of ψ for both players.
 
-    def __init__(self, plan: Plan, settings: GameSettings) -> None:
-        frozen = settings.estimator.transports and not settings.estimator.continuous
-        self.on = frozen and settings.adapt_lr and not plan.parametric
+        The adversary sees the moment as it is only once the control function is under test.
+        """
+        parts = [self.covariate_fit(rows)] if self.covariate_fit else []
+        if self.reviewer.phase == "control":
+            parts.append(self.reviewer.control(rows).to(rows.u))
+        return sum(parts[1:], parts[0]) if parts else None
 
-    def weight(self, age: float) -> float:
-        return self.WEIGHT if self.on and age <= self.RECENT else 0.0
+    def model_loss(self, loss: Tensor, part: MicroBatch, step: int, age: float) -> Tensor:
+        """Turn each row's term of O into the one that the model descends. f̃ is `age` steps old."""
+        reviewer, unit = self.reviewer, 2 * (self.settings.reg + self.settings.epsilon)
+        if self.own_gradient and reviewer.phase != "control":
+            loss = loss.lerp(self.own_gradient.loss(part), self.own_gradient.share)
+        if weight := reviewer.least_squares_weight(step):
+            gap = part.psi.total()
+            if reviewer.phase in ("test", "blend"):
+                gap = gap - reviewer.control(part.rows).to(gap)
+            loss = loss.add(gap.square().sum(1), alpha=weight / unit)
+        # An old first stage would hold the model back.
+        if self.damps and part.metric is not None and age <= 2 * GAME_ROUND:
+            old = part.first_psi if part.offset is None else part.first_psi - part.offset
+            loss = loss.add((part.psi.value - old).square().sum(1), alpha=DAMPING / unit)
+        return loss
+
+    def sums(self, part: MicroBatch) -> dict[str, Tensor]:
+        """Return sums over the rows, whose means `after_step` needs."""
+        return {"misfit": self.covariate_fit.misfit(part)} if self.covariate_fit else {}
+
+    def after_step(self, means: dict[str, Tensor]) -> None:
+        if self.covariate_fit:
+            self.covariate_fit.follow(means["misfit"])
+
+    def after_review(self) -> None:
+        if self.own_gradient:
+            self.own_gradient.refresh()
+
+    def state_dict(self) -> dict[str, Any]:
+        fit, own = self.covariate_fit, self.own_gradient
+        return {
+            "coefficients": fit.coefficients.clone() if fit else None,
+            "own": [own.response, own.share] if own else None,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if self.covariate_fit and state["coefficients"] is not None:
+            self.covariate_fit.coefficients.copy_(state["coefficients"])
+        if self.own_gradient and state["own"]:
+            response, self.own_gradient.share = state["own"]
+            self.own_gradient.response = response.to(self.own_gradient.response)

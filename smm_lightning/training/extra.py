@@ -10,13 +10,13 @@ from smm_lightning.data.stream import Stream
 from smm_lightning.wrapping.networks import evaluating
 
 ExtraLossFn = Callable[[nn.Module, Any], Tensor]
-# Outside the game's steps, the term is taken over the first batches with this many rows.
-SCORED_ROWS = 1024
-KERNEL_ROWS = 2**15
 
 
 class ExtraLoss:
-    """Calls `extra_loss(model, batch)` on the loader's own batches."""
+    """Calls `extra_loss(model, batch)` on the loader's own batches.
+
+    Outside the game's steps, the term is taken over the first batches that hold `rows` rows.
+    """
 
     def __init__(self, function: ExtraLossFn, model: nn.Module, stream: Stream, rows: int) -> None:
         self.function, self.model, self.batches = function, model, []

@@ -1,6 +1,7 @@
 """The paper's objective O(f, h), row by row, as each player sees it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,24 +14,30 @@ from smm_lightning.preparation.adversary import Adversary
 from smm_lightning.preparation.moment import ModelMoment, probe_signs
 from smm_lightning.preparation.plan import Rows
 
-TERMS = ("moment", "transport_penalty", "norm_penalty")
-
 
 @dataclass
-class Turn:
-    """One micro-batch, with what both players need of it: ψ_Δ at f, and ψ and V at f̃.
+class MicroBatch:
+    """Rows on their way through one step, with what both players need of them.
 
-    `offset` has been taken out of ψ_Δ, and `control` is a g(v) that has not.
+    Attributes:
+        rows: The rows.
+        seed: Seeds their probes.
+        raw: The loader's own form of them, for an extra loss.
+        offset: What the additions take out of ψ.
+        psi: ψ_Δ at f, less that offset.
+        first_psi: ψ at the first stage f̃.
+        metric: V at f̃, if the step takes it.
+        h: The adversary's output, if the model's pass left it for the adversary's.
     """
 
     rows: Rows
     seed: tuple[int, ...]
+    raw: Any
+    offset: Tensor | None
     psi: Smoothed
     first_psi: Tensor
     metric: Tensor | None
     h: Smoothed | None = None
-    offset: Tensor | None = None
-    control: Tensor | None = None
 
 
 @dataclass
@@ -45,23 +52,26 @@ class Objective:
     adversary: Adversary | None
     ranks: Ranks
 
-    def smoothed(self, rows: Rows, seed: tuple[int, ...]) -> Smoothed:
-        """Return ψ_Δ(f)."""
-        return self.live.smoothed(rows.batch, probe_signs(mix_seed(*seed), self.ranks))
+    def smoothed(self, rows: Rows, seed: tuple[int, ...], offset: Tensor | None) -> Smoothed:
+        """Return ψ_Δ(f), less an offset."""
+        psi = self.live.smoothed(rows.batch, probe_signs(mix_seed(*seed), self.ranks))
+        return psi if offset is None else psi._replace(value=psi.value - offset)
 
-    def turn(self, rows: Rows, seed: tuple[int, ...], psi: Smoothed) -> Turn:
-        """Add the first stage's ψ and V."""
-        estimator = self.live.settings.estimator
+    def evaluate(
+        self, rows: Rows, seed: tuple[int, ...], raw: Any, offset: Tensor | None
+    ) -> MicroBatch:
+        """Put rows through the model and its first stage."""
+        psi, estimator = self.smoothed(rows, seed, offset), self.live.settings.estimator
         if estimator.metric is None or self.frozen is None:
-            return Turn(rows, seed, psi, psi.value, None)
+            return MicroBatch(rows, seed, raw, offset, psi, psi.value, None)
         first = self.live if estimator.continuous else self.frozen
-        return Turn(rows, seed, psi, *estimator.metric(first, rows.batch))
+        return MicroBatch(rows, seed, raw, offset, psi, *estimator.metric(first, rows.batch))
 
-    def instrument(self, turn: Turn, move: int) -> Smoothed:
+    def instrument(self, part: MicroBatch, move: int) -> Smoothed:
         """Return h, smoothed in z."""
         assert self.adversary is not None
-        signs = probe_signs(mix_seed(*turn.seed, move), self.ranks)
-        return self.adversary.smoothed(turn.rows, signs)
+        signs = probe_signs(mix_seed(*part.seed, move), self.ranks)
+        return self.adversary.smoothed(part.rows, signs)
 
     def _payoff(self, psi: Smoothed, h: Smoothed) -> Tensor:
         product, payoff = games.moment_term(psi, h), self.live.settings.estimator.payoff
@@ -76,20 +86,20 @@ class Objective:
             return penalty + games.instrument_penalty(adversary, psi, z, x, adversary.step)
         return penalty
 
-    def adversary_terms(self, turn: Turn, h: Smoothed) -> list[Tensor]:
-        """Return the three `TERMS`. O is the first less the other two."""
-        return [
-            self._payoff(turn.psi.detach(), h),
-            self._penalty(turn.rows, turn.first_psi, turn.metric, h.value),
-            games.norm_penalty(h.value, self.live.settings.reg),
-        ]
+    def adversary_terms(self, part: MicroBatch, h: Smoothed) -> dict[str, Tensor]:
+        """Return the three terms of O, which is the first less the other two."""
+        return {
+            "moment": self._payoff(part.psi.detach(), h),
+            "transport_penalty": self._penalty(part.rows, part.first_psi, part.metric, h.value),
+            "norm_penalty": games.norm_penalty(h.value, self.live.settings.reg),
+        }
 
-    def model_loss(self, turn: Turn, h: Smoothed | None) -> Tensor:
+    def model_loss(self, part: MicroBatch, h: Smoothed | None) -> Tensor:
         """Return the terms of O that depend on f."""
         if h is None:
-            return turn.psi.total().square().sum(1) / 2
-        loss = self._payoff(turn.psi, h)
+            return part.psi.total().square().sum(1) / 2
+        loss = self._payoff(part.psi, h)
         if self.live.settings.estimator.continuous:
-            psi, metric = self.live.metric(turn.rows.batch, create_graph=True)
-            return loss - self._penalty(turn.rows, psi, metric, h.value)
+            psi, metric = self.live.metric(part.rows.batch, create_graph=True)
+            return loss - self._penalty(part.rows, psi, metric, h.value)
         return loss

@@ -17,18 +17,14 @@ from smm_lightning.preparation.moment import ModelMoment, probe_signs
 from smm_lightning.preparation.settings import KernelSettings
 from smm_lightning.training.chunks import Chunk, Chunks
 from smm_lightning.training.loop import Loop
+from smm_lightning.training.schedule import KERNEL_ROUND, kernel_schedule
 from smm_lightning.wrapping.networks import evaluating
 
-# A network is scored after every round of this many iterations.
-ROUND = 20
 # The own gradient's weight beside the kernel's. Its round moves f by no more than the residual's
 # regression on t̃, and with a larger weight that bound would slow the kernel's part too.
 OWN_SHARE = 0.05
-ROWS_PER_FEATURE, KERNEL_CUT = 200, 10
-MIN_ROUNDS = 15
 # The moments alone leave most of a curve's detail free, and L-BFGS would fill it with noise.
 MOMENT_DECAY = 4
-PATIENCE = 10
 
 
 class _Targets(NamedTuple):
@@ -52,9 +48,7 @@ class Stages(Loop):
     ends_itself = True
 
     def __init__(self, moment: ModelMoment, data: FitData, settings: KernelSettings) -> None:
-        parametric = moment.plan.parametric
-        scored = None if parametric else (data.validation or data.train).rows
-        super().__init__(moment, data, None, scored)
+        super().__init__(moment, data, kernel_schedule(moment.plan, settings, data))
         large = not data.train.complete and not data.extra
         self.one_pass = self.plan.linear and settings.estimator.instrumented and large
         self.settings, self.chunks = (
@@ -62,11 +56,7 @@ class Stages(Loop):
             Chunks(moment, data, settings, keep=not self.one_pass),
         )
         self.basis, self.rank, self.stage = self.chunks.basis, self.chunks.rank, 0
-        self.limit = settings.stages or 12
         self.jackknife = jackknifes(moment, settings, data.train.complete)
-        # An epoch is a stage, so the Trainer's limit on steps says little here.
-        if self.course:
-            self.course.budget = self.limit * math.ceil(settings.max_iter / ROUND)
 
     def _signs(self, index: int) -> Any:
         return probe_signs(mix_seed(self.settings.seed, index), self.ranks)
@@ -82,7 +72,7 @@ class Stages(Loop):
             (rank + width, width),
             (width, outcomes),
         ]
-        count = sum(p.numel() for p in self.selection.parameters)
+        count = sum(p.numel() for p in self.weights.parameters)
         shapes.append((rank + width, outcomes, 1 + count) if self.one_pass else ())
         sums = [self.basis.values.new_zeros(shape) for shape in shapes]
         for chunk in self.chunks:
@@ -100,21 +90,17 @@ class Stages(Loop):
             sums[1] += chunk.weight @ metric.diagonal(dim1=1, dim2=2).mean(1)
             sums[2] += profiles.metric_sum(chunk.design[:, :rank], metric, chunk.weight)
             sums[3] += cross(chunk.design, controls, chunk.weight)
-            if self.jackknife or (self.course and width):
+            if self.jackknife or (self.plan.law and width):
                 sums[4] += cross(controls, self.frozen.evaluate(chunk.batch), chunk.weight)
         total = self.ranks.sum(flatten(sums))
         self.total_weight = float(total[0])
         _, size, gram, overlap, loadings, self.linear_sums = unflatten(total / total[0], sums)
         if not total.isfinite().all():
             self._diverged()
-        # Scaling R to the units of mean ψ² lets one anchor and one decay serve every objective.
+        # Scaling R to the units of mean ψ² lets one α and one decay serve every objective.
         ridge = self.settings.ridge
-        if self.course and self.settings.reg is None:
-            # With the law at hand, the kernel is spared the features that would fit noise.
-            spare = self.basis.values[self.basis.own + self.plan.rows // ROWS_PER_FEATURE :]
-            ridge = max(ridge, KERNEL_CUT * float(size * spare[:1].sum()))
         self.unit = float(size) + ridge
-        self.weights = profiles.weighting(gram, ridge) * self.unit
+        self.weighting = profiles.weighting(gram, ridge) * self.unit
         root = inverse_root(overlap[rank:])
         self.fit_controls, self.overlap = root @ root.T, overlap[:rank]
         self.coefficients = self.fit_controls @ loadings
@@ -122,14 +108,14 @@ class Stages(Loop):
 
     def _solve_linear(self) -> float:
         """Minimise R from the stage's sums, which for a linear model hold all of it."""
-        sums, parameters = self.linear_sums.flatten(1), self.selection.parameters
+        sums, parameters = self.linear_sums.flatten(1), self.weights.parameters
         sums = sums[: self.rank] - self.overlap @ self.fit_controls @ sums[self.rank :]
-        moments, slopes = sums.view(len(self.weights), -1).tensor_split([1], 1)
-        root = inverse_root(slopes.T @ self.weights @ slopes, EXACT)
-        move = -root @ root.T @ slopes.T @ self.weights @ moments
+        moments, slopes = sums.view(len(self.weighting), -1).tensor_split([1], 1)
+        root = inverse_root(slopes.T @ self.weighting @ slopes, EXACT)
+        move = -root @ root.T @ slopes.T @ self.weighting @ moments
         moved = flatten(parameters) + self.ranks.first(self.plan.to_parameters(move))[:, 0]
         assign(parameters, unflatten(moved, parameters))
-        return float(profiles.profile((moments + slopes @ move)[:, 0], self.weights))
+        return float(profiles.profile((moments + slopes @ move)[:, 0], self.weighting))
 
     def _own_pulls(self, coefficients: Tensor) -> list[Tensor]:
         """Return the part of each row's adversary that its own first-stage residual causes."""
@@ -139,13 +125,15 @@ class Stages(Loop):
             self.moment.jacobian(rows),
             rows.shares(),
             rows.unit_shares(),
-            self.weights,
+            self.weighting,
             exempt,
         )
         pulls = []
         for chunk in self.chunks:
             psi = self.frozen.evaluate(chunk.batch) - chunk.design[:, rank:] @ coefficients
-            pull = profiles.leverage(chunk.design[:, :rank], self.weights, exempt) @ psi[:, :, None]
+            pull = (
+                profiles.leverage(chunk.design[:, :rank], self.weighting, exempt) @ psi[:, :, None]
+            )
             counts = chunk.batch.frequency_weight
             unit = chunk.weight if counts is None else chunk.weight / counts.clamp_min(1)
             pulls.append(pull[:, :, 0] * (share * unit / self.total_weight)[:, None])
@@ -158,13 +146,12 @@ class Stages(Loop):
     @torch.no_grad()
     def _targets(self) -> list[_Targets]:
         """Fix a round's targets. At its start, (ψ(t̃) − goal)²/2 has the model's own gradient."""
-        course, targets = self.course, []
-        for index, chunk in enumerate(self.chunks if course else ()):
-            assert course is not None
-            control = course.function(chunk.rows.given) if course.function else 0.0
+        reviewer, targets = self.reviewer, []
+        for index, chunk in enumerate(self.chunks if self.plan.law else ()):
+            control = reviewer.control(chunk.rows) if self.plan.controlled else 0.0
             psi = self.moment.smoothed(chunk.batch, self._signs(index)).total()
             fixed = _Targets(psi - self.moment.residual(chunk.batch), control)
-            if course.phase != "control" and self.settings.own_gradient:
+            if reviewer.phase != "control" and self.settings.own_gradient:
                 seed = mix_seed(self.settings.seed, self.steps, index)
                 drawn = self.moment.draw(chunk.rows, seed, self.ranks).to(psi)
                 psi = psi - chunk.rows.controls @ self.coefficients
@@ -176,14 +163,16 @@ class Stages(Loop):
 
     def _loss_and_gradient(self, targets: list[_Targets]) -> tuple[Tensor, Tensor]:
         """Return the objective and its gradient: one pass for the sums, one with h held fixed."""
-        parameters, rank = self.selection.parameters, self.rank
-        instrumented, course = self.settings.estimator.instrumented, self.course
-        anchor = course.anchor(self.steps) if course else float(not instrumented)
-        controlling = course is not None and course.phase == "control"
+        parameters, rank = self.weights.parameters, self.rank
+        instrumented, controlling = (
+            self.settings.estimator.instrumented,
+            self.reviewer.phase == "control",
+        )
+        alpha = self.reviewer.least_squares_weight(self.steps) if instrumented else 1.0
         alone = self.chunks.is_single()
 
         def residual(index: int, chunk: Chunk) -> tuple[Tensor, Tensor]:
-            """Return the moment, and the anchor's gap."""
+            """Return the moment, and the least-squares term's residual."""
             if not targets:
                 psi = self.moment.smoothed(chunk.batch, self._signs(index)).total().double()
                 return psi, psi.detach()
@@ -206,15 +195,15 @@ class Stages(Loop):
         means, square, own = unflatten(self.ranks.sum(flatten(sums)) / self.total_weight, sums)
         self.coefficients = coefficients = self.fit_controls @ means[rank:]
         moments = (means[:rank] - self.overlap @ coefficients).flatten()
-        dual = (self.weights @ moments).view(rank, -1) * instrumented
-        loss = moments @ dual.flatten() + anchor * (square - (coefficients * means[rank:]).sum())
-        dual = torch.cat([dual, -self.fit_controls @ self.overlap.T @ dual - anchor * coefficients])
+        dual = (self.weighting @ moments).view(rank, -1) * instrumented
+        loss = moments @ dual.flatten() + alpha * (square - (coefficients * means[rank:]).sum())
+        dual = torch.cat([dual, -self.fit_controls @ self.overlap.T @ dual - alpha * coefficients])
         # The last entry is the own gradient's part of the loss.
         total = self.overlap.new_zeros(sum(p.numel() for p in parameters) + 1)
         for index, chunk in enumerate(self.chunks):
             if not alone:
                 psi, gap = residual(index, chunk)
-            h = chunk.design @ dual + anchor * gap - (self.own[index] if self.own else 0)
+            h = chunk.design @ dual + alpha * gap - (self.own[index] if self.own else 0)
             shares = (chunk.weight / self.total_weight)[:, None]
             part, extra = (psi * h * shares).sum(), total.new_zeros(())
             if targets and (drawn := targets[index].drawn) is not None:
@@ -226,7 +215,7 @@ class Stages(Loop):
 
     def _least_squares(self, residual: Callable[[int, Chunk], Tensor]) -> tuple[Tensor, Tensor]:
         """Return half a residual's mean square and its gradient, which take only one pass."""
-        parameters = self.selection.parameters
+        parameters = self.weights.parameters
         total = self.overlap.new_zeros(sum(p.numel() for p in parameters) + 1)
         for index, chunk in enumerate(self.chunks):
             part = chunk.weight @ residual(index, chunk).square().sum(1) / (2 * self.total_weight)
@@ -236,7 +225,7 @@ class Stages(Loop):
 
     def _extra_loss(self) -> Tensor:
         """Return the gradient of the user's term, and then its value."""
-        parameters = self.selection.parameters
+        parameters = self.weights.parameters
         parts = [flatten([*parameter_gradients(p, parameters), p]) for p in self.data.extra.parts()]
         return self.ranks.sum(torch.stack(parts).sum(0).double()) / self.ranks.size
 
@@ -251,16 +240,16 @@ class Stages(Loop):
             return self.plan.to_parameters(inverse_root(gram))
         phi = self.chunks.sample_features()
         slopes = cross(phi, jacobian.flatten(1), weight).reshape(-1, jacobian.shape[2])
-        root = inverse_root(slopes.T @ self.weights @ slopes, EXACT)
+        root = inverse_root(slopes.T @ self.weighting @ slopes, EXACT)
         return self.ranks.first(self.plan.to_parameters(root))
 
     def _minimise(self, iterations: int) -> float:
         targets = self._targets()
-        parameters, basis = self.selection.parameters, self._coordinates()
+        parameters, basis = self.weights.parameters, self._coordinates()
         start = flatten(parameters).double()
         u = start.new_zeros(len(start) if basis is None else basis.shape[1])
         rate = 0.0 if self.plan.parametric else self.settings.weight_decay / self.plan.rows
-        rate *= MOMENT_DECAY if self.course and self.course.phase == "moments" else 1
+        rate *= MOMENT_DECAY if self.plan.law and self.reviewer.phase == "moments" else 1
         decay = flatten([start.new_full(p.shape, rate * (p.ndim > 1)) for p in parameters])
         losses: list[float] = []
 
@@ -302,10 +291,8 @@ class Stages(Loop):
         """Run one stage, and return the objective that it reached."""
         self.follow_freezing()
         with evaluating(self.model):
-            if self.plan.parametric and not self.steps:
-                self.review()
             self._reweight()
-            size = max_iter if self.plan.parametric else ROUND
+            size = max_iter if self.plan.parametric else KERNEL_ROUND
             for done in range(0, max_iter, size):
                 loss = (
                     self._solve_linear()
@@ -314,29 +301,14 @@ class Stages(Loop):
                 )
                 self.steps += 1
                 self.review()
-                if self.settings.stages is None and self._settled():
+                if self.settings.stages is None and super().done():
                     break
         self.stage += 1
         return loss / self.unit
 
-    def _settled(self, errors: float = 0.003) -> bool:
-        if self.course:
-            begun = self.course.since if self.course.phase == "moments" else -MIN_ROUNDS
-            return self.steps - begun >= MIN_ROUNDS and self.course.is_over(self.steps)
-        if self.scorer:
-            return self.steps - self.selection.progress_at >= PATIENCE
-        return self.steps > 1 and self.selection.drift(self.steps - 1, self.plan) < errors
-
     def done(self) -> bool:
-        early = self.settings.stages is None and self._settled()
-        return early or self.stage >= self.limit
-
-    def converged(self) -> bool:
-        if self.course:
-            return self.course.has_settled(self.steps)
-        if self.scorer:
-            return self.steps - self.selection.progress_at >= 2
-        return self._settled(0.25)
+        early = self.settings.stages is None and super().done()
+        return early or self.stage >= self.settings.most_stages
 
     def unfinished(self) -> str:
         return (

@@ -20,6 +20,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 
+from benchmarks.stress_designs import scaled
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, StandardizedMLP, summarize
 from smm_lightning.moments import BoundedMoment
 
@@ -63,6 +64,8 @@ def test_a_resumed_fit_matches_an_unbroken_one(name, source):
         resumed = run(path)
         assert resumed.trainer.global_step == unbroken.trainer.global_step
         assert_same_weights(resumed, unbroken)
+        stored = torch.load(path)["smm_lightning"]["progress"]["live"]
+        assert not torch.equal(stored[0], resumed.record.progress["live"][0])
         for part in ("first_stage", "average", "best", "live"):
             ours, theirs = (module.record.progress[part] for module in (resumed, unbroken))
             torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
@@ -145,6 +148,42 @@ def test_released_checkpoints_load_and_resume(kind, name, prediction):
     assert module(torch.ones(1)).item() == pytest.approx(3, abs=0.4)
 
 
+@pytest.mark.parametrize(
+    ("name", "verdict"),
+    [
+        ("neural-test", "accepted"),
+        ("neural-blend", "corrected"),
+        ("neural-restarted", "unreplaced"),
+        ("kernel", "untested"),
+    ],
+)
+def test_a_released_fit_resumes_from_each_phase_and_rejects_a_wrong_control_function(name, verdict):
+    rows, path = scaled(2000, 1), FIXTURES / f"{name}-v2.ckpt"
+    kind = KernelSMMLitModule if name == "kernel" else SMMLitModule
+    networks = {"model": mlp(1, 16, 1)} | (
+        {} if name == "kernel" else {"instrument_net": mlp(1, 4, 4, 1)}
+    )
+    module = kind.load_from_checkpoint(path, **networks, weights_only=True)
+    stored = torch.load(path)["smm_lightning"]["progress"]
+    assert module.record.verdict == verdict
+    assert module.record.progress["standing"]["phase"] == stored["course"]["phase"]
+    torch.testing.assert_close(module.record.progress["best"], stored["best"], rtol=0, atol=0)
+    run = trainer(check_val_every_n_epoch=50)
+    run.fit(module, IVDataModule(**rows), ckpt_path=path, weights_only=True)
+    assert module.record.progress["steps"] > stored["steps"]
+    assert module.record.verdict not in ("untested", "accepted")
+    # The control function has an error of 0.5 here.
+    assert (module(rows["t"]) - rows["f_true"]).square().mean() < 0.15
+
+
+def test_a_released_parametric_game_resumes_with_its_path_and_its_rate():
+    module, run = SMMLitModule(linear(), linear()), trainer(max_steps=151)
+    run.fit(module, datamodule(), ckpt_path=FIXTURES / "neural-linear-v2.ckpt", weights_only=True)
+    assert run.optimizers[0].param_groups[0]["lr"] == pytest.approx(0.005)
+    assert module.record.progress["path"][0][0] < 60
+    assert module.model.weight.item() == pytest.approx(2, abs=0.15)
+
+
 def curved():
     rows = confounded()
     t = rows["z"] ** 2 + (rows["t"] - rows["z"]) * (0.4 + rows["z"].abs())
@@ -174,7 +213,7 @@ def test_a_released_control_variate_is_migrated_and_then_tested(kind):
     class Look(Callback):
         def on_train_batch_start(self, trainer, module, *_):
             if module.engine.steps == stored["steps"]:
-                self.live = module.engine.selection.snapshot()
+                self.live = [tensor.detach().clone() for tensor in module.engine.weights.live()]
 
     look, module = Look(), kind(*networks.values())
     trainer(max_steps=700, callbacks=[look]).fit(module, data, ckpt_path=path, weights_only=True)

@@ -18,6 +18,7 @@ from helpers import (
     trainer,
     two_stage,
     vector,
+    warm_and_cold,
 )
 from lightning.pytorch import Callback
 from torch import nn
@@ -87,7 +88,7 @@ def test_the_game_alone_finds_two_stage_least_squares():
 
 class Endless(IterableDataset):
     def __iter__(self):
-        return (confounded(8192, seed) for seed in range(10**9))
+        return (confounded(2048, seed) for seed in range(10**9))
 
 
 @pytest.mark.parametrize("form", ["tuple", "mapping", "adapter", "arrays", "endless"])
@@ -106,8 +107,8 @@ def test_any_kind_of_loader_works(kind, form):
         data = IVDataModule(t, y, (z > 0).astype(np.int64))
     else:
         data = DataLoader(Endless(), batch_size=None)
-    module = fit(kind(linear(), **options), data, max_steps=10)
-    assert module.model.weight.item() == pytest.approx(2, abs=0.15)
+    for module in warm_and_cold(kind, data, **options):
+        assert module.model.weight.item() == pytest.approx(2, abs=0.15)
 
 
 class TwoInputs(nn.Module):
@@ -123,7 +124,7 @@ def test_covariates_are_joined_or_passed_apart():
     rows, x = confounded(), torch.randn(400, 1)
     data = IVDataModule(rows["t"] + x, rows["y"] - x, rows["z"], x)
     one, two = (
-        fit(SMMLitModule(make(), make()), data, max_epochs=5)
+        fit(SMMLitModule(make(), make(), warm_start=False), data, max_steps=500)
         for make in (lambda: linear(2), TwoInputs)
     )
     assert_same_weights(one, two)
@@ -148,6 +149,7 @@ def test_a_weight_of_two_is_a_repeated_row(make):
         for data in ({**rows, "weight": weight}, repeated)
     )
     assert_same_weights(weighted.model, plain.model, 1e-3)
+    assert (vector(plain.model) - vector(make().model)).abs().max() > 0.05
 
 
 @each_module
@@ -161,6 +163,7 @@ def test_units_change_nothing(kind):
         fit(module, data, max_epochs=1 if kind is KernelSMMLitModule else 20, precision="64-true")
         curves.append(model(t * rows["t"] + t) / y)
     torch.testing.assert_close(*curves, rtol=0, atol=1e-5)
+    assert (curves[0] - 2 * rows["t"] - 1).square().mean() < 1
 
 
 class Watcher(Callback):
@@ -187,6 +190,7 @@ def test_the_first_stage_is_frozen_between_refreshes(options, source):
     callbacks = [FirstStageRefresh(**options), seen]
     fit(SMMLitModule(mlp(1, 8, 1)), datamodule(), callbacks=callbacks, max_epochs=2)
     torch.testing.assert_close(seen.first_stage, [seen.model[step] for step in source])
+    assert not torch.equal(seen.first_stage[0], seen.first_stage[-1])
 
 
 def test_the_first_stage_can_be_a_moving_average():
@@ -194,6 +198,7 @@ def test_the_first_stage_can_be_a_moving_average():
     callbacks = [FirstStageRefresh(momentum=0.9), seen]
     fit(SMMLitModule(mlp(1, 8, 1)), datamodule(), callbacks=callbacks, max_steps=3)
     torch.testing.assert_close(seen.first_stage[2], 0.9 * seen.first_stage[1] + 0.1 * seen.model[2])
+    assert not torch.allclose(seen.first_stage[2], seen.model[2])
 
 
 @pytest.mark.parametrize("plain", [False, True])
@@ -201,6 +206,7 @@ def test_averaging_and_selection_can_be_turned_off(plain):
     seen, module = Watcher(), SMMLitModule(mlp(1, 8, 1), average=not plain, keep_best=not plain)
     fit(module, datamodule(), callbacks=[seen], max_epochs=8)
     assert torch.equal(vector(module.model), seen.last) == plain
+    assert not torch.equal(seen.model[0], seen.last)
 
 
 def test_the_best_weights_survive_a_late_mishap():
@@ -300,8 +306,8 @@ def test_a_start_that_is_the_answer_ends_early():
 def test_transport_on_a_share_of_the_steps_keeps_its_mean():
     class Look(Callback):
         def on_train_batch_end(self, trainer, module, *_):
-            full = module.engine.objective is module.engine.full
-            sizes.append(float(module.engine.full.live._steps[0] ** 2) * full)
+            full = module.engine.objective is module.engine.with_transport
+            sizes.append(float(module.engine.with_transport.live._steps[0] ** 2) * full)
 
     sizes, module = [], SMMLitModule(linear())
     fit(module, datamodule(), max_steps=400, callbacks=[Look()])

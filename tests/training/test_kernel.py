@@ -3,7 +3,17 @@
 import dense
 import pytest
 import torch
-from helpers import assert_same_weights, confounded, fit, linear, loader, mlp, two_stage, vector
+from helpers import (
+    assert_has_moved,
+    assert_same_weights,
+    confounded,
+    fit,
+    linear,
+    loader,
+    mlp,
+    two_stage,
+    vector,
+)
 from torch import nn
 
 from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule
@@ -75,10 +85,11 @@ def test_a_stage_minimises_the_profile_with_several_outcomes():
     assert torch.autograd.grad(value, model.theta)[0].abs().max() < 1e-6
 
 
-def test_the_linear_kernel_is_two_stage_least_squares():
+@pytest.mark.parametrize("warm", [True, False])
+def test_the_linear_kernel_is_two_stage_least_squares(warm):
     rows = {**ROWS, "z": torch.cat([ROWS["z"], 1e4 + 100 * torch.randn(N, 1)], 1)}
     torch.testing.assert_close(
-        vector(fitted(linear(), rows, kernel="linear").model), two_stage(rows)
+        vector(fitted(linear(), rows, kernel="linear", warm_start=warm).model), two_stage(rows)
     )
 
 
@@ -86,7 +97,9 @@ def test_a_users_kernel_is_used():
     def own(a, b):
         return torch.exp(-torch.cdist(a, b).square() / 2 / 0.8**2)
 
-    assert_same_weights(fitted(linear(), kernel=own), fitted(linear(), bandwidth=0.8), 1e-5)
+    module = fitted(linear(), kernel=own, warm_start=False)
+    assert_same_weights(module, fitted(linear(), bandwidth=0.8, warm_start=False), 1e-5)
+    assert_has_moved(module, linear())
 
 
 def test_a_binary_instrument_gives_the_wald_estimate():
@@ -100,7 +113,9 @@ def test_neither_batch_size_nor_column_scale_matters():
     scaled = {**rows, "z": rows["z"] * torch.tensor([1e-3, 1e5]) + 9}
     assert_same_weights(fitted(linear(), rows, 7), fitted(linear(), scaled, 60), 1e-7)
     options = {"stages": 1, "max_iter": 20}
-    assert_same_weights(*(fitted(mlp(1, 8, 1), rows, size, **options) for size in (7, 60)))
+    small, large = (fitted(mlp(1, 8, 1), rows, size, **options) for size in (7, 60))
+    assert_same_weights(small, large)
+    assert_has_moved(small, mlp(1, 8, 1))
 
 
 def test_streaming_gives_the_same_as_holding_the_rows(monkeypatch):

@@ -13,6 +13,7 @@ from helpers import (
     vector,
 )
 from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 
 from benchmarks import stress_designs
@@ -43,7 +44,11 @@ def error(module, rows):
 @each_module
 def test_curved_confounding_invents_no_effect(kind):
     rows = stress_designs.no_effect(8000, 1)
-    module, summary = fitted(kind, rows)
+    model = StandardizedMLP(1, hidden=(24, 24))
+    # A new network is nearly flat, and would be right without training.
+    model.layers[-1].weight.data.abs_()
+    assert (model(rows["t"]) - rows["f_true"]).square().mean() > 0.2
+    module, summary = fitted(kind, rows, model)
     # Least squares has an error of 1.1 here, and a linear control function 0.3.
     assert error(module, rows) < 0.05
     assert summary.control_function
@@ -106,8 +111,6 @@ def test_an_untested_control_function_is_reported():
 
 
 def test_a_fit_resumes_exactly_from_every_phase():
-    from lightning.pytorch.callbacks import ModelCheckpoint
-
     def run(path=None):
         module = SMMLitModule(mlp(1, 16, 1), seed=0)
         savers = (
@@ -115,13 +118,13 @@ def test_a_fit_resumes_exactly_from_every_phase():
         )
         options = {"enable_checkpointing": not path, "callbacks": savers, "limit_val_batches": 0}
         data = IVDataModule(**stress_designs.scaled(4000, 1), val_fraction=0)
-        trainer(max_steps=640, **options).fit(module, data, ckpt_path=path, weights_only=True)
+        trainer(max_steps=980, **options).fit(module, data, ckpt_path=path, weights_only=True)
         return module
 
     unbroken, first = run(), {}
-    for step in range(280, 640, 70):
-        course = torch.load(f"step={step}.ckpt")["smm_lightning"]["progress"]["course"]
-        first.setdefault(course["phase"], f"step={step}.ckpt")
+    for step in range(280, 980, 70):
+        standing = torch.load(f"step={step}.ckpt")["smm_lightning"]["progress"]["standing"]
+        first.setdefault(standing["phase"], f"step={step}.ckpt")
     assert {"control", "moments"} < set(first)
     for path in first.values():
         resumed = run(path)
@@ -136,8 +139,8 @@ def test_the_own_gradient_has_the_smoothed_moment_and_the_transport_metric():
         def on_train_batch_start(self, trainer, module, batch, index):
             game, model = module.engine, module.model
             rows = game.plan.convert(as_batch(batch))
-            turn = game.full.turn(rows, (0,), game.full.smoothed(rows, (0,)))
-            self.found = game.own.loss(turn)
+            own = game.additions.own_gradient
+            self.found = own.loss(game.with_transport.evaluate(rows, (0,), None, None))
 
             def jet(t):
                 t = t.clone().requires_grad_()
@@ -146,7 +149,7 @@ def test_the_own_gradient_has_the_smoothed_moment_and_the_transport_metric():
 
             size, unit = 0.3 * game.plan.units.t_scale**2, game.plan.moment_scale
             f, _, bend = jet(rows.batch.t)
-            metric = size * (jet(game.own.rows.batch.t)[1] / unit).square().mean()
+            metric = size * (jet(own.rows.batch.t)[1] / unit).square().mean()
             drawn = game.moment.draw(rows, mix_seed(0, -2), game.ranks)
             psi = (rows.batch.y - f - size * bend / 2) / unit
             self.expected = psi / (0.2 + metric) * (game.plan.law.reference - model(drawn)) / unit

@@ -1,0 +1,64 @@
+"""From each format of a checkpoint's record to the next."""
+
+import math
+from typing import Any
+
+
+def _from_version_1(values: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had an untested linear control in place of the law, which a resume learns anew."""
+    plan, progress = values["plan"] and dict(values["plan"]), values["progress"]
+    controlled = bool(plan and plan.pop("control_variate"))
+    if progress is not None:
+        progress = {**progress, "course": None, "start": [], "restarted": 0, "own": None}
+        if controlled:
+            progress["coefficients"] = None
+    verdict = "untested" if controlled else "unused"
+    return {**values, "plan": plan, "progress": progress, "verdict": verdict}
+
+
+def _standing(progress: dict[str, Any], verdict: str) -> dict[str, Any]:
+    """Return a `Standing`'s fields. Those that are left out stay as in a new fit."""
+    course, steps = progress["course"], progress["steps"]
+    if course is None and verdict == "untested":
+        return {"progress_at": steps}
+    if course is None:
+        score = progress["best_score"][0]
+        return {
+            "score": score if math.isfinite(score) else None,
+            "mark": progress["mark"],
+            "progress_at": progress["progress_at"],
+        }
+    return {
+        "phase": course["phase"],
+        "verdict": verdict,
+        "score": None if progress["best"] is None else course["value"],
+        "mark": course["mark"],
+        "progress_at": course["progress_at"],
+        "started_at": course["since"] if course["phase"] == "moments" else 0,
+        "refitted_at": course["fitted_at"],
+        "pooled_breach": course["pooled"],
+    }
+
+
+def _from_version_2(values: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 kept two kinds of standing, and had other names for the law's pool."""
+    plan, progress = values["plan"], values["progress"]
+    if plan and plan.get("law"):
+        law = dict(plan["law"])
+        law["pool"], law["pool_means"] = law.pop("donors"), law.pop("donor_means")
+        plan = {**plan, "law": law}
+    if progress is not None:
+        course = progress["course"] or {}
+        gone = ("course", "good", "best_score", "mark", "progress_at", "history")
+        progress = {
+            **{name: value for name, value in progress.items() if name not in gone},
+            "best": progress["best"] or progress["good"],
+            "start": progress["start"] or None,
+            "standing": _standing(progress, values["verdict"]),
+            "path": progress["history"],
+            "control_function": course.get("coefficients"),
+        }
+    return {**values, "plan": plan, "progress": progress}
+
+
+MIGRATIONS = (_from_version_1, _from_version_2)

@@ -1,0 +1,104 @@
+"""The versions of a model's weights that a fit holds."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from smm_lightning.maths.vectors import assign
+from smm_lightning.wrapping.networks import trainable
+
+
+def _copies(tensors: list[Tensor]) -> list[Tensor]:
+    return [tensor.detach().clone() for tensor in tensors]
+
+
+class Weights:
+    """The live weights, their running average, the best so far, and those before the fit.
+
+    A version is a list of the trainable parameters, followed by the buffers.
+
+    Args:
+        model: Holds the live weights.
+        recency: The average gives step k the weight recency / (k + recency), so it spans about
+            the last 1/recency of the fit. None keeps no average.
+        start: The parameters before the fit, if it may have to go back to them.
+    """
+
+    def __init__(self, model: nn.Module, recency: float | None, start: list[Tensor]) -> None:
+        self.model, self.recency, self.start = model, recency, start
+        self.parameters = trainable(model)
+        self.average = _copies(self.parameters) if recency else None
+        self.best = _copies(self.tensors())
+        self._set_aside: list[Tensor] | None = None
+
+    def tensors(self) -> list[Tensor]:
+        """Return what is in the model now."""
+        return [*self.parameters, *self.model.buffers()]
+
+    def live(self) -> list[Tensor]:
+        return self.tensors() if self._set_aside is None else self._set_aside
+
+    def candidate(self) -> list[Tensor]:
+        """Return the version that a review looks at: the average, or else the live weights."""
+        average = self.average or []
+        return [*average, *self.live()[len(average) :]]
+
+    def keep_candidate(self) -> None:
+        self.best = _copies(self.candidate())
+
+    @torch.no_grad()
+    def update_average(self, step: int) -> None:
+        if self.average and self.recency:
+            share = self.recency / (step + self.recency)
+            torch._foreach_lerp_(self.average, self.parameters, share)
+
+    def rewind(self, version: list[Tensor]) -> None:
+        """Set the parameters and their average back to earlier ones."""
+        for tensors in (self.parameters, self.average or []):
+            assign(tensors, version[: len(tensors)])
+
+    def hold(self, version: list[Tensor]) -> None:
+        """Put a version into the model, until `release`."""
+        assert self._set_aside is None
+        self._set_aside = _copies(self.tensors())
+        assign(self.tensors(), version)
+
+    def release(self) -> None:
+        if self._set_aside is not None:
+            assign(self.tensors(), self._set_aside)
+            self._set_aside = None
+
+    @contextmanager
+    def holding(self, version: list[Tensor]) -> Iterator[None]:
+        self.hold(version)
+        try:
+            yield
+        finally:
+            self.release()
+
+    def follow_freezing(self) -> None:
+        """Begin the average and the best anew, for the parameters that are trainable now."""
+        start = dict(zip(map(id, self.parameters), self.start, strict=False))
+        self.parameters = trainable(self.model)
+        if start:
+            self.start = [start.get(id(p), p.detach().clone()) for p in self.parameters]
+        self.average = _copies(self.parameters) if self.recency else None
+        self.best = _copies(self.tensors())
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "live": _copies(self.live()),
+            "average": _copies(self.average) if self.average else None,
+            "best": self.best,
+            "start": self.start,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        assign(self.tensors(), state["live"])
+        if self.average:
+            assign(self.average, state["average"] or state["live"][: len(self.average)])
+        self.best = state["best"]
+        self.start = self.start if state["start"] is None else state["start"]
