@@ -85,10 +85,13 @@ def fits(ranks, **options):
     results = {}
     for name, (make, source) in FITS.items():
         module, run = make(), trainer(max_epochs=12, precision="64-true", **options)
+        start = vector(module.model)
         with patch("smm_lightning.data.sample.SAMPLE_ROWS", 220 if "beyond" in name else 1000):
             run.fit(module, *data_for(source, ranks))
         results[name] = {
             "weights": vector(module),
+            "moved": (vector(module.model) - start).abs().max(),
+            "score": run.callback_metrics.get("val_score", torch.zeros(())),
             "has control": module.plan.controlled,
             "scale": module.plan.units.t_scale,
             "mmr": run.callback_metrics.get("val_mmr", torch.zeros(())),

@@ -117,6 +117,7 @@ def test_a_layer_that_is_frozen_in_mid_fit_stays(kind):
     switch = Switch(False)
     module = fit(brief(kind, mlp(1, 8, 8, 1)), datamodule(), max_epochs=4, callbacks=[switch])
     assert torch.equal(vector(module.model[0]), switch.weights)
+    assert not torch.equal(switch.weights, vector(mlp(1, 8, 8, 1)[0]))
 
 
 @each_module
@@ -128,7 +129,7 @@ def test_a_model_may_build_itself_in_configure_model(kind):
         def forward(self, t):
             return self.layer(t)
 
-    module = fit(kind(Late()), datamodule(), max_epochs=2)
+    module = fit(kind(Late(), warm_start=False), datamodule(), max_steps=300)
     module.trainer.save_checkpoint("fit.ckpt")
     loaded = kind.load_from_checkpoint("fit.ckpt", model=Late())
     assert loaded.model.layer.weight.item() == pytest.approx(2, abs=0.15)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import confounded, each_module, fit, linear, loader
+from helpers import confounded, each_module, fit, linear, loader, warm_and_cold
 from lightning.pytorch import Callback, LightningDataModule
 from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import (
@@ -36,10 +36,10 @@ def test_the_transfer_hooks_apply(kind, owner, hook):
     data = type(
         "Data", (LightningDataModule,), members | ({hook: to_dollars} if owner == "data" else {})
     )()
-    module = type("Module", (kind,), {hook: to_dollars} if owner == "module" else {})(linear())
-    summary = summarize(fit(module, data, max_steps=10), data)
-    assert slope(module) == pytest.approx(2, abs=0.15)
-    assert summary.std_errors[0].item() == pytest.approx(0.05, abs=0.02)
+    hooked = type("Module", (kind,), {hook: to_dollars} if owner == "module" else {})
+    for module in warm_and_cold(hooked, data):
+        assert slope(module) == pytest.approx(2, abs=0.15)
+    assert summarize(module, data).std_errors[0].item() == pytest.approx(0.05, abs=0.02)
 
 
 class Opened(Dataset):
@@ -83,7 +83,8 @@ def test_a_trial_run_reads_few_rows(kind):
 @each_module
 def test_several_loaders_are_combined(kind, combine):
     data = combine({name: DataLoader(column, 100) for name, column in ROWS.items()})
-    assert slope(fit(kind(linear()), data, max_epochs=2)) == pytest.approx(2, abs=0.15)
+    for module in warm_and_cold(kind, data):
+        assert slope(module) == pytest.approx(2, abs=0.15)
 
 
 def test_a_list_of_batches_is_refused_with_the_way_out():

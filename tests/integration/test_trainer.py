@@ -5,6 +5,7 @@ from functools import partial
 import pytest
 import torch
 from helpers import (
+    assert_has_moved,
     assert_same_weights,
     confounded,
     datamodule,
@@ -52,6 +53,7 @@ def test_kernel_fits_and_scores_stay_in_full_precision():
         fit(small(KernelSMMLitModule), datamodule(), precision=p) for p in (32, "bf16-mixed")
     )
     assert_same_weights(full, mixed)
+    assert_has_moved(full.model, mlp(1, 8, 1))
     assert full.trainer.callback_metrics["val_mmr"] == mixed.trainer.callback_metrics["val_mmr"]
 
 
@@ -85,6 +87,7 @@ def test_accumulated_batches_equal_one_large_batch():
         data = datamodule(batch_size=160 // size, weight=torch.arange(400.0))
         modules.append(fit(module, data, max_epochs=2, precision="64-true"))
     assert_same_weights(*modules, 1e-9)
+    assert_has_moved(module.model, mlp(1, 8, 1))
 
 
 @pytest.mark.parametrize(("interval", "halvings"), [("step", 8), ("epoch", 2)])
@@ -158,8 +161,8 @@ def test_a_last_batch_of_one_row_works(kind):
 
 @each_module
 def test_a_second_fit_goes_on_from_the_first_with_the_new_data(kind):
-    module, rows = fit(kind(linear()), datamodule(), max_epochs=3), confounded()
-    fit(module, IVDataModule(rows["t"], -100 * rows["y"], rows["z"]), max_epochs=3)
+    module, rows = fit(kind(linear(), warm_start=False), datamodule(), max_epochs=3), confounded()
+    fit(module, IVDataModule(rows["t"], -100 * rows["y"], rows["z"]), max_steps=400)
     assert slope(module) == pytest.approx(-200, abs=15)
 
 
@@ -171,7 +174,7 @@ def test_loggers_record_the_loss_terms(kind):
     with open("csv/lightning_logs/version_0/metrics.csv") as file:
         names = set(file.readline().strip().split(","))
     terms = {"train_moment", "train_transport_penalty", "train_norm_penalty"}
-    assert names >= {"train_loss", "val_mmr", "val_violation"} | (
+    assert names >= {"train_loss", "val_score", "val_mmr", "val_violation"} | (
         terms if kind is SMMLitModule else set()
     )
 
