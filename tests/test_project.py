@@ -109,6 +109,7 @@ BENCHMARKS = {
     "warning_rates": "20 rows",
     "speed": "paper",
     "scale": "levels",
+    "whole_fits": "scaled",
 }
 
 
