@@ -181,7 +181,7 @@ class Reviewer:
                 self.standing.refitted_at = step
 
     def _evaluate(self, version: list[Tensor], *, tests: bool = True) -> Residuals:
-        """Return a version's residuals. In the test phase, only what `tests` needs them projected."""
+        """Return a version's residuals. In the test phase, only the test needs their projection."""
         projected = self.phase != "control" and (tests or self.phase != "test")
         with self.weights.holding(version):
             residuals = self.held_out.residuals(projected=projected)

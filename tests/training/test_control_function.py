@@ -45,8 +45,8 @@ def error(module, rows):
 def test_curved_confounding_invents_no_effect(kind):
     rows = stress_designs.no_effect(8000, 1)
     model = StandardizedMLP(1, hidden=(24, 24))
-    # A new network is nearly flat, and would be right without training.
-    model.layers[-1].weight.data.abs_()
+    # A new network is nearly zero, and would be right without training.
+    model.layers[-1].bias.data.fill_(1.0)
     assert (model(rows["t"]) - rows["f_true"]).square().mean() > 0.2
     module, summary = fitted(kind, rows, model)
     # Least squares has an error of 1.1 here, and a linear control function 0.3.
