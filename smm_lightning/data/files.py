@@ -1,155 +1,153 @@
-"""Reading named columns of a CSV or Parquet file, as people and spreadsheets save them.
+"""Reading named columns of a CSV, Parquet, Excel or Stata file."""
 
-The header is known, which settles what a detector could only guess: the separator, the encoding
-and the lines above the table are those under which the wanted names appear.
-"""
-
-import codecs
-import csv
-import difflib
-import importlib
 import io
-import itertools
 import logging
 import re
-import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
-from smm_lightning.data import cells
+from smm_lightning.data import cells, containers, header
+from smm_lightning.data.containers import require
+from smm_lightning.data.header import Layout, find_header, positions, records
+from smm_lightning.data.parquet import ParquetFile
+from smm_lightning.data.quick_csv import read_like
 from smm_lightning.errors import check_choice
 
 log = logging.getLogger("lightning.pytorch.smm_lightning")
 
-SEPARATORS = (",", ";", "\t", "|")
-HEADER_LINES = 100
-_MARKED = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+
+@dataclass
+class _Request:
+    """The arguments of `read_table`."""
+
+    path: str
+    names: list[str]
+    labels: Sequence[str]
+    maybe_codes: Sequence[str]
+    decimal: str | None
+    usual_decimal: str | None
 
 
-def _require(package: str) -> Any:
-    try:
-        return importlib.import_module(package)
-    except ImportError as error:
-        raise ImportError(f'Reading this file needs {package}, from the "cli" extra.') from error
-
-
-def _key(name: Any) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().strip("\ufeff#").split())
-
-
-def _refuse_mixed(raw: bytes, path: str) -> None:
-    """Refuse UTF-8 with stray bytes, whose labels any one encoding would split in two."""
-    text = raw.decode("utf-8", "replace")
-    if 0 < text.count("\ufffd") < len(re.findall(r"[^\x00-\x7f\ufffd]", text)):
-        line = text.count("\n", 0, text.index("\ufffd")) + 1
-        raise ValueError(
-            f"{path} is UTF-8, but for line {line}. Repair that line, or set encoding."
-        )
-
-
-def _encodings(raw: bytes, given: str | None, path: str) -> Iterator[str]:
-    """Yield what to try, in order. A byte-order mark overrides all else."""
-    if known := next((name for mark, name in _MARKED.items() if raw.startswith(mark)), given):
-        yield known
-    elif b"\0" in raw[:1000]:
-        yield "utf-16-le" if raw[1:1000:2].count(0) > raw[:1000:2].count(0) else "utf-16-be"
-    else:
-        yield "utf-8"
-        _refuse_mixed(raw, path)
-        # A detector cannot tell the Western code page from its neighbours in a short file.
-        yield "cp1252"
-        yield from (match.encoding for match in _require("charset_normalizer").from_bytes(raw))
-
-
-def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield the lines that hold something, each with its number."""
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    return ((reader.line_num, fields) for fields in reader if "".join(fields).strip("\x1a \t"))
-
-
-def _positions(header: Sequence[Any], names: Sequence[str], path: str) -> list[int]:
-    """Return each name's column: the one spelt exactly so, or else the one in any case."""
-    found = []
-    for name in names:
-        places = [i for i, own in enumerate(header) if str(own).strip() == name]
-        places = places or [i for i, own in enumerate(header) if _key(own) == _key(name)]
-        if not places:
-            close = difflib.get_close_matches(str(name), list(map(str, header)), 1)
-            hint = (
-                f"Did you mean {close[0]!r}?"
-                if close
-                else f"Its columns seem to be {list(header)[:30]}."
-            )
-            raise ValueError(f"Column {name!r} is missing from {path}. {hint}")
-        if len(places) > 1:
-            raise ValueError(f"{path} has more than one column named {name!r}.")
-        found += places
-    return found
-
-
-def _find_header(
-    path: str, names: Sequence[str], separator: str | None, encoding: str | None
-) -> tuple[str, str, str, int]:
-    """Return the text, encoding, separator and line under which most of the names appear."""
-    raw, wanted, best, most = Path(path).read_bytes(), set(map(_key, names)), None, (-1, 0)
-    for code in _encodings(raw, encoding, path):
-        with suppress(UnicodeError):
-            text = raw.decode(code)
-            declared = re.match(r'"?sep=(.)', text)
-            for mark in [separator or declared[1]] if separator or declared else SEPARATORS:  # type: ignore[index]
-                with suppress(csv.Error):
-                    for line, fields in itertools.islice(_records(text, mark), HEADER_LINES):
-                        if (score := (len(wanted & set(map(_key, fields))), len(fields))) > most:
-                            best, most = (text, code, mark, line), score
-            if best and (most[0] == len(wanted) or code == "utf-8"):
-                break
-    if best is None:
-        raise ValueError(f"{path} is empty, or is not {encoding or 'readable'} text. Set encoding.")
-    return best
-
-
-def _read_cells(
-    path: str, names: Sequence[str], separator: str | None, encoding: str | None
-) -> tuple[dict[str, Any], str, str]:
-    """Return each column's cells by line number, the separator, and what was found, in words."""
-    text, encoding, separator, start = _find_header(path, names, separator, encoding)
-    (_, header), *body = (record for record in _records(text, separator) if record[0] >= start)
-    places, found = (
-        _positions(header, names, path),
-        f"{encoding}, separator {separator!r}, header in line {start}",
-    )
-    body = [(line, fields) for line, fields in body if fields != header]
+def _read_cells(text: str, layout: Layout, request: _Request) -> tuple[dict[str, Any], list[int]]:
+    """Return each column's cells by line number, and the lines of closing remarks."""
+    titles, remarks = layout.header, []
+    places = positions(titles, request.names, request.path)
+    body = [
+        (line, fields)
+        for line, fields in records(text, layout.separator)
+        if line > layout.line and fields != titles
+    ]
     while (
-        len(header) > 2
+        len(titles) > 2
         and body
         and not "".join(body[-1][1][1:]).strip()
         and re.search(r"[^\W\d]{2}", body[-1][1][0])
     ):
-        found += f", a remark in line {body.pop()[0]}"
+        remarks.append(body.pop()[0])
     for line, fields in body:
-        if "".join(fields[len(header) :]).strip():
+        if "".join(fields[len(titles) :]).strip():
             raise ValueError(
-                f"Line {line} of {path} has more fields than its header. Look for unquoted decimal "
-                "commas, or a separator inside a label."
+                f"Line {line} of {request.path} has more fields than its header. Look for unquoted "
+                "decimal commas, or a separator inside a label."
             )
-    series, lines = _require("pandas").Series, [line for line, _ in body]
+    series, lines = require("pandas").Series, [line for line, _ in body]
     columns = [[fields[i] if i < len(fields) else "" for _, fields in body] for i in places]
-    return (
-        {
-            n: cells.tidy(series(v, lines, dtype=object))
-            for n, v in zip(names, columns, strict=True)
-        },
-        separator,
-        found,
+    tidy = (cells.tidy(series(values, lines, dtype=object)) for values in columns)
+    return dict(zip(request.names, tidy, strict=True)), remarks
+
+
+def _cell_by_cell(text: str, layout: Layout, request: _Request) -> Any:
+    """Return the frame, with what was found about it in its `attrs`."""
+    (columns, remarks), labels, decimal = (
+        _read_cells(text, layout, request),
+        request.labels,
+        request.decimal,
     )
+    codes = [
+        name
+        for name in request.maybe_codes
+        if name not in labels and cells.has_codes(columns[name])
+    ]
+    fits = {
+        name: fit
+        for name, values in columns.items()
+        if name not in (*labels, *codes) and (fit := cells.readings(values))
+    }
+    if decimal is None:
+        usual = request.usual_decimal or ("." if layout.separator == "," else None)
+        decimal = cells.find_decimal(columns, fits, usual, request.path)
+    check_choice("decimal", decimal, cells.MARKS)
+    frame = require("pandas").DataFrame(index=next(iter(columns.values())).index)
+    numeric = [name for name in fits if fits[name][decimal].all()]
+    for name, values in columns.items():
+        if name in numeric:
+            frame[name] = cells.as_numbers(values, decimal)
+        elif name in (*labels, *codes):
+            frame[name] = cells.as_labels(values, booleans=False).astype("category")
+        else:
+            frame[name] = cells.as_labels(values, booleans=True)
+    frame.attrs.update(decimal=decimal, numeric=numeric, codes=codes, remarks=remarks)
+    return frame.reset_index(drop=True)
+
+
+def _by_library(raw: bytes, text: str, layout: Layout, request: _Request) -> Any | None:
+    """Return the frame of a long file, if its first lines show how to parse the rest."""
+    if len(text) <= header.HEAD:
+        return None
+    with suppress(ValueError):
+        head = _cell_by_cell(text[: text.rfind("\n", 0, header.HEAD) + 1], layout, request)
+        places = positions(layout.header, request.names, request.path)
+        sure = bool(request.decimal or request.usual_decimal) or layout.separator == ","
+        if len(head) and not head.attrs["remarks"]:
+            return read_like(head, raw, layout, places, set(request.maybe_codes), sure)
+    return None
+
+
+def _read_text(raw: bytes, request: _Request, separator: str | None, encoding: str | None) -> Any:
+    text, layout = find_header(raw, request.path, request.names, separator, encoding)
+    frame = _by_library(raw, text, layout, request)
+    if frame is None:
+        frame = _cell_by_cell(text, layout, request)
+    found = str(layout) + "".join(f", a remark in line {line}" for line in frame.attrs["remarks"])
+    found += f", decimal mark {frame.attrs['decimal']!r}"
+    if codes := frame.attrs["codes"]:
+        found += f"; categories, for their leading zeros: {', '.join(codes)}"
+    log.info("Read %d rows of %s: %s.", len(frame), request.path, found)
+    return frame
+
+
+def _read_workbook(raw: bytes, request: _Request) -> Any:
+    """Read the one sheet that has the names, by the rules for a CSV file."""
+    sheets = {name: text for name, text in containers.sheets_as_text(raw) if text.strip(b',"\r\n')}
+    if not sheets:
+        raise ValueError(f"{request.path} is empty.")
+    matches = {
+        name: find_header(text, request.path, request.names, ",", "utf-8")[1].matches
+        for name, text in sheets.items()
+    }
+    if len(complete := [name for name in sheets if matches[name] == len(request.names)]) > 1:
+        raise ValueError(
+            f"The sheets {complete} of {request.path} all have these columns. Keep one."
+        )
+    return _read_text(sheets[max(matches, key=matches.__getitem__)], request, ",", "utf-8")
+
+
+def _read_stata(raw: bytes, request: _Request) -> Any:
+    """Take value labels for categories where a column may be one, and all its values have one."""
+    pandas, names = require("pandas"), request.names
+    with pandas.read_stata(io.BytesIO(raw), iterator=True) as reader:
+        titles = list(reader.variable_labels())
+    columns = [titles[place] for place in positions(titles, names, request.path)]
+    frame = pandas.read_stata(io.BytesIO(raw), columns=columns, convert_categoricals=False)
+    wanted = {*request.labels, *request.maybe_codes}
+    if candidates := [own for own, name in zip(columns, names, strict=True) if name in wanted]:
+        labelled = pandas.read_stata(io.BytesIO(raw), columns=candidates)
+        for own, values in labelled.items():
+            if values.dtype == "category" and values.cat.categories.inferred_type == "string":
+                frame[own] = values
+    return frame[columns].set_axis(names, axis=1).reset_index(drop=True)
 
 
 def read_table(
@@ -169,41 +167,14 @@ def read_table(
     The next three options override what is detected. `usual_decimal` settles a doubt about the
     decimal mark, and the frame's `attrs["decimal"]` holds the one that was used.
     """
-    pandas, names = _require("pandas"), list(dict.fromkeys(names))
-    with Path(path).open("rb") as file:
-        if file.read(4) == b"PAR1":
-            _require("pyarrow")
-            frame = pandas.read_parquet(path)
-            frame = frame.reset_index() if any(frame.index.names) else frame
-            return frame.iloc[:, _positions(frame.columns, names, path)].set_axis(names, axis=1)
-    columns, separator, found = _read_cells(path, names, separator, encoding)
-    codes = [name for name in maybe_codes if name not in labels and cells.has_codes(columns[name])]
-    fits = {
-        n: fit
-        for n, v in columns.items()
-        if n not in (*labels, *codes) and (fit := cells.readings(v))
-    }
-    if decimal is None:
-        decimal = cells.find_decimal(
-            columns, fits, usual_decimal or ("." if separator == "," else None), path
-        )
-    check_choice("decimal", decimal, cells.MARKS)
-    frame = pandas.DataFrame(index=next(iter(columns.values())).index)
-    for name, values in columns.items():
-        if name in fits and fits[name][decimal].all():
-            frame[name] = cells.as_numbers(values, decimal)
-        elif name in (*labels, *codes):
-            frame[name] = cells.as_labels(values, booleans=False).astype("category")
-        else:
-            frame[name] = cells.as_labels(values, booleans=True)
-    frame.attrs["decimal"] = decimal
-    read_as_codes = f"; categories, for their leading zeros: {', '.join(codes)}" * bool(codes)
-    log.info(
-        "Read %d rows of %s: %s, decimal mark %r%s.",
-        len(frame),
-        path,
-        found,
-        decimal,
-        read_as_codes,
+    request = _Request(
+        path, list(dict.fromkeys(names)), labels, maybe_codes, decimal, usual_decimal
     )
-    return frame.reset_index(drop=True)
+    if containers.is_parquet(path):
+        return ParquetFile(path, request.names).whole()
+    raw = containers.content_of(path)
+    if containers.is_workbook(raw):
+        return _read_workbook(raw, request)
+    if containers.is_stata(raw):
+        return _read_stata(raw, request)
+    return _read_text(raw, request, separator, encoding)
