@@ -1,10 +1,12 @@
 """Turning the columns of a pandas or polars frame into numbers."""
 
 import difflib
+import functools
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import narwhals as nw
@@ -42,8 +44,9 @@ def _label(value: Any) -> str:
 
 def labels(series: Any) -> np.ndarray:
     """Return a column's values as text, with None where one is missing or blank."""
+    label = functools.lru_cache(maxsize=None, typed=True)(_label)
     pairs = zip(series.to_list(), series.is_null().to_list(), strict=True)
-    texts = [None if null or v != v else _label(v) or None for v, null in pairs]
+    texts = [None if null or v != v else label(v) or None for v, null in pairs]
     return np.array(texts, dtype=object)
 
 
@@ -54,7 +57,7 @@ def _is_numeric(series: Any) -> bool:
     return bool(series.dtype.is_numeric() or series.dtype == nw.Boolean)
 
 
-def _numbers(series: Any) -> np.ndarray:
+def numbers(series: Any) -> np.ndarray:
     if series.dtype == nw.Object:
         present = ~series.is_null().to_numpy()
         values = np.full(len(series), np.nan)
@@ -63,9 +66,9 @@ def _numbers(series: Any) -> np.ndarray:
     return np.asarray(series.cast(nw.Float64).to_numpy(), dtype=np.float64)
 
 
-def _text_error(name: str, series: Any) -> ValueError:
+def _text_error(name: str, values: Iterable[str | None]) -> ValueError:
     """Show the value that kept the column from being read as numbers, if there is one."""
-    texts = [text for text in labels(series) if text is not None]
+    texts = [text for text in values if text is not None]
     odd = (text for text in texts if not re.fullmatch(r"-?[0-9]*\.?[0-9]+", text))
     example = next(odd, texts[0] if texts else None)
     return ValueError(
@@ -76,7 +79,7 @@ def _text_error(name: str, series: Any) -> ValueError:
 
 
 def is_missing(series: Any) -> np.ndarray:
-    return ~np.isfinite(_numbers(series)) if _is_numeric(series) else labels(series) == None  # noqa: E711
+    return ~np.isfinite(numbers(series)) if _is_numeric(series) else labels(series) == None  # noqa: E711
 
 
 def _warn_of_near_twins(name: Any, levels: list[str]) -> None:
@@ -93,28 +96,47 @@ def _warn_of_near_twins(name: Any, levels: list[str]) -> None:
             return
 
 
-def _levels(name: str, series: Any, kept: np.ndarray, declared: bool) -> list[str] | None:
-    """Return a column's categories in the kept rows, or None if it is numeric."""
-    if _is_numeric(series) and not declared:
-        return None
-    declared = declared or series.dtype in (nw.Categorical, nw.Enum)
-    if not declared and series.dtype not in (nw.String, nw.Object):
-        raise ValueError(f"Column {name!r} has type {series.dtype}. Convert it to numbers.")
-    values = [value for value in labels(series)[kept] if value is not None]
-    levels = sorted(set(values))
-    numeric = {level for level in levels if _NUMBER.fullmatch(level)}
-    if numeric and not declared:
-        rows = sum(value in numeric for value in values)
-        if 2 * len(numeric) >= len(levels) or 2 * rows >= len(values):
-            raise _text_error(name, series)
-    if not declared and len(levels) > max(20, len(values) // 2):
-        raise ValueError(
-            f"Column {name!r} has {len(levels)} different labels in {len(values)} rows, such as "
-            f"{levels[0]!r}, so it looks like an identifier, a date or numbers stored as text. "
-            "Convert it to numbers, name it in categorical=, or leave it out."
-        )
-    _warn_of_near_twins(name, levels)
-    return levels
+class Levels:
+    """Finds a column's categories, in one frame or in the parts of a table."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self.declared = self.numeric = self.labelled = False
+
+    def update(self, name: Any, series: Any, kept: np.ndarray, declared: bool) -> "Levels":
+        if _is_numeric(series) and not declared:
+            self.numeric = True
+            return self
+        self.declared |= declared or series.dtype in (nw.Categorical, nw.Enum)
+        if not self.declared and series.dtype not in (nw.String, nw.Object):
+            raise ValueError(f"Column {name!r} has type {series.dtype}. Convert it to numbers.")
+        self.labelled = True
+        self.counts.update(labels(series)[kept].tolist())
+        del self.counts[None]
+        return self
+
+    def result(self, name: Any) -> list[str] | None:
+        """Return the categories in the kept rows, or None if the column is numeric."""
+        if not self.labelled:
+            return None
+        if self.numeric:
+            raise ValueError(
+                f"Column {name!r} holds numbers in some files and text in others. Give it one "
+                "type, or name it in categorical=."
+            )
+        levels, rows = sorted(self.counts), self.counts.total()
+        numeric = [] if self.declared else [level for level in levels if _NUMBER.fullmatch(level)]
+        numeric_rows = sum(self.counts[level] for level in numeric)
+        if numeric and (2 * len(numeric) >= len(levels) or 2 * numeric_rows >= rows):
+            raise _text_error(name, self.counts)
+        if not self.declared and len(levels) > max(20, rows // 2):
+            raise ValueError(
+                f"Column {name!r} has {len(levels)} different labels in {rows} rows, such as "
+                f"{levels[0]!r}, so it looks like an identifier, a date or numbers stored as text. "
+                "Convert it to numbers, name it in categorical=, or leave it out."
+            )
+        _warn_of_near_twins(name, levels)
+        return levels
 
 
 class ColumnEncoder:
@@ -126,14 +148,6 @@ class ColumnEncoder:
 
     def __init__(self, levels: dict[Any, list[str] | None]) -> None:
         self.levels = levels
-
-    @classmethod
-    def of(
-        cls, frame: Any, names: Sequence[Any], kept: np.ndarray, categorical: Sequence[Any]
-    ) -> "ColumnEncoder":
-        return cls(
-            {name: _levels(name, column(frame, name), kept, name in categorical) for name in names}
-        )
 
     @property
     def names(self) -> list[str]:
@@ -148,18 +162,36 @@ class ColumnEncoder:
         """Return the encoded columns of each name. Rows that are not kept may have any label."""
         return {name: self._encode(name, column(frame, name), kept) for name in self.levels}
 
+    def coded(self, frame: Any, kept: np.ndarray) -> np.ndarray:
+        """Return the kept rows with one column for each name, which for a category holds codes."""
+        return np.stack(
+            [self._code(name, column(frame, name), kept)[kept] for name in self.levels], 1
+        )
+
+    def expand(self, coded: np.ndarray) -> np.ndarray:
+        """Turn what `coded` returned into the encoded columns."""
+        if not any(self.levels.values()):
+            return coded
+        pairs = zip(self.levels, coded.T, strict=True)
+        return np.concatenate([self._expand(name, values) for name, values in pairs], 1)
+
     def _encode(self, name: str, series: Any, kept: np.ndarray | None) -> np.ndarray:
-        levels = self.levels[name]
-        if levels is None:
+        return self._expand(name, self._code(name, series, kept))
+
+    def indicators(self, name: Any, values: np.ndarray) -> np.ndarray:
+        return self._expand(name, self._label_codes(name, values))
+
+    def _code(self, name: str, series: Any, kept: np.ndarray | None) -> np.ndarray:
+        if self.levels[name] is None:
             if not _is_numeric(series):
-                raise _text_error(name, series)
-            return _numbers(series)[:, None]
+                raise _text_error(name, labels(series))
+            return numbers(series)
         values = labels(series)
         if kept is not None:
             values[~kept] = None
-        return self.indicators(name, values)
+        return self._label_codes(name, values)
 
-    def indicators(self, name: Any, values: np.ndarray) -> np.ndarray:
+    def _label_codes(self, name: Any, values: np.ndarray) -> np.ndarray:
         levels = self.levels[name] or []
         if unseen := sorted(set(values) - {None, *levels}):
             raise ValueError(
@@ -167,9 +199,13 @@ class ColumnEncoder:
                 f"The known ones are {levels[:20]}."
             )
         places = {level: index for index, level in enumerate(levels)}
-        codes = np.array([places.get(value, 0) for value in values])
-        indicators = (codes[:, None] == np.arange(1, len(levels))).astype(np.float64)
-        indicators[[value is None for value in values]] = np.nan
+        return np.array([places.get(value, np.nan) for value in values], dtype=np.float64)
+
+    def _expand(self, name: Any, values: np.ndarray) -> np.ndarray:
+        if (levels := self.levels[name]) is None:
+            return values[:, None]
+        indicators = (values[:, None] == np.arange(1, len(levels))).astype(values.dtype)
+        indicators[np.isnan(values)] = np.nan
         return indicators
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.permutation import Permutation
+from smm_lightning.data.stored import StoredTable
 from smm_lightning.data.table import Table
 
 
@@ -15,13 +16,17 @@ from smm_lightning.data.table import Table
 class Subset:
     """The rows of a table at positions `start` to `stop` of an optional shuffle."""
 
-    table: Table
+    table: Table | StoredTable
     start: int
     stop: int
     order: Permutation | None = None
 
     def __len__(self) -> int:
         return self.stop - self.start
+
+    def shuffle(self, *seed: int) -> Permutation:
+        """Return an order of the positions in which the table can be read fast."""
+        return Permutation(len(self), *seed, run=self.table.run)
 
     def locate(self, positions: np.ndarray) -> np.ndarray:
         """Return the table's row numbers."""
@@ -34,7 +39,7 @@ class RowLoader:
 
     The ranks split each global batch between them, so N ranks see the same global batches as one
     rank with N times the batch size. No row is repeated: a rank left without rows at the end gets
-    one of weight zero.
+    one of weight zero. The next pass leaves out its first `skip` batches, without reading them.
     """
 
     rows: Subset
@@ -43,6 +48,7 @@ class RowLoader:
     rank: int = 0
     world_size: int = 1
     epoch: int = 0
+    skip: int = 0
     batch_sampler: None = None
 
     @property
@@ -58,10 +64,10 @@ class RowLoader:
 
     def __iter__(self) -> Iterator[dict[str, Tensor]]:
         count, size = len(self.rows), self.batch_size * self.world_size
-        shuffle = None if self.seed is None else Permutation(count, self.seed, self.epoch, 1)
-        self.epoch += 1
+        shuffle = None if self.seed is None else self.rows.shuffle(self.seed, self.epoch, 1)
+        first, self.epoch, self.skip = self.skip * size, self.epoch + 1, 0
         block = size * max(2**16 // size, 1)
-        for begin in range(0, count, block):
+        for begin in range(first, count, block):
             positions = np.arange(begin, min(begin + block, count))
             rows = self.rows.locate(shuffle(positions) if shuffle else positions)
             for start in range(0, len(rows), size):

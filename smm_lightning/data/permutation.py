@@ -6,15 +6,27 @@ _STORED_ROWS = 2**16
 
 
 class Permutation:
-    """A shuffle of range(n). Large ones are computed on demand, by a Feistel network."""
+    """A shuffle of range(n). Large ones are computed on demand, by a Feistel network.
 
-    def __init__(self, n: int, *seed: int) -> None:
+    It moves whole runs of `run` positions, and leaves a last, shorter one where it is.
+    """
+
+    def __init__(self, n: int, *seed: int, run: int = 1) -> None:
+        self.run, n = run, n // run
         generator = np.random.default_rng([part % 2**63 for part in seed])
         self.n = n
         self.stored = generator.permutation(n) if n <= _STORED_ROWS else None
         self.keys = generator.integers(2**63, size=4, dtype=np.uint64)
 
     def __call__(self, positions: np.ndarray) -> np.ndarray:
+        if self.run == 1:
+            return self._shuffled(positions)
+        runs, offsets = np.divmod(positions, self.run)
+        whole = runs < self.n
+        runs[whole] = self._shuffled(runs[whole])
+        return runs * self.run + offsets
+
+    def _shuffled(self, positions: np.ndarray) -> np.ndarray:
         if self.stored is not None:
             return self.stored[positions]
         values = self._scramble(positions.astype(np.uint64))

@@ -51,11 +51,10 @@ def _refuse_totals(columns: dict[Any, np.ndarray], where: str) -> None:
 
 
 class Roles:
-    """The encoders of one training frame, for it and for other frames like it."""
+    """Which columns play which role, and the encoders that the training rows gave them."""
 
     def __init__(
         self,
-        df: Any,
         names: dict[str, list[Any]],
         cluster: list[Any],
         categorical: list[Any],
@@ -73,24 +72,54 @@ class Roles:
                 f"categorical names {stray[0]!r}, which is no treatment, instrument or covariate."
             )
         self.names, self.cluster, self.drop_missing = names, cluster, drop_missing
+        self.categorical = categorical
+        self.encoders: dict[str, ColumnEncoder] = {}
+
+    def learn(self, df: Any) -> None:
+        """Set the encoders from the training frame."""
         frame = frames.as_frame(df)
         kept = self._kept(frame)
         if not kept.any():
             raise ValueError("There are no usable rows in the data frame.")
-        self.encoders = {
-            role: ColumnEncoder.of(frame, v, kept, categorical) for role, v in names.items() if v
+        found = {
+            name: frames.Levels().update(
+                name, frames.column(frame, name), kept, name in self.categorical
+            )
+            for name in itertools.chain(*self.names.values())
         }
-        for role in self.encoders.keys() & {"y", "weight"}:
-            if labelled := [name for name, levels in self.encoders[role].levels.items() if levels]:
-                raise ValueError(f"Column {labelled[0]!r} must be numeric or boolean, not text.")
+        self.set_encoders({name: levels.result(name) for name, levels in found.items()})
         for name, block in self.encoders["z"].blocks(frame, kept).items():
-            if len(np.unique(block[kept][np.isfinite(block[kept])])) < 2:
-                raise ValueError(f"The instrument {name!r} is constant. Leave it out.")
+            self.require_variation(name, len(np.unique(block[kept][np.isfinite(block[kept])])))
+
+    def set_encoders(self, levels: dict[Any, list[str] | None]) -> None:
+        if labelled := [name for name in (*self.names["y"], *self.names["weight"]) if levels[name]]:
+            raise ValueError(f"Column {labelled[0]!r} must be numeric or boolean, not text.")
+        self.encoders = {
+            role: ColumnEncoder({name: levels[name] for name in names})
+            for role, names in self.names.items()
+            if names
+        }
+
+    @staticmethod
+    def require_variation(instrument: Any, values: int) -> None:
+        if values < 2:
+            raise ValueError(f"The instrument {instrument!r} is constant. Leave it out.")
+
+    @property
+    def used(self) -> list[Any]:
+        """The names of all the columns that are read."""
+        return list(dict.fromkeys([*itertools.chain(*self.names.values()), *self.cluster]))
+
+    def missing(self, frame: Any) -> dict[Any, np.ndarray]:
+        return {name: frames.is_missing(frames.column(frame, name)) for name in self.used}
 
     def _kept(self, frame: Any) -> np.ndarray:
-        used = [*itertools.chain(*self.names.values()), *self.cluster] if self.drop_missing else []
-        missing = [frames.is_missing(frames.column(frame, name)) for name in used]
+        missing = self.missing(frame).values() if self.drop_missing else ()
         return ~np.any([np.zeros(len(frame), dtype=bool), *missing], 0)
+
+    def cluster_labels(self, frame: Any) -> np.ndarray:
+        labels = np.stack([frames.labels(frames.column(frame, name)) for name in self.cluster], 1)
+        return labels if len(self.cluster) > 1 else labels[:, 0]
 
     def arrays(self, data: Any, where: str) -> Any:
         """Return a frame's rows by role. Anything else is passed on as it is."""
@@ -109,8 +138,5 @@ class Roles:
         if "weight" in encoded:
             encoded["weight"] = encoded["weight"][:, 0]
         if self.cluster:
-            labels = np.stack(
-                [frames.labels(frames.column(frame, name)) for name in self.cluster], 1
-            )
-            encoded["cluster"] = labels if len(self.cluster) > 1 else labels[:, 0]
+            encoded["cluster"] = self.cluster_labels(frame)
         return encoded

@@ -180,10 +180,16 @@ class Stream:
             batch for _, batch in self._read(self._fetch(map(order, chunks) if order else chunks))
         )
 
+    def sampling_order(self) -> Permutation:
+        """Return the order in which `up_to` draws rows that are read by index."""
+        if isinstance(self.loader, RowLoader):
+            return self.loader.rows.shuffle(0)
+        return Permutation(len(self.rows or ()), 0)
+
     def up_to(self, count: int) -> Iterator[Batch]:
         """Yield this rank's share of about `count` rows, drawn at random if the loader allows."""
         if self.rows is not None:
-            yield from self._by_index(min(len(self.rows), count), Permutation(len(self.rows), 0))
+            yield from self._by_index(min(len(self.rows), count), self.sampling_order())
             return
         for batch in self:
             yield batch

@@ -3,7 +3,7 @@
 import mmap
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -52,7 +52,7 @@ def _part_names(x: Any, rows: int) -> Any:
     return None
 
 
-def _as_tensor(name: str, rows: np.ndarray) -> Tensor:
+def as_tensor(name: str, rows: np.ndarray) -> Tensor:
     if name.startswith("x["):
         return torch.from_numpy(rows.astype(rows.dtype.newbyteorder("="), copy=False))
     if rows.dtype.kind != "f" or not rows.dtype.isnative:
@@ -67,8 +67,41 @@ def _as_tensor(name: str, rows: np.ndarray) -> Tensor:
     )
 
 
+def _rows_of(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`take` is several times faster than indexing, but would copy an array that has gaps."""
+    return array.take(rows, 0) if array.flags.c_contiguous and array.flags.aligned else array[rows]
+
+
+class _MappedView(NamedTuple):
+    """Where an array's values lie in a file."""
+
+    filename: str
+    offset: int
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "_MappedView | None":
+        whole: Any = array
+        while isinstance(whole.base, np.ndarray):
+            whole = whole.base
+        mapped = isinstance(whole, np.memmap) and isinstance(whole.base, mmap.mmap)
+        if not mapped or whole.mode == "c" or whole.filename is None:
+            return None
+        offset = whole.offset + array.ctypes.data - whole.ctypes.data
+        return cls(whole.filename, offset, array.dtype, array.shape, array.strides)
+
+    def open(self) -> np.ndarray:
+        file = np.memmap(self.filename, np.uint8, "r")
+        return np.ndarray(self.shape, self.dtype, file, self.offset, self.strides)
+
+
 class Table:
     """Named arrays with the same rows. Memory maps are read a block at a time, never copied."""
+
+    # How many neighbouring rows must be read together to be read fast.
+    run = 1
 
     def __init__(self, data: Any, *, drop_missing: bool, where: str) -> None:
         given = named_fields(data)
@@ -109,6 +142,10 @@ class Table:
         """Return where rows stood before any were dropped, and how many there were."""
         return rows if self.kept is None else self.kept[rows], len(self.arrays["t"])
 
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Return the shape of a row of each array."""
+        return {name: array.shape[1:] for name, array in self.arrays.items()}
+
     def count_by_weight(self) -> None:
         """Take the weights for counts of equal units."""
         if "weight" not in self.arrays or any(
@@ -120,7 +157,8 @@ class Table:
     def _columns(self, rows: np.ndarray) -> dict[str, Tensor]:
         rows = rows if self.kept is None else self.kept[rows]
         return {
-            name: _as_tensor(name, np.asarray(array)[rows]) for name, array in self.arrays.items()
+            name: as_tensor(name, _rows_of(np.asarray(array), rows))
+            for name, array in self.arrays.items()
         }
 
     def _blocks(self) -> Iterator[tuple[np.ndarray, dict[str, Tensor]]]:
@@ -138,24 +176,12 @@ class Table:
 
     def __getstate__(self) -> dict[str, Any]:
         # Spawned ranks reopen a memory map; pickling it would copy the whole file.
-        arrays = {
-            name: (
-                a.filename,
-                a.dtype,
-                "r",
-                a.offset,
-                a.shape,
-                "C" if a.flags.c_contiguous else "F",
-            )
-            if isinstance(a, np.memmap) and isinstance(a.base, mmap.mmap) and a.mode != "c"
-            else a
-            for name, a in self.arrays.items()
-        }
+        arrays = {name: _MappedView.of(a) or a for name, a in self.arrays.items()}
         return {"arrays": arrays, "kept": self.kept, "structure": self.structure}
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
         self.kept, self.structure = state["kept"], state.get("structure")
         self.arrays = {
-            name: np.memmap(*a) if isinstance(a, tuple) else a
+            name: a.open() if isinstance(a, _MappedView) else a
             for name, a in state["arrays"].items()
         }

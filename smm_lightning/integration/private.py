@@ -9,6 +9,7 @@ from lightning.pytorch.loops import fetchers
 from lightning.pytorch.strategies import DDPStrategy
 from torch.nn.parallel import DistributedDataParallel
 
+from smm_lightning.data.loader import RowLoader
 from smm_lightning.data.stream import has_sampler
 from smm_lightning.integration import flags
 from smm_lightning.integration.flags import as_loaders
@@ -106,8 +107,16 @@ class ReplayFetcher(_Fetcher):
                     generator.manual_seed(mix_seed(self.seeds[1], epoch))
                 if callable(set_epoch := getattr(owner, "set_epoch", None)):
                     set_epoch(epoch)
+        loaders = self.combined_loader.flattened
+        jumps = (
+            len(loaders) == 1 and isinstance(loaders[0], RowLoader) and used < (self.length or 0)
+        )
+        if jumps:
+            loaders[0].skip = used
         super().__iter__()
-        for _ in range(used):
+        if jumps:
+            self.fetched = used
+        for _ in range(0 if jumps else used):
             if not self.done:
                 super().__next__()
         if used and self.done:

@@ -1,5 +1,6 @@
-"""A LightningDataModule over arrays or a data frame."""
+"""A LightningDataModule over arrays, a data frame or files."""
 
+import math
 import warnings
 from typing import Any
 
@@ -11,6 +12,8 @@ from smm_lightning.data import frames
 from smm_lightning.data.loader import RowLoader, Subset
 from smm_lightning.data.permutation import Permutation
 from smm_lightning.data.roles import Names, Roles, as_names
+from smm_lightning.data.source import FileSource
+from smm_lightning.data.stored import StoredTable
 from smm_lightning.data.table import Table
 from smm_lightning.errors import check_count
 
@@ -40,6 +43,8 @@ class IVDataModule(LightningDataModule):
         seed: Seed of the split and of the shuffling.
     """
 
+    _val: Subset | None
+
     def __init__(
         self,
         t: Any,
@@ -59,10 +64,7 @@ class IVDataModule(LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if batch_size is not None:
-            check_count("batch_size", batch_size)
-        if not 0 <= val_fraction < 1:
-            raise ValueError(f"val_fraction must lie in [0, 1), got {val_fraction!r}.")
+        _check_options(batch_size, val_fraction)
         given = {"t": t, "y": y, "z": z, "x": x, "weight": weight, "f_true": f_true}
         table = Table({**given, "cluster": cluster}, drop_missing=drop_missing, where="the data")
         table.require_variation("z", "instrument z")
@@ -79,17 +81,24 @@ class IVDataModule(LightningDataModule):
                 other.count_by_weight()
             return Subset(other, 0, len(other))
 
-        held_out = (
-            0 if val_data is not None else min(round(val_fraction * len(table)), len(table) - 1)
-        )
-        order = Permutation(len(table), seed) if held_out else None
-        self._train = Subset(table, held_out, len(table), order)
-        self._val = Subset(table, 0, held_out, order) if held_out else whole(val_data, "val_data")
+        self._split(table, val_fraction if val_data is None else 0, batch_size, seed)
+        if val_data is not None:
+            self._val = whole(val_data, "val_data")
         self._test = whole(test_data, "test_data")
-        self.encoders: dict[str, frames.ColumnEncoder] = {}
+
+    def _split(
+        self, table: Table | StoredTable, val_fraction: float, batch_size: int | None, seed: int
+    ) -> None:
+        held_out = min(round(val_fraction * len(table)), len(table) - 1)
+        # A stored table is in a random order already.
+        order = Permutation(len(table), seed) if held_out and isinstance(table, Table) else None
+        self._train = Subset(table, held_out, len(table), order)
+        self._val = Subset(table, 0, held_out, order) if held_out else None
         rows = len(self._train)
         self.batch_size = batch_size or max(256, min(rows // 64, 1024), min(rows // 256, 4096))
         self.seed = seed
+        self.encoders: dict[str, frames.ColumnEncoder] = {}
+        self._files: FileSource | None = None
 
     @classmethod
     def from_dataframe(
@@ -114,17 +123,76 @@ class IVDataModule(LightningDataModule):
         one indicator for each level but the first. `cluster` takes one column or two. `val_data`
         and `test_data` may be frames. `options` go to the constructor.
         """
-        given = {"t": treatment, "y": outcome, "z": instruments, "x": covariates, "weight": weight}
-        names = {role: as_names(columns) for role, columns in given.items()}
-        roles = Roles(df, names, as_names(cluster), as_names(categorical), drop_missing)
+        roles = _roles(
+            treatment, outcome, instruments, covariates, weight, cluster, categorical, drop_missing
+        )
+        roles.learn(df)
+        return cls._from_frames(roles, df, val_data, test_data, **options)
+
+    @classmethod
+    def _from_frames(
+        cls, roles: Roles, df: Any, val_data: Any, test_data: Any, **options: Any
+    ) -> "IVDataModule":
         module = cls(
             **roles.arrays(df, "the data frame"),
             val_data=roles.arrays(val_data, "val_data"),
             test_data=roles.arrays(test_data, "test_data"),
-            drop_missing=drop_missing,
+            drop_missing=roles.drop_missing,
             **options,
         )
         module.encoders = roles.encoders
+        return module
+
+    @classmethod
+    def from_files(
+        cls,
+        paths: Any,
+        *,
+        treatment: Names,
+        outcome: Names,
+        instruments: Names,
+        covariates: Names = (),
+        weight: Names = None,
+        frequency_weights: bool = False,
+        cluster: Names = None,
+        categorical: Names = (),
+        test_path: Any = None,
+        predict_path: Any = None,
+        separator: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        batch_size: int | None = None,
+        val_fraction: float = 0.2,
+        drop_missing: bool = False,
+        seed: int = 0,
+    ) -> "IVDataModule":
+        """Build from named columns of Parquet, CSV, Excel or Stata files.
+
+        `paths`, `test_path` and `predict_path` each take a file, a folder, a glob or a list. The
+        other arguments are those of `CSVDataModule`. Large Parquet data is never held in memory:
+        it is read a part at a time, and shuffled into a temporary file in TMPDIR.
+        """
+        _check_options(batch_size, val_fraction)
+        roles = _roles(
+            treatment, outcome, instruments, covariates, weight, cluster, categorical, drop_missing
+        )
+        source = FileSource(roles, predict_path or test_path or paths, separator, decimal, encoding)
+        if source.is_large(paths):
+            module = cls.__new__(cls)
+            LightningDataModule.__init__(module)
+            table = source.stored(paths, "the files", frequency_weights, seed)
+            module._split(table, 0 if frequency_weights else val_fraction, batch_size, seed)
+            module.encoders, module._test = roles.encoders, None
+        else:
+            roles.learn(frame := source.frame(paths))
+            options = {"batch_size": batch_size, "val_fraction": val_fraction, "seed": seed}
+            module = cls._from_frames(
+                roles, frame, None, None, frequency_weights=frequency_weights, **options
+            )
+        if test_path is not None:
+            test = source.table(test_path, "the test files", frequency_weights, seed)
+            module._test = Subset(test, 0, len(test))
+        module._files = source
         return module
 
     @property
@@ -139,22 +207,27 @@ class IVDataModule(LightningDataModule):
             "t", and "x" if there are covariates, in the default floating-point type.
         """
         if not self.encoders:
-            raise ValueError("encode needs a data module that was built by from_dataframe.")
+            raise ValueError("encode needs a data module that was built from a frame or files.")
         inputs = {role: e for role, e in self.encoders.items() if role in ("t", "x")}
         encoded = frames.encode(inputs, frames.as_frame(df), "the new rows")
         return {
             role: torch.tensor(v, dtype=torch.get_default_dtype()) for role, v in encoded.items()
         }
 
+    def _evaluation_size(self, rows: Subset) -> int:
+        """Return a batch size that is larger than in training only for a small model."""
+        plan = getattr(self.trainer and self.trainer.lightning_module, "plan", None)
+        if getattr(plan, "max_rows", None):
+            return self.batch_size
+        width = sum(math.prod(shape) for shape in rows.table.shapes().values())
+        return max(self.batch_size, min(_EVALUATION_VALUES // width, 4096))
+
     def _loader(self, rows: Subset | None, *, training: bool = False) -> Any:
         if rows is None:
             # An empty list is Lightning's only way to say "no validation", and it warns of it.
             warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")
             return []
-        size = self.batch_size
-        if not training:
-            width = sum(array[:1].size for array in rows.table.arrays.values())
-            size = max(size, min(_EVALUATION_VALUES // width, 4096))
+        size = self.batch_size if training else self._evaluation_size(rows)
         rank, world = (
             (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
         )
@@ -169,13 +242,37 @@ class IVDataModule(LightningDataModule):
 
     def test_dataloader(self) -> Any:
         if self._test is None:
-            raise ValueError("There are no test rows. Pass test_data= to IVDataModule.")
+            raise ValueError("There are no test rows. Pass test_data=, or for files test_path=.")
         return self._loader(self._test)
 
     def predict_dataloader(self) -> Any:
         """The test rows if there are any, else all rows of the data, in their order."""
+        if self._files:
+            return self._files.predictions(self._evaluation_size(self._train))
         table = self._train.table
         return self._loader(self._test or Subset(table, 0, len(table)))
+
+
+def _check_options(batch_size: int | None, val_fraction: float) -> None:
+    if batch_size is not None:
+        check_count("batch_size", batch_size)
+    if not 0 <= val_fraction < 1:
+        raise ValueError(f"val_fraction must lie in [0, 1), got {val_fraction!r}.")
+
+
+def _roles(
+    treatment: Names,
+    outcome: Names,
+    instruments: Names,
+    covariates: Names,
+    weight: Names,
+    cluster: Names,
+    categorical: Names,
+    drop_missing: bool,
+) -> Roles:
+    given = {"t": treatment, "y": outcome, "z": instruments, "x": covariates, "weight": weight}
+    names = {role: as_names(columns) for role, columns in given.items()}
+    return Roles(names, as_names(cluster), as_names(categorical), drop_missing)
 
 
 def _check_same_columns(table: Table, other: Table, where: str) -> None:

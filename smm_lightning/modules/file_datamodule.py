@@ -1,21 +1,18 @@
-"""A data module over CSV or Parquet files."""
+"""A data module over files, with arguments that a YAML config can give."""
 
-from functools import partial
 from typing import Any
 
 from lightning.pytorch import LightningDataModule
-from torch.utils.data import DataLoader, TensorDataset
 
-from smm_lightning.data.files import read_table
-from smm_lightning.data.roles import as_names
 from smm_lightning.modules.datamodule import IVDataModule
 
 
 class CSVDataModule(LightningDataModule):
-    """Reads named columns of CSV or Parquet files, as `from_dataframe` reads a frame's.
+    """Reads named columns of CSV, Parquet, Excel or Stata files,
+    as `from_dataframe` reads a frame's.
 
     Args:
-        path: The training file.
+        path: The training file, or a folder or glob of them.
         treatment: Columns of t.
         outcome: Columns of y.
         instruments: Columns of z.
@@ -59,33 +56,26 @@ class CSVDataModule(LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        t, y, z, x, groups, declared = map(
-            as_names, (treatment, outcome, instruments, covariates, cluster, categorical)
-        )
-        names = [*t, *y, *z, *x, *groups, *as_names(weight)]
-        read = partial(read_table, separator=separator, decimal=decimal, encoding=encoding)
-        only_groups = [name for name in groups if name not in (*t, *y, *z, *x)]
-        frame = read(path, names, labels=[*declared, *only_groups], maybe_codes=[*z, *x])
-        # Other files are read as this one was.
-        labels = [name for name in names if frame[name].dtype.kind not in "biuf"]
-        read = partial(read, labels=labels, usual_decimal=frame.attrs.get("decimal"))
-        self.data = IVDataModule.from_dataframe(
-            frame,
-            treatment=t,
-            outcome=y,
-            instruments=z,
-            covariates=x,
+        self.data = IVDataModule.from_files(
+            path,
+            treatment=treatment,
+            outcome=outcome,
+            instruments=instruments,
+            covariates=covariates,
             weight=weight,
             frequency_weights=frequency_weights,
-            cluster=groups,
-            categorical=declared,
-            test_data=read(test_path, names) if test_path else None,
+            cluster=cluster,
+            categorical=categorical,
+            test_path=test_path or None,
+            predict_path=predict_path,
+            separator=separator,
+            decimal=decimal,
+            encoding=encoding,
             batch_size=batch_size,
             val_fraction=val_fraction,
             drop_missing=drop_missing,
             seed=seed,
         )
-        self._read_new = partial(read, predict_path or test_path or path, [*t, *x])
 
     def setup(self, stage: str) -> None:
         self.data.trainer = self.trainer
@@ -108,6 +98,4 @@ class CSVDataModule(LightningDataModule):
         return self.data.test_dataloader()
 
     def predict_dataloader(self) -> Any:
-        # Predictions line up with the file's rows, so none may be dropped.
-        rows = self.data.encode(self._read_new())
-        return DataLoader(TensorDataset(*rows.values()), batch_size=4096)
+        return self.data.predict_dataloader()

@@ -1,13 +1,19 @@
 """Files as people and spreadsheets save them."""
 
+import gzip
 import logging
+import zipfile
 from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
 from helpers import confounded
 
+from smm_lightning import IVDataModule
+from smm_lightning.data import files
 from smm_lightning.data.files import read_table
+from smm_lightning.data.quick_csv import read_like
 from smm_lightning.modules.file_datamodule import CSVDataModule
 
 EXPECTED = {"a": [1.5, -1200.25], "é": [2.0, 3.0]}
@@ -83,3 +89,63 @@ def test_labels_codes_and_clusters(save):
     assert data.columns["x"] == names.split()
     assert next(iter(data.train_dataloader()))["cluster"].shape == (32, 2)
     assert len(next(iter(data.predict_dataloader()))[1]) == 40
+
+
+LONG = {
+    "plain": "a,b,c\n" + "1.5,2,x\n-3e2,NA,NA\n" * 20,
+    "a title and commas": "Prices\n\na;b;c\n" + "1,5;2;x\n3;4; y\n" * 20,
+    "quoted": "a,b,c\n" + '1.5,2,"x, y"\n2.5,3,"z\nz"\n' * 20,
+    "booleans and codes": "a,b,c\n" + "1.5,01,TRUE\n2.5,12,false\n" * 20,
+    "late codes": "a,b,c\n" + "1.5,12,x\n" * 30 + "2.5,01,y\n",
+    "late thousands": "a,b,c\n" + "1.5,2,x\n" * 30 + '"1,200.5",2,y\n',
+    "a late doubt": "a;b;c\n" + "1;2;x\n" * 30 + "1.234;2;y\n",
+    "a late quote after a space": "a,b,c\n" + "1.5,2,x\n" * 30 + '1.5,2, "y"\n',
+    "late text": "a,b,c\n" + "1.5,2,x\n" * 30 + "oops,2,y\n",
+    "an empty row and a remark": "a,b,c\n" + "1.5,2,x\n" * 30 + ",,\n1,2,y\nSource: a survey,,\n",
+    "a long line": "a,b,c\n" + "1.5,2,x\n" * 30 + "1,5,2,y\n",
+}
+
+
+@pytest.mark.parametrize("name", LONG)
+def test_the_library_reads_a_long_file_as_the_cells_would_be_read(name, monkeypatch):
+    def outcome():
+        try:
+            frame = read(LONG[name].encode(), "abc", maybe_codes=["b", "c"])
+        except ValueError as error:
+            return str(error)
+        return [values.dtype.name for _, values in frame.items()], frame.to_csv()
+
+    expected, parsed = outcome(), []
+    monkeypatch.setattr("smm_lightning.data.header.HEAD", 100)
+    monkeypatch.setattr(files, "read_like", lambda *a: parsed.append(read_like(*a)) or parsed[-1])
+    assert outcome() == expected
+    assert any(frame is not None for frame in parsed) or name not in (
+        "plain",
+        "a title and commas",
+        "booleans and codes",
+    )
+
+
+@pytest.mark.parametrize("suffix", ["csv.gz", "csv.bz2", "zip", "xlsx", "dta", "parquet"])
+def test_each_type_of_file_gives_the_same_rows(suffix):
+    frame = pd.DataFrame({name: values[:, 0].double() for name, values in confounded(40).items()})
+    frame["region"] = pd.Categorical(["north", "south", "east", "south"] * 10)
+    save = {"xlsx": "excel", "dta": "stata", "parquet": "parquet"}.get(suffix, "csv")
+    getattr(frame, f"to_{save}")(
+        f"rows.{suffix}", **{"write_index" if save == "stata" else "index": False}
+    )
+    roles = {"treatment": "t", "outcome": "y", "instruments": "z", "covariates": "region"}
+    expected = next(iter(IVDataModule.from_dataframe(frame, **roles).train_dataloader()))
+    for data in (CSVDataModule(f"rows.{suffix}", **roles), IVDataModule.from_files(".", **roles)):
+        assert data.columns["x"] == ["region=north", "region=south"]
+        torch.testing.assert_close(next(iter(data.train_dataloader())), expected)
+
+
+def test_an_archive_with_two_tables_or_a_cut_one_is_refused():
+    with zipfile.ZipFile("two.zip", "w") as archive:
+        for name in ("a.csv", "b.csv"):
+            archive.writestr(name, "a,b\n1,2\n")
+    with pytest.raises(ValueError, match=r"one table, but holds \['a.csv', 'b.csv'\]"):
+        read_table("two.zip", ["a"])
+    with pytest.raises(ValueError, match="damaged or incomplete"):
+        read(gzip.compress(b"a,b\n1,2\n" * 100)[:-12])
