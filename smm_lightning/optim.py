@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from smm_lightning.errors import check_number
-from smm_lightning.maths.vectors import flatten, unflatten
+from smm_lightning.maths.vectors import at_least_single, flatten, unflatten
 
 __all__ = ["OptimisticAdam"]
 
 # Layers with more inputs than this take smaller steps, so that one rate serves all widths.
 REFERENCE_WIDTH = 64
+# Directions are computed for this many entries at a time, which bounds the temporary memory.
+_SLICE = 2**20
 
 
 class OptimisticAdam(torch.optim.Optimizer):
@@ -59,13 +61,6 @@ class OptimisticAdam(torch.optim.Optimizer):
         }
         super().__init__(params, defaults)
         self._preconditioner = preconditioner
-        self._workspaces: dict[int, _Workspace] = {}
-
-    def _workspace(self, index: int) -> "_Workspace":
-        params, known = self.param_groups[index]["params"], self._workspaces.get(index)
-        if known is None or known.like != (params[0].device, params[0].dtype):
-            known = self._workspaces[index] = _Workspace(params)
-        return known
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None
@@ -74,44 +69,78 @@ class OptimisticAdam(torch.optim.Optimizer):
                 loss = closure()
         for index, group in enumerate(self.param_groups):
             grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in group["params"]]
-            self.descend(flatten(grads), index)
+            gradient = flatten(grads)
+            self.descend(gradient.to(at_least_single(gradient.dtype)), index)
         return loss
 
     @torch.no_grad()
     def descend(self, gradient: Tensor, index: int = 0) -> None:
         """Step one parameter group along its gradient, given as a flat vector."""
-        group, work = self.param_groups[index], self._workspace(index)
-        params, (beta1, beta2) = group["params"], group["betas"]
-        state = self.state[params[0]]
+        group = self.param_groups[index]
+        params, state = group["params"], self.state[group["params"][0]]
         if not state and self._preconditioner is not None:
             state["preconditioner"] = self._preconditioner.to(gradient)
         if (basis := state.get("preconditioner")) is not None:
-            gradient = gradient @ basis
-        if "step" not in state:
-            state.update({name: torch.zeros_like(gradient) for name in ("mean", "square", "last")})
-        state["step"] = step = int(state.get("step", 0)) + 1
-        state["mean"].lerp_(gradient, 1 - beta1)
-        state["square"].lerp_(gradient * gradient, 1 - beta2)
-        correction = (1 - beta2**step) ** 0.5
-        direction = state["square"].sqrt().add_(group["eps"] * correction)
-        torch.div(state["mean"], direction, out=direction).mul_(correction / (1 - beta1**step))
-        move, state["last"] = state["last"].sub_(direction, alpha=2), direction
-        if basis is not None:
-            torch.mv(basis, move, out=work.flat)
+            moves = unflatten(basis @ _advance(group, state, gradient @ basis), params)
         else:
-            if decay := group["weight_decay"]:
-                torch._foreach_copy_(work.views, params)
-                move.addcmul_(work.flat.mul_(work.is_matrix), state["square"].sign(), value=-decay)
-            torch.mul(move, work.width_factor if group["scale_by_width"] else 1, out=work.flat)
-        rate = _decayed_rate(group, step)
-        moving = [(p, view) for p, view in zip(params, work.views, strict=True) if p.requires_grad]
+            moves = unflatten(_advance(group, state, gradient), params)
+            _decay_and_scale(group, moves, unflatten(state["square"], params))
+        rate = _decayed_rate(group, state["step"])
+        moving = [(p, move) for p, move in zip(params, moves, strict=True) if p.requires_grad]
         if moving:
             torch._foreach_add_(*zip(*moving, strict=True), alpha=rate)
 
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        for saved, group in zip(state_dict["param_groups"], self.param_groups, strict=True):
+            first, stored = group["params"][0], state_dict["state"].get(saved["params"][0], {})
+            # PyTorch has rounded the state to the type of the parameters.
+            for name, value in stored.items():
+                if isinstance(value, Tensor) and first.dtype.itemsize == 2:
+                    self.state[first][name] = value.to(first.device, copy=True)
+            # Earlier formats stored uₖ₋₁, which follows from the two moments.
+            self.state.get(first, {}).pop("last", None)
+
     def release(self) -> None:
-        """Free the work space, which the next step builds again."""
-        self._workspaces.clear()
+        """Take the preconditioner off the device."""
         self._preconditioner = None if self._preconditioner is None else self._preconditioner.cpu()
+
+
+def _direction(group: dict[str, Any], mean: Tensor, square: Tensor, step: int) -> Tensor:
+    """Return Adam's direction u after a step, from its two moments."""
+    beta1, beta2 = group["betas"]
+    correction = (1 - beta2**step) ** 0.5
+    size = square.sqrt().add_(group["eps"] * correction)
+    return torch.div(mean, size, out=size).mul_(correction / (1 - beta1**step))
+
+
+def _advance(group: dict[str, Any], state: dict[str, Any], gradient: Tensor) -> Tensor:
+    """Update the moments, and return uₖ₋₁ − 2uₖ."""
+    if "step" not in state:
+        state.update(mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
+    state["step"] = step = int(state.get("step", 0)) + 1
+    (beta1, beta2), move = group["betas"], torch.empty_like(gradient)
+    slices = (whole.split(_SLICE) for whole in (state["mean"], state["square"], gradient, move))
+    for mean, square, slope, out in zip(*slices, strict=True):
+        last = _direction(group, mean, square, max(step - 1, 1))
+        mean.lerp_(slope, 1 - beta1)
+        square.lerp_(slope * slope, 1 - beta2)
+        torch.sub(last, _direction(group, mean, square, step), alpha=2, out=out)
+    return move
+
+
+def _decay_and_scale(group: dict[str, Any], moves: list[Tensor], squares: list[Tensor]) -> None:
+    """Add the decay to the moves of matrices and kernels, and shorten those of wide ones."""
+    for parameter, move, square in zip(group["params"], moves, squares, strict=True):
+        if parameter.ndim < 2:
+            continue
+        inputs = max(parameter.shape[1:].numel(), 1)
+        if decay := group["weight_decay"]:
+            slices = (whole.split(_SLICE // inputs + 1) for whole in (move, parameter, square))
+            for out, values, seen in zip(*slices, strict=True):
+                out.addcmul_(values, seen.sign(), value=-decay)
+        if group["scale_by_width"] and inputs > REFERENCE_WIDTH:
+            move.mul_(REFERENCE_WIDTH / inputs)
 
 
 def _decayed_rate(group: dict[str, Any], step: int) -> float:
@@ -120,17 +149,6 @@ def _decayed_rate(group: dict[str, Any], step: int) -> float:
     if "base_lr" in group:
         group["lr"] = rate
     return rate
-
-
-class _Workspace:
-    """A flat vector with views shaped like a group's parameters, and facts about its entries."""
-
-    def __init__(self, params: list[Tensor]) -> None:
-        self.like = params[0].device, params[0].dtype
-        inputs = flatten([torch.full_like(p, p[0].numel() if p.ndim > 1 else 0) for p in params])
-        self.is_matrix, self.width_factor = inputs.sign(), (REFERENCE_WIDTH / inputs).clamp_max(1)
-        self.flat = torch.empty_like(inputs)
-        self.views = unflatten(self.flat, params)
 
 
 def check_betas(betas: Any) -> None:

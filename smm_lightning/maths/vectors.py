@@ -20,5 +20,15 @@ def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
 @torch.no_grad()
 def assign(tensors: list[Tensor], values: list[Tensor]) -> None:
     """Copy values into tensors."""
-    if tensors:
-        torch._foreach_copy_(tensors, values)
+    for tensor, value in zip(tensors, values, strict=True):
+        tensor.copy_(value)
+
+
+def on_host(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Return copies that take none of the device's memory."""
+    return [tensor.detach().to("cpu", copy=True) for tensor in tensors]
+
+
+def at_least_single(dtype: torch.dtype) -> torch.dtype:
+    """Return the type in which values of this one are added up."""
+    return torch.promote_types(dtype, torch.float32)
