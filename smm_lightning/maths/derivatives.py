@@ -111,15 +111,27 @@ def gradients(output: Tensor, inputs: Sequence[Tensor], *, create_graph: bool) -
     return [torch.zeros_like(w) if g is None else g for g, w in zip(found, inputs, strict=True)]
 
 
-def parameter_gradients(loss: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
-    """Return dense gradients, with zeros for unused parameters, and free the graph."""
-    if not loss.requires_grad:
-        return [torch.zeros_like(p) for p in parameters]
-    found = torch.autograd.grad(loss, parameters, allow_unused=True)
-    pairs = zip(found, parameters, strict=True)
-    return [
-        torch.zeros_like(p) if g is None else g.to_dense() if g.is_sparse else g for g, p in pairs
-    ]
+def parameter_gradients(
+    loss: Tensor, parameters: Sequence[Tensor], reached: set[int] | None = None
+) -> list[Tensor]:
+    """Return dense gradients, with zeros for unused parameters, and free the graph.
+
+    It calls `backward`, as `autograd.grad` would skip the layers in a reentrant checkpoint. The
+    ids of the parameters that the loss depends on are added to `reached`.
+    """
+    for parameter in parameters:
+        parameter.grad = None
+    if loss.requires_grad:
+        loss.backward()
+    found = []
+    for parameter in parameters:
+        gradient, parameter.grad = parameter.grad, None
+        if gradient is None:
+            gradient = torch.zeros_like(parameter)
+        elif reached is not None:
+            reached.add(id(parameter))
+        found.append(gradient.to_dense() if gradient.is_sparse else gradient)
+    return found
 
 
 def _track(inputs: Sequence[Any], steps: Sequence[Step]) -> tuple[list[Any], list[Tensor], list]:

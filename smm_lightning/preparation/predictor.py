@@ -4,7 +4,7 @@ Each of the last two parts is kept only if it clearly predicts what the parts be
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,9 +13,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.optim.adamw import adamw
 
-from smm_lightning.data.ranks import Ranks
 from smm_lightning.maths.kernels import spread
-from smm_lightning.maths.linalg import cross, inverse_root, with_constant
+from smm_lightning.maths.linalg import inverse_root
 from smm_lightning.maths.shrinkage import ridge
 from smm_lightning.nets import perceptron
 
@@ -208,29 +207,3 @@ def fit_predictor(
     return replace(
         fit, constant=constant, own=own, centre=-weight @ u @ own
     ), math.inf if tables or layers else line.evidence
-
-
-def refined(
-    fit: Predictor, blocks: Iterable[tuple[Tensor, Tensor, Tensor]], sample: int, ranks: Ranks
-) -> Predictor:
-    """Correct a fit to `sample` rows on this rank's blocks of u, target and weight."""
-    width, outputs = len(fit.slopes) + 1, len(fit.constant)
-    sums = [fit.slopes.new_zeros(width, width + outputs)]
-    sums += [fit.slopes.new_zeros(len(table.values), 1 + outputs) for table in fit.tables]
-    for u, target, weight in blocks:
-        design, residual = with_constant(fit.features(u)), target - fit(u)
-        sums[0] += cross(design, torch.cat([design, residual], 1), weight)
-        for table, total in zip(fit.tables, sums[1:], strict=True):
-            index, known = table.find(u)
-            total.index_add_(0, index, with_constant(residual) * weight[:, None] * known)
-    if not all(ranks.sum(total).isfinite().all() for total in sums):
-        raise ValueError("The training data has NaN or infinite values. Repair or drop those rows.")
-    step = torch.linalg.solve(sums[0][:, :width] + torch.eye(width).to(sums[0]), sums[0][:, width:])
-    tables = []
-    for table, total in zip(fit.tables, sums[1:], strict=True):
-        # The step on the features has already moved the overall level.
-        moves = total[:, 1:] - total[:, :1] * total[:, 1:].sum(0) / total[:, 0].sum()
-        effects = (moves + total[:, :1] * table.effects) / (total[:, :1] + table.prior)
-        tables.append(replace(table, effects=effects, counts=total[:, 0].clone()))
-    own, centre = (part * (sample / sums[0][0, 0]).sqrt() for part in (fit.own, fit.centre))
-    return Predictor(fit.constant + step[0], fit.slopes + step[1:], fit.layers, tables, own, centre)

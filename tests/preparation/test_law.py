@@ -7,6 +7,9 @@ from torch.nn import functional as F
 
 from smm_lightning import IVDataModule, SMMLitModule
 from smm_lightning.data.batch import Batch, as_batch
+from smm_lightning.data.ranks import Ranks
+from smm_lightning.preparation.predictor import fit_predictor
+from smm_lightning.preparation.refinement import trained_on
 
 
 def planned(t, z, x=None, **options):
@@ -100,3 +103,18 @@ def test_pictures_as_instruments_keep_their_residuals_size():
     t = z[:, 0, 0, :1] + u
     given = seen_by(plan := planned(t, z), t, z, training=True).given
     assert (given.v * given.scale * plan.units.t_scale).std().item() == pytest.approx(1, abs=0.05)
+
+
+def test_the_law_goes_on_learning_beyond_its_sample():
+    def block(n):
+        u = torch.randn(n, 6).double()
+        return u, u[:, :1] + u[:, 1:2].abs() + torch.randn(n, 1), torch.ones(n).double()
+
+    (u, t, weight), fresh = block(2000), torch.randn(5000, 6).double()
+    first = fit_predictor(u, t, weight / 2000, 1, lambda: None, sharp=False)[0]
+    with torch.no_grad():
+        later = trained_on(first, (block(1000) for _ in range(400)), Ranks())
+    errors = [
+        (f(fresh) - fresh[:, :1] - fresh[:, 1:2].abs()).square().mean() for f in (first, later)
+    ]
+    assert errors[1] < errors[0] / 5
