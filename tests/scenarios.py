@@ -101,9 +101,9 @@ def fits(ranks, **options):
 
 def evaluations(ranks, **options):
     results = {}
-    for n in (1, 37):
+    for n in (1, 37, 4200):
         rows = weighted_rows(n)
-        plain = loader({name: rows[name] for name in "tyz"}, 5)
+        plain = loader({name: rows[name] for name in "tyz"}, max(5, n // 7))
         own = IVDataModule(**weighted_rows(9), test_data=rows, batch_size=5)
         for name, data in (("loader", plain), ("datamodule", own)):
             callbacks = [FGSMRobustness((0.3,)), MMRValidation(hsic=True)]
@@ -159,11 +159,14 @@ class Running(nn.Module):
         super().__init__()
         self.body = network()
         self.register_buffer("mean", torch.zeros(2))
+        self.register_buffer("writes", torch.zeros((), dtype=torch.long))
 
     def forward(self, t):
         output = self.body(t - self.mean.clone())
         if self.training:
             self.mean.lerp_(t.detach().mean(0), 0.1)
+        if self.training and dist.get_rank():
+            self.writes += 1
         return output
 
 
@@ -200,9 +203,58 @@ def mishaps(**options):
     return found
 
 
+class Signal(Callback):
+    """Signals one rank in the middle of a step."""
+
+    def __init__(self, number, rank):
+        self.number, self.rank = number, rank
+
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        if (trainer.global_step, trainer.global_rank) == (55, self.rank):
+            os.kill(os.getpid(), self.number)
+
+
+def preempted(number, resume=None, rank=1, **options):
+    """Fit under a signal, whose checkpoint goes to a folder named after it."""
+    folder = signal.Signals(number).name if number else "resumed"
+    saver = ModelCheckpoint(folder, "fit", save_on_exception=True, every_n_epochs=10**6)
+    callbacks = [saver, Signal(number, rank if number else None)]
+    run = trainer(
+        max_steps=120,
+        precision="64-true",
+        enable_checkpointing=True,
+        callbacks=callbacks,
+        **options,
+    )
+    module = SMMLitModule(network(), seed=0)
+    signal.signal(signal.SIGUSR1, lambda *_: run.save_checkpoint(f"{folder}/fit.ckpt"))
+    torch.manual_seed(0)
+    run.fit(module, *data_for("datamodule", 2), ckpt_path=resume, weights_only=True)
+    return vector(module)
+
+
+def on_other_hardware(**options):
+    """Rank one finds another law and other kernel features."""
+    found, rank = {}, dist.get_rank()
+    with (
+        patch("smm_lightning.data.sample.SAMPLE_ROWS", 2000),
+        patch("smm_lightning.preparation.predictor.HIDDEN", (48, 32 - rank)),
+        patch("smm_lightning.preparation.basis.median_bandwidth", lambda _: 1.0 + rank),
+    ):
+        for kind, short in ((SMMLitModule, {}), (KernelSMMLitModule, {"stages": 1, "max_iter": 8})):
+            rows = confounded(5000)
+            data = IVDataModule(rows["t"] + 3 * rows["z"].abs(), rows["y"], rows["z"])
+            module = fit(kind(mlp(1, 6, 1), **short), data, max_steps=3, **options)
+            assert module.plan.law.mean.layers
+            found[kind.__name__] = vector(module), module.plan.law.mean.slopes
+    return found
+
+
 def main(task, **options):
     if task == "kill":
         resumable(options["devices"], "killed", kill=True, dropout=0.2, **options)
+    if task == "terminate":
+        preempted(signal.SIGTERM, rank=0, **options)
     if task == "nodes":
         module = SMMLitModule(network())
         fit(module, *data_for("datamodule", 2), max_epochs=12, precision="64-true", num_nodes=2)
@@ -226,6 +278,10 @@ def main(task, **options):
             "from one rank": resumable(2, "two", resume="one/step=33.ckpt", **options),
             "written for one": resumable(2, "for one", **options),
             "mishaps": mishaps(**options),
+            "requeued": preempted(signal.SIGUSR1, **options),
+            "after requeue": preempted(None, "SIGUSR1/fit.ckpt", **options),
+            "after SIGTERM": preempted(None, "SIGTERM/fit.ckpt", **options),
+            "other hardware": on_other_hardware(**options),
         }
         torch.save(results, f"rank{dist.get_rank()}.pt")
 

@@ -45,6 +45,8 @@ class Notices(Callback):
         self.replaced: Any = None
         self.line: Any = None
         self.warned = False
+        # The step at which the fit began, until its gradients have been looked at.
+        self.first_step: int | None = None
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         for start in _BESIDE_THE_POINT:
@@ -66,6 +68,7 @@ class Notices(Callback):
             )
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.first_step = (pl_module.record.progress or {}).get("steps", 0)
         if self.replaced and trainer.is_global_zero:
             # Redirected to a file, it prints nothing.
             self.line = tqdm(
@@ -82,6 +85,11 @@ class Notices(Callback):
                 f"Fitting until converged: {engine.position()}{phase}", False
             )
             self.line.update()
+        if (
+            self.first_step is not None
+            and pl_module.engine.reviewer.standing.reviewed_at > self.first_step
+        ):
+            self._report_untrained(trainer, pl_module)
         loss, own = (outputs or {}).get("loss"), pl_module.last_loss
         if (
             loss is not None
@@ -96,7 +104,21 @@ class Notices(Callback):
                 stacklevel=1,
             )
 
+    def _report_untrained(self, trainer: Trainer, pl_module: Any) -> None:
+        self.first_step, names = None, pl_module.engine.untrained()
+        if names and trainer.is_global_zero:
+            more = f" and {len(names) - 4} more" * (len(names) > 4)
+            warnings.warn(
+                f"These trainable parameters have had no gradient, so they are not being fitted: "
+                f"{', '.join(names[:4])}{more}. Look for a detach or no_grad in forward, or a "
+                "reentrant checkpoint whose inputs need no gradient. Freeze those that are unused.",
+                FitWarning,
+                stacklevel=1,
+            )
+
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.first_step is not None and pl_module.engine.steps > self.first_step:
+            self._report_untrained(trainer, pl_module)
         if self.line is not None:
             self.line.close()
         self.line = None
@@ -107,5 +129,6 @@ class Notices(Callback):
         self.replaced = None
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        self.first_step = None
         self.on_train_end(trainer, pl_module)
         self.teardown(trainer, pl_module, "fit")

@@ -4,8 +4,10 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from smm_lightning.callbacks.evaluation import log_agreed
+from smm_lightning.callbacks.signals import HeldSignals
 from smm_lightning.integration import flags, monitors, private
 
 
@@ -20,6 +22,7 @@ class Supervisor(Callback):
         self.seeds: list[list[int]] = []
         self.position = [0, 0]
         self.provisional = False
+        self.signals: HeldSignals | None = None
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         if stage == "fit":
@@ -29,6 +32,7 @@ class Supervisor(Callback):
         if not self.seeds:
             own = [int(torch.randint(2**62, ())), flags.loader_seed(trainer)]
             self.seeds = flags.ranks_of(trainer).gather(own)
+        self.signals = HeldSignals(flags.ranks_of(trainer))
         self.on_train_epoch_start(trainer, pl_module)
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
@@ -44,6 +48,13 @@ class Supervisor(Callback):
             trainer.should_stop = True
         if at_limit or trainer.should_stop:
             engine.preview()
+        if self.signals:
+            self.signals.deliver()
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.signals:
+            self.signals.release()
+        self.signals = None
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if trainer.checkpoint_callbacks:
@@ -69,8 +80,10 @@ class Supervisor(Callback):
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         flags.restore_limit(trainer)
+        # Signals stay held while a checkpoint is saved. Lightning then restores the handlers.
+        self.signals = None
         if pl_module.engine is not None:
-            pl_module.interrupt()
+            pl_module.interrupt(together=isinstance(exception, SIGTERMException))
 
     def state_dict(self) -> dict[str, Any]:
         return {

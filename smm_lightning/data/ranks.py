@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.maths.vectors import assign, flatten, unflatten
 
 T = TypeVar("T")
 
@@ -39,6 +40,21 @@ class Ranks:
                 values.copy_(dense)
         return values
 
+    def first_object(self, item: T) -> T:
+        """Return rank zero's item, whatever its shape, with its tensors on this rank's device."""
+        if self.size == 1:
+            return item
+        items = [moved(item, torch.device("cpu")) if self.rank == 0 else None]
+        dist.broadcast_object_list(items, src=0)
+        return moved(items[0], self.device)  # type: ignore[return-value]
+
+    @torch.no_grad()
+    def first_of_each(self, tensors: list[Tensor]) -> None:
+        """Overwrite tensors with rank zero's, in one exchange for each type."""
+        for dtype in dict.fromkeys(tensor.dtype for tensor in tensors) if self.size > 1 else ():
+            alike = [tensor for tensor in tensors if tensor.dtype == dtype]
+            assign(alike, unflatten(self.first(flatten(alike)), alike))
+
     def gather(self, item: T) -> list[T]:
         """Return each rank's item, with its tensors on this rank's device."""
         if self.size == 1:
@@ -46,6 +62,9 @@ class Ranks:
         items: list[Any] = [None] * self.size
         dist.all_gather_object(items, moved(item, torch.device("cpu")))
         return moved(items, self.device)
+
+
+ALONE = Ranks()
 
 
 def moved(item: T, device: torch.device) -> T:

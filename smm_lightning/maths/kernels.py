@@ -29,7 +29,7 @@ def spread(rows: Tensor, count: int = SPREAD_ROWS) -> Tensor:
     """Return at most `count` evenly spaced rows."""
     if len(rows) <= count:
         return rows
-    return rows[torch.arange(count, device=rows.device) * (len(rows) - 1) // (count - 1)]
+    return rows[torch.arange(count, device=rows.device) * (len(rows) - 1) // max(count - 1, 1)]
 
 
 def canonical_order(*columns: Tensor) -> Tensor:

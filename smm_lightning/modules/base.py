@@ -22,14 +22,14 @@ from smm_lightning.errors import FitWarning
 from smm_lightning.integration import flags, private
 from smm_lightning.integration.reading import read_fit_data, refuse_changed_data
 from smm_lightning.maths.seeds import seeded
-from smm_lightning.maths.vectors import assign, flatten
+from smm_lightning.maths.vectors import assign, flatten, on_host
 from smm_lightning.modules.fitted import FittedModule
 from smm_lightning.modules.record import KEY, Record
 from smm_lightning.optim import OptimisticAdam
 from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.model import plan_model
 from smm_lightning.preparation.moment import ModelMoment
-from smm_lightning.preparation.plan import pack, unpack
+from smm_lightning.preparation.plan import agreed
 from smm_lightning.preparation.rounding import rounding_doubt
 from smm_lightning.preparation.settings import Settings
 from smm_lightning.training.extra import ExtraLoss
@@ -37,6 +37,7 @@ from smm_lightning.training.loop import Loop
 from smm_lightning.training.schedule import LEAST_SCORED
 from smm_lightning.training.verdicts import uses_control_function
 from smm_lightning.wrapping.calibration import batch_norms
+from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.networks import trainable
 
 log = logging.getLogger("lightning.pytorch.smm_lightning")
@@ -94,6 +95,7 @@ class IVModule(FittedModule):
         self._data = self._master = self.engine = None
         self._require_callables()
         self._hand_over = False
+        self._autocast = flags.autocast_dtype(self.trainer) if self.steps_on_batches else None
         if not list(self.model.parameters()):
             self.configure_model()
         if stage != "fit":
@@ -109,7 +111,8 @@ class IVModule(FittedModule):
             data, settings = read_fit_data(self, seed), replace(self.settings, seed=seed)
             if self.extra_loss is not None:
                 data.extra = ExtraLoss(self.extra_loss, self.model, data.stream, self._extra_rows)
-            caller, thaws = replace(self.caller(), forms=("float", "float")), flags.thaws(trainer)
+            caller = replace(Caller.of(self.model, adapter=self.output_adapter), link=settings.link)
+            caller.autocast, thaws = self._autocast or caller.autocast, flags.thaws(trainer)
             moment = plan_model(
                 caller,
                 self.moment_fn,
@@ -119,7 +122,7 @@ class IVModule(FittedModule):
                 master=self._allows_master_weights(),
             )
             moment = self._prepare(moment, data)
-        plan = unpack(ranks.gather(pack(moment.plan))[0], ranks.device)
+        plan = agreed(moment.plan, ranks)
         self.record, self._data = Record(plan, seed=seed, callables=self._callables()), data
         self.fitted_on, data.jacobian = (type(trainer.accelerator), ranks.device), moment.known
         if encoders := getattr(getattr(trainer, "datamodule", None), "encoders", None):
@@ -128,9 +131,12 @@ class IVModule(FittedModule):
             exact = list(moment.caller.network.parameters())
             assign(list(self.model.parameters()), exact)
             self.record.extras["exact_weights"] = flatten(exact)
-        data.start = [p.detach().clone() for p in trainable(self.model)] if plan.controlled else []
+        data.start = on_host(trainable(self.model)) if plan.controlled else []
         if self.settings.laplacian == "auto" and trainer.is_global_zero:
             log.info('laplacian="auto" chose "%s" for this model.', moment.plan.laplacian)
+
+    def teardown(self, stage: str) -> None:
+        self._autocast = None
 
     def on_fit_start(self) -> None:
         private.stop_buffer_broadcasts(self.trainer)
@@ -144,11 +150,20 @@ class IVModule(FittedModule):
         self._data.limit = flags.limit_of(self.trainer)
         with seeded(self.record.seed, self.device):
             self.engine = self._start(self.moment(), self._data)
-        if self.record.progress is None:
-            self.engine.begin()
-        else:
-            self.engine.load_state_dict(moved(self.record.progress, self.device))
+        # The loop holds these weights from here on, and they would be a second copy.
+        progress, self.record.progress, self._data.start = self.record.progress, None, []
+        if progress is not None:
+            self.engine.load_state_dict(progress)
             self._publish()
+            return
+        self.engine.begin()
+        if self.trainer.ckpt_path and self.trainer.is_global_zero:
+            warnings.warn(
+                "This checkpoint holds weights, but not the state of their fit, which had failed. "
+                "The fit starts anew from those weights, and tests its control function again.",
+                FitWarning,
+                stacklevel=1,
+            )
 
     def on_train_epoch_start(self) -> None:
         trainer, every = self.trainer, getattr(self.trainer, "reload_dataloaders_every_n_epochs", 0)
@@ -228,10 +243,10 @@ class IVModule(FittedModule):
         # A finished fit that was resumed took no step, and `sync_batchnorm` has swapped layers.
         self._close()
 
-    def interrupt(self) -> None:
-        """After an error, leave the best or last good weights in the model."""
-        resumable = self.trainer.world_size == 1 and self.engine.is_finite()
-        self.record.progress = self.engine.state_dict() if resumable else None
+    def interrupt(self, *, together: bool) -> None:
+        """After an error, which all ranks may have met `together`, keep the best weights."""
+        resumable, self._autocast = self.engine.is_finite(), None
+        self.record.progress = self.engine.state_dict(together=together) if resumable else None
         self.record.converged, self.record.verdict = False, self.engine.reviewer.verdict()
         self.engine.abandon()
         self._close()
@@ -252,16 +267,21 @@ class IVModule(FittedModule):
 
     def _write_estimate(self, state_dict: dict[str, Any], record: Record) -> None:
         """Put the estimate in place of the live weights, and leave the model itself alone."""
-        weights, trained = self.engine.weights, self.engine.model
-        chosen = dict(zip(map(id, weights.tensors()), self.engine.estimate(), strict=True))
-        exact = [chosen.get(id(v), v) for v in (*trained.parameters(), *trained.buffers())]
-        own = [*self.model.parameters(), *self.model.buffers()]
-        values = dict(zip(map(id, own), exact, strict=True))
+        weights, trained, estimate = self.engine.weights, self.engine.model, self.engine.estimate()
+        assert record.progress is not None
+        if estimate is not weights.best:
+            # The record's own copies, so that the file holds them once.
+            average = record.progress["average"] or []
+            estimate = [*average, *record.progress["live"][len(average) :]]
+        chosen = dict(zip(map(id, weights.tensors()), estimate, strict=True))
+        own, theirs = ([*net.parameters(), *net.buffers()] for net in (self.model, trained))
+        values = {id(a): chosen[id(b)] for a, b in zip(own, theirs, strict=True) if id(b) in chosen}
         for name, tensor in self.model.state_dict(prefix="model.", keep_vars=True).items():
             if id(tensor) in values:
-                state_dict[name] = values[id(tensor)].detach().to(tensor.dtype, copy=True)
+                state_dict[name] = values[id(tensor)].to(tensor.dtype)
         if self._master:
-            record.extras["exact_weights"] = flatten(exact[: len(list(trained.parameters()))])
+            exact = [chosen.get(id(p), p).cpu() for p in trained.parameters()]
+            record.extras["exact_weights"] = flatten(exact)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = Record.load(checkpoint.get(KEY))

@@ -52,6 +52,8 @@ class FittedModule(LightningModule):
         self._master: MasterWeights | None = None
         self._training_layers: list[str] = []
         self._hand_over = False
+        # The lower precision of a running Trainer, above which a large model is never called.
+        self._autocast: torch.dtype | None = None
         self.configure(settings)
 
     def configure(self, settings: Any) -> None:
@@ -71,7 +73,10 @@ class FittedModule(LightningModule):
     def caller(self) -> Caller:
         """Return the way to call the user's model."""
         forms = self.plan.forms if self.plan else ("float", "float")
-        return replace(Caller.of(self.model, forms, self.output_adapter), link=self.settings.link)
+        caller = replace(Caller.of(self.model, forms, self.output_adapter), link=self.settings.link)
+        if self.plan and self.plan.max_rows:
+            caller.max_rows, caller.autocast = self.plan.max_rows, self._autocast or caller.autocast
+        return caller
 
     def _trained(self) -> nn.Module:
         """Return the network that a fit changes: the model, or its master weights."""
@@ -147,11 +152,17 @@ class FittedModule(LightningModule):
         if isinstance(self.moment_fn, ScaledMoment) and "moment_scale" in record.extras:
             self.moment_fn.scale = record.extras["moment_scale"]
 
+    def _widen(self, dtype: torch.dtype) -> None:
+        """Follow a copy that a Trainer with `precision="64-true"` has converted."""
+        if dtype == torch.float64:
+            self.double()
+
     def adopt(self, fitted: "FittedModule") -> None:
         """Take over the settings, record and weights of a fitted copy."""
         self.configure(fitted.settings)
         self._restore(fitted.record)
-        self.to(dtype_of(fitted.model)).load_state_dict(fitted.state_dict())
+        self._widen(dtype_of(fitted.model))
+        self.load_state_dict(fitted.state_dict())
         self._training_layers, self.fitted_on = fitted._training_layers, fitted.fitted_on
         self.eval()
 
@@ -171,5 +182,6 @@ class FittedModule(LightningModule):
             record, self._training_layers, dtype, device = stored
             self.fitted_on = device.type, device
             self._restore(Record.load(record))
-            self.to(dtype).eval()
+            self._widen(dtype)
+            self.eval()
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -166,14 +166,15 @@ class SMMLitModule(IVModule):
 
     def adversary(self, plan: Plan) -> Adversary:
         """Return the instrument network as the fit calls it."""
-        return Adversary(Caller.of(self.instrument_net, plan.adversary_forms), plan, self.settings)
+        caller = Caller.of(self.instrument_net, plan.adversary_forms)
+        return Adversary(replace(caller, max_rows=plan.adversary_max_rows), plan, self.settings)
 
     def _prepare(self, moment: ModelMoment, data: FitData) -> ModelMoment:
         rows, self._coordinates, self._logged_at = data.train.rows, None, -math.inf
         if self.settings.estimator.instrumented:
             self._build_adversary([len(moment.plan.units.u_mean), len(moment.scale)])
             assert self.instrument_net is not None
-            moment = plan_adversary(self.instrument_net, moment, rows)
+            moment = plan_adversary(self.instrument_net, moment, data).agreed(data.ranks)
             if set(map(id, trainable(self.instrument_net))) & set(map(id, trainable(self.model))):
                 raise ValueError(
                     "model and instrument_net share trainable parameters. Give each its own."
@@ -185,7 +186,7 @@ class SMMLitModule(IVModule):
             moment = plan_parametric(moment, data, features)
             if fixed and self.settings.warm_start:
                 self.adversary(moment.plan).silence(rows)
-            self._coordinates = data.ranks.first(unit_coordinates(moment, rows)).cpu()
+            self._coordinates = data.ranks.first_object(unit_coordinates(moment, rows)).cpu()
         return moment
 
     def configure_optimizers(self) -> Any:
@@ -259,7 +260,7 @@ class SMMLitModule(IVModule):
         adversary = None
         if len(players) > 1:
             adversary = self.adversary(moment.plan)
-            adversary.caller.autocast = autocast
+            adversary.caller.autocast = autocast or adversary.caller.autocast
         return Game(moment, data, adversary, players, autocast)
 
     # Compiling the whole module leaves this step alone. A compiled network stays compiled.

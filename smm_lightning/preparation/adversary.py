@@ -19,7 +19,8 @@ from smm_lightning.maths.derivatives import (
 from smm_lightning.maths.linalg import flat, regress
 from smm_lightning.maths.vectors import assign, flatten, unflatten
 from smm_lightning.nets import DefaultAdversary
-from smm_lightning.preparation.model import check_rows_are_independent
+from smm_lightning.preparation.fit_data import FitData
+from smm_lightning.preparation.model import calibration_rows, check_rows_are_independent, probe_rows
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.plan import Plan, Rows
 from smm_lightning.preparation.settings import Settings
@@ -28,7 +29,6 @@ from smm_lightning.wrapping.calling import Caller, check_adversary_output
 from smm_lightning.wrapping.jacobian import parameter_jacobian
 from smm_lightning.wrapping.networks import evaluating, trainable
 from smm_lightning.wrapping.probing import (
-    PROBE_ROWS,
     choose_laplacian,
     find_forms,
     is_parametric,
@@ -36,6 +36,7 @@ from smm_lightning.wrapping.probing import (
     precise_copy,
     second_derivative_fault,
 )
+from smm_lightning.wrapping.size import is_small
 
 
 class Adversary:
@@ -101,9 +102,9 @@ def _holds_codes(values: Any) -> bool:
     return bool(((columns == columns.round()) & (columns >= 0)).all(0).any())
 
 
-def plan_adversary(network: nn.Module, moment: ModelMoment, sample: Batch) -> ModelMoment:
+def plan_adversary(network: nn.Module, moment: ModelMoment, data: FitData) -> ModelMoment:
     """Check the instrument network by running it, and add the findings."""
-    plan, settings, rows = moment.plan, moment.settings, sample.some(512)
+    plan, settings, rows = moment.plan, moment.settings, data.train.rows.some(512)
     if any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in network.modules()):
         plan = replace(plan, raw_inputs=(_holds_codes(rows.z), _holds_codes(rows.x)))
     if isinstance(rows.x, Parts) and not Caller.of(network).joins(rows.x):
@@ -114,8 +115,12 @@ def plan_adversary(network: nn.Module, moment: ModelMoment, sample: Batch) -> Mo
     caller.forms = find_forms(caller, z, x, role)
     if not trainable(network):
         raise ValueError("instrument_net has no trainable parameters.")
+    if not is_small(caller, z, x):
+        caller.max_rows = data.rows_per_call
+        rows = calibration_rows(caller, rows)
+        z, x = adversary.inputs(rows, plan.units.instruments(rows))
     calibrate(network, lambda: caller(z, x), rows.shares())
-    rows = rows.some(PROBE_ROWS)
+    rows = probe_rows(caller, rows)
     z, x = adversary.inputs(rows, plan.units.instruments(rows))
     with torch.no_grad(), evaluating(network):
         check_adversary_output(adversary(z, x), moment.evaluate(rows))
@@ -124,6 +129,7 @@ def plan_adversary(network: nn.Module, moment: ModelMoment, sample: Batch) -> Mo
     moment = moment.planned(
         raw_inputs=plan.raw_inputs,
         adversary_forms=caller.forms,
+        adversary_max_rows=caller.max_rows,
         stochastic=plan.stochastic | is_stochastic(caller, z, x),
         adversary_parametric=is_parametric(copy, z, x),
     )

@@ -1,4 +1,7 @@
-"""Features φ(z, x) of the instruments, in which a kernel adversary is linear."""
+"""Features φ(z, x) of the instruments, in which a kernel adversary is linear.
+
+Ranks that add up sums over these features all take rank zero's.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,6 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from smm_lightning.data.ranks import ALONE, Ranks
 from smm_lightning.maths.kernels import Kernel, kernel_map, median_bandwidth, spread
 from smm_lightning.maths.linalg import (
     EXACT,
@@ -16,7 +20,7 @@ from smm_lightning.maths.linalg import (
     regress,
     with_constant,
 )
-from smm_lightning.preparation.plan import CovariateSpace, Plan
+from smm_lightning.preparation.plan import CovariateSpace, Plan, agreed
 from smm_lightning.preparation.settings import DEFAULT_RIDGE, KernelSettings
 
 # With a covariate space the kernel is k(z, z′) + this × k((z, x), (z′, x′)). At full weight, many
@@ -52,16 +56,20 @@ class Basis:
 
 
 def _basis(
-    raw: Callable[[Tensor], Tensor], u: Tensor, weight: Tensor, space: CovariateSpace | None
+    raw: Callable[[Tensor], Tensor],
+    u: Tensor,
+    weight: Tensor,
+    space: CovariateSpace | None,
+    ranks: Ranks,
 ) -> Basis:
     phi = raw(u)
     floor = 1e-14 * float(weight @ phi.square().sum(1))
     if space is None:
-        values, axes = principal_axes(phi, weight, floor)
+        values, axes = ranks.first_object(principal_axes(phi, weight, floor))
         return Basis(raw, axes, values)
     dictionary, both = space.dictionary(u), torch.cat([space.own, space.other], 1)
     explained = both @ regress(phi, dictionary @ both, weight)
-    values, axes = principal_axes(phi - dictionary @ explained, weight, floor)
+    values, axes = ranks.first_object(principal_axes(phi - dictionary @ explained, weight, floor))
     own = space.own.shape[1]
     return Basis(
         raw,
@@ -82,58 +90,69 @@ def kernel_basis(
     tolerance: float,
     max_rank: int,
     kernel: Kernel | None = None,
+    ranks: Ranks = ALONE,
 ) -> Basis:
     """Return the low-rank features of the RBF kernel, or of `kernel`."""
     candidates = spread(u)
     features = kernel_map(
         candidates, bandwidth, tolerance=tolerance, max_rank=max_rank, kernel=kernel
     )
+    features = agreed(features, ranks)
     raw: Callable[[Tensor], Tensor] = partial(features, kernel=kernel)
     share = 1.0
     if space is not None and kernel is None:
         z, share = candidates[:, : space.z_width], INTERACTION_SHARE
         main = kernel_map(z, median_bandwidth(z), tolerance=tolerance, max_rank=max_rank // 2 + 1)
+        main = agreed(main, ranks)
 
         def raw(u: Tensor) -> Tensor:
             return torch.cat([main(u[:, : space.z_width]), share**0.5 * features(u)], 1)
 
-    basis = _basis(raw, u, weight, space)
+    basis = _basis(raw, u, weight, space, ranks)
     if len(features.mix) == max_rank < len(candidates):
         basis.cut = share * float(features(candidates, kernel)[:, -5:].square().mean())
     return basis
 
 
 def whitened_basis(
-    raw: Callable[[Tensor], Tensor], u: Tensor, weight: Tensor, space: CovariateSpace | None = None
+    raw: Callable[[Tensor], Tensor],
+    u: Tensor,
+    weight: Tensor,
+    space: CovariateSpace | None = None,
+    ranks: Ranks = ALONE,
 ) -> Basis:
     """Return an orthonormal basis of given features, so that no column's scale matters."""
     columns = raw(u)
-    root = inverse_root(cross(columns, columns, weight), EXACT)
-    return _basis(lambda u: raw(u) @ root, u, weight, space)
+    root = ranks.first_object(inverse_root(cross(columns, columns, weight), EXACT))
+    return _basis(lambda u: raw(u) @ root, u, weight, space, ranks)
 
 
-def spline_basis(u: Tensor, weight: Tensor, space: CovariateSpace | None) -> Basis:
+def spline_basis(
+    u: Tensor, weight: Tensor, space: CovariateSpace | None, ranks: Ranks = ALONE
+) -> Basis:
     """Return additive cubic splines with knots at the quartiles; linear past 32 columns."""
     width = space.z_width if space else u.shape[1]
     if width > 32:
-        return whitened_basis(lambda u: with_constant(u[:, :width]), u, weight, space)
+        return whitened_basis(lambda u: with_constant(u[:, :width]), u, weight, space, ranks)
     knots = u[:, :width].quantile(u.new_tensor([0.25, 0.5, 0.75]), dim=0)
 
     def splines(u: Tensor) -> Tensor:
         u = u[:, :width]
         return with_constant(torch.cat([u, u**2, u**3, *((u - k).relu() ** 3 for k in knots)], 1))
 
-    return whitened_basis(splines, u, weight, space)
+    return whitened_basis(splines, u, weight, space, ranks)
 
 
-def estimator_basis(settings: KernelSettings, plan: Plan, u: Tensor, weight: Tensor) -> Basis:
+def estimator_basis(
+    settings: KernelSettings, plan: Plan, u: Tensor, weight: Tensor, ranks: Ranks = ALONE
+) -> Basis:
     """Return the features that a kernel estimator's settings ask for."""
     if settings.estimator.features == "splines":
-        return spline_basis(u, weight, plan.covariates)
+        return spline_basis(u, weight, plan.covariates, ranks)
     if settings.linear or settings.estimator.features == "linear":
         if settings.standardize:
-            return whitened_basis(plan.linear_instruments, u, weight)
-        return _basis(plan.linear_instruments, u, weight, None)
+            return whitened_basis(plan.linear_instruments, u, weight, None, ranks)
+        return _basis(plan.linear_instruments, u, weight, None, ranks)
     return kernel_basis(
         u,
         weight,
@@ -142,6 +161,7 @@ def estimator_basis(settings: KernelSettings, plan: Plan, u: Tensor, weight: Ten
         tolerance=settings.rank_tolerance,
         max_rank=settings.max_rank,
         kernel=settings.kernel if callable(settings.kernel) else None,
+        ranks=ranks,
     )
 
 

@@ -34,9 +34,14 @@ def _own_terms(caller: Caller, rows: Batch, x: Tensor, parametric: bool) -> Tens
     if parametric:
         return parameter_jacobian(caller, predict, rows).flatten(1)
     with torch.no_grad():
-        output, weight = predict(rows).double(), rows.shares()
-        bend = partial_out(output, with_constant(x), weight).norm()
-        if bend > 1e-4 * (output - weight @ output).norm() + 1e-12 * output.norm():
+        few = torch.arange(len(rows), device=x.device)
+        few = spread(few, max(512, 4 * x.shape[1])) if caller.max_rows else few
+        line, weight = with_constant(x[few]), rows[few].shares()
+        output = predict(rows[few]).double()
+        # Weights that differ only in their last bits show how much of a bend is rounding.
+        rounding = output - predict(rows[few], shaken_copy(caller, caller.resolution))
+        bend, noise = (partial_out(values, line, weight).norm() for values in (output, rounding))
+        if bend > 1e-4 * (output - weight @ output).norm() + 1e-12 * output.norm() + 2 * noise:
             return None
         copies = [predict(rows, shaken_copy(caller)) for _ in range(x.shape[1] + 2)]
     return torch.cat(copies, 1).double()

@@ -46,6 +46,11 @@ class FitData:
     # The user's `ExtraLoss`, if any.
     extra: Any = None
 
+    @property
+    def rows_per_call(self) -> int:
+        """The rows that a training step is known to bear on one device."""
+        return max(self.train.batch_rows // self.ranks.size, 1)
+
     def progress(self, phase: str) -> tqdm:
         """Return a counter that appears if a phase takes long."""
         layout = "{desc}: {elapsed}"

@@ -13,11 +13,16 @@ from smm_lightning.maths.linalg import flat
 SHARE = 5
 
 
+def hash_rows(*blocks: Tensor) -> Tensor:
+    """Return a hash of each row, from the bits of a few columns of each block."""
+    bits = (
+        torch.cat([spread(flat(values).T, 8).float() for values in blocks]).view(torch.int32).long()
+    )
+    return (bits * (torch.arange(3, len(bits) + 3, device=bits.device)[:, None] ** 6 | 1)).sum(0)
+
+
 def row_keys(rows: Batch, u: Tensor) -> Tensor:
-    """Return a hash of each row, from the bits of a few of its columns."""
-    columns = [spread(flat(values).T, 8).float() for values in (rows.t, rows.y, u)]
-    bits = torch.cat(columns).view(torch.int32).long()
-    return (bits * (torch.arange(3, len(bits) + 3, device=u.device)[:, None] ** 6 | 1)).sum(0)
+    return hash_rows(rows.t, rows.y, u)
 
 
 def choose_keys(keys: Tensor) -> Tensor | None:

@@ -14,13 +14,14 @@ from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.holdout import choose_keys, is_among, row_keys
 from smm_lightning.preparation.law import Law, learn_law, narrowed
 from smm_lightning.preparation.moment import ModelMoment
-from smm_lightning.preparation.plan import Plan
-from smm_lightning.preparation.predictor import Predictor, refined
+from smm_lightning.preparation.plan import Plan, agreed
+from smm_lightning.preparation.predictor import Predictor
+from smm_lightning.preparation.refinement import refined, trained_on
 from smm_lightning.preparation.strength import WEAK_F, coarseness, instrument_strength
 from smm_lightning.wrapping.probing import precise_copy
 
 MIN_ROWS = 200
-REFINING_ROWS = 2**21
+REFINING_ROWS = 2**22
 # With R² the share of t that z explains, n·R² is the first-stage F and n·R⁴ the evidence on a bend.
 MIN_BEND_EVIDENCE = 50.0
 
@@ -45,11 +46,10 @@ def _law(plan: Plan, data: FitData) -> Law:
             yield narrowed(u, units.z_width), units.treatments(batch), weight
 
     def refine(fit: Predictor) -> Predictor:
-        return (
-            fit
-            if data.train.complete or data.brief
-            else refined(fit, blocks(), len(rows), data.ranks)
-        )
+        fit = agreed(fit, data.ranks)
+        if data.train.complete or data.brief:
+            return fit
+        return refined(trained_on(fit, blocks(), data.ranks), blocks(), len(rows), data.ranks)
 
     with data.progress("Learning the treatment's law") as bar:
         columns = units.instruments(rows), units.treatments(rows)
@@ -63,7 +63,7 @@ def _plan_law(moment: ModelMoment, data: FitData) -> ModelMoment:
         moment = moment.planned(held_out=_set_aside(moment.plan, data))
     if "law" not in data.cache:
         with seeded(settings.seed, data.ranks.device):
-            data.cache["law"] = _law(moment.plan, data)
+            data.cache["law"] = agreed(_law(moment.plan, data), data.ranks)
     law = data.cache["law"]
     # Along a direction of t that z does not move, f could trade slopes against the controls.
     moved = law.explained * moment.plan.rows >= WEAK_F
@@ -90,6 +90,7 @@ def plan_instruments(
     if rows.x is not None and not settings.covariates_as_instruments:
         copy = precise_copy(moment.caller, rows.t, rows.x)
         moment = moment.planned(covariates=covariate_space(copy, rows, plan, bandwidth))
+        moment = moment.agreed(data.ranks)
     wanted = settings.refined and (settings.own_gradient or settings.control_variate)
     if wanted and not plan.parametric and not plan.wide and len(rows) >= MIN_ROWS:
         return _plan_law(moment, data)

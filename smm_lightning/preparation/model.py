@@ -8,6 +8,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.values import constant_error
+from smm_lightning.maths.kernels import SPREAD_ROWS
 from smm_lightning.maths.linalg import flat, mean_and_scale, weighted_median
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.preparation.fit_data import FitData
@@ -19,10 +20,11 @@ from smm_lightning.wrapping.calibration import batch_norms, calibrate
 from smm_lightning.wrapping.calling import LINKS, Caller, MomentFn, apply_moment
 from smm_lightning.wrapping.jacobian import chunk_size
 from smm_lightning.wrapping.master import MasterWeights
-from smm_lightning.wrapping.networks import clone, evaluating, trainable
+from smm_lightning.wrapping.networks import evaluating, trainable
 from smm_lightning.wrapping.probing import (
     PROBE_ROWS,
     choose_laplacian,
+    copy_of,
     couples_rows,
     find_forms,
     is_linear,
@@ -31,13 +33,25 @@ from smm_lightning.wrapping.probing import (
     precise_copy,
     second_derivative_fault,
 )
+from smm_lightning.wrapping.size import is_small
+
+
+def probe_rows(caller: Caller, rows: Batch) -> Batch:
+    """Return a few rows that the network takes in one call."""
+    return rows.some(min(PROBE_ROWS, caller.max_rows or PROBE_ROWS))
+
+
+def calibration_rows(caller: Caller, rows: Batch) -> Batch:
+    """Return rows to take statistics from, in whole calls: BatchNorm cannot take a single row."""
+    count = min(len(rows), max(chunk_size(caller, rows), 512))
+    return rows.some(count - count % min(caller.max_rows or 1, count))
 
 
 def check_rows_are_independent(
     caller: Caller, first: Tensor, x: Any, role: str, laplacian: str
 ) -> None:
     """Refuse a network whose output for one row depends on the other rows."""
-    copy = replace(caller, network=clone(caller.network))
+    copy = copy_of(caller)
     if laplacian in ("exact", "hutchinson") and batch_norms(copy.network):
         raise ValueError(
             f'laplacian="{laplacian}" cannot be right for a {role} with BatchNorm in training '
@@ -93,7 +107,7 @@ def _check_transport(moment: ModelMoment, rows: Batch) -> None:
 
 
 def _choose_laplacian(moment: ModelMoment, copy: Caller, rows: Batch) -> str:
-    mode, few = moment.settings.laplacian, rows.some(PROBE_ROWS)
+    mode, few = moment.settings.laplacian, probe_rows(moment.caller, rows)
 
     def choose(mode: str) -> str:
         return choose_laplacian(mode, copy, lambda c: moment.calling(c).experiment(few), "model")
@@ -127,8 +141,13 @@ def plan_model(
     for role, values in (("instrument z", rows.z), ("treatment t", rows.t)):
         if (values == values[:1]).all():
             raise constant_error(role)
-    few, many = rows.some(PROBE_ROWS), rows.some(max(chunk_size(rows), 512))
+    many = calibration_rows(caller, rows)
     caller.forms = find_forms(caller, many.t, many.x, "model")
+    if is_small(caller, rows.t, rows.x):
+        caller.autocast = None
+    else:
+        caller.max_rows = data.rows_per_call
+    few, many = probe_rows(caller, rows), calibration_rows(caller, rows)
     if not trainable(model):
         raise ValueError("The model has no trainable parameters.")
     # Lazy layers exist by now. The ranks must examine the same weights.
@@ -140,7 +159,10 @@ def plan_model(
     check_rows_are_independent(caller, few.t, few.x, "model", settings.laplacian)
 
     copy = precise_copy(caller, few.t, few.x)
-    parametric = not thaws and is_parametric(copy, few.t, few.x)
+    parametric = data.ranks.first_object(not thaws and is_parametric(copy, few.t, few.x))
+    if parametric and caller.max_rows and len(rows) > SPREAD_ROWS:
+        # Its start takes many passes over the sample.
+        data.train = replace(data.train, rows=rows.some(SPREAD_ROWS), complete=False)
     precise = master and parametric and caller.dtype != copy.dtype == torch.float64
     if precise:
         caller = replace(caller, network=MasterWeights(model).network, dtype=torch.float64)
@@ -148,15 +170,16 @@ def plan_model(
     plan = Plan(
         units, units.y_scale, round(data.train.total * rows.units() / len(rows)), caller.forms
     )
-    moment = ModelMoment(caller, moment_fn, plan, settings)
-    prediction = moment.predict(rows)
+    moment = ModelMoment(caller, moment_fn, replace(plan, max_rows=caller.max_rows), settings)
+    examined = rows.some(SPREAD_ROWS) if caller.max_rows else rows
+    prediction = moment.predict(examined)
     if not prediction.isfinite().all():
         raise ValueError(
             "The model returns NaN or infinity before training, for "
             f"{int((~flat(prediction).isfinite()).any(1).sum())} rows. Check its initial weights, "
             "and that t and x are in its domain."
         )
-    scale = _moment_scale(prediction, rows, moment_fn)
+    scale = _moment_scale(prediction, examined, moment_fn)
     moment = moment.planned(moment_scale=scale if settings.standardize else torch.ones_like(scale))
     with evaluating(caller.network):
         _check_transport(moment, few)
@@ -170,6 +193,6 @@ def plan_model(
         stochastic=is_stochastic(caller, few.t, few.x),
         parametric=parametric,
         precise=precise,
-        laplacian=_choose_laplacian(moment, copy, rows),
+        laplacian=_choose_laplacian(moment, copy, examined),
     )
-    return plan_axes(moment, rows) if parametric else moment
+    return (plan_axes(moment, data.train.rows) if parametric else moment).agreed(data.ranks)

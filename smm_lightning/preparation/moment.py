@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,7 @@ from smm_lightning.maths.derivatives import (
     transport_step,
 )
 from smm_lightning.moments import ScaledMoment
-from smm_lightning.preparation.plan import Plan, Rows
+from smm_lightning.preparation.plan import Plan, Rows, agreed
 from smm_lightning.preparation.settings import Settings
 from smm_lightning.wrapping.calling import Caller, MomentFn, apply_moment
 from smm_lightning.wrapping.jacobian import chunk_size, parameter_jacobian
@@ -80,6 +80,19 @@ class ModelMoment:
         """A wide treatment has many coordinates to move, so its terms are not small."""
         return 1 if self.plan.wide else self.settings.transport_period
 
+    @property
+    def is_one_sided(self) -> bool:
+        """Whether the game, which then takes those terms at every step, saves their second pass."""
+        chosen = self.settings.laplacian == "auto" and self.plan.laplacian == "antithetic"
+        plain = self.settings.num_probes == 1 and not self.settings.estimator.continuous
+        return (
+            chosen
+            and plain
+            and self.settings.refined
+            and self.plan.wide
+            and not self.plan.parametric
+        )
+
     def stretched(self, factor: float) -> "ModelMoment":
         """Return the same moment with a multiple of ε, which may be zero."""
         other = copy.copy(self)
@@ -92,6 +105,13 @@ class ModelMoment:
         other = ModelMoment(self.caller, self.moment_fn, plan, self.settings)
         other.known = self.known
         return other
+
+    def agreed(self, ranks: Ranks) -> "ModelMoment":
+        """Return the same moment under rank zero's plan."""
+        if ranks.size == 1:
+            return self
+        plan = agreed(self.plan, ranks)
+        return self.planned(**{field.name: getattr(plan, field.name) for field in fields(plan)})
 
     def psi(self, t: Tensor, y: Tensor, x: Any) -> Tensor:
         return apply_moment(self.caller(t, x), y, self.moment_fn) / self.scale
@@ -133,8 +153,17 @@ class ModelMoment:
             stochastic=self.plan.stochastic,
         )
 
+    def perturbed(self, rows: Batch, signs: Signs) -> Batch:
+        """Return the rows moved by ±s. Over the signs, ψ there has the mean ψ_Δ to order ε²."""
+        _, (t, y, _), (t_step, y_step, _) = self.experiment(rows)
+        t = t if t_step is None else t + t_step * signs(t)
+        return replace(rows, t=t, y=y if y_step is None else y + y_step * signs(y))
+
     def metric(self, rows: Batch, *, create_graph: bool = False) -> tuple[Tensor, Tensor]:
         """Return ψ and ε J Γ⁻¹ Jᵀ."""
+        if (most := self.caller.max_rows) and len(rows) > most:
+            parts = [self.metric(chunk, create_graph=create_graph) for chunk in rows.split(most)]
+            return torch.cat([psi for psi, _ in parts]), torch.cat([metric for _, metric in parts])
         return transport_metric(*self.experiment(rows), create_graph=create_graph)
 
     def kernel_metric(self, rows: Batch) -> Tensor:
@@ -150,7 +179,7 @@ class ModelMoment:
         self, function: Callable[[int, Batch], Tensor], batches: list[Batch], ranks: Ranks | None
     ) -> Tensor:
         """Return a function's rows in float64. Ranks, if given, take the chunks in turn."""
-        size = chunk_size(batches[0]) // (1 if ranks is None else 4)
+        size = chunk_size(self.caller, batches[0], 1 if ranks is None else 1 / 4)
         chunks, ranks = (
             [chunk for batch in batches for chunk in batch.split(size)],
             ranks or Ranks(),
@@ -181,7 +210,9 @@ class ModelMoment:
     def predict(self, rows: Batch) -> Tensor:
         """Return f of any number of rows, in eval mode."""
         with evaluating(self.caller.network):
-            return torch.cat([self.caller(c.t, c.x) for c in rows.split(chunk_size(rows))])
+            return torch.cat(
+                [self.caller(c.t, c.x) for c in rows.split(chunk_size(self.caller, rows))]
+            )
 
     def jacobian(self, rows: Batch) -> Tensor:
         """Return ∂ψ/∂θ of shape (n, m, p), along the plan's axes."""

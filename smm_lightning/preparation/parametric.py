@@ -41,6 +41,8 @@ def _descend(
         )
 
     (moments, loss), damping = evaluate(), 1e-9
+    unit = moment.plan.units.y_scale.mean() / moment.scale.mean()
+    least_move = max(1e-4, moment.caller.resolution) * unit
     for _ in range(50):
         jacobian, start = moment.jacobian(rows), flatten(parameters)
         slopes = _project(jacobian, phi, weight)
@@ -61,14 +63,14 @@ def _descend(
                 unflatten((start + moment.plan.to_parameters(root @ move)).to(start), parameters),
             )
             trial, trial_loss = evaluate()
-            if trial_loss <= loss:
+            if trial_loss <= loss or move.norm() < least_move:
                 break
             damping = max(10 * damping, 1e-6)
-        else:
+        if not trial_loss <= loss:
             assign(parameters, unflatten(start, parameters))
             return
         moments, loss, damping = trial, trial_loss, max(damping / 30, 1e-12)
-        if move.norm() < 1e-4 * moment.plan.units.y_scale.mean() / moment.scale.mean():
+        if move.norm() < least_move:
             return
 
 

@@ -2,18 +2,21 @@
 
 from dataclasses import dataclass, field, fields, is_dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.parts import Parts, as_columns, widths
+from smm_lightning.data.ranks import Ranks
 from smm_lightning.maths.kernels import KernelMap
 from smm_lightning.maths.linalg import flat, mean_and_scale, with_constant
 from smm_lightning.preparation.holdout import is_among, row_keys
 from smm_lightning.preparation.law import Given, Law, Projection
 from smm_lightning.preparation.predictor import Levels, Predictor
+
+T = TypeVar("T")
 
 # A treatment with more columns, such as a picture, has a law that is too rich to learn.
 MAX_TREATMENTS = 16
@@ -100,6 +103,9 @@ class Plan:
     parametric: bool = False
     # Whether the fit runs on float64 master weights.
     precise: bool = False
+    # The most rows in one call of the model, and of the adversary, unless it is small.
+    max_rows: int | None = None
+    adversary_max_rows: int | None = None
     covariates: CovariateSpace | None = None
     law: Law | None = None
     # Whether the fit may start from the control function.
@@ -184,3 +190,8 @@ def unpack(item: Any, device: torch.device) -> Any:
     if isinstance(item, list):
         return [unpack(part, device) for part in item]
     return item.to(device) if isinstance(item, Tensor) else item
+
+
+def agreed(item: T, ranks: Ranks) -> T:
+    """Return rank zero's plan, or part of one. On other hardware, a rank might find another."""
+    return item if ranks.size == 1 else unpack(ranks.first_object(pack(item)), ranks.device)

@@ -115,8 +115,8 @@ class Additions:
     def model_loss(self, loss: Tensor, part: MicroBatch, step: int, age: float) -> Tensor:
         """Turn each row's term of O into the one that the model descends. f̃ is `age` steps old."""
         reviewer, unit = self.reviewer, 2 * (self.settings.reg + self.settings.epsilon)
-        if self.own_gradient and reviewer.phase != "control":
-            loss = loss.lerp(self.own_gradient.loss(part), self.own_gradient.share)
+        if own := self._own_gradient_in_use():
+            loss = loss * (1 - own.share)
         if weight := reviewer.least_squares_weight(step):
             gap = part.psi.total()
             if reviewer.phase in ("test", "blend"):
@@ -128,6 +128,14 @@ class Additions:
             loss = loss.add((part.psi.value - old).square().sum(1), alpha=DAMPING / unit)
         return loss
 
+    def _own_gradient_in_use(self) -> OwnGradient | None:
+        return None if self.reviewer.phase == "control" else self.own_gradient
+
+    def own_loss(self, part: MicroBatch) -> Tensor | None:
+        """Return the rest of each row's loss, which takes another pass through the model."""
+        own = self._own_gradient_in_use()
+        return own.share * own.loss(part) if own else None
+
     def sums(self, part: MicroBatch) -> dict[str, Tensor]:
         """Return sums over the rows, whose means `after_step` needs."""
         return {"misfit": self.covariate_fit.misfit(part)} if self.covariate_fit else {}
@@ -137,8 +145,8 @@ class Additions:
             self.covariate_fit.follow(means["misfit"])
 
     def after_review(self) -> None:
-        if self.own_gradient:
-            self.own_gradient.refresh()
+        if own := self._own_gradient_in_use():
+            own.refresh()
 
     def state_dict(self) -> dict[str, Any]:
         fit, own = self.covariate_fit, self.own_gradient

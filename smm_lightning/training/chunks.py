@@ -42,7 +42,9 @@ def shared_basis(moment: ModelMoment, data: FitData, settings: KernelSettings) -
     if "basis" not in data.cache:
         rows = data.train.rows
         u = moment.plan.units.instruments(rows)
-        data.cache["basis"] = basis = estimator_basis(settings, moment.plan, u, rows.shares())
+        data.cache["basis"] = basis = estimator_basis(
+            settings, moment.plan, u, rows.shares(), data.ranks
+        )
         if basis.cut > 0.3 * min(settings.ridge, 1e-2):
             warnings.warn(
                 f"The kernel's rank reached max_rank={settings.max_rank} while its features still "
@@ -60,6 +62,7 @@ class Chunks:
         self, moment: ModelMoment, data: FitData, settings: KernelSettings, *, keep: bool
     ) -> None:
         self.plan, self.data, self.ranks = moment.plan, data, data.ranks
+        self.caller = moment.caller
         self.basis = shared_basis(moment, data, settings)
         self.rank = self._features(self.plan.convert(data.train.rows[:1])).shape[1]
         if not keep:
@@ -80,8 +83,10 @@ class Chunks:
         sample, ranks = self.data.train, self.ranks
         batches: Any = self.data.stream
         if sample.complete:
-            size = 6720 if chunk_size(sample.rows) > 480 else 480
+            size = 6720 if chunk_size(self.caller, sample.rows) > 480 else 480
             batches = [chunk[ranks.rank :: ranks.size] for chunk in sample.rows.split(size)]
+        if most := self.caller.max_rows:
+            batches = (part for batch in batches for part in batch.split(most))
         for batch in filter(len, batches):
             rows = self.plan.convert(batch)
             design = torch.cat([self._features(rows), rows.controls], 1)

@@ -1,5 +1,6 @@
 """The min-max training loop."""
 
+from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from smm_lightning.data.batch import Batch, as_batch
+from smm_lightning.data.ranks import moved
 from smm_lightning.maths.seeds import mix_seed, seeded
 from smm_lightning.preparation.adversary import Adversary
 from smm_lightning.preparation.fit_data import FitData
@@ -18,6 +20,7 @@ from smm_lightning.training.loop import Loop
 from smm_lightning.training.objective import MicroBatch, Objective
 from smm_lightning.training.player import Player, Sums
 from smm_lightning.training.schedule import game_schedule
+from smm_lightning.wrapping.calibration import changing_buffers
 
 
 class Pending(NamedTuple):
@@ -46,18 +49,24 @@ class Game(Loop):
         self.settings = settings = players[0].settings
         super().__init__(moment, data, game_schedule(moment.plan, settings, data))
         self.players, self.model_player, self.adversary_player = players, players[0], players[-1]
-        self.frozen.caller.autocast = autocast
+        self.reached = self.model_player.reached
+        self.frozen.caller.autocast = autocast = autocast or moment.caller.autocast
         live = moment.calling(replace(moment.caller, autocast=autocast))
         self.period = period = moment.transport_period
         self.with_transport = Objective(
-            live.stretched(period), self.frozen.stretched(period), adversary, self.ranks
+            live.stretched(period),
+            self.frozen.stretched(period),
+            adversary,
+            self.ranks,
+            moment.is_one_sided,
         )
         self.without_transport = Objective(live.stretched(0), None, adversary, self.ranks)
         self.objective, self.terms = self.with_transport, dict[str, Tensor]()
         self.additions = Additions(live, self.frozen, adversary, data, settings, self.reviewer)
         self.pending: list[Pending] = []
         self.waited = 0
-        self.buffers = list(self.model.buffers()) if self.ranks.size > 1 else []
+        self.networks = [self.model, *([adversary.caller.network] if adversary else [])]
+        self._alone = True
 
     def play(self, batch: Batch, raw: Any, *, last: bool) -> dict[str, Tensor]:
         """Take in a batch; once enough have come, step both players and return the loss terms."""
@@ -66,13 +75,12 @@ class Game(Loop):
         if self.waited < self.settings.accumulate_grad_batches and not last:
             return {}
         self.follow_freezing()
-        self.objective, versions = self._next_objective(), [b._version for b in self.buffers]
+        self.objective = self._next_objective()
         seed = mix_seed(self.settings.seed, self.steps, self.ranks.rank)
         with seeded(seed, self.ranks.device) if self.plan.stochastic else nullcontext():
             terms = self.step()
-        for buffer, version in zip(self.buffers, versions, strict=True):
-            if buffer._version != version:
-                self.ranks.first(buffer)
+        if self.ranks.size > 1:
+            self.ranks.first_of_each([b for net in self.networks for b in changing_buffers(net)])
         self._after_step(terms["loss"], last=last)
         if self.objective is self.with_transport:
             self.terms = terms
@@ -80,21 +88,35 @@ class Game(Loop):
 
     def step(self) -> dict[str, Tensor]:
         """One iteration of the paper's algorithm: f descends O(f, h), and h ascends it."""
-        parts = [self._evaluate(pending, index) for index, pending in enumerate(self.pending)]
+        pieces = self._pieces()
+        self._alone = len(pieces) == 1
+        parts = [self._evaluate(pending, index) for index, pending in enumerate(pieces)]
         if self.settings.adversary_first:
             return {**self._ascend(parts), **self._descend(parts)}
         return {**self._descend(parts), **self._ascend(parts)}
+
+    def _pieces(self) -> list[Pending]:
+        """Halve a large model's batches if each row goes through it twice, to keep their memory."""
+        objective = self.objective
+        doubles = objective is self.with_transport and not objective.one_sided
+        if not (self.plan.max_rows and doubles and self.plan.laplacian == "antithetic"):
+            return self.pending
+        return [
+            Pending(half, raw)
+            for batch, raw in self.pending
+            for half in batch.split(-(-len(batch) // 2))
+        ]
 
     def _evaluate(self, pending: Pending, index: int) -> MicroBatch:
         rows = self.plan.convert(pending.batch, self.moment.caller.dtype)
         seed = (self.settings.seed, self.steps, index)
         # A batch that is alone in its step goes through each network once, for both players.
-        with torch.set_grad_enabled(len(self.pending) == 1):
+        with torch.set_grad_enabled(self._alone):
             return self.objective.evaluate(rows, seed, pending.raw, self.additions.offset(rows))
 
     def _descend(self, parts: list[MicroBatch]) -> dict[str, Tensor]:
         least_squares = self.reviewer.phase == "control"
-        means = self.model_player.step(map(self._model_sums, parts), least_squares=least_squares)
+        means = self.model_player.step(self._model_passes(parts), least_squares=least_squares)
         self.additions.after_step(means)
         return {"loss": means["loss"]}
 
@@ -104,18 +126,26 @@ class Game(Loop):
             terms = self.adversary_player.step(self._adversary_sums(part, move) for part in parts)
         return terms
 
+    def _model_passes(self, parts: list[MicroBatch]) -> Iterator[Sums]:
+        """Yield the model's loss in parts. Each frees its graph before the next is built."""
+        for part in parts:
+            yield self._model_sums(part)
+            if (losses := self.additions.own_loss(part)) is not None:
+                loss = losses.to(part.rows.weight) @ part.rows.weight
+                yield Sums(loss, torch.zeros_like(loss), {"loss": loss})
+
     def _model_sums(self, part: MicroBatch) -> Sums:
         settings, weight = self.settings, part.rows.weight
         if not part.psi.value.requires_grad:
             part.psi = self.objective.smoothed(part.rows, part.seed, part.offset)
         if self.objective.adversary:
-            reuse = len(self.pending) == 1 and not settings.adversary_first
+            reuse = self._alone and not settings.adversary_first
             with torch.set_grad_enabled(reuse):
                 h = self.objective.instrument(part, 0)
             part.h = h if reuse else None
             losses = self.objective.model_loss(part, h.detach())
             losses = self.additions.model_loss(
-                losses, part, self.steps, self.steps - self.refreshed
+                losses, part, self.steps, self.steps - self.first_stage.step
             )
         else:
             losses = self.objective.model_loss(part, None)
@@ -176,9 +206,10 @@ class Game(Loop):
         groups = self.model_player.optimizer.param_groups
         return [[places.get(id(p), -1) for p in group["params"]] for group in groups]
 
-    def state_dict(self) -> dict[str, Any]:
-        batches = [pending.batch.as_mapping() for pending in self.pending]
-        raw = [pending.raw for pending in self.pending if pending.raw is not None]
+    def state_dict(self, *, together: bool = True) -> dict[str, Any]:
+        waiting = self.pending if together or self.ranks.size == 1 else []
+        batches = [pending.batch.as_mapping() for pending in waiting]
+        raw = [pending.raw for pending in waiting if pending.raw is not None]
         return {
             **super().state_dict(),
             **self.additions.state_dict(),
@@ -195,7 +226,10 @@ class Game(Loop):
         for player, weight in zip(self.players, state["usual_weights"], strict=True):
             player.usual_weight.copy_(weight)
         share = slice(self.ranks.rank, None, self.ranks.size)
+        state = moved(
+            {name: state.get(name, []) for name in ("pending", "raw", "waited")}, self.ranks.device
+        )
         batches = [as_batch(columns) for own in state["pending"][share] for columns in own]
-        raw = [item for own in state.get("raw", [])[share] for item in own] or [None] * len(batches)
+        raw = [item for own in state["raw"][share] for item in own] or [None] * len(batches)
         self.pending = [Pending(*pair) for pair in zip(batches, raw, strict=True)]
         self.waited = state["waited"]

@@ -1,6 +1,5 @@
 """What the two training loops share: the weights, the first stage, and the review."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,6 +10,7 @@ from smm_lightning.maths.vectors import assign
 from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.instruments import shapelessness
 from smm_lightning.preparation.moment import ModelMoment
+from smm_lightning.training.first_stage import FirstStage
 from smm_lightning.training.review import Reviewer
 from smm_lightning.training.schedule import Schedule
 from smm_lightning.training.verdicts import (
@@ -20,7 +20,7 @@ from smm_lightning.training.verdicts import (
     uses_control_function,
 )
 from smm_lightning.training.weights import Weights
-from smm_lightning.wrapping.networks import clone, unwrap
+from smm_lightning.wrapping.networks import unwrap
 
 
 class Loop:
@@ -33,14 +33,14 @@ class Loop:
         self.moment, self.data, self.ranks = moment, data, data.ranks
         self.plan, self.model = moment.plan, moment.caller.network
         moment.known = data.jacobian
-        self.first_stage = clone(unwrap(self.model)).eval().requires_grad_(False)
-        self.frozen = moment.calling(replace(moment.caller, network=self.first_stage))
+        self.first_stage = FirstStage(moment)
+        self.frozen = self.first_stage.moment
         self.weights = Weights(self.model, schedule.recency, data.start)
         self.reviewer = Reviewer(moment, data, self.weights, schedule)
         self.steps, self.watched = 0, list(self.model.parameters())
         self.unfrozen = [p.requires_grad for p in self.watched]
-        # The step that the first stage dates from, on average.
-        self.refreshed = 0.0
+        # The ids of the parameters that have had a gradient.
+        self.reached: set[int] = set()
         # Stays zero until a loss is not finite.
         self.losses = torch.zeros((), dtype=moment.caller.dtype, device=self.ranks.device)
 
@@ -49,22 +49,11 @@ class Loop:
         if self.plan.parametric and self.moment.settings.warm_start:
             self.review()
 
-    def _first_stage_tensors(self) -> list[Tensor]:
-        return [*self.first_stage.parameters(), *self.first_stage.buffers()]
-
-    @torch.no_grad()
     def refresh_first_stage(self, momentum: float = 0.0) -> None:
-        """Set f̃ ← momentum · f̃ + (1 − momentum) · f."""
-        ours, theirs = list(self.first_stage.parameters()), list(self.model.parameters())
-        self.refreshed = momentum * self.refreshed + (1 - momentum) * self.steps
-        if momentum:
-            torch._foreach_lerp_(ours, theirs, 1 - momentum)
-        else:
-            assign(ours, theirs)
-        assign(list(self.first_stage.buffers()), list(self.model.buffers()))
+        self.first_stage.refresh(self.steps, momentum)
 
     def is_finite(self) -> bool:
-        sizes = [p.detach().sum().to(self.losses) for p in self.weights.parameters]
+        sizes = [p.detach().sum(dtype=self.losses.dtype) for p in self.weights.parameters]
         return bool(torch.stack([self.losses, *sizes]).isfinite().all())
 
     def require_finite(self) -> None:
@@ -95,6 +84,7 @@ class Loop:
             )
         self.unfrozen = unfrozen
         self.weights.follow_freezing()
+        self.first_stage.copy_model()
         self.reviewer.forget(self.steps)
 
     def review(self) -> float | None:
@@ -153,6 +143,12 @@ class Loop:
         ]
         return [doubt for doubt in doubts if doubt]
 
+    def untrained(self) -> list[str]:
+        """Return the trainable parameters that no rank has found a gradient for. All call this."""
+        named = [(name, p) for name, p in unwrap(self.model).named_parameters() if p.requires_grad]
+        missed = self.ranks.gather({name for name, p in named if id(p) not in self.reached})
+        return [name for name, _ in named if all(name in own for own in missed)]
+
     def ending(self) -> str:
         """Return the line that a fit ends with."""
         line = f"{'Converged' if self.converged() else 'Stopped'} after {self.position()}."
@@ -168,21 +164,22 @@ class Loop:
         """Return the warning for a fit that ends before it has converged."""
         raise NotImplementedError
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self, *, together: bool = True) -> dict[str, Any]:
+        """Return what a resume needs. Ranks exchange data only if they call this `together`."""
         return {
             "steps": self.steps,
-            "refreshed": self.refreshed,
-            "first_stage": [tensor.detach().clone() for tensor in self._first_stage_tensors()],
+            "refreshed": self.first_stage.step,
+            "first_stage": self.first_stage.state(),
             "unfrozen": self.unfrozen,
             **self.weights.state_dict(),
             **self.reviewer.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.steps, self.refreshed = state["steps"], state["refreshed"]
-        assign(self._first_stage_tensors(), state["first_stage"])
+        self.steps, self.first_stage.step = state["steps"], state["refreshed"]
         for parameter, flag in zip(self.watched, state.get("unfrozen", ()), strict=False):
             parameter.requires_grad_(flag)
         self.follow_freezing()
+        self.first_stage.load(state["first_stage"])
         self.weights.load_state_dict(state)
         self.reviewer.load_state_dict(state)

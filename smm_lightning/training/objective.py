@@ -44,28 +44,38 @@ class MicroBatch:
 class Objective:
     """O for the `live` model f, its `frozen` first stage f̃, and the adversary h.
 
-    Without a first stage, O has no penalty but λ's.
+    Without a first stage, O has no penalty but λ's. With `one_sided`, ψ is taken at rows
+    that are moved by one random transport step, in place of two opposite ones.
     """
 
     live: ModelMoment
     frozen: ModelMoment | None
     adversary: Adversary | None
     ranks: Ranks
+    one_sided: bool = False
 
     def smoothed(self, rows: Rows, seed: tuple[int, ...], offset: Tensor | None) -> Smoothed:
         """Return ψ_Δ(f), less an offset."""
-        psi = self.live.smoothed(rows.batch, probe_signs(mix_seed(*seed), self.ranks))
+        if self.one_sided:
+            psi = Smoothed(self.live.residual(rows.batch))
+        else:
+            psi = self.live.smoothed(rows.batch, probe_signs(mix_seed(*seed), self.ranks))
         return psi if offset is None else psi._replace(value=psi.value - offset)
 
     def evaluate(
         self, rows: Rows, seed: tuple[int, ...], raw: Any, offset: Tensor | None
     ) -> MicroBatch:
-        """Put rows through the model and its first stage."""
-        psi, estimator = self.smoothed(rows, seed, offset), self.live.settings.estimator
-        if estimator.metric is None or self.frozen is None:
-            return MicroBatch(rows, seed, raw, offset, psi, psi.value, None)
-        first = self.live if estimator.continuous else self.frozen
-        return MicroBatch(rows, seed, raw, offset, psi, *estimator.metric(first, rows.batch))
+        """Put rows through the first stage and then the model, so that one graph is alive."""
+        if self.one_sided:
+            signs = probe_signs(mix_seed(*seed), self.ranks)
+            rows = rows._replace(batch=self.live.perturbed(rows.batch, signs))
+        estimator, first_psi, metric = self.live.settings.estimator, None, None
+        if estimator.metric is not None and self.frozen is not None:
+            first = self.live if estimator.continuous else self.frozen
+            first_psi, metric = estimator.metric(first, rows.batch)
+        psi = self.smoothed(rows, seed, offset)
+        first_psi = psi.value if first_psi is None else first_psi
+        return MicroBatch(rows, seed, raw, offset, psi, first_psi, metric)
 
     def instrument(self, part: MicroBatch, move: int) -> Smoothed:
         """Return h, smoothed in z."""

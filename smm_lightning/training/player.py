@@ -13,7 +13,7 @@ from smm_lightning.maths.vectors import unflatten
 from smm_lightning.optim import OptimisticAdam
 from smm_lightning.preparation.settings import GameSettings
 from smm_lightning.training.optimizer import adapt_groups
-from smm_lightning.wrapping.networks import trainable
+from smm_lightning.wrapping.networks import dtype_of, trainable
 
 
 class Sums(NamedTuple):
@@ -28,7 +28,7 @@ class LossScaling:
     """A 16-bit gradient scaler that two optimizers share, and that is updated once per step.
 
     Losses are sums over rows, which would leave float16's range. So they are divided by the
-    usual number of `rows` in a batch, until their gradients are unscaled.
+    usual number of `rows` in a batch, until the gradient has been added up.
     """
 
     def __init__(self, scaler: Any, rows: int) -> None:
@@ -39,9 +39,8 @@ class LossScaling:
             self.update()
         return self.scaler.scale(loss / self.rows)
 
-    def unscale(self, gradient: Tensor, optimizer: torch.optim.Optimizer) -> None:
+    def unscale(self, optimizer: torch.optim.Optimizer) -> None:
         self.used.add(id(optimizer))
-        gradient.mul_(self.rows)
         self.scaler.unscale_(optimizer)
 
     def update(self) -> None:
@@ -74,7 +73,8 @@ class Player:
         self.everything = list(network.parameters())
         self.unfrozen: list[bool] = []
         self.group_count = 0
-        self.usual_weight = trainable(network)[0].new_zeros(())
+        self.usual_weight = trainable(network)[0].new_zeros((), dtype=dtype_of(network))
+        self.reached: set[int] = set()
 
     def step(self, parts: Iterable[Sums], *, least_squares: bool = False) -> dict[str, Tensor]:
         """Descend the weighted mean of a loss, and return the means of its figures.
@@ -110,34 +110,38 @@ class Player:
         # Optimistic Adam can take the flat gradient as it is, if nothing needs to watch its step.
         grouped = [[id(p) for p in group["params"]] for group in groups]
         whole = grouped == [[id(p) for p in self.parameters]]
-        watched = self.scheduler or self.scaling
+        rounded = any(p.dtype != self.buffer.dtype for p in self.parameters)
+        watched = self.scheduler or self.scaling or rounded
         self.direct = type(self.optimizer) is OptimisticAdam and whole and not watched
 
     def _allocate(self, sums: Sums) -> None:
         """Lay the gradient and the other sums out in one buffer, so that they travel together."""
         layout = [*self.parameters, sums.weight, *sums.figures.values()]
         self.buffer = self.buffer.new_empty(sum(part.numel() for part in layout))
-        self.slots, count = unflatten(self.buffer, layout), len(self.parameters)
+        slots, count = unflatten(self.buffer, layout), len(self.parameters)
+        self.gradients = slots[:count]
         self.gradient = self.buffer[: sum(p.numel() for p in self.parameters)]
-        self.weight, *figures = self.slots[count:]
+        self.weight, *figures = slots[count:]
         self.figures = dict(zip(sums.figures, figures, strict=True))
 
     def _add_up(self, parts: Iterable[Sums]) -> None:
         for index, sums in enumerate(parts):
             loss = self.scaling.scale(sums.loss, self.optimizer) if self.scaling else sums.loss
-            gradients = parameter_gradients(loss, self.parameters)
+            gradients = parameter_gradients(loss, self.parameters, self.reached)
             if not len(self.buffer):
                 self._allocate(sums)
+            slots = [*self.gradients, self.weight, *(self.figures[name] for name in sums.figures)]
             store = torch._foreach_add_ if index else torch._foreach_copy_
             with torch.no_grad():
-                store(self.slots, [*gradients, sums.weight, *sums.figures.values()])
+                store(slots, [*gradients, sums.weight, *sums.figures.values()])
 
     def _descend(self) -> None:
-        for parameter, slot in zip(self.parameters, self.slots, strict=False):
-            if parameter.grad is not slot:
-                parameter.grad = slot
         if self.scaling:
-            self.scaling.unscale(self.gradient, self.optimizer)
+            self.gradient.mul_(self.scaling.rows)
+        for parameter, gradient in zip(self.parameters, self.gradients, strict=True):
+            parameter.grad = gradient.to(parameter.dtype)
+        if self.scaling:
+            self.scaling.unscale(self.optimizer)
         self.before_step(self.optimizer)
         if limit := self.settings.gradient_clip_val:
             by_norm = self.settings.gradient_clip_algorithm == "norm"

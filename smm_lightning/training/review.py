@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from smm_lightning.data.ranks import moved
 from smm_lightning.maths.vectors import flatten
 from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.moment import ModelMoment
@@ -162,10 +163,13 @@ class Reviewer:
 
     def _track(self, step: int) -> None:
         self.weights.keep_candidate()
-        theta = flatten(self.weights.best[: len(self.weights.parameters)]).double()
+        theta = flatten(self.weights.candidate()[: len(self.weights.parameters)]).double()
         since = step - self._patience(step)
         needed = max((earlier for earlier, _ in self.path if earlier <= since), default=0)
         self.path = [*(entry for entry in self.path if entry[0] >= needed), (step, theta)]
+        starts = (step - self._patience(step) / 2, since)
+        moves = [drift(self.path, start, self.plan) for start in starts]
+        self.standing.recent_drift, self.standing.drift = self.data.ranks.first_object(moves)
 
     def _refit(self, step: int) -> None:
         """Let a moment's scale and g follow the candidate; g at ever longer intervals."""
@@ -234,7 +238,8 @@ class Reviewer:
         if not self.schedule.selects:
             return self.schedule.round
         passes = 2 + (DRAWS if self.plan.law and self.phase != "control" else 0)
-        return self.schedule.interval(passes * len(self.held_out.batch), length)
+        steps = self.schedule.interval(passes * len(self.held_out.batch), length)
+        return min(steps, int(self.schedule.patience)) if self.plan.parametric else steps
 
     def _steps_left(self, step: int) -> float:
         spent = torch.tensor(self.data.limit.time_spent(), device=self.data.ranks.device)
@@ -244,7 +249,7 @@ class Reviewer:
     def _control_is_over(self, step: int, left: float) -> bool:
         last_chance = left <= 2 * self._interval(step + left)
         had_its_share = step >= max(self._patience(step), CONTROL_SHARE * (step + left))
-        return last_chance or had_its_share or self._is_quiet(step, 1.0, 0.0)
+        return last_chance or had_its_share or self._is_quiet(step, 1.0)
 
     def _patience(self, step: int) -> float:
         if self.phase == "test":
@@ -254,12 +259,9 @@ class Reviewer:
         least = self.schedule.patience * (2 if slow else 1)
         return max(least, (step - self.standing.started_at) / 3)
 
-    def _is_quiet(self, step: int, share: float, errors: float) -> bool:
-        """Whether a share of the patience brought no progress, or a move of under `errors`."""
-        since = step - share * self._patience(step)
-        if self.schedule.selects:
-            return self.standing.progress_at <= since
-        return drift(self.path, since, self.plan) < errors
+    def _is_quiet(self, step: int, share: float) -> bool:
+        """Whether this share of the patience has passed without progress."""
+        return self.standing.progress_at <= step - share * self._patience(step)
 
     def _is_ripe(self, step: int) -> bool:
         warm = self.schedule.warm_up(step) <= self.plan.rows**-0.5
@@ -267,11 +269,15 @@ class Reviewer:
 
     def has_converged(self, step: int) -> bool:
         """Whether the estimate has stopped moving."""
-        return self._is_ripe(step) and self._is_quiet(step, 0.5, 0.5)
+        if not self.schedule.selects:
+            return self.standing.recent_drift < 0.5
+        return self._is_ripe(step) and self._is_quiet(step, 0.5)
 
     def is_done(self, step: int) -> bool:
         """Whether more training is pointless."""
-        return self._is_ripe(step) and self._is_quiet(step, 1.0, self.schedule.tolerance)
+        if not self.schedule.selects:
+            return self.standing.drift < self.schedule.tolerance
+        return self._is_ripe(step) and self._is_quiet(step, 1.0)
 
     def is_provisional(self, step: int) -> bool:
         """Whether the control function's test, or the fit that it called for, is unfinished."""
@@ -312,7 +318,10 @@ class Reviewer:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.standing, self.path = replace(self.standing, **state["standing"]), state["path"]
+        self.standing, self.path = (
+            replace(self.standing, **state["standing"]),
+            moved(state["path"], self.data.ranks.device),
+        )
         self._best = self._preview = None
         if self.control_function and state["control_function"] is not None:
-            self.control_function.load(state["control_function"])
+            self.control_function.load(state["control_function"].to(self.data.ranks.device))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.plan import Plan
 from smm_lightning.preparation.settings import GameSettings, KernelSettings
+from smm_lightning.training.score import DRAWS
 
 # A round is this many steps of the game, or this many iterations of L-BFGS.
 GAME_ROUND, KERNEL_ROUND = 50, 20
@@ -13,6 +14,8 @@ GAME_ROUND, KERNEL_ROUND = 50, 20
 GAME_PATIENCE, KERNEL_PATIENCE = 10, 5
 # A review scores the rows of this many batches, and at least the other number of rows.
 SCORED_BATCHES, LEAST_SCORED = 16, 2048
+# However costly they are, a fit with a limit gets about this many.
+LEAST_REVIEWS = 8
 # A wide treatment starts with this share of least squares, which halves in this many steps.
 WARM_UP_SHARE, WARM_UP_HALF_LIFE = 0.3, 500
 
@@ -45,14 +48,16 @@ class Schedule:
 
     @property
     def scored_rows(self) -> int:
-        return max(SCORED_BATCHES * self.rows, LEAST_SCORED)
+        """The held-out rows of a review. A short fit can afford only a few batches of them."""
+        short = self.limit * self.rows / (LEAST_REVIEWS * (2 + DRAWS))
+        return max(SCORED_BATCHES * self.rows, int(min(LEAST_SCORED, short)))
 
     def interval(self, cost: int, length: float) -> int:
         """Return the steps that train on as many rows as a review puts through the model.
 
         A fit that has only `length` steps needs some candidates too, however costly they are.
         """
-        return max(self.round, math.ceil(min(cost / self.rows, length / 8)))
+        return max(self.round, math.ceil(min(cost / self.rows, length / LEAST_REVIEWS)))
 
     def affordable_rows(self, step: int) -> int:
         """Return how many rows may be read for work that is done only a few times in a fit."""

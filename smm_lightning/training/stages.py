@@ -16,6 +16,7 @@ from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.moment import ModelMoment, probe_signs
 from smm_lightning.preparation.settings import KernelSettings
 from smm_lightning.training.chunks import Chunk, Chunks
+from smm_lightning.training.lbfgs import minimise
 from smm_lightning.training.loop import Loop
 from smm_lightning.training.schedule import KERNEL_ROUND, kernel_schedule
 from smm_lightning.wrapping.networks import evaluating
@@ -109,6 +110,7 @@ class Stages(Loop):
     def _solve_linear(self) -> float:
         """Minimise R from the stage's sums, which for a linear model hold all of it."""
         sums, parameters = self.linear_sums.flatten(1), self.weights.parameters
+        self.reached.update(map(id, parameters))
         sums = sums[: self.rank] - self.overlap @ self.fit_controls @ sums[self.rank :]
         moments, slopes = sums.view(len(self.weighting), -1).tensor_split([1], 1)
         root = inverse_root(slopes.T @ self.weighting @ slopes, EXACT)
@@ -209,7 +211,7 @@ class Stages(Loop):
             if targets and (drawn := targets[index].drawn) is not None:
                 miss = self.moment.at_draw(drawn, chunk.batch.x) - targets[index].goal
                 extra = OWN_SHARE / 2 * (shares * miss.square()).sum()
-            total += flatten([*parameter_gradients(part + extra, parameters), extra])
+            total += flatten([*parameter_gradients(part + extra, parameters, self.reached), extra])
         total = self.ranks.sum(total)
         return loss / 2 - own + total[-1], total[:-1]
 
@@ -219,14 +221,17 @@ class Stages(Loop):
         total = self.overlap.new_zeros(sum(p.numel() for p in parameters) + 1)
         for index, chunk in enumerate(self.chunks):
             part = chunk.weight @ residual(index, chunk).square().sum(1) / (2 * self.total_weight)
-            total += flatten([*parameter_gradients(part, parameters), part])
+            total += flatten([*parameter_gradients(part, parameters, self.reached), part])
         total = self.ranks.sum(total)
         return total[-1], total[:-1]
 
     def _extra_loss(self) -> Tensor:
         """Return the gradient of the user's term, and then its value."""
         parameters = self.weights.parameters
-        parts = [flatten([*parameter_gradients(p, parameters), p]) for p in self.data.extra.parts()]
+        parts = [
+            flatten([*parameter_gradients(p, parameters, self.reached), p])
+            for p in self.data.extra.parts()
+        ]
         return self.ranks.sum(torch.stack(parts).sum(0).double()) / self.ranks.size
 
     def _coordinates(self) -> Tensor | None:
@@ -241,51 +246,31 @@ class Stages(Loop):
         phi = self.chunks.sample_features()
         slopes = cross(phi, jacobian.flatten(1), weight).reshape(-1, jacobian.shape[2])
         root = inverse_root(slopes.T @ self.weighting @ slopes, EXACT)
-        return self.ranks.first(self.plan.to_parameters(root))
+        return self.plan.to_parameters(root)
 
     def _minimise(self, iterations: int) -> float:
-        targets = self._targets()
-        parameters, basis = self.weights.parameters, self._coordinates()
+        targets, parameters = self._targets(), self.weights.parameters
         start = flatten(parameters).double()
-        u = start.new_zeros(len(start) if basis is None else basis.shape[1])
         rate = 0.0 if self.plan.parametric else self.settings.weight_decay / self.plan.rows
         rate *= MOMENT_DECAY if self.plan.law and self.reviewer.phase == "moments" else 1
         decay = flatten([start.new_full(p.shape, rate * (p.ndim > 1)) for p in parameters])
-        losses: list[float] = []
 
-        def place() -> Tensor:
-            theta = start + (u if basis is None else basis @ u)
+        def objective(theta: Tensor) -> tuple[Tensor, Tensor]:
             assign(parameters, unflatten(theta, parameters))
-            return theta
-
-        def closure() -> float:
-            theta = place()
             loss, gradient = self._loss_and_gradient(targets)
             if self.data.extra:
                 extra = self._extra_loss()
                 loss, gradient = loss + extra[-1], gradient + extra[:-1]
-            loss, gradient = loss + decay @ theta.square() / 2, gradient + decay * theta
-            u.grad = gradient if basis is None else gradient @ basis
-            if not (loss + gradient.sum()).isfinite():
-                if not losses:
-                    self._diverged()
-                # A trial step left the model's domain: make the line search back off.
-                u.grad = torch.zeros_like(u)
-                return losses[0] + 1e3 * abs(losses[0]) + 1
-            losses.append(float(loss))
-            return losses[-1]
+            return loss + decay @ theta.square() / 2, gradient + decay * theta
 
-        precision = torch.finfo(self.moment.caller.dtype).eps
-        if len(u):
-            torch.optim.LBFGS(
-                [u],
-                max_iter=iterations,
-                tolerance_grad=max(precision, 1e-11),
-                tolerance_change=1e-3 * precision,
-                line_search_fn="strong_wolfe",
-            ).step(closure)
-        place()
-        return min(losses, default=0.0)
+        resolution = torch.finfo(self.moment.caller.dtype).eps
+        theta, loss = minimise(
+            objective, start, self._coordinates(), iterations, resolution, self.ranks
+        )
+        assign(parameters, unflatten(theta, parameters))
+        if not math.isfinite(loss):
+            self._diverged()
+        return loss
 
     def run_stage(self, max_iter: int) -> float:
         """Run one stage, and return the objective that it reached."""
@@ -320,7 +305,7 @@ class Stages(Loop):
     def position(self) -> str:
         return f"{self.stage} stage{'s' * (self.stage != 1)}"
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self, *, together: bool = True) -> dict[str, Any]:
         return {**super().state_dict(), "stage": self.stage}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

@@ -28,6 +28,8 @@ class Standing:
         refitted_at: When g was last fitted.
         control_loss: mean (ψ − g)² at the end of the control phase.
         pooled_breach: The pooled z-score against g at that time.
+        drift: How many standard errors θ moved within the patience, if it is not scored.
+        recent_drift: The same within half of it.
     """
 
     phase: str = "moments"
@@ -41,6 +43,8 @@ class Standing:
     refitted_at: int = 0
     control_loss: float | None = None
     pooled_breach: float = 0.0
+    drift: float = math.inf
+    recent_drift: float = math.inf
 
     def enter(self, phase: str, step: int) -> None:
         """Begin a phase, in which progress is counted anew."""

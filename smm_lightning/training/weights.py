@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from smm_lightning.maths.vectors import assign
+from smm_lightning.maths.vectors import assign, at_least_single, on_host
 from smm_lightning.wrapping.networks import trainable
 
 
@@ -18,7 +18,8 @@ def _copies(tensors: list[Tensor]) -> list[Tensor]:
 class Weights:
     """The live weights, their running average, the best so far, and those before the fit.
 
-    A version is a list of the trainable parameters, followed by the buffers.
+    A version is a list of the trainable parameters, followed by the buffers. The best and the first
+    are seldom needed, and are kept on the host.
 
     Args:
         model: Holds the live weights.
@@ -29,10 +30,17 @@ class Weights:
 
     def __init__(self, model: nn.Module, recency: float | None, start: list[Tensor]) -> None:
         self.model, self.recency, self.start = model, recency, start
-        self.parameters = trainable(model)
-        self.average = _copies(self.parameters) if recency else None
-        self.best = _copies(self.tensors())
         self._set_aside: list[Tensor] | None = None
+        self._begin()
+
+    def _begin(self) -> None:
+        self.parameters = trainable(self.model)
+        self.best = on_host(self.tensors())
+        self.average: list[Tensor] | None = None
+        if self.recency:
+            self.average = [
+                p.detach().to(at_least_single(p.dtype), copy=True) for p in self.parameters
+            ]
 
     def tensors(self) -> list[Tensor]:
         """Return what is in the model now."""
@@ -47,13 +55,15 @@ class Weights:
         return [*average, *self.live()[len(average) :]]
 
     def keep_candidate(self) -> None:
-        self.best = _copies(self.candidate())
+        pairs = zip(self.candidate(), self.tensors(), strict=True)
+        self.best = [value.detach().to("cpu", like.dtype, copy=True) for value, like in pairs]
 
     @torch.no_grad()
     def update_average(self, step: int) -> None:
         if self.average and self.recency:
             share = self.recency / (step + self.recency)
-            torch._foreach_lerp_(self.average, self.parameters, share)
+            pairs = zip(self.parameters, self.average, strict=True)
+            torch._foreach_lerp_(self.average, [p.to(mean.dtype) for p, mean in pairs], share)
 
     def rewind(self, version: list[Tensor]) -> None:
         """Set the parameters and their average back to earlier ones."""
@@ -82,16 +92,16 @@ class Weights:
     def follow_freezing(self) -> None:
         """Begin the average and the best anew, for the parameters that are trainable now."""
         start = dict(zip(map(id, self.parameters), self.start, strict=False))
-        self.parameters = trainable(self.model)
+        self._begin()
         if start:
-            self.start = [start.get(id(p), p.detach().clone()) for p in self.parameters]
-        self.average = _copies(self.parameters) if self.recency else None
-        self.best = _copies(self.tensors())
+            self.start = [
+                start.get(id(p), now) for p, now in zip(self.parameters, self.best, strict=False)
+            ]
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "live": _copies(self.live()),
-            "average": _copies(self.average) if self.average else None,
+            "live": on_host(self.live()),
+            "average": on_host(self.average) if self.average else None,
             "best": self.best,
             "start": self.start,
         }
@@ -100,5 +110,5 @@ class Weights:
         assign(self.tensors(), state["live"])
         if self.average:
             assign(self.average, state["average"] or state["live"][: len(self.average)])
-        self.best = state["best"]
-        self.start = self.start if state["start"] is None else state["start"]
+        self.best = on_host(state["best"])
+        self.start = self.start if state["start"] is None else on_host(state["start"])

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_map
 from smm_lightning.data.parts import Parts, as_columns
 from smm_lightning.maths.derivatives import without_cudnn
 from smm_lightning.maths.linalg import flat
-from smm_lightning.wrapping.networks import dtype_of, unwrap
+from smm_lightning.wrapping.networks import dtype_of, half_precision_of, unwrap
 
 MomentFn = Callable[[Tensor, Tensor], Tensor]
 OutputAdapter = Callable[[Any], Tensor]
@@ -63,7 +63,10 @@ def _in_form(value: Tensor, form: str, dtype: torch.dtype) -> Tensor:
 
 @dataclass
 class Caller:
-    """Calls a network on an input and covariates, and returns full-precision rows."""
+    """Calls a network on an input and covariates, and returns full-precision rows.
+
+    A network that is not small has `max_rows`, and takes any more rows in several calls.
+    """
 
     network: Any
     dtype: torch.dtype
@@ -73,6 +76,7 @@ class Caller:
     recurrent: bool = False
     autocast: torch.dtype | None = None
     link: str = "identity"
+    max_rows: int | None = None
 
     @classmethod
     def of(
@@ -83,7 +87,19 @@ class Caller:
     ) -> "Caller":
         modules = network.modules() if isinstance(network, nn.Module) else ()
         recurrent = any(isinstance(module, nn.RNNBase) for module in modules)
-        return cls(network, dtype_of(network), Inputs.of(network), forms, adapter, recurrent)
+        inputs, half = Inputs.of(network), half_precision_of(network)
+        return cls(network, dtype_of(network), inputs, forms, adapter, recurrent, half)
+
+    @property
+    def resolution(self) -> float:
+        """The relative rounding error of the network's arithmetic."""
+        return torch.finfo(self.autocast or self.dtype).eps
+
+    def _autocasting(self, device: torch.device) -> AbstractContextManager:
+        if self.autocast is None:
+            return nullcontext()
+        # The cache would serve an adversary's old weights after its step.
+        return torch.autocast(device.type, self.autocast, cache_enabled=False)
 
     def joins(self, x: Any) -> bool:
         """Whether x is appended to the first input."""
@@ -129,18 +145,24 @@ class Caller:
                 for layer in self.network.modules()
             )
         )
-        with without_cudnn() if backward_in_eval else nullcontext():
+        with (
+            without_cudnn() if backward_in_eval else nullcontext(),
+            self._autocasting(first.device),
+        ):
             output = self._forward(first, x)
         output = self.adapter(output) if self.adapter else output
         if LINKS[self.link] and isinstance(output, Tensor):
             return LINKS[self.link][1](_cast(output, self.dtype))
-        return output
+        return _cast(output, self.dtype) if self.autocast and isinstance(output, Tensor) else output
 
     def raw(self, first: Tensor, x: Any = None) -> Any:
         """Return the prediction in the network's own shape."""
         return x.by_group(self._adapted, first) if isinstance(x, Parts) else self._adapted(first, x)
 
     def __call__(self, first: Tensor, x: Any = None) -> Tensor:
+        if self.max_rows and len(first) > self.max_rows:
+            parts = [slice(i, i + self.max_rows) for i in range(0, len(first), self.max_rows)]
+            return torch.cat([self(first[rows], x if x is None else x[rows]) for rows in parts])
         return x.by_group(self._rows, first) if isinstance(x, Parts) else self._rows(first, x)
 
     def with_features(self, first: Tensor, x: Any = None) -> Tensor:
@@ -164,13 +186,7 @@ class Caller:
             return x.by_group(both, first) if isinstance(x, Parts) else both(first, x)
 
     def _rows(self, first: Tensor, x: Any) -> Tensor:
-        # The cache would serve an adversary's old weights after its step.
-        with (
-            torch.autocast(first.device.type, self.autocast, cache_enabled=False)
-            if self.autocast
-            else nullcontext()
-        ):
-            output = self._adapted(first, x)
+        output = self._adapted(first, x)
         name, rows = type(self.network).__name__, first.shape[0]
         if not isinstance(output, Tensor):
             raise TypeError(

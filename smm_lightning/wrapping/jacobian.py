@@ -13,12 +13,15 @@ from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.networks import evaluating, trainable
 
 
-def chunk_size(rows: Batch) -> int:
-    """Return how many rows to put through a network at once."""
+def chunk_size(caller: Caller, rows: Batch, factor: float = 1) -> int:
+    """Return how many rows to put through a network at once. `factor` is for a small one only."""
+    if caller.max_rows:
+        return caller.max_rows
     plain = rows.x is None or (
         isinstance(rows.x, Tensor) and rows.x.ndim == 2 and rows.x.is_floating_point()
     )
-    return 4096 if rows.t[:1].numel() + (0 if plain else 4 * sum(widths(rows.x))) <= 64 else 256
+    narrow = rows.t[:1].numel() + (0 if plain else 4 * sum(widths(rows.x))) <= 64
+    return int(factor * (4096 if narrow else 256))
 
 
 def _columns(slopes: Tensor, dual: Tensor) -> Tensor:
@@ -41,7 +44,7 @@ def parameter_jacobian(caller: Caller, fn: RowFunction, rows: Batch) -> Tensor:
     """
     parts = []
     with twice_differentiable(), evaluating(caller.network):
-        for chunk in rows.split(4 * chunk_size(rows)):
+        for chunk in rows.split(chunk_size(caller, rows, 4)):
             output = flat(fn(chunk))
             dual = torch.zeros_like(output, requires_grad=True)
             slopes = gradients(output * dual, trainable(caller.network), create_graph=True)

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from smm_lightning.maths.vectors import at_least_single
+
 M = TypeVar("M")
 
 
@@ -16,11 +18,20 @@ def unwrap(network: Any) -> Any:
     return getattr(network, "_orig_mod", network)
 
 
-def dtype_of(network: Any, default: torch.dtype | None = None) -> torch.dtype:
-    """Return the dtype of the network's parameters."""
+def _floating_types(network: Any) -> list[torch.dtype]:
     parameters = network.parameters() if isinstance(network, nn.Module) else ()
-    dtypes = (p.dtype for p in parameters if p.is_floating_point())
+    return [p.dtype for p in parameters if p.is_floating_point()]
+
+
+def dtype_of(network: Any, default: torch.dtype | None = None) -> torch.dtype:
+    """Return the dtype of the network's inputs and results: its own, but at least float32."""
+    dtypes = (at_least_single(dtype) for dtype in _floating_types(network))
     return next(dtypes, default or torch.get_default_dtype())
+
+
+def half_precision_of(network: Any) -> torch.dtype | None:
+    """Return the 16-bit type of some of the parameters, under whose autocast the network runs."""
+    return next((dtype for dtype in _floating_types(network) if dtype.itemsize == 2), None)
 
 
 def trainable(network: nn.Module) -> list[Tensor]:
@@ -28,13 +39,15 @@ def trainable(network: nn.Module) -> list[Tensor]:
     return [p for p in network.parameters() if p.requires_grad]
 
 
-def clone(network: M) -> M:
+def clone(network: M, *, share_frozen: bool = False) -> M:
     """Deep-copy a network, also one whose legacy weight norm holds a computed tensor."""
     modules = network.modules() if isinstance(network, nn.Module) else ()
     values = (value for module in modules for value in vars(module).values())
     computed = {
         id(v): v.detach().clone() for v in values if isinstance(v, Tensor) and not v.is_leaf
     }
+    if share_frozen and isinstance(network, nn.Module):
+        computed.update({id(p): p for p in network.parameters() if not p.requires_grad})
     return copy.deepcopy(network, computed)
 
 

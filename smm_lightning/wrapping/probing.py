@@ -70,24 +70,29 @@ def find_forms(caller: Caller, first: Tensor, x: Any, role: str) -> tuple[str, s
     raise ValueError(f"The {role} fails on rows of shape {shapes}: {errors[0]}") from errors[0]
 
 
-def shaken_copy(caller: Caller) -> Caller:
+def copy_of(caller: Caller) -> Caller:
+    """Return a copy to experiment on. A large network's frozen parameters are shared."""
+    return replace(caller, network=clone(caller.network, share_frozen=bool(caller.max_rows)))
+
+
+def shaken_copy(caller: Caller, jitter: float = 0.1) -> Caller:
     """Return a copy in eval mode with jittered parameters, so that no term hides behind a zero."""
     if not isinstance(caller.network, nn.Module):
         return caller
-    network = clone(caller.network).eval()
+    network = copy_of(caller).network.eval()
     with torch.no_grad():
         for p in trainable(network):
             size = p.square().mean().sqrt()
             # Drawn on the CPU in float32, the jitter is the same for every device and dtype.
             noise = torch.randn(p.shape, dtype=torch.float32).to(p)
-            p += 0.1 * torch.where(size > 0, size, 0.1) * noise
-    return replace(caller, network=network, autocast=None)
+            p += jitter * torch.where(size > 0, size, 0.1) * noise
+    return replace(caller, network=network)
 
 
 def precise_copy(caller: Caller, first: Tensor, x: Any) -> Caller:
-    """Return a shaken copy in float64, or in its own dtype if it cannot run in float64."""
+    """Return a shaken copy in float64, or as it is if it is large or cannot run in float64."""
     shaken = shaken_copy(caller)
-    if isinstance(shaken.network, nn.Module):
+    if isinstance(shaken.network, nn.Module) and not (caller.max_rows or caller.autocast):
         precise = replace(shaken, network=clone(shaken.network).double(), dtype=torch.float64)
         try:
             with torch.no_grad():
@@ -105,7 +110,7 @@ def is_stochastic(caller: Caller, first: Tensor, x: Any) -> bool:
     for seed in range(4):
         with seeded(seed, first.device):
             state = rng_state(first.device)
-            outputs.append(replace(caller, network=clone(caller.network))(first, x))
+            outputs.append(copy_of(caller)(first, x))
             if not torch.equal(state, rng_state(first.device)):
                 return True
     return any(not torch.equal(outputs[0].nan_to_num(), other.nan_to_num()) for other in outputs)
@@ -119,9 +124,10 @@ def couples_rows(caller: Caller, first: Tensor, x: Any) -> bool:
     low, high, outputs = len(rows) * 3 // 8, len(rows) * 5 // 8, []
     for index in (rows, rows.clamp(low, high)):
         with seeded(0, first.device):
-            fresh = replace(caller, network=clone(caller.network))
-            outputs.append(fresh(first[index], x if x is None else x[index]))
-    tolerance = 100 * torch.finfo(caller.dtype).eps * outputs[0].abs().max()
+            outputs.append(copy_of(caller)(first[index], x if x is None else x[index]))
+    tolerance = (
+        max(100 * torch.finfo(caller.dtype).eps, 2 * caller.resolution) * outputs[0].abs().max()
+    )
     return bool(((outputs[0] - outputs[1])[low : high + 1].abs() > tolerance).any())
 
 
@@ -228,7 +234,7 @@ def is_linear(caller: Caller, first: Tensor, x: Any) -> bool:
             torch._foreach_add_(parameters, direction)
         torch._foreach_add_(parameters, direction, alpha=-3)
     bend = outputs[0] - 2 * outputs[1] + outputs[2]
-    return bool(bend.norm() <= 1e-5 * (outputs[2] - outputs[0]).norm())
+    return bool(bend.norm() <= max(1e-5, 4 * caller.resolution) * (outputs[2] - outputs[0]).norm())
 
 
 def _has_one_index(caller: Caller, first: Tensor, x: Any) -> bool:

@@ -23,6 +23,7 @@ def folder(tmp_path_factory):
 def ranks(folder):
     """What each of two ranks found under a plain `Trainer(devices=2)`."""
     assert python(SCRIPT, "kill", 2, cwd=folder, check=False).returncode
+    python(SCRIPT, "terminate", 2, cwd=folder, check=False)
     scenarios.resumable(1, folder / "one")
     python(SCRIPT, "all", 2, cwd=folder)
     return [torch.load(folder / f"rank{rank}.pt") for rank in range(2)]
@@ -116,3 +117,17 @@ def test_ranks_simulate_other_rows_and_agree_on_buffers(ranks):
 
 def test_unequal_shards_are_refused(ranks):
     assert all("different numbers of training batches" in r["mishaps"]["refusal"] for r in ranks)
+
+
+@pytest.mark.parametrize(
+    ("name", "signal"), [("after requeue", "SIGUSR1"), ("after SIGTERM", "SIGTERM")]
+)
+def test_a_signal_to_one_rank_in_mid_step_saves_a_fit_that_resumes_exactly(
+    ranks, folder, name, signal
+):
+    assert torch.load(folder / signal / "fit.ckpt")["smm_lightning"]["progress"]["steps"] == 56
+    assert torch.equal(ranks[0][name], ranks[0]["requeued"])
+
+
+def test_ranks_on_other_hardware_take_the_law_and_features_of_the_first(ranks):
+    assert_close(ranks[0]["other hardware"], ranks[1]["other hardware"], rtol=0, atol=0)

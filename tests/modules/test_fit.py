@@ -172,7 +172,7 @@ class Watcher(Callback):
 
     def on_train_batch_start(self, trainer, module, *_):
         self.model.append(vector(module.model))
-        self.first_stage.append(vector(module.engine.first_stage))
+        self.first_stage.append(vector(module.engine.first_stage.network))
 
     def on_train_epoch_end(self, trainer, module):
         self.last = vector(module.model)
