@@ -8,11 +8,13 @@ from torch import Tensor
 
 from smm_lightning.callbacks.evaluation import EvaluationCallback, caller_of
 from smm_lightning.data.batch import Batch, concatenate
+from smm_lightning.data.parts import as_columns
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.errors import check_number
 from smm_lightning.maths import discrepancy
 from smm_lightning.maths.kernels import canonical_order
 from smm_lightning.maths.linalg import flat
+from smm_lightning.preparation.holdout import hash_rows
 from smm_lightning.preparation.plan import Units
 from smm_lightning.wrapping.calling import apply_moment
 
@@ -27,6 +29,14 @@ class _Kernel(NamedTuple):
     u: Tensor
     order: Tensor
     gram: discrepancy.Gram
+
+
+def _drawn(rows: Batch) -> Batch:
+    """Return a sample that is the same however the rows were dealt to ranks, by their hashes."""
+    if len(rows) <= discrepancy.EXACT_ROWS:
+        return rows
+    given = [as_columns(values) for values in (rows.z, rows.x) if values is not None]
+    return rows[hash_rows(*given).argsort()[: discrepancy.EXACT_ROWS]]
 
 
 class MMRValidation(EvaluationCallback):
@@ -81,28 +91,38 @@ class MMRValidation(EvaluationCallback):
     def figures(
         self, module: Any, parts: list[Batch], ranks: Ranks, key: tuple[str, int]
     ) -> dict[str, Tensor]:
-        parts = [part for own in ranks.gather(parts) for part in own]
-        if not parts:
+        own = concatenate(parts) if parts else None
+        counts, draws = zip(*ranks.gather((len(own or ()), own and _drawn(own))), strict=True)
+        if not sum(counts):
             return {}
-        rows = parts[0] if len(parts) == 1 else concatenate(parts)
+        sample = _drawn(concatenate([draw for draw in draws if draw]))
         if plan := getattr(module, "plan", None):
             units = plan.units
         else:
             standardize = module.settings.standardize if hasattr(module, "settings") else True
-            units = Units.of(rows, standardize=standardize)
-        _, order, gram = self._kernel(units.instruments(rows), key)
-        psi, weight = rows.y[order].double(), rows.shares()[order]
+            units = Units.of(sample, standardize=standardize)
+        if sum(counts) <= discrepancy.EXACT_ROWS:
+            _, order, gram = self._kernel(units.instruments(sample), key)
+            rows = sample = sample[order]
+        else:
+            # Each rank keeps its own rows, and only sums over them are exchanged.
+            rows, landmarks = own or sample[:0], units.instruments(sample)
+            gram = discrepancy.Gram(
+                units.instruments(rows), self.bandwidth, sample=landmarks, total=ranks.sum
+            )
+        psi, weight = rows.y.double(), rows.weights().double()
+        weight = weight / gram.total(weight.sum())
         figures = {
             "mmr": discrepancy.mmr(gram, psi, weight, unbiased=self.unbiased),
             "violation": discrepancy.whitened_violation(gram, psi, weight),
         }
         if self.hsic:
-            figures["hsic"] = discrepancy.hsic(gram, psi, weight)
+            figures["hsic"] = discrepancy.hsic(gram, psi, weight, sample.y.double())
         if module.trainer.state.fn == "fit":
             return figures
-        figures["mse"] = weight @ psi.square().mean(1)
+        figures["mse"] = gram.total(weight @ psi.square().mean(1))
         if rows.f_true is not None:
-            figures["causal_mse"] = weight @ flat(rows.f_true)[order].double().square().mean(1)
+            figures["causal_mse"] = gram.total(weight @ flat(rows.f_true).double().square().mean(1))
         return figures
 
     def teardown(self, *_: Any, **__: Any) -> None:

@@ -1,5 +1,6 @@
 """Kernel measures of how much a residual depends on the instrument."""
 
+from collections.abc import Callable
 from functools import reduce
 
 import torch
@@ -19,14 +20,23 @@ class Gram:
     """The RBF Gram matrix of the rows of z, as a quadratic form in bounded memory.
 
     It is exact up to `EXACT_ROWS` rows. Beyond that it is ΦΦᵀ with the exact diagonal, at a cost
-    linear in the rows.
+    linear in the rows. Processes may then each hold a share of the rows. They pass the same
+    `sample` of all of them, and a `total` that adds a tensor up over the processes.
     """
 
-    def __init__(self, z: Tensor, bandwidth: float | None = None) -> None:
-        self.z, self.bandwidth = z, bandwidth or median_bandwidth(z)
-        self.exact = len(z) <= EXACT_ROWS
+    def __init__(
+        self,
+        z: Tensor,
+        bandwidth: float | None = None,
+        *,
+        sample: Tensor | None = None,
+        total: Callable[[Tensor], Tensor] = lambda values: values,
+    ) -> None:
+        self.exact = sample is None and len(z) <= EXACT_ROWS
+        sample = z if sample is None else sample
+        self.z, self.bandwidth, self.total = z, bandwidth or median_bandwidth(sample), total
         self.features = kernel_map(
-            spread(z, EXACT_ROWS),
+            spread(sample, EXACT_ROWS),
             self.bandwidth,
             tolerance=1e-12,
             max_rank=128 if self.exact else MAX_RANK,
@@ -40,15 +50,17 @@ class Gram:
 
     def blocks(self) -> "zip[tuple[slice, Tensor]]":
         """Yield row ranges with their features."""
-        ranges = [slice(start, start + EXACT_ROWS) for start in range(0, len(self.z), EXACT_ROWS)]
+        ranges = [
+            slice(start, start + EXACT_ROWS) for start in range(0, max(len(self.z), 1), EXACT_ROWS)
+        ]
         features = (self.features(self.z[r]) if self._phi is None else self._phi for r in ranges)
         return zip(ranges, features, strict=True)
 
     def whitening(self, weight: Tensor) -> Tensor:
         """Return (mean[φφᵀ] + 1e-4·I)⁻¹, which is kept while the weights stay the same."""
-        if self._whitening is None or not torch.equal(self._weight, weight):
+        if self._whitening is None or not (self.exact and torch.equal(self._weight, weight)):
             second = reduce(torch.add, (cross(f, f, weight[rows]) for rows, f in self.blocks()))
-            self._weight, self._whitening = weight, weighting(second, WHITENING_RIDGE)
+            self._weight, self._whitening = weight, weighting(self.total(second), WHITENING_RIDGE)
         return self._whitening
 
     def quadratic(self, vectors: Tensor) -> Tensor:
@@ -63,7 +75,7 @@ class Gram:
         for rows, phi in self.blocks():
             inner = inner + phi.T @ vectors[rows]
             diagonal = diagonal + (1 - phi.square().sum(1)) @ vectors[rows].square().sum(1)
-        return inner.square().sum() + diagonal
+        return self.total(inner).square().sum() + self.total(diagonal)
 
 
 def mmr(gram: Gram, residual: Tensor, weight: Tensor, *, unbiased: bool = False) -> Tensor:
@@ -71,24 +83,30 @@ def mmr(gram: Gram, residual: Tensor, weight: Tensor, *, unbiased: bool = False)
     weighted = weight[:, None] * residual
     total = gram.quadratic(weighted)
     if unbiased:
-        return (total - weighted.square().sum()) / (1 - weight.square().sum())
+        return (total - gram.total(weighted.square().sum())) / (
+            1 - gram.total(weight.square().sum())
+        )
     return total
 
 
 def whitened_violation(gram: Gram, residual: Tensor, weight: Tensor) -> Tensor:
     """bᵀ(mean[φφᵀ] + 1e-4·I)⁻¹b with b = mean[φψᵀ]: the mean square of E[ψ | z], roughly."""
     b = reduce(torch.add, (cross(phi, residual[rows], weight[rows]) for rows, phi in gram.blocks()))
+    b = gram.total(b)
     return (b * (gram.whitening(weight) @ b)).sum()
 
 
-def hsic(gram: Gram, residual: Tensor, weight: Tensor) -> Tensor:
-    """The Hilbert–Schmidt independence criterion between residual and instrument (biased form)."""
+def hsic(gram: Gram, residual: Tensor, weight: Tensor, sample: Tensor) -> Tensor:
+    """The Hilbert–Schmidt independence criterion between residual and instrument (biased form).
+
+    `sample` holds residuals that stand for those of all the rows.
+    """
     features = kernel_map(
-        spread(residual, EXACT_ROWS), median_bandwidth(residual), tolerance=1e-10, max_rank=128
+        spread(sample, EXACT_ROWS), median_bandwidth(sample), tolerance=1e-10, max_rank=128
     )
     total = residual.new_zeros(())
     for mix in features.mix.split(16, dim=1):
         blocks = residual.split(EXACT_ROWS)
         phi = torch.cat([rbf(r, features.landmarks, features.bandwidth) @ mix for r in blocks])
-        total += mmr(gram, phi - weight @ phi, weight)
+        total += mmr(gram, phi - gram.total(weight @ phi), weight)
     return total

@@ -78,3 +78,15 @@ def test_a_fit_reports_on_its_first_validation_rows(monkeypatch):
     (expected,) = trainer().validate(module, first, verbose=False)
     for name in ("val_mmr", "val_violation"):
         assert run.callback_metrics[name].item() == pytest.approx(expected[name], rel=1e-4)
+
+
+def test_sums_over_many_rows_agree_with_the_dense_form():
+    rows, model = confounded(4500, dtype=torch.float64), linear().double()
+    run = trainer(callbacks=[MMRValidation(bandwidth=1.0, unbiased=True)])
+    (logged,) = run.validate(
+        SMMLitModule(model, standardize=False), loader(rows, 900), verbose=False
+    )
+    psi = (rows["y"] - model(rows["t"])).detach()
+    assert logged["val_mmr"] == pytest.approx(
+        float(dense.mmr(psi, rows["z"], 1.0, torch.ones(4500).double(), True)), rel=1e-5
+    )
