@@ -50,7 +50,7 @@ class Analysis:
 
     @cached_property
     def debiased(self) -> Debiased:
-        return Debiased(self.moment, [part.rows for part in self.parts])
+        return Debiased(self.moment, self.parts)
 
     def picks(self, mask: Any) -> Tensor:
         """Return which rows an average is over."""

@@ -7,6 +7,7 @@ costs precision only. Where the instruments cannot represent m, the sieve's prio
 and that bound is added to the variance.
 """
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,18 +15,20 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch, concatenate
+from smm_lightning.inference.sample import Part
 from smm_lightning.inference.sieve import Sieve
 from smm_lightning.maths.derivatives import gradients
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, inverse_root, regress
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.moments import ScaledMoment
-from smm_lightning.preparation.law import Law, even_uniforms, learn_law
+from smm_lightning.preparation.law import even_uniforms, learn_law
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.plan import Plan, Rows
 from smm_lightning.wrapping.calling import apply_moment
 
-DRAWS = 8
+# Draws of t for each row, and for each of data that is too large to hold.
+DRAWS, STREAMED_DRAWS = 8, 4
 # A fit whose visible error exceeds this share of ψ gets a larger allowance for the rest, too.
 USUAL_MISFIT = 0.15
 
@@ -66,89 +69,171 @@ def _with_law(moment: ModelMoment, rows: Batch) -> Plan:
     return plan
 
 
-class Debiased:
-    """The correction of one fitted network, on its training and then its validation rows."""
+def _means(converted: list[Rows]) -> Tensor:
+    givens: list[Any] = [part.given for part in converted]
+    return torch.cat([given.mean for given in givens])
 
-    def __init__(self, moment: ModelMoment, parts: list[Batch]) -> None:
-        self.rows, self.outcomes = concatenate(parts), len(moment.scale)
-        rows, weight = self.rows, self.rows.shares()
+
+class _Block(NamedTuple):
+    """Rows as the score sees them.
+
+    Attributes:
+        rows: The rows.
+        means: The law's μ.
+        covariates: The sieve's functions of x.
+        features: f, and then Φ.
+        expected: The mean of Φ over draws of t from the law.
+        missed: How far the mean of those draws is from μ.
+        unseen: Which rows the fit has not trained on.
+    """
+
+    rows: Batch
+    means: Tensor
+    covariates: Tensor | None
+    features: Tensor
+    expected: Tensor
+    missed: Tensor
+    unseen: Tensor
+
+
+class _Equations(NamedTuple):
+    """Means over all rows, with the instruments q = E[Φ | z, x]: of qqᵀ, of q·∂ψ/∂Φ and of qψ."""
+
+    gram: Tensor
+    slopes: Tensor
+    moments: Tensor
+    # One over the effective number of rows.
+    ridge: Tensor
+
+
+class Debiased:
+    """The correction of one fitted network, on its training and then its validation rows.
+
+    If those are samples, the equations are still solved on all rows, in one pass. The samples then
+    only show how much a row can move the solution, and `shrink` scales that to all of them.
+    """
+
+    def __init__(self, moment: ModelMoment, parts: list[Part]) -> None:
+        self.moment, self.parts, self.outcomes = moment, parts, len(moment.scale)
+        self.rows = rows = concatenate([part.rows for part in parts])
+        self.streams = any(part.stream for part in parts)
+        total = sum(part.available if part.stream else len(part.rows) for part in parts)
+        self.shrink, weight = (len(rows) / total) ** 0.5, rows.shares()
         with seeded(0, weight.device):
-            self.plan = plan = _with_law(moment, parts[0])
-            converted = [plan.convert(part, training=not index) for index, part in enumerate(parts)]
-            assert plan.law is not None
-            givens: list[Any] = [part.given for part in converted]
-            self.means = torch.cat([given.mean for given in givens])
+            self.plan = _with_law(moment, parts[0].rows)
+            converted = [self.plan.convert(p.rows, training=p is parts[0]) for p in parts]
             few = spread(torch.arange(len(rows), device=weight.device), 2**14)
-            self.sieve = Sieve(moment, rows[few], self.means[few])
-            self.covariates = None if rows.x is None else self.sieve.covariates(rows.x)
-            self.features = self.sieve(rows.t, rows.x, self.covariates)
-            instruments = self._instruments(converted, plan.law)
-        self.psi, slope = self._residual(moment)
-        unseen = torch.cat(
-            [part.weight == 0 if not i else part.weight != 0 for i, part in enumerate(converted)]
+            self.sieve = Sieve(moment, rows[few], _means(converted)[few])
+            sample = self._block(rows, converted, [p is parts[0] for p in parts])
+        self.means, self.covariates, self.features = (
+            sample.means,
+            sample.covariates,
+            sample.features,
         )
+        # The draws' mean is known, which takes most of their noise away.
+        gap = self.features[:, self.outcomes :] - sample.expected
+        self._along_t = regress(gap, self.plan.units.treatments(rows) - self.means, weight)
+        equations = self._equations(self._all_blocks() if self.streams else [sample])
+        instruments, (psi, slope) = self._instruments(sample), self._residual(sample)
         self.solutions = [
-            self._solve(instruments, self.psi[:, j], slope[:, j], unseen)
+            self._solve(equations, j, instruments, psi[:, j], slope[:, j], sample.unseen)
             for j in range(self.outcomes)
         ]
 
-    def _residual(self, moment: ModelMoment) -> tuple[Tensor, Tensor]:
-        """Return ψ, and −∂ψ/∂f."""
-        with torch.enable_grad():
-            prediction = self.features[:, : self.outcomes].to(moment.caller.dtype).requires_grad_()
-            psi = apply_moment(prediction, self.rows.y.to(prediction), moment.moment_fn)
-            return psi.detach().double(), -gradients(psi, [prediction], create_graph=False)[
-                0
-            ].double()
+    def _all_blocks(self) -> Iterator[_Block]:
+        for part in self.parts:
+            training = part is self.parts[0]
+            for batch in part.blocks():
+                yield self._block(batch, [self.plan.convert(batch, training=training)], [training])
 
-    def _instruments(self, converted: list[Rows], law: Law) -> Tensor:
-        """Return E[Φ | z, x] under the law."""
-        rows, units = self.rows, self.plan.units
+    def _block(self, rows: Batch, converted: list[Rows], training: list[bool]) -> _Block:
+        law, units, means = self.plan.law, self.plan.units, _means(converted)
+        assert law is not None
+        covariates = None if rows.x is None else self.sieve.covariates(rows.x)
 
         def at(t: Tensor) -> Tensor:
-            return self.sieve(t, rows.x, self.covariates)[:, self.outcomes :]
+            return self.sieve(t, rows.x, covariates)[:, self.outcomes :]
 
+        features, missed = self.sieve(rows.t, rows.x, covariates), torch.zeros_like(means)
         if len(law.support) == 1 and len(values := law.support.unique()) == 2:
-            chance = (self.means * units.t_scale + units.t_mean - values[0]) / values.diff()
-            return at(values[0].expand(rows.t.shape)).lerp(
-                at(values[1].expand(rows.t.shape)), chance
-            )
-        total, centre = (
-            torch.zeros_like(self.features[:, self.outcomes :]),
-            torch.zeros_like(self.means),
-        )
-        for index in range(DRAWS):
-            drawn = torch.cat(
-                [self.plan.draw(p, even_uniforms(law, p.u, index, DRAWS)) for p in converted]
-            )
-            total += at(drawn) / DRAWS
-            centre += units.treatments(Batch(drawn, drawn, drawn)) / DRAWS
-        # The draws' mean is known, which takes most of their noise away.
-        residual = units.treatments(rows) - self.means
-        slopes = regress(self.features[:, self.outcomes :] - total, residual, rows.shares())
-        return total + (self.means - centre) @ slopes
+            chance = (means * units.t_scale + units.t_mean - values[0]) / values.diff()
+            low, high = (at(value.expand(rows.t.shape)) for value in values)
+            expected = low.lerp(high, chance)
+        else:
+            count = STREAMED_DRAWS if self.streams else DRAWS
+            expected = torch.zeros_like(features[:, self.outcomes :])
+            for index in range(count):
+                drawn = torch.cat(
+                    [self.plan.draw(p, even_uniforms(law, p.u, index, count)) for p in converted]
+                )
+                expected.add_(at(drawn), alpha=1 / count)
+                missed += (means - units.treatments(Batch(drawn, drawn, drawn))) / count
+        pairs = zip(converted, training, strict=True)
+        unseen = torch.cat([p.weight == 0 if trained else p.weight != 0 for p, trained in pairs])
+        return _Block(rows, means, covariates, features, expected, missed, unseen)
 
-    def _solve(self, instruments: Tensor, psi: Tensor, slope: Tensor, unseen: Tensor) -> Linearised:
+    def _instruments(self, block: _Block) -> Tensor:
+        """Return E[Φ | z, x] under the law."""
+        return torch.addmm(block.expected, block.missed, self._along_t)
+
+    def _residual(self, block: _Block) -> tuple[Tensor, Tensor]:
+        """Return ψ, and −∂ψ/∂f."""
+        with torch.enable_grad():
+            prediction = block.features[:, : self.outcomes].to(self.moment.caller.dtype)
+            prediction = prediction.detach().requires_grad_()
+            psi = apply_moment(prediction, block.rows.y.to(prediction), self.moment.moment_fn)
+            (slope,) = gradients(psi, [prediction], create_graph=False)
+        return psi.detach().double(), -slope.double()
+
+    def _equations(self, blocks: Iterable[_Block]) -> _Equations:
+        sums: list[Any] = [0.0] * 5
+        for block in blocks:
+            q, (psi, slope) = self._instruments(block), self._residual(block)
+            weight, phi = block.rows.weights().double(), block.features[:, self.outcomes :]
+            slopes = torch.stack([cross(q, phi, weight * column) for column in slope.unbind(1)])
+            squares = weight @ block.rows.unit_shares() * weight.sum()
+            found = cross(q, q, weight), slopes, cross(q, psi, weight), squares, weight.sum()
+            sums = [total + part for total, part in zip(sums, found, strict=True)]
+        gram, slopes, moments, squares, total = sums
+        return _Equations(gram / total, slopes / total, moments / total, squares / total**2)
+
+    def _solve(
+        self,
+        equations: _Equations,
+        outcome: int,
+        instruments: Tensor,
+        psi: Tensor,
+        slope: Tensor,
+        unseen: Tensor,
+    ) -> Linearised:
         """Return the sieve's coefficients, linearised."""
-        weight, phi = self.rows.shares(), self.features[:, self.outcomes :] * slope[:, None]
-        noise = weight @ psi.square()
+        weight = self.rows.shares()
         scale = 1 / (weight @ slope.abs()).clamp_min(1e-150)
-        ridge = float(weight @ self.rows.unit_shares()) * torch.eye(phi.shape[1]).to(phi)
-        root = inverse_root(cross(instruments, instruments, weight) + ridge, 0.0)
-        instruments, phi = instruments @ root, phi * scale
-        slopes = cross(instruments, phi, weight)
+        ridge = equations.ridge * torch.eye(len(equations.gram)).to(weight)
+        root = inverse_root(equations.gram + ridge, 0.0)
+        slopes = root.T @ equations.slopes[outcome] * scale
         inverse = torch.linalg.inv(slopes.T @ slopes + ridge)
-        scores = weight[:, None] * instruments @ (slopes @ inverse)
-        step = psi @ scores
-        residual = psi - phi @ step
+        response = root @ slopes @ inverse
+        step = equations.moments[:, outcome] @ response
+        residual = psi - self.features[:, self.outcomes :] @ step * slope * scale
         if unseen.any() and not unseen.all():
             # A network has absorbed some of its own rows' noise, which the others still show.
             sizes = [weight[m] @ residual[m].square() / weight[m].sum() for m in (unseen, ~unseen)]
             residual = residual.where(unseen, residual * (sizes[0] / sizes[1]).clamp(1, 4).sqrt())
-        size = noise.sqrt().maximum((slopes @ step).norm() / USUAL_MISFIT)
-        return Linearised(
-            scale * step, scale * scores * residual[:, None], scale * size * ridge @ inverse
+        size = (weight @ psi.square()).sqrt().maximum((slopes @ step).norm() / USUAL_MISFIT)
+        influence = (instruments @ response).mul_(
+            (self.shrink * scale * weight * residual)[:, None]
         )
+        return Linearised(scale * step, influence, scale * size * ridge @ inverse)
+
+    def mean_of_all(self, function: Callable[[Batch], Tensor]) -> Tensor:
+        """Return a function's mean over all rows, beyond the samples too."""
+        total: Any = 0.0
+        count: Any = 0.0
+        for batch in (batch for part in self.parts for batch in part.blocks()):
+            weight = batch.weights().double()
+            total, count = total + weight @ function(batch), count + weight.sum()
+        return total / count
 
     def linearise(self, gradients: Tensor) -> Linearised:
         """Return the quantities that are `gradients` on the features, outcome by outcome."""

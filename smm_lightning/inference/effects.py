@@ -87,7 +87,9 @@ def _derivative(caller: Caller, rows: Batch) -> Tensor:
 @torch.no_grad()
 def evaluate(query: Query, caller: Caller, rows: Batch) -> Tensor:
     with evaluating(caller.network):
-        return torch.cat([query.per_row(caller, c) for c in rows.split(chunk_size(rows))]).double()
+        return torch.cat(
+            [query.per_row(caller, c) for c in rows.split(chunk_size(caller, rows))]
+        ).double()
 
 
 def _variance(query: Query, factor: Tensor, middle: Tensor) -> Tensor:
@@ -151,7 +153,7 @@ def _feature_slopes(debiased: Debiased, shares: Tensor) -> Tensor:
     rows, slopes = debiased.rows, []
     for column, size in enumerate(debiased.plan.units.t_scale.tolist()):
         step = torch.zeros_like(debiased.plan.units.t_scale)
-        step[column] = 0.01 * (size or 1.0)
+        step[column] = max(0.01, 8 * debiased.sieve.caller.resolution) * (size or 1.0)
         # Stepping toward the middle keeps t in the model's domain.
         side = torch.where(debiased.plan.units.treatments(rows)[:, column, None] > 0, -1.0, 1.0)
         moved = debiased.sieve(
@@ -204,6 +206,10 @@ def by_debiased_score(query: Query, caller: Caller, debiased: Debiased) -> Found
         direct = shares[:, None] * (slopes - shares @ slopes)
     else:
         both, direct = _averages(query, debiased, shares)
+    single = query.t is None or len(query.t) == 1
+    if debiased.streams and single and direct is not None and shares is not None and shares.all():
+        mean = debiased.mean_of_all(lambda rows: evaluate(query, caller, query.batches(rows)[0]))
+        both[:, :outcomes], direct = mean.view(outcomes, -1).T, debiased.shrink * direct
     gradients = both[:, outcomes:]
     if direct is None and not query.joint:
         # Many points need no matrix of rows × points.

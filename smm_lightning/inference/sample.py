@@ -1,5 +1,6 @@
 """The rows that a summary is computed on, and where they stand in the user's own data."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,6 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch, concatenate
-from smm_lightning.data.permutation import Permutation
 from smm_lightning.data.stream import Stream
 
 # Memory stays flat on larger data: a random sample of this size stands in for it.
@@ -24,6 +24,12 @@ class Part:
     total: int
     # How many rows these were drawn from.
     available: int
+    # The way to all of those, if they are more and can be read again.
+    stream: Stream | None = None
+
+    def blocks(self) -> Iterator[Batch]:
+        """Yield all the rows that these stand for."""
+        return filter(len, (batch.counted() for batch in self.stream or self.rows.split(2**13)))
 
 
 def read_part(stream: Stream | None) -> Part | None:
@@ -38,11 +44,12 @@ def read_part(stream: Stream | None) -> Part | None:
     rows = concatenate(list(stream if whole else stream.up_to(MAX_ROWS)))
     places, total = np.arange(len(rows)), len(rows)
     if size is not None:
-        places = places if whole else Permutation(size, 0)(places)
+        places = places if whole else stream.sampling_order()(places)
         places, total = stream.places(places)
     kept = rows.weights() != 0
     known = torch.from_numpy(places).to(kept.device)[kept]
-    return Part(rows[kept], known, total, size or len(rows)) if kept.any() else None
+    rest = None if whole or size is None else stream
+    return Part(rows[kept], known, total, size or len(rows), rest) if kept.any() else None
 
 
 def subgroup(parts: list[Part], mask: Any) -> Tensor:

@@ -77,7 +77,10 @@ class Sieve:
     def _model(self, t: Tensor, x: Any) -> Tensor:
         rows = Batch(t, t, t, x)
         with evaluating(self.caller.network):
-            parts = [self.caller.with_features(c.t, c.x) for c in rows.split(chunk_size(rows))]
+            parts = [
+                self.caller.with_features(c.t, c.x)
+                for c in rows.split(chunk_size(self.caller, rows))
+            ]
         return torch.cat(parts).double()
 
     def covariates(self, x: Any) -> Tensor:

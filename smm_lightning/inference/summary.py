@@ -95,7 +95,8 @@ def summarize(
     """Return standard errors, diagnostics and effects of a fitted module, and warn of its faults.
 
     Errors are robust to heteroskedasticity, use the rows' weights, and are clustered if the rows
-    have a `"cluster"`. Up to 131,072 training rows are read into memory, or all if clustered.
+    have a `"cluster"`. Up to 131,072 training rows are held in memory, or all if clustered.
+    A network's effects take one more pass over any others.
 
     Args:
         module: A fitted `SMMLitModule` or `KernelSMMLitModule`.

@@ -204,3 +204,19 @@ def test_frames_go_in_and_come_out():
         assert summary.predict(*arguments).to_frame()["estimate"].tolist() == pytest.approx(
             expected, rel=1e-5
         )
+
+
+def test_rows_beyond_the_sample_narrow_a_networks_interval(monkeypatch):
+    rows, x = confounded(8000), torch.randn(8000, 1)
+    data = IVDataModule(rows["t"], rows["y"] + x * rows["t"], rows["z"], x)
+    module = fit(SMMLitModule(mlp(2, 16, 1)), data, max_steps=300)
+
+    def estimates():
+        summary = summarize(module, data)
+        return summary.average_derivative(), summary.effect(0.0, 1.0)
+
+    held = estimates()
+    monkeypatch.setattr("smm_lightning.inference.sample.MAX_ROWS", 800)
+    for whole, streamed in zip(held, estimates(), strict=True):
+        assert streamed.std_error.item() == pytest.approx(whole.std_error.item(), rel=0.15)
+        assert abs(streamed.value - whole.value) < 0.5 * whole.std_error
