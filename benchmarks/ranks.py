@@ -1,4 +1,4 @@
-"""Rows per second on one and on two CPU ranks, with one thread each. Run it on an idle machine."""
+"""Rows per second on one and on two CPU ranks, beside plain DDP. Run it on an idle machine."""
 
 import tempfile
 import time
@@ -7,6 +7,7 @@ from pathlib import Path
 from lightning.pytorch import Callback
 from torch import nn
 
+from benchmarks.baselines import LeastSquares
 from benchmarks.estimators import mlp, trainer
 from benchmarks.harness import quiet, run
 from benchmarks.timing import wide_rows
@@ -33,11 +34,11 @@ class Throughput(Callback):
             self.path.write_text(str(rows / (time.perf_counter() - self.start)))
 
 
-def rows_per_second(ranks, batches):
+def rows_per_second(kind, ranks, batches):
     data = IVDataModule(
         **wide_rows(BATCH * batches * ranks), val_data=wide_rows(2000), batch_size=BATCH
     )
-    module = SMMLitModule(mlp(16, 256, 256, 256, 1, activation=nn.SiLU))
+    module = kind(mlp(16, 256, 256, 256, 1, activation=nn.SiLU))
     with tempfile.TemporaryDirectory() as folder:
         path, strategy = Path(folder, "rate"), "ddp_spawn" if ranks > 1 else "auto"
         options = {"devices": ranks, "strategy": strategy, "callbacks": [Throughput(path)]}
@@ -46,8 +47,12 @@ def rows_per_second(ranks, batches):
 
 
 def measure(row, column, seed, quick):
-    one, two = (rows_per_second(ranks, 1 if quick else 50) for ranks in (1, 2))
-    return {"speed-up": two / one, "rows/s, 1 rank": one, "rows/s, 2 ranks": two}
+    one, two, plain_one, plain_two = (
+        rows_per_second(kind, ranks, 1 if quick else 100)
+        for kind in (SMMLitModule, LeastSquares)
+        for ranks in (1, 2)
+    )
+    return {"speed-up": two / one, "plain DDP's": plain_two / plain_one, "rows/s, 2 ranks": two}
 
 
 def main():

@@ -110,6 +110,7 @@ BENCHMARKS = {
     "speed": "paper",
     "scale": "levels",
     "whole_fits": "scaled",
+    "pretrained": "scratch, LoRA",
 }
 
 
@@ -133,3 +134,9 @@ def test_the_text_example():
     printed = python(ROOT / "examples" / "text.py").stdout
     assert number_after("plain:", printed) == pytest.approx(-1, abs=0.2)
     assert number_after("with 'sale':", printed) == pytest.approx(-2, abs=0.25)
+
+
+def test_the_lora_example():
+    printed = python(ROOT / "examples" / "lora.py").stdout
+    assert number_after("error:", printed) < 0.08
+    assert number_after("reach:", printed) > 0.01
