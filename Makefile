@@ -1,28 +1,33 @@
 PYTHON ?= python3
-BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt
+VENV ?= .venv
+CONSTRAINTS ?= constraints.txt
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --constraint $(CONSTRAINTS)
 
-.PHONY: demo test lint
+.PHONY: demo test test-floor lint
 
-demo: .venv/.demo
+demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
-test: .venv/.dev
+test: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
 
-lint: .venv/.dev
+test-floor:
+	$(MAKE) test VENV=.venv-floor CONSTRAINTS=constraints-floor.txt
+
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-.venv/.demo: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
+$(VENV)/.demo: pyproject.toml $(CONSTRAINTS)
+	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) torch
 	$(INSTALL) --editable ".[plot]"
 	touch $@
 
 # torchattacks pins an old requests and pulls in torchvision, and its attacks need neither.
-.venv/.dev: .venv/.demo
+$(VENV)/.dev: $(VENV)/.demo
 	$(INSTALL) --editable ".[dev]"
 	$(INSTALL) --no-deps torchattacks
 	touch $@
