@@ -81,9 +81,11 @@ class Law:
     reference: Tensor
     z_width: int
 
-    def given(self, u: Tensor, t: Tensor, own: Tensor | float | None) -> Given:
+    def given(
+        self, u: Tensor, t: Tensor, own: Tensor | float | None, dtype: torch.dtype = torch.float64
+    ) -> Given:
         """Return the law at rows. Those that it was fitted on pass their weights as `own`."""
-        return _given(self.mean, self.scale, self.spread, narrowed(u, self.z_width), t, own)
+        return _given(self.mean, self.scale, self.spread, narrowed(u, self.z_width), t, own, dtype)
 
     def steps(self, given: Given) -> Tensor:
         axes = [self.residuals(given.v)]
@@ -130,13 +132,14 @@ def _given(
     u: Tensor,
     t: Tensor,
     own: Tensor | float | None,
+    dtype: torch.dtype = torch.float64,
 ) -> Given:
-    residual = t - mean(u)
+    residual = t - mean(u, dtype)
     if own is not None:
         # A row is left out of its own mean, or many instruments would leak t to it.
         residual = residual / (1 - (mean.leverage(u) * own).clamp_max_(0.5))
     if scale is not None:
-        spread = spread * scale(u).clamp_min_(MIN_SCALE)
+        spread = spread * scale(u, dtype).clamp_min_(MIN_SCALE)
     return Given(t - residual, spread, residual / spread)
 
 

@@ -152,7 +152,7 @@ class Plan:
             weight = weight.masked_fill(is_among(row_keys(batch, u), self.held_out), 0)
         if self.law:
             given = self.law.given(
-                u, self.units.treatments(batch), weight[:, None] if training else None
+                u, self.units.treatments(batch), weight[:, None] if training else None, dtype
             )
         return Rows(batch, weight, u.to(dtype), controls.to(dtype), given)
 

@@ -60,14 +60,15 @@ class Predictor:
     own: Tensor
     centre: Tensor
 
-    def features(self, u: Tensor) -> Tensor:
+    def features(self, u: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """Return u and the network's features, which are computed in `dtype`."""
         if not self.layers:
             return u
         inputs = u if self.layers[0].shape[1] == u.shape[1] else _with_bumps(u)
-        return torch.cat([u, _hidden(self.layers, inputs)], 1)
+        return torch.cat([u, _hidden([p.to(dtype) for p in self.layers], inputs.to(dtype))], 1)
 
-    def __call__(self, u: Tensor) -> Tensor:
-        value = torch.addmm(self.constant, self.features(u), self.slopes)
+    def __call__(self, u: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        value = torch.addmm(self.constant, self.features(u, dtype), self.slopes)
         for table in self.tables:
             index, known = table.find(u)
             value = value.addcmul(table.effects[index], known)
