@@ -14,7 +14,7 @@ from smm_lightning.errors import check_number
 from smm_lightning.maths import discrepancy
 from smm_lightning.maths.kernels import canonical_order
 from smm_lightning.maths.linalg import flat
-from smm_lightning.preparation.holdout import hash_rows
+from smm_lightning.preparation.holdout import hash_rows, scrambled
 from smm_lightning.preparation.plan import Units
 from smm_lightning.wrapping.calling import apply_moment
 
@@ -36,7 +36,7 @@ def _drawn(rows: Batch) -> Batch:
     if len(rows) <= discrepancy.EXACT_ROWS:
         return rows
     given = [as_columns(values) for values in (rows.z, rows.x) if values is not None]
-    return rows[hash_rows(*given).argsort()[: discrepancy.EXACT_ROWS]]
+    return rows[scrambled(hash_rows(*given)).argsort()[: discrepancy.EXACT_ROWS]]
 
 
 class MMRValidation(EvaluationCallback):

@@ -21,6 +21,13 @@ def hash_rows(*blocks: Tensor) -> Tensor:
     return (bits * (torch.arange(3, len(bits) + 3, device=bits.device)[:, None] ** 6 | 1)).sum(0)
 
 
+def scrambled(keys: Tensor) -> Tensor:
+    """Return keys whose order is unrelated to that of the values that they came from."""
+    for _ in range(2):
+        keys = (keys ^ (keys >> 31)) * 0x2545F4914F6CDD1D
+    return keys
+
+
 def row_keys(rows: Batch, u: Tensor) -> Tensor:
     return hash_rows(rows.t, rows.y, u)
 
