@@ -28,7 +28,7 @@ class _CountValues(TorchFunctionMode):
 @torch.no_grad()
 def _values_per_row(caller: Caller, first: Tensor, x: Any) -> int:
     counts = []
-    for rows in (1, 2):
+    for rows in (2, 3):
         index = torch.zeros(rows, dtype=torch.long, device=first.device)
         inputs = first[index], x if x is None else x[index]
         with evaluating(caller.network), _CountValues() as counter:

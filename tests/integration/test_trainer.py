@@ -59,6 +59,7 @@ def test_kernel_fits_and_scores_stay_in_full_precision():
 
 def one_sgd_step(trainer_options=None, **options):
     sgd = partial(torch.optim.SGD, lr=1.0)
+    options["instrument_net"] = mlp(1, 4, 1)
     module = small(SMMLitModule, optimizer=sgd, average=False, keep_best=False, **options)
     fit(module, datamodule(), max_steps=1, **(trainer_options or {}))
     return vector(module.model) - vector(mlp(1, 8, 1))
