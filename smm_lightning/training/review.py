@@ -257,7 +257,7 @@ class Reviewer:
         # On the moments, a network improves by fits and starts.
         slow = self.phase in ("blend", "moments") and not self.plan.parametric
         least = self.schedule.patience * (2 if slow else 1)
-        return max(least, (step - self.standing.started_at) / 3)
+        return max(least, self.schedule.long_patience, (step - self.standing.started_at) / 3)
 
     def _is_quiet(self, step: int, share: float) -> bool:
         """Whether this share of the patience has passed without progress."""

@@ -33,6 +33,7 @@ class Schedule:
         selects: Whether later weights can be worse, so that candidates must be compared.
         tolerance: Without comparisons, a move of this many standard errors counts as progress.
         prefers_later: Whether later weights win unless they are worse by a gain that counts.
+        long_patience: The least patience outside the test phase, if the rows ask for more.
         warms_up: Whether the fit starts with a fading share of least squares.
     """
 
@@ -44,6 +45,7 @@ class Schedule:
     selects: bool
     tolerance: float
     prefers_later: bool = False
+    long_patience: float = 0.0
     warms_up: bool = False
 
     @property
@@ -85,6 +87,8 @@ def game_schedule(plan: Plan, settings: GameSettings, data: FitData) -> Schedule
         tolerance=0.15,
         # The game goes on improving in faint directions after the score cannot tell.
         prefers_later=plan.law is not None,
+        # More rows reveal fainter features, which take longer to learn.
+        long_patience=0.0 if plan.parametric else plan.rows**0.5,
         warms_up=plan.wide and not plan.parametric and settings.refined and settings.warm_start,
     )
 
