@@ -229,7 +229,8 @@ def preempted(number, resume=None, rank=1, **options):
     module = SMMLitModule(network(), seed=0)
     signal.signal(signal.SIGUSR1, lambda *_: run.save_checkpoint(f"{folder}/fit.ckpt"))
     torch.manual_seed(0)
-    run.fit(module, *data_for("datamodule", 2), ckpt_path=resume, weights_only=True)
+    data = IVDataModule(**weighted_rows(301), val_data=weighted_rows(41, 1), batch_size=4)
+    run.fit(module, data, ckpt_path=resume, weights_only=True)
     return vector(module)
 
 

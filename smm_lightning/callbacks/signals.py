@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import time
 from types import FrameType
 from typing import Any
 
@@ -10,6 +11,8 @@ import torch
 from smm_lightning.data.ranks import Ranks
 
 _NAMES = ("SIGTERM", "SIGUSR1", "SIGUSR2", "SIGHUP")
+# An exchange costs a fast step dearly, so ranks wait up to this many steps or seconds for the next.
+MOST_STEPS, MOST_SECONDS = 10, 0.5
 
 
 class HeldSignals:
@@ -23,6 +26,7 @@ class HeldSignals:
         self.ranks = ranks
         self.numbers = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
         self.received: set[int] = set()
+        self.waited, self.wait, self.since = 0, 1, time.monotonic()
         self.handlers: dict[int, Any] = {}
         if threading.current_thread() is threading.main_thread():
             for number in self.numbers:
@@ -32,11 +36,21 @@ class HeldSignals:
     def _hold(self, number: int, frame: FrameType | None) -> None:
         self.received.add(number)
 
+    def after_step(self, *, last: bool) -> None:
+        """Deliver if it is time, or if this step is the `last` of an epoch."""
+        self.waited += 1
+        if last or self.waited >= self.wait:
+            self.deliver()
+
     def deliver(self) -> None:
         """Call the handlers of the signals that any rank has received. All ranks call this."""
         counts = [float(number in self.received) for number in self.numbers]
         if self.ranks.size > 1:
-            counts = self.ranks.sum(torch.tensor(counts, device=self.ranks.device)).tolist()
+            pace = (time.monotonic() - self.since) / max(self.waited, 1) / self.ranks.size
+            sums = self.ranks.sum(torch.tensor([*counts, pace], device=self.ranks.device))
+            *counts, pace = sums.tolist()
+            self.wait = min(MOST_STEPS, int(MOST_SECONDS / max(pace, 1e-9)))
+        self.waited, self.since = 0, time.monotonic()
         for number, count in zip(self.numbers, counts, strict=True):
             if count and number in self.handlers:
                 self.handlers[number](number, None)

@@ -49,7 +49,7 @@ class Supervisor(Callback):
         if at_limit or trainer.should_stop:
             engine.preview()
         if self.signals:
-            self.signals.deliver()
+            self.signals.after_step(last=trainer.is_last_batch)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self.signals:

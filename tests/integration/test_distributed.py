@@ -125,7 +125,8 @@ def test_unequal_shards_are_refused(ranks):
 def test_a_signal_to_one_rank_in_mid_step_saves_a_fit_that_resumes_exactly(
     ranks, folder, name, signal
 ):
-    assert torch.load(folder / signal / "fit.ckpt")["smm_lightning"]["progress"]["steps"] == 56
+    progress = torch.load(folder / signal / "fit.ckpt")["smm_lightning"]["progress"]
+    assert 56 <= progress["steps"] < 66
     assert torch.equal(ranks[0][name], ranks[0]["requeued"])
 
 
