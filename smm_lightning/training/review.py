@@ -28,6 +28,8 @@ POOLED_SIGNIFICANT = 2.3
 PROGRESS = 0.035
 # Noise of less than this share of var y is not worth resolving.
 LEAST_NOISE = 0.15
+# The moments alone take this many times longer than least squares to show what many rows reveal.
+MOMENT_SLOWNESS = 10
 # Under a Trainer's limit, the control phase takes at most this share of the fit.
 CONTROL_SHARE = 0.4
 
@@ -257,7 +259,8 @@ class Reviewer:
         # On the moments, a network improves by fits and starts.
         slow = self.phase in ("blend", "moments") and not self.plan.parametric
         least = self.schedule.patience * (2 if slow else 1)
-        return max(least, self.schedule.long_patience, (step - self.standing.started_at) / 3)
+        for_rows = self.schedule.long_patience * (MOMENT_SLOWNESS if self.phase == "moments" else 1)
+        return max(least, for_rows, (step - self.standing.started_at) / 3)
 
     def _is_quiet(self, step: int, share: float) -> bool:
         """Whether this share of the patience has passed without progress."""

@@ -33,7 +33,7 @@ class Schedule:
         selects: Whether later weights can be worse, so that candidates must be compared.
         tolerance: Without comparisons, a move of this many standard errors counts as progress.
         prefers_later: Whether later weights win unless they are worse by a gain that counts.
-        long_patience: The least patience outside the test phase, if the rows ask for more.
+        long_patience: The least patience outside the test phase, which grows with the rows.
         warms_up: Whether the fit starts with a fading share of least squares.
     """
 
