@@ -267,8 +267,7 @@ class Reviewer:
         return self.standing.progress_at <= step - share * self._patience(step)
 
     def _is_ripe(self, step: int) -> bool:
-        warm = self.schedule.warm_up(step) <= self.plan.rows**-0.5
-        return warm and self.standing.verdict != "untested"
+        return self.schedule.is_warm(step) and self.standing.verdict != "untested"
 
     def has_converged(self, step: int) -> bool:
         """Whether the estimate has stopped moving."""

@@ -16,8 +16,9 @@ GAME_PATIENCE, KERNEL_PATIENCE = 10, 5
 SCORED_BATCHES, LEAST_SCORED = 16, 2048
 # However costly they are, a fit with a limit gets about this many.
 LEAST_REVIEWS = 8
-# A wide treatment starts with this share of least squares, which halves in this many steps.
-WARM_UP_SHARE, WARM_UP_HALF_LIFE = 0.3, 500
+# A wide treatment starts with this share of least squares, which halves in this many steps. The
+# fit may end below the last share: long after it, the model drifts where z cannot see.
+WARM_UP_SHARE, WARM_UP_HALF_LIFE, FADED = 0.3, 500, 0.02
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,9 @@ class Schedule:
     def affordable_rows(self, step: int) -> int:
         """Return how many rows may be read for work that is done only a few times in a fit."""
         return max(step * self.rows, self.scored_rows)
+
+    def is_warm(self, step: int) -> bool:
+        return self.warm_up(step) < FADED
 
     def warm_up(self, step: int) -> float:
         """Return the share of least squares, without which moments cannot teach wide features."""

@@ -21,6 +21,9 @@ from smm_lightning.preparation.moment import ModelMoment
 
 # Draws of t for each held-out row.
 DRAWS = 6
+# The violation is blind to errors that the instruments cannot see, but ψ grows with them. So on
+# a wide treatment, doubling its mean square costs this many degrees of freedom.
+SIZE_PENALTY = 8.0
 
 
 class Residuals(NamedTuple):
@@ -63,6 +66,7 @@ class HeldOutRows:
         self.moment, self.batch, self.weight, self.ranks = moment, batch, batch.shares(), ranks
         self.rows = rows = plan.convert(batch, training=training)
         self.controls = orthonormal(rows.controls[:, : len(batch) // 3], self.weight)
+        self.wide = plan.wide and not plan.parametric and moment.settings.estimator.instrumented
         self.draws: list[Batch] = []
         if law:
             uniforms = (even_uniforms(law, rows.u, index, DRAWS) for index in range(DRAWS))
@@ -98,10 +102,18 @@ class HeldOutRows:
 
     def violation(self, fit: Residuals) -> float:
         """Return ‖Pψ‖². With a law only its changes can be estimated, and mean ψ² stands in."""
-        return self.mean(fit.psi, fit.psi if self.draws else fit.projection).value
+        value = self.mean(fit.psi, fit.psi if self.draws else fit.projection).value
+        if not self.wide:
+            return value
+        # With many features the score is noisy, and a network would chase it below zero.
+        noise = self.mean(fit.psi, self.batch.unit_shares()[:, None] * fit.psi).value
+        return max(value, 0.0) + SIZE_PENALTY * noise
 
     def violation_change(self, new: Residuals, old: Residuals) -> Mean:
-        return self.mean(new.psi + old.psi, new.projection - old.projection)
+        change = self.mean(new.psi + old.psi, new.projection - old.projection)
+        if self.wide:
+            return change._replace(value=self.violation(new) - self.violation(old))
+        return change
 
     def squares_change(self, new: Residuals, old: Residuals, control: Tensor) -> Mean:
         """Return the change in mean (ψ − control)²."""
