@@ -136,6 +136,7 @@ def test_a_later_format_is_refused():
         (SMMLitModule, "neural-v1", 0.567017),
         (KernelSMMLitModule, "kernel-v1", 2.963099),
         (SMMLitModule, "neural-v2", 0.557331),
+        (SMMLitModule, "neural-v3", 1.412592),
     ],
 )
 def test_released_checkpoints_load_and_resume(kind, name, prediction):
