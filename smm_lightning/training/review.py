@@ -24,6 +24,8 @@ from smm_lightning.training.weights import Weights
 SIGNIFICANT, LARGE_BREACH = 3.0, 0.2
 # The pooled z-score is taken once and is conservative, so it needs less.
 POOLED_SIGNIFICANT = 2.3
+# The moments cannot resolve a violation of less than this share of mean ψ², however many the rows.
+LEAST_BREACH = 1e-3
 # A gain is progress if it exceeds this times mean ψ² / ∛n, as the error that remains falls so.
 PROGRESS = 0.035
 # Noise of less than this share of var y is not worth resolving.
@@ -157,7 +159,9 @@ class Reviewer:
         """Reject g if held-out rows confirm the way in which the moments have moved its fit."""
         standing = self.standing
         breach = self.held_out.misfit_toward(candidate, self._best_residuals())
-        if breach > SIGNIFICANT or (breach > 0 and standing.pooled_breach > POOLED_SIGNIFICANT):
+        # A z-score of s on m rows stands for a violation of s²/m.
+        needed = max(SIGNIFICANT, (LEAST_BREACH * len(self.held_out.batch)) ** 0.5)
+        if breach > needed or (breach > 0 and standing.pooled_breach > POOLED_SIGNIFICANT):
             self.standing.enter("blend", step)
             standing.verdict = "unreplaced"
         else:

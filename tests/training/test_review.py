@@ -13,6 +13,7 @@ from smm_lightning.data.batch import as_batch
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.maths.variance import z_score_of_sum
 from smm_lightning.preparation.basis import kernel_basis
+from smm_lightning.training.control_function import ControlFunction
 from smm_lightning.training.score import HeldOutRows
 
 
@@ -103,3 +104,12 @@ def test_reviews_of_a_large_sample_keep_to_the_budget_of_small_batches():
     module = SMMLitModule(Counting(*mlp(1, 8, 1)), control_variate=False)
     fit(module, data, callbacks=[Reviews()], max_steps=2100, check_val_every_n_epoch=10**6)
     assert 0.5 < Counting.rows / (2100 * 64) < 1.1
+
+
+@pytest.mark.parametrize(("rows", "stands"), [(2000, False), (30_000, True)])
+def test_a_breach_counts_only_if_the_moments_could_resolve_it(rows, stands, monkeypatch):
+    monkeypatch.setattr(HeldOutRows, "misfit_toward", lambda *_: 4.0)
+    monkeypatch.setattr(ControlFunction, "pooled_breach", lambda *_: 0.0)
+    data = datamodule(2000, batch_size=2000, val_data=confounded(rows, seed=1))
+    module = fit(SMMLitModule(mlp(1, 8, 1)), data, max_steps=100, check_val_every_n_epoch=10**6)
+    assert (module.record.verdict == "accepted") == stands
