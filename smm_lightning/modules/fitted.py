@@ -97,9 +97,12 @@ class FittedModule(LightningModule):
         caller = replace(self.caller(), network=network, dtype=dtype_of(network))
         return ModelMoment(caller, self.moment_fn, self.plan, settings)
 
-    @torch.compiler.disable
     def forward(self, t: Any, x: Any = None) -> Tensor:
         """Predict f(t), or f(t, x), on the outcome's scale. Frames are encoded as in training."""
+        return self._predict(t, x)
+
+    @torch.compiler.disable
+    def _predict(self, t: Any, x: Any) -> Tensor:
         t, x = encode_inputs(self.encoders, t, x)
         t, x = as_rows("t", t).to(self.device), x if x is None else as_field("x", x).to(self.device)
         caller = self.caller()

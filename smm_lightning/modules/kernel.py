@@ -112,8 +112,11 @@ class KernelSMMLitModule(IVModule):
     def _start(self, moment: ModelMoment, data: FitData) -> Stages:
         return Stages(moment, data, replace(self.settings, seed=self.record.seed))
 
-    @torch.compiler.disable
     def training_step(self, batch: Any, batch_idx: int) -> None:
+        self._step(batch_idx)
+
+    @torch.compiler.disable
+    def _step(self, batch_idx: int) -> None:
         trainer = self.trainer
         private.count_batch(trainer)
         due = flags.ends_epoch(trainer, batch_idx) or trainer.global_step == trainer.max_steps

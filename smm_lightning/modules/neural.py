@@ -263,9 +263,13 @@ class SMMLitModule(IVModule):
             adversary.caller.autocast = autocast or adversary.caller.autocast
         return Game(moment, data, adversary, players, autocast)
 
-    # Compiling the whole module leaves this step alone. A compiled network stays compiled.
-    @torch.compiler.disable
     def training_step(self, batch: Any, batch_idx: int) -> torch.Tensor | None:
+        return self._step(batch, batch_idx)
+
+    # Compiling the whole module leaves this step alone. A compiled network stays compiled.
+    # On `training_step` itself, torch 2.6 would unbind the decorated method.
+    @torch.compiler.disable
+    def _step(self, batch: Any, batch_idx: int) -> torch.Tensor | None:
         trainer, rows = self.trainer, self._training_rows(batch, batch_idx)
         with self._stepping():
             terms = self.engine.play(rows, batch, last=flags.ends_epoch(trainer, batch_idx))
