@@ -1,6 +1,6 @@
 """A loader that indexes whole batches, and shards itself over ranks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,12 +14,12 @@ from smm_lightning.data.table import Table
 
 @dataclass
 class Subset:
-    """The rows of a table at positions `start` to `stop` of an optional shuffle."""
+    """The rows of a table at positions `start` to `stop` of an optional order."""
 
     table: Table | StoredTable
     start: int
     stop: int
-    order: Permutation | None = None
+    order: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __len__(self) -> int:
         return self.stop - self.start

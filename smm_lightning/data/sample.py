@@ -29,6 +29,11 @@ class Sample:
     batch_rows: int = 1
 
 
+def sample_size(width: int) -> int:
+    """Return how many rows of this many values a sample holds."""
+    return min(SAMPLE_ROWS, max(SAMPLE_VALUES // width, 256))
+
+
 class _Reservoir:
     """Keeps the rows with the smallest keys."""
 
@@ -39,7 +44,7 @@ class _Reservoir:
 
     def add(self, batch: Batch, keys: torch.Tensor) -> None:
         if len(batch):
-            self.limit = min(SAMPLE_ROWS, max(SAMPLE_VALUES // batch.width(), 256))
+            self.limit = sample_size(batch.width())
             self.batches.append(batch)
             self.keys.append(keys.to(batch.t.device))
             self.rows += len(batch)
@@ -105,7 +110,7 @@ def draw_sample(
         )
     if not (draw := reservoir.drawn()) or not len(kept := draw[0].counted()):
         return None
-    kept = replace(kept, f_true=None, cluster=None)
+    kept = replace(kept, f_true=None)
     columns = kept.tensors()
     order = canonical_order(*(columns[name] for name in "zxty" if name in columns))
     return Sample(kept[order], all(ends) and len(draw[0]) == sum(rows), sum(rows), batch_rows)

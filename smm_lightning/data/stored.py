@@ -131,12 +131,16 @@ class StoredTable:
             name: as_tensor(name, np.array(values, order="C")) for name, values in arrays.items()
         }
 
+    def _field(self, name: str, rows: np.ndarray) -> np.ndarray:
+        blocks = np.array_split(rows, len(rows) // 2**16 + 1)
+        return np.concatenate([self._records(block)[name].copy() for block in blocks])
+
+    def cluster_labels(self) -> np.ndarray:
+        return self._field("cluster", np.arange(self.rows))
+
     def places(self, rows: np.ndarray) -> tuple[np.ndarray, int]:
         """Return where rows stood in the files, and how many rows those have."""
-        blocks = np.array_split(rows, len(rows) // 2**16 + 1)
-        return np.concatenate(
-            [self._records(block)["place"].copy() for block in blocks]
-        ), self.total
+        return self._field("place", rows), self.total
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Return the shape of a row of each role."""

@@ -118,6 +118,12 @@ class Stream:
             self.loader.dataset
         )
 
+    def has_table_of(self, other: "Stream | None") -> bool:
+        """Whether both streams were split off one table."""
+        ours, theirs = self.loader, other and other.loader
+        split = isinstance(ours, RowLoader) and isinstance(theirs, RowLoader)
+        return split and ours.rows.table is theirs.rows.table  # type: ignore[union-attr]
+
     def __iter__(self) -> Iterator[Batch]:
         if self.rows is not None:
             return self._by_index(len(self.rows), None)

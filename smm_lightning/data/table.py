@@ -1,5 +1,6 @@
 """Checked columns of data, which may be far larger than memory."""
 
+import hashlib
 import mmap
 import warnings
 from collections.abc import Iterator, Mapping
@@ -16,6 +17,13 @@ from smm_lightning.data.values import ValueScan, constant_error
 _SCAN_VALUES = 2**21
 
 
+def _code(label: str) -> int:
+    """Return a number that float64 holds exactly, and that the label has in any other table too."""
+    return int.from_bytes(
+        hashlib.blake2b(label.encode(errors="replace"), digest_size=6).digest(), "big"
+    )
+
+
 def _as_array(name: str, value: Any) -> np.ndarray:
     if isinstance(value, Tensor):
         value = value.detach().cpu()
@@ -27,7 +35,8 @@ def _as_array(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} must have one entry per row, got the single value {value!r}.")
     if name == "cluster" and array.dtype.kind not in "iu":
         labels = array.ravel().tolist()
-        codes = np.unique([str(label) for label in labels], return_inverse=True)[1]
+        texts, index = np.unique([str(label) for label in labels], return_inverse=True)
+        codes = np.array([_code(text) for text in texts])[index]
         missing = [label is None or label != label for label in labels]
         return np.where(missing, np.nan, codes).reshape(array.shape)
     if array.dtype.kind == "O" and not any(isinstance(v, str | bytes) for v in array.flat):
@@ -145,6 +154,10 @@ class Table:
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Return the shape of a row of each array."""
         return {name: array.shape[1:] for name, array in self.arrays.items()}
+
+    def cluster_labels(self) -> np.ndarray:
+        labels = self.arrays["cluster"]
+        return labels if self.kept is None else labels[self.kept]
 
     def count_by_weight(self) -> None:
         """Take the weights for counts of equal units."""

@@ -102,7 +102,7 @@ def _stream(module: Any, loader: Any, seed: int, *, training: bool) -> Stream:
 
 def read_fit_data(module: Any, seed: int) -> FitData:
     """Sample the training and validation rows of a module's Trainer."""
-    trainer, validation = module.trainer, None
+    trainer, held_out, validation = module.trainer, None, None
     (train_loader, val_loader), brief = private.fit_loaders(trainer), flags.is_dev_run(trainer)
     train, most = _stream(module, train_loader, seed, training=True), BRIEF_ROWS if brief else None
     sample = draw_sample(train, "the training data", in_step=True, most=most)
@@ -113,7 +113,9 @@ def read_fit_data(module: Any, seed: int) -> FitData:
         validation = draw_sample(held_out, "the validation data", most=most)
     cache = {} if module.shared_cache is None else module.shared_cache
     shown = trainer.progress_bar_callback is not None and trainer.is_global_zero
-    return FitData(train, sample, validation, train.ranks, cache, brief=brief, shows_progress=shown)
+    data = FitData(train, sample, validation, train.ranks, cache, brief=brief, shows_progress=shown)
+    data.split_here = train.has_table_of(held_out)
+    return data
 
 
 def _profile(rows: Batch, units: Units) -> tuple[Tensor, Tensor]:

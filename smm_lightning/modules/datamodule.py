@@ -10,9 +10,9 @@ from torch import Tensor
 
 from smm_lightning.data import frames
 from smm_lightning.data.loader import RowLoader, Subset
-from smm_lightning.data.permutation import Permutation
 from smm_lightning.data.roles import Names, Roles, as_names
 from smm_lightning.data.source import FileSource
+from smm_lightning.data.splitting import split
 from smm_lightning.data.stored import StoredTable
 from smm_lightning.data.table import Table
 from smm_lightning.errors import check_count
@@ -34,9 +34,10 @@ class IVDataModule(LightningDataModule):
         frequency_weights: The weights count equal units instead, as in collapsed data. No rows are
             then held out, unless `val_data` is given.
         f_true: The noise-free f₀(t) of a simulation. It is used for reporting only.
-        cluster: One or two group labels for each row, for clustered standard errors in `summarize`.
+        cluster: One or two group labels for each row. Clusters are held out whole, and a fit's
+            tests and errors allow for them.
         batch_size: Rows per batch and device; by default 256, rising to 4096 for large data.
-        val_fraction: Share of the rows held out for validation, unless `val_data` is given.
+        val_fraction: Share of the rows or clusters held out, unless `val_data` is given.
         val_data: Validation rows, as `(t, y, z)`, `(t, y, z, x)` or a mapping.
         test_data: Test rows, in the same forms.
         drop_missing: Drop rows with NaN or infinity, instead of refusing them.
@@ -89,11 +90,7 @@ class IVDataModule(LightningDataModule):
     def _split(
         self, table: Table | StoredTable, val_fraction: float, batch_size: int | None, seed: int
     ) -> None:
-        held_out = min(round(val_fraction * len(table)), len(table) - 1)
-        # A stored table is in a random order already.
-        order = Permutation(len(table), seed) if held_out and isinstance(table, Table) else None
-        self._train = Subset(table, held_out, len(table), order)
-        self._val = Subset(table, 0, held_out, order) if held_out else None
+        self._train, self._val = split(table, val_fraction, seed)
         rows = len(self._train)
         self.batch_size = batch_size or max(256, min(rows // 64, 1024), min(rows // 256, 4096))
         self.seed = seed

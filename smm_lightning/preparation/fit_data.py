@@ -45,6 +45,8 @@ class FitData:
     jacobian: list[Any] = field(default_factory=list)
     # The user's `ExtraLoss`, if any.
     extra: Any = None
+    # Whether the package has split the validation rows off, and the user has not kept them apart.
+    split_here: bool = False
 
     @property
     def rows_per_call(self) -> int:

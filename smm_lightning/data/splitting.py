@@ -1,0 +1,46 @@
+"""Splitting a table into training and validation rows."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from smm_lightning.data.batch import as_batch
+from smm_lightning.data.clusters import split_column
+from smm_lightning.data.loader import Subset
+from smm_lightning.data.permutation import Permutation
+from smm_lightning.data.sample import sample_size
+from smm_lightning.data.stored import StoredTable
+from smm_lightning.data.table import Table
+
+
+def _cluster_labels(table: Table | StoredTable) -> np.ndarray | None:
+    """Return the labels of the clusters that must stay whole, if there are such."""
+    if "cluster" not in table.shapes():
+        return None
+    width = as_batch(table.take(np.arange(1))).width()
+    examined = np.arange(min(len(table), sample_size(width)))
+    column = split_column(as_batch(table.take(Permutation(len(table), 0, run=table.run)(examined))))
+    return None if column is None else table.cluster_labels().reshape(len(table), -1)[:, column]
+
+
+def _by_cluster(labels: np.ndarray, fraction: float, seed: int) -> tuple[np.ndarray, int]:
+    """Return the rows of a share of the clusters followed by the others, and their number."""
+    clusters = np.unique(labels)
+    count = np.clip(round(fraction * len(clusters)), 1, len(clusters) - 1)
+    held = np.isin(labels, clusters[Permutation(len(clusters), seed)(np.arange(count))])
+    return np.argsort(~held, kind="stable"), int(held.sum())
+
+
+def split(table: Table | StoredTable, fraction: float, seed: int) -> tuple[Subset, Subset | None]:
+    """Return the training rows, and the validation rows if there are any."""
+    count = min(round(fraction * len(table)), len(table) - 1)
+    if not count:
+        return Subset(table, 0, len(table)), None
+    order: Callable[[np.ndarray], np.ndarray] | None
+    if (labels := _cluster_labels(table)) is not None:
+        rows, count = _by_cluster(labels, fraction, seed)
+        order = rows.take
+    else:
+        # A stored table is in a random order already.
+        order = Permutation(len(table), seed) if isinstance(table, Table) else None
+    return Subset(table, count, len(table), order), Subset(table, 0, count, order)
