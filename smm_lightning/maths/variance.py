@@ -18,9 +18,30 @@ def covariance(scores: Tensor, cluster: Tensor | None, count: Tensor | None = No
         both = cluster.unique(dim=0, return_inverse=True)[1]
         first, second, shared = (covariance(scores, c) for c in (*cluster.unbind(1), both))
         return first + second - shared
-    labels, index = cluster.unique(return_inverse=True)
-    sums = scores.new_zeros(len(labels), scores.shape[1]).index_add_(0, index, scores)
+    sums = cluster_sums(scores, cluster)
     return sums.T @ sums
+
+
+def cluster_sums(scores: Tensor, labels: Tensor | None) -> Tensor:
+    """Return the scores' sums within each cluster. Without labels, each row is its own."""
+    if labels is None:
+        return scores
+    found, index = labels.unique(return_inverse=True)
+    return scores.new_zeros(len(found), *scores.shape[1:]).index_add_(0, index, scores)
+
+
+def design_effect(scores: Tensor, labels: Tensor | None) -> float:
+    """Return how many times clusters raise the variance of these scores' sums, if they do."""
+    clustered = cluster_sums(scores, labels).square().sum()
+    return max(float(clustered / scores.square().sum().clamp_min(1e-300)), 1.0)
+
+
+def pair_sum(scores: Tensor, labels: Tensor | None) -> tuple[float, float]:
+    """Return Σ sᵢᵀsⱼ over pairs from different clusters, and its error at a mean of zero."""
+    sums = cluster_sums(scores, labels)
+    own = sums.square().sum(1)
+    variance = 2 * ((sums.T @ sums).square().sum() - own.square().sum())
+    return float(sums.sum(0).square().sum() - own.sum()), float(variance.clamp_min(0).sqrt())
 
 
 def z_score_of_sum(total: Tensor, covariance: Tensor) -> Tensor:

@@ -1,0 +1,81 @@
+"""Curves in one column, as features whose coefficients are alike a priori."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding, pad
+
+from smm_lightning.maths.kernels import spread
+from smm_lightning.maths.linalg import cross, partial_out, with_constant
+
+# A curve has knots at this many quantiles, and as many again at even distances.
+KNOTS = 24
+# The distance over which a smooth curve keeps its course, in standard deviations.
+LENGTH = 2.0
+
+
+def interpolate(knots: Tensor, tables: Tensor, places: Tensor) -> Tensor:
+    """Evaluate c sets of piecewise linear functions, which are flat beyond their knots.
+
+    The shapes are (c, knots), (c, knots, functions) and (c, n), and the result's (c, n, functions).
+    """
+    above = torch.searchsorted(knots, places.contiguous()).clamp_(1, knots.shape[1] - 1)
+    low, high = knots.gather(1, above - 1), knots.gather(1, above)
+    share = ((places - low) / (high - low).clamp_min_(1e-30)).clamp_(0, 1)
+    above += knots.shape[1] * torch.arange(len(knots), device=knots.device)[:, None]
+    rows = tables.flatten(0, 1)
+    return embedding(above - 1, rows).lerp_(embedding(above, rows), share[:, :, None])
+
+
+def bendable(columns: Tensor, most: int | None = None) -> Tensor:
+    """Return the places of up to `most` columns that take more than two values."""
+    places = ((spread(columns).sort(0).values.diff(dim=0) > 1e-9).sum(0) > 1).nonzero()[:, 0]
+    return spread(places, most or len(places))
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Functions of one column, given by their values at knots."""
+
+    knots: Tensor
+    table: Tensor
+
+    def __call__(self, column: Tensor) -> Tensor:
+        return interpolate(self.knots[None], self.table[None], column[None])[0]
+
+
+def _smooth(knots: Tensor, ranks: Tensor) -> Tensor:
+    """Matérn's kernel of order 5/2, on values whose far tails are drawn in."""
+    places = 3 * (knots / 3).asinh()
+    gaps = (places - places[:, None]).abs() * 5**0.5 / LENGTH
+    return (1 + gaps + gaps.square() / 3) * (-gaps).exp()
+
+
+def _rough(knots: Tensor, ranks: Tensor) -> Tensor:
+    """Brownian motion on the ranks."""
+    return ranks.minimum(ranks[:, None])
+
+
+# Each shape's covariance, and how many of its leading functions are kept.
+SHAPES = {"smooth": (_smooth, 8), "rough": (_rough, 24)}
+
+
+def curves(column: Tensor, shape: str) -> Curves:
+    """Return the leading functions of a random curve in a standardised column, less its line.
+
+    Their variances add up to one. A column of few values is padded with functions that are zero.
+    """
+    ordered, (kernel, count) = column.sort().values.contiguous(), SHAPES[shape]
+    steps = torch.linspace(0, 1, KNOTS + 1, dtype=column.dtype, device=column.device)
+    even = ordered[0].lerp(ordered[-1], steps[1:-1])
+    places = torch.cat([(steps * (len(ordered) - 1)).long(), torch.searchsorted(ordered, even)])
+    knots = ordered[places].unique()
+    ends = torch.searchsorted(ordered, (knots[1:] + knots[:-1]) / 2).to(column) / len(ordered)
+    ends = torch.cat([steps[:1], ends, steps[-1:]])
+    weight, ranks = ends.diff(), (ends[1:] + ends[:-1]) / 2
+    values, axes = torch.linalg.eigh(kernel(knots, ranks))
+    bends = partial_out(axes * values.clamp_min(0).sqrt(), with_constant(knots[:, None]), weight)
+    values, axes = torch.linalg.eigh(cross(bends, bends, weight))
+    table = bends @ axes.flip(1)[:, :count] / values.sum().clamp_min(1e-12).sqrt()
+    return Curves(knots, pad(table, (0, count - table.shape[1])))
