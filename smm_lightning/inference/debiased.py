@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch, concatenate
+from smm_lightning.data.clusters import cluster_labels
 from smm_lightning.inference.sample import Part
 from smm_lightning.inference.sieve import Sieve
 from smm_lightning.maths.derivatives import gradients
@@ -63,9 +64,9 @@ def _with_law(moment: ModelMoment, rows: Batch) -> Plan:
     plan, units, rows = moment.plan, moment.plan.units, rows.some(2**15)
     if plan.law is None:
         columns = units.instruments(rows), units.treatments(rows)
-        plan = replace(
-            plan, law=learn_law(rows, *columns, units.z_width, lambda fit: fit, lambda: None)
-        )
+        labels = cluster_labels(rows, plan.cluster)
+        law = learn_law(rows, *columns, units.z_width, labels, None, lambda: None)
+        plan = replace(plan, law=law)
     return plan
 
 

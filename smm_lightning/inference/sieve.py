@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.clusters import cluster_labels
 from smm_lightning.data.parts import as_columns
 from smm_lightning.maths.kernels import kernel_map
 from smm_lightning.maths.linalg import flat, principal_axes, with_constant
@@ -48,7 +49,8 @@ class Sieve:
         few, self.usual = sample.some(2048), None
         if sample.x is not None:
             x = self._columns(sample.x)
-            self.usual = fit_predictor(x, means, sample.shares(), 0, lambda: None, sharp=False)[0]
+            labels, weight = cluster_labels(sample, moment.plan.cluster), sample.shares()
+            self.usual = fit_predictor(x, means, weight, 0, lambda: None, labels, sharp=False)[0]
             self.x_axes = _leading(self._columns(few.x), few.shares())
         own = self._model(few.t, few.x)[:, self.outcomes :]
         self.own_axes = _leading(own, few.shares())

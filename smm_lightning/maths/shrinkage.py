@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.maths.linalg import cross
+from smm_lightning.maths.variance import design_effect
 
 
 class Ridge(NamedTuple):
@@ -29,12 +30,21 @@ def ridge_from_moments(gram: Tensor, loadings: Tensor, square: Tensor, rows: flo
     return Ridge(axes @ (loadings / values[:, None]), axes / values.sqrt(), float(evidence.max()))
 
 
-def ridge(target: Tensor, columns: Tensor, weight: Tensor) -> tuple[Tensor, Ridge]:
-    """Return the intercept and the fit, for weights that sum to one."""
+def ridge(
+    target: Tensor, columns: Tensor, weight: Tensor, labels: Tensor | None = None
+) -> tuple[Tensor, Ridge]:
+    """Return the intercept and the fit, for weights that sum to one, and any clusters' labels."""
     level, centre = weight @ target, weight @ columns
     target, columns = target - level, columns - centre
     moments = cross(columns, columns, weight), cross(columns, target, weight)
-    fit = ridge_from_moments(*moments, weight @ target.square(), effective_rows(weight))
+    rows = effective_rows(weight)
+    fit = ridge_from_moments(*moments, weight @ target.square(), rows)
+    if labels is not None:
+        residual = (target - columns @ fit.coefficients).sum(1)
+        rows /= design_effect((weight * residual)[:, None] * columns, labels)
+        fit = fit._replace(
+            evidence=ridge_from_moments(*moments, weight @ target.square(), rows).evidence
+        )
     return level - centre @ fit.coefficients, fit
 
 

@@ -160,17 +160,22 @@ def learn_law(
     u: Tensor,
     t: Tensor,
     z_width: int,
-    refine: Callable[[Predictor], Predictor],
+    labels: Tensor | None,
+    refine: Callable[[Predictor], Predictor] | None,
     on_progress: Callable[[], Any] | None,
 ) -> Law:
-    """Learn the law from rows with the standardised u and t. `refine` corrects μ on more rows."""
+    """Learn the law from rows with the standardised u and t, and the `labels` of their clusters.
+
+    `refine` corrects μ on more rows. A network goes on learning from them, and curves would not.
+    """
     u, weight = narrowed(u, z_width), rows.shares()
     own, narrow = weight[:, None] * len(u), min(z_width, MAX_COLUMNS)
-    mean = refine(fit_predictor(u, t, weight, narrow, on_progress, sharp=True)[0])
+    mean = fit_predictor(u, t, weight, narrow, on_progress, labels, sharp=True, bent=not refine)[0]
+    mean = refine(mean) if refine else mean
     residual = _given(mean, None, t.new_ones(()), u, t, own).v
     size = (weight @ residual.abs()).clamp_min(1e-3)
     varying, evidence = fit_predictor(
-        u, residual.abs() / size, weight, narrow, on_progress, sharp=False
+        u, residual.abs() / size, weight, narrow, on_progress, labels, sharp=False
     )
     scale = varying if evidence > MIN_EVIDENCE else None
     given = _given(mean, scale, size, u, t, own)
@@ -182,10 +187,9 @@ def learn_law(
     mix = torch.eye(curves.shape[1]).to(v)
     mix[:axes, axes:] = -cross(v, curves[:, axes:], weight)
     white = Projection.of(curves @ mix, weight)
-    matched = bool(axes) and ridge(white(curves @ mix), centres, weight)[1].evidence > MIN_EVIDENCE
-    level = -weight @ curves @ mix
+    shift, fit = ridge(white(curves @ mix), centres, weight, labels)
+    matched, level = bool(axes) and fit.evidence > MIN_EVIDENCE, -weight @ curves @ mix
     if matched:
-        shift, fit = ridge(white(curves @ mix), centres, weight)
         back = torch.linalg.pinv(white.axes)
         mix, level = torch.cat([mix, -fit.coefficients @ back]), level - shift @ back
 

@@ -1,6 +1,6 @@
-"""A regression on instruments and covariates of any width: a line, level effects, a network.
+"""A regression on any number of columns: a line, level effects, curves, a network.
 
-Each of the last two parts is kept only if it clearly predicts what the parts before it left.
+Each of the last three parts is kept only if it clearly predicts what the parts before it left.
 """
 
 import math
@@ -16,7 +16,9 @@ from torch.optim.adamw import adamw
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import inverse_root
 from smm_lightning.maths.shrinkage import ridge
+from smm_lightning.maths.variance import cluster_sums
 from smm_lightning.nets import perceptron
+from smm_lightning.preparation.bends import Bends, fit_bends
 
 HIDDEN = (48, 32)
 BATCH, RATE, DECAY = 256, 1.5e-2, 0.03
@@ -48,7 +50,7 @@ class Levels:
 
 @dataclass(frozen=True)
 class Predictor:
-    """constant + [u, hidden(u)] · slopes + level effects.
+    """constant + [u, hidden(u)] · slopes + level effects + curves.
 
     `own` and `centre` give how far a row of the fit moved its own prediction through z.
     """
@@ -59,6 +61,7 @@ class Predictor:
     tables: list[Levels]
     own: Tensor
     centre: Tensor
+    bends: Bends | None = None
 
     def features(self, u: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Return u and the network's features, which are computed in `dtype`."""
@@ -72,7 +75,7 @@ class Predictor:
         for table in self.tables:
             index, known = table.find(u)
             value = value.addcmul(table.effects[index], known)
-        return value
+        return value if self.bends is None else value + self.bends(u)
 
     def leverage(self, u: Tensor) -> Tensor:
         value = torch.addmm(self.centre, u, self.own).square().sum(1, keepdim=True)
@@ -95,7 +98,9 @@ def _hidden(layers: list[Tensor], inputs: Tensor) -> Tensor:
     return F.silu(F.linear(F.silu(F.linear(inputs, *layers[:2])), *layers[2:4]))
 
 
-def _levels(column: int, u: Tensor, residual: Tensor, weight: Tensor) -> Levels | None:
+def _levels(
+    column: int, u: Tensor, residual: Tensor, weight: Tensor, clusters: Tensor | None
+) -> Levels | None:
     """Return a column's level effects, if its values repeat and differ beyond chance."""
     values, index = u[:, column].unique(return_inverse=True)
     rows, levels = len(u), len(values)
@@ -108,6 +113,11 @@ def _levels(column: int, u: Tensor, residual: Tensor, weight: Tensor) -> Levels 
     between = float((totals.square().sum(1) / counts).sum())
     within = (float(weight @ residual.square().sum(1)) - between) / (rows - levels) + 1e-12
     chance = float((sums[:, 1] / counts).sum())
+    if clusters is not None:
+        # Rows of one cluster agree by chance, too.
+        scores = weight[:, None] * residual / counts[index, None].sqrt()
+        cells = cluster_sums(scores, clusters * levels + index)
+        chance = max(chance, float(cells.square().sum()) / within)
     if between / within < chance * (1 + 3 * (2 / levels + 2 / (rows - levels)) ** 0.5) + 6:
         return None
     prior = rows / (between / within - chance)
@@ -115,14 +125,21 @@ def _levels(column: int, u: Tensor, residual: Tensor, weight: Tensor) -> Levels 
 
 
 def _network(
-    u: Tensor, target: Tensor, weight: Tensor, sparsity: float, on_progress: Callable[[], Any]
+    u: Tensor,
+    target: Tensor,
+    weight: Tensor,
+    clusters: Tensor,
+    sparsity: float,
+    on_progress: Callable[[], Any],
 ) -> tuple[float, list[Tensor]]:
-    """Return the least loss on a fifth of the rows and its layers, or none if they did not help."""
+    """Return the least loss on a fifth of the clusters, and the layers if they helped."""
     unit = (weight @ target.square()).mean().sqrt().clamp_min(1e-12)
     rows = [v.float() for v in (u, target / unit, weight * len(u))]
-    order = torch.randperm(len(u), generator=torch.Generator().manual_seed(0)).to(u.device)
-    count = min(len(u) // 5, 4096)
-    held_out, kept = [v[order[:count]] for v in rows], order[count:]
+    total = int(clusters.max()) + 1
+    order = torch.randperm(total, generator=torch.Generator().manual_seed(0)).to(u.device)
+    places, count = order.argsort()[clusters], max(min(total // 5, 4096 * total // len(u)), 1)
+    held, kept = places.argsort(stable=True).tensor_split([int((places < count).sum())])
+    held_out = [v[held] for v in rows]
     network = perceptron((rows[0].shape[1], *HIDDEN, target.shape[1]), nn.SiLU).to(rows[0])
     live: list[Tensor] = list(network.parameters())
     average, means, squares = ([torch.zeros_like(p) for p in live] for _ in range(3))
@@ -163,10 +180,10 @@ def _network(
             best, lowest, found_at = [p.double().clone() for p in average], present, step
         if step - found_at >= max(PATIENCE, step / 3):
             break
-    gain = base - lowest
+    gain = cluster_sums(base - lowest, clusters[held])
     if not best or gain.sum() < 2 * (gain - gain.mean()).norm():
-        return math.inf, []
-    return float(lowest.sum()), [*best[:4], best[4].T * unit]
+        return float(base.sum() * unit**2), []
+    return float(lowest.sum() * unit**2), [*best[:4], best[4].T * unit]
 
 
 @torch.no_grad()
@@ -176,29 +193,40 @@ def fit_predictor(
     weight: Tensor,
     z_width: int,
     on_progress: Callable[[], Any] | None,
+    labels: Tensor | None = None,
     *,
     sharp: bool,
+    bent: bool = True,
 ) -> tuple[Predictor, float]:
     """Return the fit, and its log evidence over a constant, which is infinite if it is curved.
 
     `on_progress` is called as the network trains. Without it, there is no network. `sharp` also
-    tries one with bumps.
+    tries one with bumps, in place of the curves. Without `bent` there are no curves. Rows with the
+    same one of `labels` are no evidence for each other.
     """
-    constant, line = ridge(target, u, weight)
+    alone = torch.arange(len(u), device=u.device)
+    clusters = alone if labels is None else labels.unique(return_inverse=True)[1]
+    constant, line = ridge(target, u, weight, labels)
     residual, tables = target - constant - u @ line.coefficients, []
     for column in spread(torch.arange(u.shape[1]), MAX_CODE_COLUMNS).tolist():
-        if table := _levels(column, u, residual, weight):
+        if table := _levels(column, u, residual, weight, None if labels is None else clusters):
             tables.append(table)
             residual = residual - table.effects[table.find(u)[0]]
-    lowest, layers = (
-        _network(u, residual, weight, SPARSITY, on_progress) if on_progress else (math.inf, [])
-    )
+    unbent = residual
+    if bends := fit_bends(u, line.coefficients, residual, weight, labels) if bent else None:
+        residual = residual - bends(u)
+        shift, rest = ridge(residual, u, weight)
+        residual = residual - shift - u @ rest.coefficients
+    lowest, layers = math.inf, list[Tensor]()
+    if on_progress:
+        lowest, layers = _network(u, residual, weight, clusters, SPARSITY, on_progress)
     if on_progress and sharp and (inputs := _with_bumps(u)) is not u:
-        loss, other = _network(inputs, residual, weight, BUMP_SPARSITY, on_progress)
-        layers = other if loss < lowest else layers
+        loss, other = _network(inputs, unbent, weight, clusters, BUMP_SPARSITY, on_progress)
+        if other and loss < lowest:
+            layers, bends = other, None
     slopes = torch.cat([torch.zeros_like(line.coefficients), *layers[4:]])
-    fit = Predictor(torch.zeros_like(constant), slopes, layers[:4], tables, u, u)
-    if tables or layers:
+    fit = Predictor(torch.zeros_like(constant), slopes, layers[:4], tables, u, u, bends)
+    if curved := bool(tables or bends or layers):
         constant, line = ridge(target - fit(u), u, weight)
     slopes[: u.shape[1]] = line.coefficients
     # The leverage of z given x: a row's pull through x alone is absorbed by the model.
@@ -207,4 +235,4 @@ def fit_predictor(
     own = F.pad(own, (0, z_width - own.shape[1]))
     return replace(
         fit, constant=constant, own=own, centre=-weight @ u @ own
-    ), math.inf if tables or layers else line.evidence
+    ), math.inf if curved else line.evidence

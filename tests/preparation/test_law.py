@@ -111,7 +111,7 @@ def test_the_law_goes_on_learning_beyond_its_sample():
         return u, u[:, :1] + u[:, 1:2].abs() + torch.randn(n, 1), torch.ones(n).double()
 
     (u, t, weight), fresh = block(2000), torch.randn(5000, 6).double()
-    first = fit_predictor(u, t, weight / 2000, 1, lambda: None, sharp=False)[0]
+    first = fit_predictor(u, t, weight / 2000, 1, lambda: None, sharp=False, bent=False)[0]
     with torch.no_grad():
         later = trained_on(first, (block(1000) for _ in range(400)), Ranks())
     errors = [
