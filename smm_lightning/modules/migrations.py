@@ -41,8 +41,12 @@ def _standing(progress: dict[str, Any], verdict: str) -> dict[str, Any]:
 
 
 def _from_version_2(values: dict[str, Any]) -> dict[str, Any]:
-    """Version 2 kept two kinds of standing, and had other names for the law's pool."""
+    """Version 2 kept two kinds of standing, and had other names for the law's pool.
+
+    It took any treatment of more than 16 columns for wide.
+    """
     plan, progress = values["plan"], values["progress"]
+    plan = plan and {**plan, "wide": len(plan["units"]["t_mean"]) > 16}
     if plan and plan.get("law"):
         law = dict(plan["law"])
         law["pool"], law["pool_means"] = law.pop("donors"), law.pop("donor_means")

@@ -15,6 +15,7 @@ from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.parametric import plan_axes
 from smm_lightning.preparation.plan import Plan, Units
+from smm_lightning.preparation.reach import is_wide
 from smm_lightning.preparation.settings import Settings
 from smm_lightning.wrapping.calibration import batch_norms, calibrate
 from smm_lightning.wrapping.calling import LINKS, Caller, MomentFn, apply_moment
@@ -170,7 +171,9 @@ def plan_model(
     plan = Plan(
         units, units.y_scale, round(data.train.total * rows.units() / len(rows)), caller.forms
     )
-    moment = ModelMoment(caller, moment_fn, replace(plan, max_rows=caller.max_rows), settings)
+    wide = data.ranks.first_object(is_wide(rows, units))
+    plan = replace(plan, max_rows=caller.max_rows, wide=wide)
+    moment = ModelMoment(caller, moment_fn, plan, settings)
     examined = rows.some(SPREAD_ROWS) if caller.max_rows else rows
     prediction = moment.predict(examined)
     if not prediction.isfinite().all():

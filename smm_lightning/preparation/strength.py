@@ -17,9 +17,10 @@ from smm_lightning.maths.linalg import (
     principal_axes,
     with_constant,
 )
-from smm_lightning.preparation.plan import MAX_TREATMENTS, Units
+from smm_lightning.maths.shrinkage import soft_steps
+from smm_lightning.preparation.plan import WEAK_F, Units
+from smm_lightning.preparation.reach import is_wide
 
-WEAK_F = 10.0
 _NONLINEAR_FEATURES = 8
 _FEW_VALUES = 4
 
@@ -92,7 +93,7 @@ def instrument_strength(rows: Batch, *, linear: bool, intercept: bool = True) ->
     units, weight = Units.of(rows, standardize=True), rows.shares()
     t, u = units.treatments(rows), units.instruments(rows)
     z, x, columns = u[:, : units.z_width], u[:, units.z_width :], units.z_width
-    if t.shape[1] > MAX_TREATMENTS:
+    if is_wide(rows, units):
         t = t @ torch.linalg.svd(spread(t, 512), full_matrices=False)[2][:4].T
         columns = 1
     if linear and not intercept:
@@ -111,7 +112,9 @@ def instrument_strength(rows: Batch, *, linear: bool, intercept: bool = True) ->
         controls = torch.cat([controls, features(x, min(128, len(x) // 8 + 1))], 1)
     phi = partial_out(features(u, 96), controls, weight)
     phi = phi @ principal_axes(phi, weight, 1e-10)[1][:, :_NONLINEAR_FEATURES]
-    curved = _canonical_f(t, phi, controls, rows, columns)
+    candidates = [phi, soft_steps(z, 3)] if columns <= _NONLINEAR_FEATURES else [phi]
+    tried = (_canonical_f(t, terms, controls, rows, columns) for terms in candidates)
+    curved = max(tried, key=lambda strength: strength.f)
     best = curved if min(found.f, found.robust_f) < WEAK_F and curved.f > found.f else found
     identified = max(found.identified, curved.identified)
     return replace(
