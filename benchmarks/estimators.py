@@ -27,6 +27,15 @@ NEURAL = {
     "Neural-SMM": {},
     "Neural-SMM, no control variate": {"control_variate": False},
 }
+WARNINGS = {
+    "weak": "instrument is weak",
+    "shape": "little more than a slope",
+    "poor": "fit is poor",
+    "behind": "worse than a straight line",
+    "grouped": "name it with cluster=",
+    "unfinished": "has not converged",
+    "untested": "leans on the control function",
+}
 
 
 def mlp(*widths, activation=nn.LeakyReLU):
@@ -65,9 +74,14 @@ def split(design, seed, n=1000, **options):
     return IVDataModule(**train, val_data=val, seed=seed), test
 
 
-def error(module, test):
-    with torch.no_grad():
-        return float((module(test["t"], test.get("x")) - test["f_true"]).square().mean())
+@torch.no_grad()
+def error(predict, test):
+    """Return the mean squared error of f, or in an experiment that of each row's effect."""
+    t, x = test["t"], test.get("x")
+    if "effect" in test:
+        effect = predict(torch.ones_like(t), x) - predict(torch.zeros_like(t), x)
+        return float((effect - test["effect"]).square().mean())
+    return float((predict(t, x) - test["f_true"]).square().mean())
 
 
 def fit_and_score(module, data, test, quick, **options):
@@ -75,10 +89,24 @@ def fit_and_score(module, data, test, quick, **options):
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", FitWarning)
         fit.fit(module, data)
-    figures = {
-        "error": error(module, test),
-        "warned": any(w.category is FitWarning for w in raised),
-    }
+    said = [str(w.message) for w in raised if w.category is FitWarning]
+    figures = {"error": error(module, test), "warned": bool(said)}
+    figures |= {name: any(words in s for s in said) for name, words in WARNINGS.items()}
     if module.plan.controlled:
         figures["control function kept"] = uses_control_function(module.record.verdict)
     return {**figures, "steps": fit.global_step} if isinstance(module, SMMLitModule) else figures
+
+
+def two_stage(rows):
+    """Return linear two-stage least squares on all the rows, as a function of t and x."""
+
+    def columns(first, x):
+        blocks = [first, x, torch.ones(len(first), 1)]
+        return torch.cat([block for block in blocks if block is not None], 1).double()
+
+    def solve(a, b):
+        return torch.linalg.lstsq(a, b.double(), driver="gelsd").solution
+
+    instruments, terms = (columns(rows[role], rows.get("x")) for role in "zt")
+    coefficients = solve(instruments @ solve(instruments, terms), rows["y"])
+    return lambda t, x: columns(t, x) @ coefficients

@@ -1,11 +1,11 @@
-"""The default fit on random designs, against the better of moments alone and least squares.
+"""The default fit on random designs, against the best of three simpler estimates.
 
 A seed is the number of a design.
 """
 
 import statistics
 
-from benchmarks.estimators import build, fit_and_score
+from benchmarks.estimators import build, error, fit_and_score, two_stage
 from benchmarks.harness import run
 from benchmarks.random_designs import RandomDesign
 from benchmarks.stress_designs import model_for
@@ -22,6 +22,7 @@ def measure(row, column, seed, quick):
         fit_and_score(build(method, model_for("", rows)), data, test, quick) for method in METHODS
     )
     errors = {"moments alone": others[0]["error"], "least squares": others[1]["error"]}
+    errors["two-stage"] = error(two_stage(rows), test)
     return {"ratio": default["error"] / min(errors.values()), **default, **errors}
 
 
@@ -34,12 +35,12 @@ def plot(results, ax):
     ratios, warned = zip(*ranked, strict=True)
     ax.scatter(range(len(ranked)), ratios, c=["red" if w else "black" for w in warned])
     ax.set(
-        yscale="log", xlabel="designs; red ones warned", ylabel="error against the better baseline"
+        yscale="log", xlabel="designs; red ones warned", ylabel="error against the best baseline"
     )
 
 
 def main():
-    run("random_draws", __doc__, {("Neural-SMM", "random designs"): 40}, measure, plot)
+    run("random_draws", __doc__, {("Neural-SMM", "random designs"): 60}, measure, plot)
 
 
 if __name__ == "__main__":

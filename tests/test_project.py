@@ -100,6 +100,7 @@ BENCHMARKS = {
     "hyperparameters": "ε = 0.01/",
     "designs": "Neural-SMM/",
     "stress": "items",
+    "ordinary": "villages",
     "random_draws": "",
     "epsilon": "noisy t/0.1",
     "images": "tz",

@@ -1,0 +1,59 @@
+"""Published experiments in which not all comply, and the effect varies with x.
+
+Each maps (rows, seed) to "t", "y", "z", "x", "f_true" and each row's "effect".
+"""
+
+import torch
+
+from benchmarks.stress_designs import Draws, design
+
+
+def _experiment(t, z, x, effect, baseline, noise):
+    return {**design(t.float(), z.float(), baseline + effect * t, noise, x), "effect": effect}
+
+
+def _offered(draw, x, taste):
+    """Half get an offer. Taste raises its uptake, and a few take the treatment without it."""
+    z = draw.uniform() < 0.5
+    chance = torch.where(z, 0.8 * torch.sigmoid(0.4 * x[:, :1] + taste), 0.006)
+    return draw.uniform() < chance, z
+
+
+def econml_driv(n, seed):
+    """The design of EconML's notebook "OrthoIV and DRIV Examples"."""
+    draw = Draws(n, seed)
+    x, taste = draw.normal(10), 5 * draw.uniform()
+    baseline, noise = 5.05 + 5 * (x[:, 3:4] > 0), 2 * taste + 0.1 * draw.uniform() - 5.05
+    return _experiment(*_offered(draw, x, taste), x, 10 * x[:, :1], baseline, noise)
+
+
+def tripadvisor(n, seed):
+    """EconML's simulation of an experiment at TripAdvisor: days visited, traits, and spending."""
+    draw = Draws(n, seed)
+    spending = (3 * draw.normal()).exp().round(decimals=2)
+    x = torch.cat([draw.integers(29, 6), draw.integers(2, 2), draw.integers(3), spending], 1)
+    days, taste = x[:, :1], 10 * draw.uniform() - 5
+    effect = 0.8 + 2.5 * (days > 5) + 5 * (days > 15) + 2.5 * (days > 20) - 3 * x[:, 6:7]
+    noise = 2 * taste + 0.1 * draw.uniform() - 0.05
+    return _experiment(*_offered(draw, x, taste), x, effect, 0.05 + 5 * (days > 0), noise)
+
+
+def grf_iv(n, seed, *, covariates=10, modifiers=2, additive=True):
+    """The stress test of Athey, Tibshirani and Wager's instrumental forest."""
+    draw = Draws(n, seed)
+    x, noise, z = draw.normal(covariates), draw.normal(), draw.uniform() < 2 / 3
+
+    def hinge(columns):
+        return (columns.relu() if additive else columns).sum(1, keepdim=True).relu()
+
+    effect, t = hinge(x[:, :modifiers]), z & (draw.uniform() < noise.sigmoid())
+    baseline = 3 * hinge(x[:, modifiers : modifiers + 2]) - effect / 2
+    return _experiment(t, z, x, effect, baseline, noise)
+
+
+def grf_iv_joint(n, seed):
+    """The same with 20 covariates, where the effect is a hinge in the sum of four."""
+    return grf_iv(n, seed, covariates=20, modifiers=4, additive=False)
+
+
+ROWS = {"econml_driv": 5000, "tripadvisor": 10_000, "grf_iv": 2000, "grf_iv_joint": 2000}
