@@ -18,7 +18,7 @@ from smm_lightning.inference.effects import Query
 from smm_lightning.inference.estimate import Estimate
 from smm_lightning.inference.weak import in_words
 from smm_lightning.maths.derivatives import leaves_inference_mode
-from smm_lightning.preparation.strength import WEAK_F
+from smm_lightning.preparation.plan import WEAK_F
 from smm_lightning.training.verdicts import VERDICTS
 
 

@@ -1,6 +1,7 @@
 """Setting training rows aside when there are no validation rows, whatever the loader.
 
-Rows are recognised by their values, since a loader does not say which rows it serves.
+Rows are recognised by their cluster, or else by their values, since a loader does not say which
+rows it serves.
 """
 
 import torch
@@ -28,16 +29,22 @@ def scrambled(keys: Tensor) -> Tensor:
     return keys
 
 
-def row_keys(rows: Batch, u: Tensor) -> Tensor:
-    return hash_rows(rows.t, rows.y, u)
+def row_keys(rows: Batch, u: Tensor, labels: Tensor | None) -> Tensor:
+    """Return keys that only the rows of one cluster share, or without labels only equal rows."""
+    if labels is None:
+        return hash_rows(rows.t, rows.y, u)
+    return (
+        labels.double().contiguous().view(torch.int64)
+        if labels.is_floating_point()
+        else labels.long()
+    )
 
 
-def choose_keys(keys: Tensor) -> Tensor | None:
-    """Return the sorted keys of a fifth of the rows, or None if rows repeat too often to tell."""
-    if len(keys.unique()) < 0.99 * len(keys):
-        return None
-    return keys[torch.randperm(len(keys))[: len(keys) // SHARE]].sort().values
+def choose_keys(keys: Tensor) -> Tensor:
+    """Return a fifth of the distinct keys, sorted."""
+    distinct = keys.unique()
+    return distinct[torch.randperm(len(distinct))[: len(distinct) // SHARE]].sort().values
 
 
 def is_among(keys: Tensor, chosen: Tensor) -> Tensor:
-    return chosen[torch.searchsorted(chosen, keys).clamp_max_(len(chosen) - 1)] == keys
+    return chosen[torch.searchsorted(chosen, keys.contiguous()).clamp_max_(len(chosen) - 1)] == keys

@@ -4,37 +4,59 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
+from smm_lightning.data.clusters import cluster_labels, split_column
 from smm_lightning.data.sample import Sample
 from smm_lightning.errors import FitWarning
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.preparation.covariates import covariate_space
 from smm_lightning.preparation.fit_data import FitData
-from smm_lightning.preparation.holdout import choose_keys, is_among, row_keys
+from smm_lightning.preparation.grouping import rows_per_independent_row, undeclared_clusters
+from smm_lightning.preparation.holdout import choose_keys, is_among
 from smm_lightning.preparation.law import Law, learn_law, narrowed
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.plan import Plan, agreed
 from smm_lightning.preparation.predictor import Predictor
 from smm_lightning.preparation.refinement import refined, trained_on
-from smm_lightning.preparation.strength import WEAK_F, coarseness, instrument_strength
+from smm_lightning.preparation.strength import coarseness, instrument_strength
 from smm_lightning.wrapping.probing import precise_copy
 
-MIN_ROWS = 200
+MIN_ROWS = 50
 REFINING_ROWS = 2**22
-# With R² the share of t that z explains, n·R² is the first-stage F and n·R⁴ the evidence on a bend.
-MIN_BEND_EVIDENCE = 50.0
+
+
+def _shares_clusters(plan: Plan, data: FitData) -> bool:
+    """Whether the validation rows are of clusters that the fit also trains on."""
+    assert data.validation is not None
+    ours, theirs = (cluster_labels(s.rows, plan.cluster) for s in (data.train, data.validation))
+    if ours is None or theirs is None:
+        return False
+    return bool(torch.isin(theirs.to(ours), ours).double().mean() > 0.01)
 
 
 def _set_aside(plan: Plan, data: FitData) -> Tensor | None:
-    """Move some of the sample to the validation rows, and return their keys."""
+    """Make some of the sample the held-out rows, and return their keys."""
     rows = data.train.rows
-    keys = row_keys(rows, plan.units.instruments(rows))
-    if (chosen := choose_keys(keys)) is not None:
-        held = is_among(keys, chosen)
-        data.validation = Sample(rows[held], True, len(chosen))
-        data.train = replace(data.train, rows=rows[~held])
+    keys = plan.keys(rows, plan.units.instruments(rows))
+    repeated = plan.cluster is None and len(keys.unique()) < 0.99 * len(keys)
+    # Setting aside such rows, or those that count many units, would remove whole cells of the data.
+    if repeated or (plan.cluster is None and rows.frequency_weight is not None):
+        return None
+    chosen = data.ranks.first(choose_keys(keys))
+    held = is_among(keys, chosen)
+    data.validation, data.split_here = Sample(rows[held], True, int(held.sum())), True
+    data.train = replace(data.train, rows=rows[~held])
     return chosen
+
+
+def _plan_clusters(moment: ModelMoment, data: FitData) -> ModelMoment:
+    rows, column = data.train.rows, split_column(data.train.rows)
+    effect = rows_per_independent_row(rows, moment.plan.units, cluster_labels(rows, column))
+    # A sample has only a part of each cluster.
+    effect = 1 + (effect - 1) * max(data.train.total / len(rows), 1)
+    return moment.planned(cluster=column, design_effect=data.ranks.first_object(effect))
 
 
 def _law(plan: Plan, data: FitData) -> Law:
@@ -47,28 +69,24 @@ def _law(plan: Plan, data: FitData) -> Law:
 
     def refine(fit: Predictor) -> Predictor:
         fit = agreed(fit, data.ranks)
-        if data.train.complete or data.brief:
-            return fit
         return refined(trained_on(fit, blocks(), data.ranks), blocks(), len(rows), data.ranks)
 
     with data.progress("Learning the treatment's law") as bar:
         columns = units.instruments(rows), units.treatments(rows)
-        return learn_law(rows, *columns, units.z_width, refine, None if data.brief else bar.update)
+        on_progress, labels = None if data.brief else bar.update, cluster_labels(rows, plan.cluster)
+        more = None if data.train.complete or data.brief else refine
+        return learn_law(rows, *columns, units.z_width, labels, more, on_progress)
 
 
 def _plan_law(moment: ModelMoment, data: FitData) -> ModelMoment:
-    settings, units = moment.settings, moment.plan.units
-    # Setting aside rows that count many units would remove whole cells of the data.
-    if data.validation is None and data.train.rows.frequency_weight is None:
+    settings = moment.settings
+    if data.validation is None or _shares_clusters(moment.plan, data):
         moment = moment.planned(held_out=_set_aside(moment.plan, data))
     if "law" not in data.cache:
         with seeded(settings.seed, data.ranks.device):
             data.cache["law"] = agreed(_law(moment.plan, data), data.ranks)
-    law = data.cache["law"]
-    # Along a direction of t that z does not move, f could trade slopes against the controls.
-    moved = law.explained * moment.plan.rows >= WEAK_F
-    identified = moved and 0 < law.residuals.axes.shape[1] <= units.z_width
-    return moment.planned(law=law, controlled=settings.control_variate and identified)
+    moment = moment.planned(law=data.cache["law"])
+    return moment.planned(controlled=settings.control_variate and moment.plan.identified)
 
 
 def plan_instruments(
@@ -82,9 +100,12 @@ def plan_instruments(
     if not settings.estimator.instrumented:
         return moment
     weakness = data.train.complete and instrument_strength(rows, linear=False).weakness()
-    for doubt in (weakness, not plan.parametric and coarseness(rows)):
+    grouped = undeclared_clusters(rows, plan.units)
+    for doubt in (weakness, not plan.parametric and coarseness(rows), grouped):
         if doubt and data.ranks.rank == 0:
             warnings.warn(doubt, FitWarning, stacklevel=2)
+    if not plan.parametric and rows.cluster is not None:
+        moment = _plan_clusters(moment, data)
     if linear:
         return moment
     if rows.x is not None and not settings.covariates_as_instruments:
@@ -95,20 +116,3 @@ def plan_instruments(
     if wanted and not plan.parametric and not plan.wide and len(rows) >= MIN_ROWS:
         return _plan_law(moment, data)
     return moment
-
-
-def shapelessness(plan: Plan, controlled: bool) -> str | None:
-    """Return a warning if the instruments pin little more than a slope of a curve in t."""
-    law = plan.law
-    if law is None or law.explained**2 * plan.rows >= MIN_BEND_EVIDENCE:
-        return None
-    if (law.support.diff() != 0).sum(1).max() < 2:
-        return None
-    where = " in its weakest direction" * (len(law.support) > 1)
-    source = (
-        "the control function, which is an assumption" if controlled else "the model's own leanings"
-    )
-    return (
-        f"The instruments explain {law.explained:.1%} of the treatment{where}, which on these "
-        f"rows pins little more than a slope. The rest of the shape comes from {source}."
-    )

@@ -8,18 +8,20 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.clusters import cluster_labels
 from smm_lightning.data.parts import Parts, as_columns, widths
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.maths.kernels import KernelMap
 from smm_lightning.maths.linalg import flat, mean_and_scale, with_constant
+from smm_lightning.preparation.bends import Bends
 from smm_lightning.preparation.holdout import is_among, row_keys
 from smm_lightning.preparation.law import Given, Law, Projection
 from smm_lightning.preparation.predictor import Levels, Predictor
 
 T = TypeVar("T")
 
-# A treatment with more columns, such as a picture, has a law that is too rich to learn.
-MAX_TREATMENTS = 16
+# An instrument is weak below this first-stage F.
+WEAK_F = 10.0
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,11 @@ class Plan:
     controlled: bool = False
     # The keys of the training rows that stand in for missing validation rows.
     held_out: Tensor | None = None
+    # The column of `cluster` that rows are held out by, and how many rows then count as one.
+    cluster: int | None = None
+    design_effect: float = 1.0
+    # Whether t is like a picture, whose law is too rich to learn.
+    wide: bool = False
     # Whether ψ is linear in the parameters, and if so whether it can shift by a constant.
     linear: bool = False
     intercept: bool = True
@@ -127,8 +134,20 @@ class Plan:
     raw_inputs: tuple[bool, bool] = (False, False)
 
     @property
-    def wide(self) -> bool:
-        return len(self.units.t_mean) > MAX_TREATMENTS
+    def effective_rows(self) -> float:
+        """How many independent rows would be as informative."""
+        return self.rows / self.design_effect
+
+    @property
+    def identified(self) -> bool:
+        """Whether z moves t in every direction, so that no slope can be traded for a control."""
+        if self.law is None or self.law.explained * self.effective_rows < WEAK_F:
+            return False
+        return 0 < self.law.residuals.axes.shape[1] <= self.units.z_width
+
+    def keys(self, batch: Batch, u: Tensor) -> Tensor:
+        """Return the keys by which rows are held out."""
+        return row_keys(batch, u, cluster_labels(batch, self.cluster))
 
     def to_parameters(self, moves: Tensor) -> Tensor:
         """Turn moves of u, as columns, into moves of θ."""
@@ -149,7 +168,7 @@ class Plan:
         if batch.weight is not None:
             weight = weight / self.units.mean_weight
         if training and self.held_out is not None:
-            weight = weight.masked_fill(is_among(row_keys(batch, u), self.held_out), 0)
+            weight = weight.masked_fill(is_among(self.keys(batch, u), self.held_out), 0)
         if self.law:
             given = self.law.given(
                 u, self.units.treatments(batch), weight[:, None] if training else None, dtype
@@ -166,7 +185,7 @@ class Plan:
 
 _STORED: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Plan, Units, CovariateSpace, KernelMap, Law, Projection, Predictor, Levels)
+    for kind in (Plan, Units, CovariateSpace, KernelMap, Law, Projection, Predictor, Levels, Bends)
 }
 
 

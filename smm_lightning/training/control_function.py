@@ -91,7 +91,9 @@ class ControlFunction:
         rest = (sums[free:, free:] - sums[free:, :free] @ lines) / rows
         square = rest.diagonal()[curved:]
         gram, loadings = rest[:curved, :curved], rest[:curved, curved:]
-        curves = ridge_from_moments(gram, loadings, square, rows).coefficients
+        curves = ridge_from_moments(
+            gram, loadings, square, rows / self.moment.plan.design_effect
+        ).coefficients
         slopes = (lines[:, curved:] - lines[:, :curved] @ curves)[-axes:]
         self.load(self.data.ranks.first(torch.cat([slopes, curves])))
 
@@ -102,9 +104,9 @@ class ControlFunction:
         features are no direction that a fit could have overfitted to, and training on the rows
         only shrinks the score.
         """
-        data, parts = self.data, []
+        data, parts, batches = self.data, [], []
         for sample in filter(None, (data.train, data.validation)):
-            batch = sample.rows.some(count)
+            batches.append(batch := sample.rows.some(count))
             rows = self.moment.plan.convert(batch, training=sample is data.train)
             assert rows.given is not None
             phi = soft_steps(self.law.means(rows.given.mean), 3)
@@ -115,4 +117,6 @@ class ControlFunction:
         weight, controls = weight / weight.sum(), with_constant(controls)
         phi, psi = (partial_out(values, controls, weight) for values in (phi, psi))
         scores = weight[:, None] * (phi[:, :, None] * psi[:, None, :]).flatten(1)
-        return float(data.ranks.first(z_score_of_sum(scores.sum(0), scores.T @ scores)))
+        pairs = zip(batches, scores.split(list(map(len, batches))), strict=True)
+        covariance = torch.stack([batch.covariance(own) for batch, own in pairs]).sum(0)
+        return float(data.ranks.first(z_score_of_sum(scores.sum(0), covariance)))

@@ -25,7 +25,7 @@ def default_optimizer(
     """Return a player's optimistic Adam; `coordinates` precondition a parametric model."""
     parametric = plan.adversary_parametric if adversary else plan.parametric
     # Decay must fade as data accumulates, or it would bias a fit on millions of rows.
-    decay = settings.weight_decay * min(1.0, (5000 / plan.rows) ** 0.5)
+    decay = settings.weight_decay * min(1.0, (5000 / plan.effective_rows) ** 0.5)
     # From a warm start, two parametric players have only noise left to remove.
     polishing = plan.parametric and plan.adversary_parametric and settings.warm_start
     half_life = LR_HALF_LIFE / (10 if polishing else 1)

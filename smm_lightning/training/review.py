@@ -91,7 +91,7 @@ class Reviewer:
         """Return α in α·(ψ − g)²/2. A remnant that shrinks with n holds what z cannot see."""
         if self.phase == "moments":
             return self.schedule.warm_up(step)
-        return 1.0 if self.phase == "control" else self.plan.rows**-0.5
+        return 1.0 if self.phase == "control" else self.plan.effective_rows**-0.5
 
     def is_due(self, step: int) -> bool:
         return step >= self.standing.next_review
@@ -216,7 +216,11 @@ class Reviewer:
 
     def _least_gain(self, fit: Residuals) -> float:
         floor = LEAST_NOISE if self.moment.settings.standardize else 0.0
-        return PROGRESS * max(self.held_out.mean_square(fit.psi), floor) / self.plan.rows ** (1 / 3)
+        return (
+            PROGRESS
+            * max(self.held_out.mean_square(fit.psi), floor)
+            / self.plan.effective_rows ** (1 / 3)
+        )
 
     def _begin_test(self, step: int) -> None:
         assert self.control_function is not None

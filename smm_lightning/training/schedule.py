@@ -92,7 +92,7 @@ def game_schedule(plan: Plan, settings: GameSettings, data: FitData) -> Schedule
         # The game goes on improving in faint directions after the score cannot tell.
         prefers_later=plan.law is not None,
         # More rows reveal fainter features, which take longer to learn.
-        long_patience=0.0 if plan.parametric else plan.rows**0.5,
+        long_patience=0.0 if plan.parametric else plan.effective_rows**0.5,
         warms_up=plan.wide and not plan.parametric and settings.refined and settings.warm_start,
     )
 

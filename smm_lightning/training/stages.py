@@ -251,7 +251,9 @@ class Stages(Loop):
     def _minimise(self, iterations: int) -> float:
         targets, parameters = self._targets(), self.weights.parameters
         start = flatten(parameters).double()
-        rate = 0.0 if self.plan.parametric else self.settings.weight_decay / self.plan.rows
+        rate = (
+            0.0 if self.plan.parametric else self.settings.weight_decay / self.plan.effective_rows
+        )
         rate *= MOMENT_DECAY if self.plan.law and self.reviewer.phase == "moments" else 1
         decay = flatten([start.new_full(p.shape, rate * (p.ndim > 1)) for p in parameters])
 

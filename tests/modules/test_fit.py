@@ -136,7 +136,12 @@ def test_covariates_are_joined_or_passed_apart():
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: SMMLitModule(mlp(1, 8, 1, activation=nn.ReLU), mlp(1, 8, 1), control_variate=False),
+        lambda: SMMLitModule(
+            mlp(1, 8, 1, activation=nn.ReLU),
+            mlp(1, 8, 1),
+            control_variate=False,
+            own_gradient=False,
+        ),
         lambda: KernelSMMLitModule(linear(), bandwidth=1.0, jackknife=False),
     ],
 )
