@@ -21,6 +21,7 @@ ORDER = [
     "estimators",
     "functional",
     "preparation",
+    "floor",
     "training",
     "integration",
     "metrics",

@@ -1,0 +1,1 @@
+"""A sparse two-stage regression, toward which a network leans where the data say little."""

@@ -1,0 +1,43 @@
+"""How much of a network's fit to keep, where it differs from the floor."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# The prior chances that the floor is right as it is, and that the network is. The rest is spread
+# evenly between them.
+FLOOR_PRIOR, NETWORK_PRIOR = 0.8, 0.1
+# A share is ruled out from this many standard errors on.
+REFUTED = 2.5
+
+
+class Evidence(NamedTuple):
+    """What held-out rows say of w in floor + w·(network − floor).
+
+    At the right w, `moment` − w·`slope` has mean zero, with a standard `error`.
+    """
+
+    moment: float
+    slope: float
+    error: float
+
+    def share(self) -> float:
+        """Return the posterior mean of w."""
+        shares = torch.linspace(0, 1, 101, dtype=torch.float64)
+        prior = torch.full_like(shares, (1 - FLOOR_PRIOR - NETWORK_PRIOR) / (len(shares) - 2))
+        prior[0], prior[-1] = FLOOR_PRIOR, NETWORK_PRIOR
+        misfit = (self.moment - shares * max(self.slope, 0.0)) / self.error
+        return float((prior.log() - misfit.square() / 2).softmax(0) @ shares)
+
+    def allows(self, share: float) -> bool:
+        """Whether the rows do not clearly ask for a larger w."""
+        return self.moment - share * self.slope < REFUTED * self.error
+
+
+def local_shares(share: float, variance: Tensor, gap: float) -> Tensor:
+    """Raise the network's share at rows where the floor's variance is large against their `gap`.
+
+    That is the mean square by which the two differ. Held-out rows say little about rare rows.
+    """
+    return share + (1 - share) * variance / (variance + gap).clamp_min(1e-300)
