@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import nn
 
-from smm_lightning.data.loader import RowLoader
 from smm_lightning.data.sample import draw_sample
 from smm_lightning.data.stream import Stream
 from smm_lightning.errors import FitWarning, check_count
@@ -26,11 +25,11 @@ from smm_lightning.inference.sandwich import Sandwich, sandwich
 from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.maths.vectors import flatten
 from smm_lightning.modules.base import IVModule
-from smm_lightning.preparation.instruments import shapelessness
 from smm_lightning.preparation.moment import ModelMoment
+from smm_lightning.preparation.plan import WEAK_F
 from smm_lightning.preparation.rounding import rounding_doubt
-from smm_lightning.preparation.strength import WEAK_F, instrument_strength
-from smm_lightning.training.verdicts import doubt_about, uses_control_function
+from smm_lightning.preparation.strength import instrument_strength
+from smm_lightning.training.verdicts import doubt_about, shapelessness, uses_control_function
 
 __all__ = ["summarize"]
 
@@ -74,15 +73,6 @@ def _parametric(
     return found, pvalue, bool(gap.max() < (0.5 if equations is None or equations.exact else 2.0))
 
 
-def _same_table(train: Stream, validation: Stream | None) -> bool:
-    """Whether the validation rows were split off the data that the training rows are from."""
-    loaders: list[Any] = [train.loader, validation and validation.loader]
-    return (
-        all(isinstance(v, RowLoader) for v in loaders)
-        and loaders[0].rows.table is loaders[1].rows.table
-    )
-
-
 @leaves_inference_mode
 def summarize(
     module: IVModule,
@@ -102,7 +92,7 @@ def summarize(
         module: A fitted `SMMLitModule` or `KernelSMMLitModule`.
         datamodule: The data module, or the training loader, that it was fitted on.
         bootstrap_draws: Take a network's intervals from this many refits, which run when first
-            needed, and not from the debiased score. A treatment of over 16 columns gets 20.
+            needed, and not from the debiased score. A picture as treatment gets 20.
         trainer_options: Arguments for those refits' `Trainer`.
         progress: Show their progress.
     """
@@ -113,7 +103,7 @@ def summarize(
     if part is None:
         raise ValueError("The training data has no rows with a positive weight.")
     rows, other = part.rows, None if plan.parametric else read_part(validation)
-    if other and not _same_table(train, validation):
+    if other and not train.has_table_of(validation):
         other.places = None
     held_out = other.rows if other else None
     parameters = list(moment.caller.network.parameters())
@@ -127,7 +117,7 @@ def summarize(
         None,
         None,
         [],
-        [doubt_about(verdict), shapelessness(plan, uses_control_function(verdict))],
+        [doubt_about(verdict), shapelessness(moment, rows, verdict)],
     )
     if plan.parametric:
         found, pvalue, solved = _parametric(module, moment, train, part)
