@@ -46,10 +46,15 @@ class Supervisor(Callback):
         at_limit = trainer.global_step >= engine.data.limit.batches
         if (engine.done() and (engine.ends_itself or open_ended)) or (open_ended and at_limit):
             trainer.should_stop = True
-        if at_limit or trainer.should_stop:
-            engine.preview()
+        if at_limit or flags.is_stopping(trainer) or self._monitors_need_floor(trainer, engine):
+            engine.settle()
         if self.signals:
             self.signals.after_step(last=trainer.is_last_batch)
+
+    def _monitors_need_floor(self, trainer: Trainer, engine: Any) -> bool:
+        """A monitor may choose any converged estimate. Settling is costly, so it is done seldom."""
+        stale = engine.settled is None or engine.steps >= 1.5 * engine.settled.step
+        return stale and engine.leans() and engine.converged() and monitors.are_present(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self.signals:
@@ -63,14 +68,14 @@ class Supervisor(Callback):
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if (engine := pl_module.engine) is not None and not trainer.barebones:
-            score = engine.reviewer.preview(engine.steps).score
-            log_agreed(pl_module, "val_score", score, prog_bar=True)
+            log_agreed(pl_module, "val_score", engine.score(), prog_bar=True)
             self._hold_monitors(trainer, pl_module)
 
     def _hold_monitors(self, trainer: Trainer, pl_module: Any) -> None:
         """Keep the user's callbacks from stopping at, or choosing, a fit that is not yet tested."""
         engine = pl_module.engine
         provisional = engine.reviewer.is_provisional(engine.steps)
+        provisional |= engine.leans() and not engine.settled
         if provisional or self.provisional:
             monitors.reset(trainer)
         self.provisional = provisional

@@ -125,6 +125,13 @@ def has_no_limit(trainer: Trainer) -> bool:
     return trainer in _WITHOUT_EPOCHS and trainer.max_epochs == trainer.max_steps == -1
 
 
+def is_stopping(trainer: Trainer) -> bool:
+    """Whether a stop has been asked for, and the Trainer's least duration allows it."""
+    steps, epochs = trainer.min_steps or 0, trainer.min_epochs or 0
+    finished = trainer.current_epoch + trainer.is_last_batch
+    return trainer.should_stop and trainer.global_step >= steps and finished >= epochs
+
+
 def autocast_dtype(trainer: Trainer) -> torch.dtype | None:
     return {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}.get(trainer.precision)
 

@@ -9,6 +9,12 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from smm_lightning.integration.flags import callbacks_of
 
 
+def are_present(trainer: Trainer) -> bool:
+    """Whether a callback stops the fit, or chooses a checkpoint, by a logged figure."""
+    watchers = (c for c in callbacks_of(trainer) if isinstance(c, EarlyStopping | ModelCheckpoint))
+    return any(callback.monitor for callback in watchers)
+
+
 def reset(trainer: Trainer) -> None:
     """Make the next figure that `EarlyStopping` and `ModelCheckpoint` see the best so far."""
     for callback in callbacks_of(trainer):

@@ -269,7 +269,7 @@ class IVModule(FittedModule):
         """Put the estimate in place of the live weights, and leave the model itself alone."""
         weights, trained, estimate = self.engine.weights, self.engine.model, self.engine.estimate()
         assert record.progress is not None
-        if estimate is not weights.best:
+        if estimate is not weights.best and not self.engine.settled:
             # The record's own copies, so that the file holds them once.
             average = record.progress["average"] or []
             estimate = [*average, *record.progress["live"][len(average) :]]

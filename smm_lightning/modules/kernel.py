@@ -81,6 +81,7 @@ class KernelSMMLitModule(IVModule):
         jackknife: bool = True,
         control_variate: bool = True,
         own_gradient: bool = True,
+        floor: bool = True,
         covariates_as_instruments: bool = False,
         warm_start: bool = True,
         standardize: bool = True,

@@ -78,9 +78,11 @@ class SMMLitModule(IVModule):
             That is far more accurate where it holds, and is an assumption beyond the restriction.
         own_gradient: Let a network's own gradient, at treatments drawn given z and x, act as an
             instrument beside `instrument_net`.
+        floor: Lean a network's estimate toward a sparse two-stage regression, as far as held-out
+            rows do not show the network to be better.
         covariates_as_instruments: Let functions of x that the model lacks act as instruments.
-        warm_start: Start a parametric model from a kernel estimate, and a network on more than
-            16 treatment columns with a fading share of least squares.
+        warm_start: Start a parametric model from a kernel estimate, and a network whose
+            treatment is like a picture with a fading share of least squares.
         standardize: Make ε, λ and γ unit-free. False is the paper's formula on raw values.
         batch_adapter: Maps a loader's batch to `(t, y, z)`, `(t, y, z, x)` or a mapping.
         output_adapter: Maps what the model returns, such as a dictionary, to the prediction.
@@ -126,6 +128,7 @@ class SMMLitModule(IVModule):
         keep_best: bool = True,
         control_variate: bool = True,
         own_gradient: bool = True,
+        floor: bool = True,
         covariates_as_instruments: bool = False,
         warm_start: bool = True,
         standardize: bool = True,

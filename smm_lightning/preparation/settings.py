@@ -37,6 +37,7 @@ class Settings:
     keep_best: bool
     control_variate: bool
     own_gradient: bool
+    floor: bool
     link: str
     covariates_as_instruments: bool
     warm_start: bool

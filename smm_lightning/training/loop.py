@@ -1,26 +1,39 @@
 """What the two training loops share: the weights, the first stage, and the review."""
 
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from smm_lightning.errors import DivergenceError
+from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.vectors import assign
 from smm_lightning.preparation.fit_data import FitData
-from smm_lightning.preparation.instruments import shapelessness
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.training.first_stage import FirstStage
+from smm_lightning.training.leaning import Leaning, has_floor
 from smm_lightning.training.review import Reviewer
 from smm_lightning.training.schedule import Schedule
 from smm_lightning.training.verdicts import (
     VERDICTS,
+    behind_line,
     doubt_about,
     poor_fit,
+    shapelessness,
     uses_control_function,
 )
 from smm_lightning.training.weights import Weights
 from smm_lightning.wrapping.networks import unwrap
+
+
+class Settled(NamedTuple):
+    """The estimate of a step, after it has leant toward the floor by `share`."""
+
+    step: int
+    weights: list[Tensor]
+    score: float
+    share: float
 
 
 class Loop:
@@ -41,6 +54,8 @@ class Loop:
         self.unfrozen = [p.requires_grad for p in self.watched]
         # The ids of the parameters that have had a gradient.
         self.reached: set[int] = set()
+        # Only for delivery: training goes on from the weights that `reviewer` knows.
+        self.settled: Settled | None = None
         # Stays zero until a loss is not finite.
         self.losses = torch.zeros((), dtype=moment.caller.dtype, device=self.ranks.device)
 
@@ -86,6 +101,7 @@ class Loop:
         self.weights.follow_freezing()
         self.first_stage.copy_model()
         self.reviewer.forget(self.steps)
+        self.settled = None
 
     def review(self) -> float | None:
         """Return the candidate's score, and follow the weights if the review set them back."""
@@ -96,6 +112,8 @@ class Loop:
             self.refresh_first_stage()
             if self.reviewer.phase == "moments":
                 self.restart()
+        if not self.converged():
+            self.settled = None
         return score
 
     def review_if_due(self) -> None:
@@ -110,14 +128,47 @@ class Loop:
         if self.reviewer.schedule.selects:
             self.reviewer.preview(self.steps)
 
+    @cached_property
+    def leaning(self) -> Leaning | None:
+        applies = has_floor(self.moment, self.data)
+        return Leaning(self.moment, self.data, self.reviewer.held_out) if applies else None
+
+    def leans(self) -> bool:
+        """Whether the estimate is to lean toward the floor. A short trial cannot afford that."""
+        settings, patience = self.moment.settings, self.reviewer.schedule.patience
+        return (
+            settings.floor and settings.keep_best and self.steps >= patience and bool(self.leaning)
+        )
+
+    def settle(self) -> None:
+        """Bring `estimate` up to this step, and lean it toward the floor. All ranks call this."""
+        self.preview()
+        if not self.leans() or (self.settled and self.settled.step == self.steps):
+            return
+        reviewer, weights, version = self.reviewer, self.weights, self.reviewer.estimate(self.steps)
+        assert self.leaning is not None
+        controlled = uses_control_function(reviewer.verdict())
+        with weights.holding(version), seeded(self.moment.settings.seed, self.ranks.device):
+            control = reviewer.control(reviewer.held_out.rows) if controlled else None
+            share = self.leaning.lean(control, reviewer.schedule.affordable_rows(self.steps))
+            for parameter in weights.parameters:
+                self.ranks.first(parameter.data)
+            version = weights.snapshot()
+        share = self.ranks.first_object(share)
+        self.settled = Settled(self.steps, version, reviewer.score_of(version), share)
+
     def estimate(self) -> list[Tensor]:
         """Return the weights that the fit would deliver."""
-        return self.reviewer.estimate(self.steps)
+        return self.settled.weights if self.settled else self.reviewer.estimate(self.steps)
+
+    def score(self) -> float:
+        """Return the estimate's score. All ranks call this."""
+        return (self.settled or self.reviewer.preview(self.steps)).score
 
     def hold_estimate(self) -> None:
         """Score the estimate and put it into the model, until `weights.release`."""
         self.require_finite()
-        self.reviewer.preview(self.steps)
+        self.score()
         self.weights.hold(self.estimate())
 
     def converged(self) -> bool:
@@ -130,7 +181,7 @@ class Loop:
 
     def finish(self) -> list[str]:
         """Put the final estimate into the model, and return the reasons to doubt it."""
-        self.preview()
+        self.settle()
         assign(self.weights.tensors(), self.estimate())
         for tensor in self.weights.tensors():
             self.ranks.first(tensor.data)
@@ -138,8 +189,9 @@ class Loop:
         doubts = [
             None if self.converged() else self.unfinished(),
             doubt_about(verdict),
-            shapelessness(self.plan, uses_control_function(verdict)),
+            shapelessness(self.moment, self.data.train.rows, verdict),
             None if self.plan.parametric else poor_fit(self.reviewer.held_out, self.data),
+            behind_line(self.leaning.behind_line()) if self.leaning else None,
         ]
         return [doubt for doubt in doubts if doubt]
 
@@ -152,9 +204,11 @@ class Loop:
     def ending(self) -> str:
         """Return the line that a fit ends with."""
         line = f"{'Converged' if self.converged() else 'Stopped'} after {self.position()}."
-        if not self.plan.controlled:
-            return line
-        return f"{line} Control function: {VERDICTS[self.reviewer.verdict()]}."
+        if self.plan.controlled:
+            line += f" Control function: {VERDICTS[self.reviewer.verdict()]}."
+        if self.settled and self.settled.share:
+            line += f" The fit leans {self.settled.share:.0%} toward a sparse two-stage regression."
+        return line
 
     def position(self) -> str:
         """Return how far the fit has come, in words."""

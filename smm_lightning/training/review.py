@@ -304,6 +304,10 @@ class Reviewer:
             self._preview = Preview(step, takes, score if takes else standing.score or 0.0)
         return self._preview
 
+    def score_of(self, version: list[Tensor]) -> float:
+        """Return the score of any weights. All ranks call this."""
+        return self._compare(self._evaluate(version, tests=False))[0]
+
     def _keeps_best(self) -> bool:
         return self.moment.settings.keep_best and self.standing.score is not None
 

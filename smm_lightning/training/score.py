@@ -14,7 +14,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.ranks import Ranks
-from smm_lightning.maths.linalg import cross, orthonormal
+from smm_lightning.maths.linalg import cross, flat, orthonormal
 from smm_lightning.preparation.basis import Basis
 from smm_lightning.preparation.law import even_uniforms
 from smm_lightning.preparation.moment import ModelMoment
@@ -90,6 +90,15 @@ class HeldOutRows:
             at_draws = self.moment.evaluate_at_draws(self.draws, self.ranks)
             return Residuals(psi, self._without_controls(at_draws.mean(0)))
         return Residuals(psi, self.phi @ cross(self.phi, psi, self.weight) - self.leverage * psi)
+
+    def residuals_of(self, predict: Callable[[Batch], Tensor]) -> Residuals:
+        """Evaluate another function than the model, which predicts in the moment's units."""
+        plan = self.moment.plan
+        assert plan.law is not None
+        psi = flat(self.batch.y) / plan.moment_scale - predict(self.batch)
+        usual = torch.stack(list(map(predict, self.draws))).mean(0)
+        projection = plan.law.reference.flatten() / plan.moment_scale - usual
+        return Residuals(self._without_controls(psi), self._without_controls(projection))
 
     def mean(self, a: Tensor, b: Tensor) -> Mean:
         """Return the mean of aᵀb. It is rank zero's, so that all ranks decide alike."""

@@ -58,6 +58,11 @@ class Weights:
         pairs = zip(self.candidate(), self.tensors(), strict=True)
         self.best = [value.detach().to("cpu", like.dtype, copy=True) for value, like in pairs]
 
+    def snapshot(self) -> list[Tensor]:
+        """Return what is in the model, on the host, sharing what equals the best weights."""
+        now = zip(on_host(self.tensors()), self.best, strict=True)
+        return [best if torch.equal(value, best) else value for value, best in now]
+
     @torch.no_grad()
     def update_average(self, step: int) -> None:
         if self.average and self.recency:
