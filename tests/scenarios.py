@@ -77,6 +77,10 @@ FITS = {
         lambda: KernelSMMLitModule(network(), stages=1, max_iter=8, control_variate=False),
         "datamodule",
     ),
+    "kernel, with the floor": (
+        lambda: KernelSMMLitModule(network(), stages=6, max_iter=2),
+        "datamodule",
+    ),
     "kernel, parametric": (lambda: KernelSMMLitModule(linear(2)), "loaders"),
 }
 

@@ -5,7 +5,7 @@ import os
 import pytest
 import second
 import torch
-from helpers import confounded, datamodule, each_module, fit, linear, mlp, trainer
+from helpers import confounded, datamodule, each_module, fit, linear, mlp, trainer, vector
 from lightning.pytorch import Callback
 from second import on_device
 from torch import Tensor, nn
@@ -149,3 +149,12 @@ def test_adapters_and_refits_stay_on_the_device():
     summarize(module, data, bootstrap_draws=5, trainer_options=options, progress=False).predict(0.0)
     tune(module, data, epsilon=[1e-3], reg=[1.0], trainer_options=options, progress=False)
     assert seen == {second.device()}
+
+
+def test_the_floor_and_clusters_stay_on_the_device():
+    rows = {**confounded(), "x": torch.randn(400, 2), "cluster": torch.arange(400) // 4}
+    data, found = IVDataModule(**rows), []
+    for floor in (True, False):
+        module = KernelSMMLitModule(mlp(3, 8, 1), stages=2, max_iter=60, floor=floor)
+        found.append(vector(fit(module, data, **on_device()).model))
+    assert not torch.equal(*found)
