@@ -157,14 +157,16 @@ class Plan:
         """Return z and x, with a constant if the model has one."""
         return with_constant(u) if self.intercept else u + self.units.u_mean / self.units.u_scale
 
+    def controls(self, u: Tensor) -> Tensor:
+        """Return the functions of x that the model lacks, which are taken out of ψ."""
+        space = self.covariates
+        return space.dictionary(u) @ space.other if space else u[:, :0]
+
     def convert(
         self, batch: Batch, dtype: torch.dtype = torch.float64, *, training: bool = True
     ) -> Rows:
-        """Return a batch in the fit's units. Its controls are functions of x to take out of ψ."""
+        """Return a batch in the fit's units."""
         u, weight, given = self.units.instruments(batch), batch.weights().to(dtype), None
-        controls = (
-            self.covariates.dictionary(u) @ self.covariates.other if self.covariates else u[:, :0]
-        )
         if batch.weight is not None:
             weight = weight / self.units.mean_weight
         if training and self.held_out is not None:
@@ -173,7 +175,7 @@ class Plan:
             given = self.law.given(
                 u, self.units.treatments(batch), weight[:, None] if training else None, dtype
             )
-        return Rows(batch, weight, u.to(dtype), controls.to(dtype), given)
+        return Rows(batch, weight, u.to(dtype), self.controls(u).to(dtype), given)
 
     def draw(self, rows: Rows, uniform: Tensor) -> Tensor:
         """Return t̃, drawn from the law. It depends on z, x and `uniform` alone."""

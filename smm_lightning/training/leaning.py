@@ -12,7 +12,8 @@ from smm_lightning.floor.regression import fit_floor, fit_line
 from smm_lightning.floor.search import Regression
 from smm_lightning.floor.terms import Dictionary, has_role, is_causal, is_control, is_line
 from smm_lightning.floor.weighing import Evidence, local_shares
-from smm_lightning.maths.linalg import flat, partial_out
+from smm_lightning.maths.kernels import SPREAD_ROWS
+from smm_lightning.maths.linalg import flat, partial_out, regress
 from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.training.distillation import EXAMPLES, distil, examples
@@ -20,11 +21,13 @@ from smm_lightning.training.score import HeldOutRows, Residuals
 
 # With this share or more, a network is left as it is.
 WHOLE = 0.9
+# The search for terms takes memory for each outcome.
+MAX_OUTCOMES = 16
 
 
 def has_floor(moment: ModelMoment, data: FitData) -> bool:
     """Whether two-stage least squares solves the same problem, and rows are held out."""
-    plain = moment.moment_fn is None and data.extra is None
+    plain = moment.moment_fn is None and data.extra is None and len(moment.scale) <= MAX_OUTCOMES
     return plain and moment.plan.identified and data.validation is not None and not data.brief
 
 
@@ -86,7 +89,8 @@ class Leaning:
 
     def _mix(self, floor: Regression, share: float) -> Callable[[Batch], Batch]:
         """Return a function that gives rows the mix of the floor and the present weights as y."""
-        scale, f = self.moment.plan.moment_scale, floor.only(is_causal)
+        plan = self.moment.plan
+        scale, f = plan.moment_scale, floor.only(is_causal)
         curves = f.only(lambda term: has_role(term, "t") and not is_line(term))
 
         dictionary = floor.dictionary
@@ -97,11 +101,16 @@ class Leaning:
             inputs, network = dictionary.inputs(rows), flat(self.moment.predict(rows)) / scale
             return f(inputs), network, noise * curves.variance(inputs)
 
-        own, network, _ = parts(self.held_out.batch)
-        gap = float(self.held_out.weight @ (network - own).square().mean(1))
+        rows = self.data.train.rows.some(SPREAD_ROWS)
+        weight, (own, network, _) = rows.shares(), parts(rows)
+        # The model would bend its effect of t to follow the functions of x that it lacks.
+        controls = plan.controls(plan.units.instruments(rows))
+        lacking = regress(own - network, controls, weight)
+        gap = float(weight @ (own - controls @ lacking - network).square().mean(1))
 
         def mix(rows: Batch) -> Batch:
             own, network, variance = parts(rows)
+            own = own - plan.controls(plan.units.instruments(rows)) @ lacking
             return replace(rows, y=own.lerp(network, local_shares(share, variance, gap)) * scale)
 
         return mix

@@ -59,6 +59,23 @@ def test_a_network_that_is_better_than_the_floor_stays_so():
     assert_same_weights(*(fit(module, IVDataModule(**rows)) for module in modules))
 
 
+def test_a_model_that_is_linear_in_x_does_not_bend_to_the_floors_curve_in_x():
+    class PartlyLinear(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.curve, self.line = mlp(1, 16, 16, 1), nn.Linear(1, 1)
+
+        def forward(self, t, x):
+            return self.curve(t) + self.line(x)
+
+    torch.manual_seed(2)
+    x, z, u, e = torch.randn(4, 1000, 1)
+    t = z + u + x**2 / 2
+    module = fit(KernelSMMLitModule(PartlyLinear()), IVDataModule(t, t + 2 * x**2 + u + e, z, x))
+    ends = module(torch.tensor([[-1.0], [2.0]]), torch.zeros(2, 1))
+    assert ends.diff(dim=0).item() / 3 == pytest.approx(1, abs=0.1)
+
+
 @each_module
 def test_a_model_that_cannot_follow_the_line_is_reported(kind):
     module = kind(nn.Sequential(mlp(1, 8, 1), nn.Tanh()))
