@@ -11,6 +11,7 @@ from smm_lightning.maths.linalg import flat
 from smm_lightning.modules.base import IVModule
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.preparation.strength import Strength, coarseness
+from smm_lightning.training.verdicts import leaning_note
 
 FEW_CLUSTERS = 30
 # A warning is due if a kernel's pull toward least squares is this many standard errors.
@@ -65,6 +66,8 @@ def common_doubts(
 
 def notes_on(module: IVModule, part: Part) -> list[str]:
     link, notes, y = module.settings.link, [], part.rows.y
+    if share := module.record.extras.get("floor_share"):
+        notes.append(leaning_note(share))
     if link != "identity":
         notes.append(
             f"Effects are on the outcome's scale, and parameters on the {link} scale. The link "

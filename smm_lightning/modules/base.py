@@ -251,6 +251,12 @@ class IVModule(FittedModule):
         self.engine.abandon()
         self._close()
 
+    def _extras(self) -> dict[str, Any]:
+        extras = super()._extras()
+        if self.engine is not None:
+            extras["floor_share"] = self.engine.floor_share
+        return extras
+
     def _current_record(self) -> Record:
         record = replace(self.record, extras=self._extras())
         if self.engine is not None:

@@ -19,6 +19,7 @@ from smm_lightning.training.verdicts import (
     VERDICTS,
     behind_line,
     doubt_about,
+    leaning_note,
     poor_fit,
     shapelessness,
     uses_control_function,
@@ -84,6 +85,7 @@ class Loop:
 
     def abandon(self) -> None:
         """Leave the best weights in the model, after an error."""
+        self.settled = None
         self.weights.release()
         assign(self.weights.tensors(), self.weights.best)
 
@@ -161,6 +163,11 @@ class Loop:
         """Return the weights that the fit would deliver."""
         return self.settled.weights if self.settled else self.reviewer.estimate(self.steps)
 
+    @property
+    def floor_share(self) -> float:
+        """How far the estimate leans toward the floor."""
+        return self.settled.share if self.settled else 0.0
+
     def score(self) -> float:
         """Return the estimate's score. All ranks call this."""
         return (self.settled or self.reviewer.preview(self.steps)).score
@@ -206,9 +213,7 @@ class Loop:
         line = f"{'Converged' if self.converged() else 'Stopped'} after {self.position()}."
         if self.plan.controlled:
             line += f" Control function: {VERDICTS[self.reviewer.verdict()]}."
-        if self.settled and self.settled.share:
-            line += f" The fit leans {self.settled.share:.0%} toward a sparse two-stage regression."
-        return line
+        return f"{line} {leaning_note(self.floor_share)}" if self.floor_share else line
 
     def position(self) -> str:
         """Return how far the fit has come, in words."""

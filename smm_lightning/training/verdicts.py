@@ -54,6 +54,10 @@ def doubt_about(verdict: str) -> str | None:
     )
 
 
+def leaning_note(share: float) -> str:
+    return f"The fit leans {share:.0%} toward a sparse two-stage regression."
+
+
 def _bends(moment: ModelMoment, rows: Batch) -> bool:
     """Whether the fit is curved in t, between the treatments of random pairs of rows."""
     rows = rows.some(512)

@@ -11,7 +11,7 @@ from torch import nn
 from benchmarks.estimators import error, two_stage
 from benchmarks.ordinary_designs import few_rows
 from benchmarks.stress_designs import design
-from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule
+from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule, summarize
 from smm_lightning.data.batch import as_batch
 from smm_lightning.training.distillation import distil, examples
 
@@ -29,6 +29,7 @@ def test_few_rows_end_near_the_line_and_so_does_the_checkpoint(kind, val_fractio
     assert "toward a sparse two-stage regression" in caplog.text
     loaded = kind.load_from_checkpoint(saver.best_model_path, model=mlp(9, 32, 1))
     assert_same_weights(loaded.model, module.model)
+    assert summarize(loaded, data).notes[0] in caplog.text
 
 
 def test_it_can_be_switched_off_and_does_not_change_the_training():
