@@ -45,7 +45,7 @@ CASES = {
 SCORING = [
     (_EvaluationLoop, "run"),
     (Reviewer, "__init__"),
-    *((Loop, name) for name in ("review", "preview", "finish")),
+    *((Loop, name) for name in ("review", "preview", "settle", "finish")),
 ]
 
 
