@@ -16,6 +16,7 @@ from smm_lightning.floor.terms import (
     is_line,
 )
 from smm_lightning.maths.curves import SHAPES, bendable
+from smm_lightning.maths.selection import HURDLE
 
 # The covariates that may get curves.
 MAX_CURVED = 64
@@ -66,7 +67,7 @@ def _by_control_function(search: Search, covariates: list[Factor]) -> Regression
     curved = {
         f.column for t in found.coefficients for f in t if f.role == "t" and f.shape != "line"
     }
-    tests = _alone([Factor("mean", column, "smooth") for column in sorted(curved)])
+    tests = {(Factor("mean", c, "smooth"),): HURDLE + math.log(len(curved)) for c in sorted(curved)}
     if tests and search.among is None:
         search.offer(tests)
         if tests.keys() & search.fit().coefficients.keys():

@@ -10,7 +10,16 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.clusters import cluster_labels
-from smm_lightning.floor.terms import ALL, Dictionary, Factor, Term, Variables, has_role, is_control
+from smm_lightning.floor.terms import (
+    ALL,
+    Dictionary,
+    Factor,
+    Term,
+    Variables,
+    has_role,
+    is_causal,
+    is_control,
+)
 from smm_lightning.maths.linalg import cross
 from smm_lightning.maths.selection import HURDLE, Groups, Screen, select
 
@@ -18,6 +27,8 @@ from smm_lightning.maths.selection import HURDLE, Groups, Screen, select
 ROUNDS, OFFERS, MAX_FACTORS = 5, 12, 3
 # The hurdle of a term that is always in use, and its penalty.
 ALWAYS, FREE = -math.inf, 1e-8
+# The log evidence that a term needs for being in f, and again for being rough.
+DOUBT = 2.0
 
 
 @dataclass
@@ -57,7 +68,8 @@ def hurdle(term: Term, choices: int) -> float:
     """Return the log evidence that a term needs, if each factor had this many columns to be in."""
     roles = [factor.role for factor in term]
     picks = roles.count("x") + roles.count("mean") + 2 * (roles.count("t") > 1)
-    return HURDLE * ((not is_control(term)) + (len(term) > 1)) + picks * math.log(max(choices, 1))
+    doubts = is_causal(term) + any(factor.shape == "rough" for factor in term)
+    return DOUBT * doubts + picks * math.log(max(choices, 1))
 
 
 class Search:

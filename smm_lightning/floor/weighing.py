@@ -10,6 +10,8 @@ from torch import Tensor
 FLOOR_PRIOR, NETWORK_PRIOR = 0.8, 0.1
 # A share is ruled out from this many standard errors on.
 REFUTED = 2.5
+# The network's weights were chosen on the same rows, which favours it by this many errors.
+FAVOUR = 0.75
 
 
 class Evidence(NamedTuple):
@@ -27,7 +29,7 @@ class Evidence(NamedTuple):
         shares = torch.linspace(0, 1, 101, dtype=torch.float64)
         prior = torch.full_like(shares, (1 - FLOOR_PRIOR - NETWORK_PRIOR) / (len(shares) - 2))
         prior[0], prior[-1] = FLOOR_PRIOR, NETWORK_PRIOR
-        misfit = (self.moment - shares * max(self.slope, 0.0)) / self.error
+        misfit = (self.moment - shares * max(self.slope, 0.0)) / self.error - FAVOUR
         return float((prior.log() - misfit.square() / 2).softmax(0) @ shares)
 
     def allows(self, share: float) -> bool:

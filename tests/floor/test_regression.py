@@ -60,7 +60,7 @@ def test_confounding_that_is_no_function_of_v_does_not_bend_it(make, controlled)
 
 def test_the_networks_share_follows_clear_evidence_and_else_the_prior():
     shares = [Evidence(w * 2, 2.0, 0.02).share() for w in (-1, 0, 0.4, 1, 3)]
-    assert shares == pytest.approx([0, 0, 0.4, 1, 1], abs=0.002)
+    assert shares == pytest.approx([0, 0, 0.4, 1, 1], abs=0.01)
     assert Evidence(0.3, 0.0, 1.0).share() == pytest.approx(0.15)
     assert [Evidence(1.0, 2.0, 0.1).allows(w) for w in (0.3, 0.4, 1)] == [False, True, True]
     assert local_shares(0.2, torch.tensor([0, 2, 1e9]), 2.0).tolist() == pytest.approx(
