@@ -67,7 +67,8 @@ def _by_control_function(search: Search, covariates: list[Factor]) -> Regression
     curved = {
         f.column for t in found.coefficients for f in t if f.role == "t" and f.shape != "line"
     }
-    tests = {(Factor("mean", c, "smooth"),): HURDLE + math.log(len(curved)) for c in sorted(curved)}
+    bends: list[Term] = [(Factor("mean", column, "smooth"),) for column in sorted(curved)]
+    tests = {term: HURDLE + math.log(len(bends)) for term in bends}
     if tests and search.among is None:
         search.offer(tests)
         if tests.keys() & search.fit().coefficients.keys():
