@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.maths.curves import KNOTS, bendable, curves, interpolate
-from smm_lightning.maths.linalg import mean_and_scale, partial_out, with_constant
+from smm_lightning.maths.linalg import cross, mean_and_scale, partial_out, with_constant
 from smm_lightning.maths.selection import HURDLE, Groups, select
 
 
@@ -42,7 +42,7 @@ def fit_bends(
     shapes = [curves(column, "smooth") for column in columns]
     design = torch.cat([shape(column) for shape, column in zip(shapes, columns, strict=True)], 1)
     design = partial_out(design, with_constant(places), weight)
-    sizes, gram = [shape.table.shape[1] for shape in shapes], design.T @ (weight[:, None] * design)
+    sizes, gram = [shape.table.shape[1] for shape in shapes], cross(design, design, weight)
     hurdles = u.new_full((len(shapes),), HURDLE + math.log(len(shapes) * residual.shape[1]))
     found = []
     for target in residual.split(1, 1):

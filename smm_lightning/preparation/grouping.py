@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.maths.linalg import orthonormal, partial_out, with_constant
+from smm_lightning.maths.linalg import cross, orthonormal, partial_out, with_constant
 from smm_lightning.maths.shrinkage import soft_steps
-from smm_lightning.maths.variance import design_effect
+from smm_lightning.maths.variance import cluster_sums, design_effect
 from smm_lightning.preparation.law import narrowed
 from smm_lightning.preparation.plan import Units
 
@@ -39,12 +39,11 @@ def undeclared_clusters(rows: Batch, units: Units) -> str | None:
     steps = min(3, count // (4 * (t.shape[1] + x.shape[1])) - 1)
     terms = soft_steps(torch.cat([t, x], 1), steps)
     both = torch.cat([rows.y.flatten(1)[:, :1].double(), with_constant(terms)], 1)
-    shares = weight.new_zeros(count).index_add_(0, index, weight)
-    means = both.new_zeros(count, both.shape[1]).index_add_(0, index, weight[:, None] * both)
-    means = means / shares[:, None]
+    shares = cluster_sums(weight, index)
+    means = cluster_sums(weight[:, None] * both, index) / shares[:, None]
     # Two-stage least squares, with the groups as instruments, finds the most favourable curve.
     fitted = orthonormal(means[:, 1:], shares)
-    slopes = torch.linalg.pinv(fitted.T @ (shares[:, None] * means[:, 1:]))
+    slopes = torch.linalg.pinv(cross(fitted, means[:, 1:], shares))
     residual = both[:, :1] - both[:, 1:] @ slopes @ fitted.T @ (shares[:, None] * means[:, :1])
     effect = design_effect(weight[:, None] * residual / shares[index, None].sqrt(), index)
     if effect < max(NOTABLE, 1 + ERRORS * (2 / count) ** 0.5):

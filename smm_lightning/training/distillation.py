@@ -70,7 +70,7 @@ def distil(moment: ModelMoment, lessons: Batch, exam: Batch, budget: int) -> flo
     with evaluating(caller.network), torch.compiler.set_stance("force_eager"):
         for step, picks in enumerate(torch.randint(len(t), (steps, size)).to(t.device)):
             gaps = (flat(caller(t[picks], x if x is None else x[picks])) - y[picks]) / unit
-            gradient = flatten(parameter_gradients(gaps.square().sum(), parameters, set()))
+            gradient = flatten(parameter_gradients(gaps.square().sum(), parameters))
             rise, fall = min(20 * (step + 1) / steps, 1), (1 + math.cos(math.pi * step / steps)) / 2
             optimizer.param_groups[0]["lr"] = RATE * rise * fall
             optimizer.descend(gradient.to(at_least_single(gradient.dtype)))
