@@ -15,7 +15,7 @@ from smm_lightning.floor.terms import (
     is_control,
     is_line,
 )
-from smm_lightning.maths.curves import SHAPES, bendable
+from smm_lightning.maths.curves import bendable
 from smm_lightning.maths.selection import HURDLE
 
 # The covariates that may get curves.
@@ -27,7 +27,7 @@ def _lines(dictionary: Dictionary, role: str) -> list[Factor]:
 
 
 def _curves(
-    dictionary: Dictionary, role: str, shapes: tuple[str, ...] = (*SHAPES,)
+    dictionary: Dictionary, role: str, shapes: tuple[str, ...] = ("smooth", "rough")
 ) -> list[Factor]:
     columns = bendable(dictionary.sample[role], MAX_CURVED).tolist()
     return [Factor(role, column, shape) for column in columns for shape in shapes]

@@ -1,6 +1,8 @@
 """Curves in one column, as features whose coefficients are alike a priori."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -45,10 +47,10 @@ class Curves:
         return interpolate(self.knots[None], self.table[None], column[None])[0]
 
 
-def _smooth(knots: Tensor, ranks: Tensor) -> Tensor:
+def _smooth(knots: Tensor, ranks: Tensor, length: float = LENGTH) -> Tensor:
     """Matérn's kernel of order 5/2, on values whose far tails are drawn in."""
     places = 3 * (knots / 3).asinh()
-    gaps = (places - places[:, None]).abs() * 5**0.5 / LENGTH
+    gaps = (places - places[:, None]).abs() * 5**0.5 / length
     return (1 + gaps + gaps.square() / 3) * (-gaps).exp()
 
 
@@ -58,7 +60,11 @@ def _rough(knots: Tensor, ranks: Tensor) -> Tensor:
 
 
 # Each shape's covariance, and how many of its leading functions are kept.
-SHAPES = {"smooth": (_smooth, 8), "rough": (_rough, 24)}
+SHAPES: dict[str, tuple[Callable[[Tensor, Tensor], Tensor], int]] = {
+    "smooth": (_smooth, 8),
+    "rough": (_rough, 24),
+    "local": (partial(_smooth, length=LENGTH / 3), 24),
+}
 
 
 def curves(column: Tensor, shape: str) -> Curves:

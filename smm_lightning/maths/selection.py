@@ -82,7 +82,7 @@ class Groups:
         noise = (variance / size.clamp_min(1e-300)).maximum(0.7 * weight.square().sum())
         return cls(gram, cross(design, target, weight), weight @ target.square(), sizes, noise)
 
-    def _inverse(self, penalties: Tensor) -> tuple[Tensor, Tensor]:
+    def inverse(self, penalties: Tensor) -> tuple[Tensor, Tensor]:
         """Return the columns that are in use, and the inverse of their penalised Gram matrix."""
         by_column = penalties.repeat_interleave(penalties.new_tensor(self.sizes, dtype=torch.long))
         used = by_column.isfinite().nonzero()[:, 0]
@@ -90,12 +90,12 @@ class Groups:
 
     def coefficients(self, penalties: Tensor) -> Tensor:
         """Return the ridge coefficients. A group whose penalty is infinite has zeros."""
-        used, inverse = self._inverse(penalties)
+        used, inverse = self.inverse(penalties)
         return torch.zeros_like(self.loadings).index_copy_(0, used, inverse @ self.loadings[used])
 
     def covariance_root(self, penalties: Tensor) -> Tensor:
         """Return R, where RRᵀ times the residual's variance is the coefficients' posterior one."""
-        used, inverse = self._inverse(penalties)
+        used, inverse = self.inverse(penalties)
         noise = self.noise.repeat_interleave(used.new_tensor(self.sizes))[used]
         values, axes = torch.linalg.eigh(inverse)
         root = noise.sqrt()[:, None] * axes * values.clamp_min(0).sqrt()
@@ -103,7 +103,7 @@ class Groups:
 
     def evidence(self, penalties: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return each group's log evidence given the others, its highest, and that penalty."""
-        used, inverse = self._inverse(penalties)
+        used, inverse = self.inverse(penalties)
         coefficients, overlap = inverse @ self.loadings[used], self.gram[used]
         unexplained = self.square - (coefficients * self.loadings[used]).sum(0)
         spread = unexplained.maximum(1e-12 * self.square).clamp_min(1e-300).sqrt()

@@ -68,7 +68,7 @@ class Predictor:
         if not self.layers:
             return u
         inputs = u if self.layers[0].shape[1] == u.shape[1] else _with_bumps(u)
-        return torch.cat([u, _hidden([p.to(dtype) for p in self.layers], inputs.to(dtype))], 1)
+        return torch.cat([u, hidden([p.to(dtype) for p in self.layers], inputs.to(dtype))], 1)
 
     def __call__(self, u: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         value = torch.addmm(self.constant, self.features(u, dtype), self.slopes)
@@ -94,7 +94,8 @@ def _with_bumps(u: Tensor) -> Tensor:
     return torch.cat([u, bumps.flatten(1)], 1)
 
 
-def _hidden(layers: list[Tensor], inputs: Tensor) -> Tensor:
+def hidden(layers: list[Tensor], inputs: Tensor) -> Tensor:
+    """Return a network's last features."""
     return F.silu(F.linear(F.silu(F.linear(inputs, *layers[:2])), *layers[2:4]))
 
 
@@ -146,7 +147,7 @@ def _network(
     counters = [p.new_zeros(()) for p in live]
 
     def losses(layers: list[Tensor], inputs: Tensor, outputs: Tensor, shares: Tensor) -> Tensor:
-        return shares * (F.linear(_hidden(layers, inputs), *layers[4:]) - outputs).square().mean(1)
+        return shares * (F.linear(hidden(layers, inputs), *layers[4:]) - outputs).square().mean(1)
 
     base = lowest = losses(average, *held_out)
     best: list[Tensor] = []
@@ -184,6 +185,12 @@ def _network(
     if not best or gain.sum() < 2 * (gain - gain.mean()).norm():
         return float(base.sum() * unit**2), []
     return float(lowest.sum() * unit**2), [*best[:4], best[4].T * unit]
+
+
+def network_layers(u: Tensor, target: Tensor, weight: Tensor) -> list[Tensor]:
+    """Return the `hidden` layers of a network, or none if it does not clearly help."""
+    alone = torch.arange(len(u), device=u.device)
+    return _network(u, target, weight, alone, SPARSITY, lambda: None)[1][:4]
 
 
 @torch.no_grad()
