@@ -52,6 +52,10 @@ def data_for(source, ranks):
                 **weighted_rows(301), val_data=weighted_rows(41, 1), batch_size=60 // ranks
             )
         ]
+    if source == "wrong rows":
+        rows = weighted_rows(301)
+        rows["y"][::25] = 9999
+        return [IVDataModule(**rows, batch_size=60 // ranks)]
     if source == "iterable":
         return [DataLoader(Dealt(), batch_size=None)]
     rows = [{name: weighted_rows(n, n)[name] for name in "tyz"} for n in (251, 41)]
@@ -81,6 +85,7 @@ FITS = {
         lambda: KernelSMMLitModule(network(), stages=6, max_iter=2),
         "datamodule",
     ),
+    "neural, wrong rows": (lambda: SMMLitModule(network(), contamination=0.2), "wrong rows"),
     "kernel, parametric": (lambda: KernelSMMLitModule(linear(2)), "loaders"),
 }
 

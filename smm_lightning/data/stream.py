@@ -65,6 +65,8 @@ class Reader:
 
     transfer: Callable[[Any], Any]
     adapter: BatchAdapter | None
+    # Gives the rows that do not belong a weight of zero.
+    screen: Callable[[Batch], Batch] | None = None
 
 
 class Stream:
@@ -102,6 +104,12 @@ class Stream:
             split = isinstance(loader, RowLoader) or (shard and all(map(has_sampler, leaves)))
         self.offset, self.stride = (ranks.rank, ranks.size) if split else (0, 1)
 
+    def screened(self, screen: Callable[[Batch], Batch] | None) -> "Stream":
+        """Return the same rows behind another screen, or none."""
+        other = copy.copy(self)
+        other.reader = replace(self.reader, screen=screen)
+        return other
+
     def batches(self) -> int | None:
         """Return how many batches this rank trains on in an epoch, if the loader says."""
         try:
@@ -132,7 +140,8 @@ class Stream:
     def _read(self, batches: Iterable[Any]) -> Iterator[tuple[Any, Batch]]:
         with seeded(self.seed, self.ranks.device):
             for raw in map(self.reader.transfer, batches):
-                yield raw, as_batch(raw, self.reader.adapter).to(self.ranks.device)
+                batch = as_batch(raw, self.reader.adapter).to(self.ranks.device)
+                yield raw, self.reader.screen(batch) if self.reader.screen else batch
 
     def as_it_comes(self) -> Iterator[tuple[Any, Batch]]:
         """Yield the loader's own batches, each with its rows."""

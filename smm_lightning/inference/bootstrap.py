@@ -79,7 +79,9 @@ class Bootstrap:
         """The models, each with the shares that it gave the rows."""
         refits, generator = [], torch.Generator().manual_seed(self.module.record.seed)
         for draw in tqdm(range(self.draws), "Bootstrap", unit="fit", disable=not self.progress):
-            copy = copy_with(self.module, seed=mix_seed(self.module.record.seed, draw))
+            # The rows have been screened already.
+            seed = mix_seed(self.module.record.seed, draw)
+            copy = copy_with(self.module, seed=seed, contamination=0.0)
             copy.batch_adapter = copy.extra_loss = None
             copy.record.callables = []
             rows = _reweighted(self.rows, generator)

@@ -5,12 +5,13 @@ import math
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.inference.sample import MAX_ROWS, Part
+from smm_lightning.inference.sample import Part
 from smm_lightning.inference.sandwich import Sandwich
 from smm_lightning.maths.linalg import flat
 from smm_lightning.modules.base import IVModule
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.preparation.strength import Strength, coarseness
+from smm_lightning.preparation.vetting import screening_note
 from smm_lightning.training.verdicts import leaning_note
 
 FEW_CLUSTERS = 30
@@ -68,6 +69,8 @@ def notes_on(module: IVModule, part: Part) -> list[str]:
     link, notes, y = module.settings.link, [], part.rows.y
     if share := module.record.extras.get("floor_share"):
         notes.append(leaning_note(share))
+    if module.plan and (screen := module.plan.screen):
+        notes.append(screening_note(screen, module.settings.contamination))
     if link != "identity":
         notes.append(
             f"Effects are on the outcome's scale, and parameters on the {link} scale. The link "
@@ -85,7 +88,7 @@ def notes_on(module: IVModule, part: Part) -> list[str]:
         )
     if module.extra_loss is not None or "extra_loss" in module.record.callables:
         notes.append("The errors leave out the extra loss, and any bias that it causes.")
-    if part.available > len(part.rows) >= MAX_ROWS:
+    if part.stream:
         notes.append(
             f"Diagnostics and a network's intervals use a sample of {len(part.rows):,} rows."
         )

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,6 +38,7 @@ class Summary:
         control_function: Whether the fitted curve leans on the control function.
         effective_f: The effective F statistic of Montiel Olea and Pflueger.
         notes: What to know in order to read the figures.
+        suspect_rows: Positions in your data, from 0, of rows that were left out or look wild.
     """
 
     params: Tensor
@@ -49,6 +51,7 @@ class Summary:
     control_function: bool
     effective_f: float
     notes: list[str]
+    suspect_rows: np.ndarray = field(compare=False)
     _verdict: str
     _heading: str
     _encoders: dict[str, ColumnEncoder]

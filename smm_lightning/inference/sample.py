@@ -22,7 +22,7 @@ class Part:
     rows: Batch
     places: Tensor | None
     total: int
-    # How many rows these were drawn from.
+    # How many rows of positive weight these were drawn from.
     available: int
     # The way to all of those, if they are more and can be read again.
     stream: Stream | None = None
@@ -49,7 +49,8 @@ def read_part(stream: Stream | None) -> Part | None:
     kept = rows.weights() != 0
     known = torch.from_numpy(places).to(kept.device)[kept]
     rest = None if whole or size is None else stream
-    return Part(rows[kept], known, total, size or len(rows), rest) if kept.any() else None
+    available = round((size or len(rows)) * len(known) / len(rows))
+    return Part(rows[kept], known, total, available, rest) if kept.any() else None
 
 
 def subgroup(parts: list[Part], mask: Any) -> Tensor:

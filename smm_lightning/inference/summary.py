@@ -20,8 +20,9 @@ from smm_lightning.inference.influence import influential_rows
 from smm_lightning.inference.refit import streams
 from smm_lightning.inference.restriction import moment_test, restriction_pvalue
 from smm_lightning.inference.result import Summary
-from smm_lightning.inference.sample import MAX_ROWS, Part, read_part
+from smm_lightning.inference.sample import Part, read_part
 from smm_lightning.inference.sandwich import Sandwich, sandwich
+from smm_lightning.inference.suspects import suspect_rows
 from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.maths.vectors import flatten
 from smm_lightning.modules.base import IVModule
@@ -29,6 +30,8 @@ from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.plan import WEAK_F
 from smm_lightning.preparation.rounding import rounding_doubt
 from smm_lightning.preparation.strength import instrument_strength
+from smm_lightning.preparation.vetting import doubts_about_rows, values_of
+from smm_lightning.preparation.wild import find_wild
 from smm_lightning.training.verdicts import doubt_about, shapelessness, uses_control_function
 
 __all__ = ["summarize"]
@@ -63,7 +66,7 @@ def _parametric(
         pvalue = moment_test(equations.features(rows), psi, rows, jacobian)
     else:
         pvalue = restriction_pvalue(moment.plan, psi, rows, jacobian)
-    if part.available > len(rows) >= MAX_ROWS:
+    if part.stream:
         # The sample shows how much a row can move the estimate, but all rows made it.
         found.influence *= (len(rows) / part.available) ** 0.5
         return found, pvalue, True
@@ -99,7 +102,9 @@ def summarize(
     if bootstrap_draws is not None:
         check_count("bootstrap_draws", bootstrap_draws, 5)
     moment, (train, validation) = module.moment(), streams(module, datamodule)
-    plan, part = moment.plan, read_part(train)
+    plan = moment.plan
+    train, validation = train.screened(plan.screen), validation and validation.screened(plan.screen)
+    part = read_part(train)
     if part is None:
         raise ValueError("The training data has no rows with a positive weight.")
     rows, other = part.rows, None if plan.parametric else read_part(validation)
@@ -141,7 +146,10 @@ def summarize(
                 moment, module.caller(), rows, columns.get("t", []) + columns.get("x", [])
             )
         )
+    wild = find_wild(values_of(rows, held_out))
+    one_table = [train, validation] if validation and train.has_table_of(validation) else [train]
     doubts = [
+        *doubts_about_rows(wild, plan.screen, columns),
         *common_doubts(strength, pvalue, converged, rows, errors, names),
         *filter(None, others),
     ]
@@ -166,6 +174,7 @@ def summarize(
         uses_control_function(verdict),
         strength.effective_f,
         notes_on(module, part),
+        suspect_rows(one_table, plan.screen, wild),
         verdict,
         f"{type(module).__name__} ({module.settings.objective}), {part.available:,} rows, {about}",
         encoders,

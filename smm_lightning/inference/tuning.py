@@ -70,6 +70,7 @@ def _score(module: IVModule, rows: Batch, criterion: str, cache: dict[str, Any])
     """Score the plain moment ψ, which unlike ψ_Δ is the same for every ε."""
     moment, rows = module.moment().planned(laplacian="none", law=None), rows.to(module.device)
     plan = moment.plan
+    rows = plan.screen(rows).counted() if plan.screen else rows
     if criterion == "violation":
         if "tuning" not in cache:
             cache["tuning"] = scoring_basis(plan, plan.units.instruments(rows), rows.shares())

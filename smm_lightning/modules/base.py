@@ -16,6 +16,7 @@ from smm_lightning.callbacks.mmr import MMRValidation
 from smm_lightning.callbacks.notices import Notices
 from smm_lightning.callbacks.supervisor import Supervisor
 from smm_lightning.data.batch import Batch, as_batch
+from smm_lightning.data.frames import ColumnEncoder
 from smm_lightning.data.ranks import moved
 from smm_lightning.data.stream import without_padding
 from smm_lightning.errors import FitWarning
@@ -31,7 +32,10 @@ from smm_lightning.preparation.model import plan_model
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.plan import agreed
 from smm_lightning.preparation.rounding import rounding_doubt
+from smm_lightning.preparation.screen import Screen
 from smm_lightning.preparation.settings import Settings
+from smm_lightning.preparation.vetting import doubts_about_rows, pooled, screen_data, screening_note
+from smm_lightning.preparation.wild import find_wild
 from smm_lightning.training.extra import ExtraLoss
 from smm_lightning.training.loop import Loop
 from smm_lightning.training.schedule import LEAST_SCORED
@@ -90,6 +94,21 @@ class IVModule(FittedModule):
         """Whether nothing of the user's needs the model's own parameters to be the trained ones."""
         return self.extra_loss is None
 
+    def _data_encoders(self) -> dict[str, ColumnEncoder]:
+        return getattr(getattr(self.trainer, "datamodule", None), "encoders", None) or {}
+
+    def _vet(self, data: FitData) -> Screen | None:
+        """Leave out the rows that do not belong, if some may be wrong, and warn of any others."""
+        share = self.settings.contamination
+        screen = screen_data(data, share) if share else None
+        if self.trainer.is_global_zero:
+            names = {role: encoder.names for role, encoder in self._data_encoders().items()}
+            for doubt in doubts_about_rows(find_wild(pooled(data)), screen, names):
+                warnings.warn(doubt, FitWarning, stacklevel=1)
+            if screen:
+                log.info(screening_note(screen, share))
+        return screen
+
     @torch.enable_grad()
     def setup(self, stage: str) -> None:
         self._data = self._master = self.engine = None
@@ -109,6 +128,7 @@ class IVModule(FittedModule):
         seed = ranks.gather(self.settings.seed)[0]
         with seeded(seed, ranks.device), torch.compiler.set_stance("force_eager"):
             data, settings = read_fit_data(self, seed), replace(self.settings, seed=seed)
+            screen = self._vet(data)
             if self.extra_loss is not None:
                 data.extra = ExtraLoss(self.extra_loss, self.model, data.stream, self._extra_rows)
             caller = replace(Caller.of(self.model, adapter=self.output_adapter), link=settings.link)
@@ -121,11 +141,11 @@ class IVModule(FittedModule):
                 thaws=thaws,
                 master=self._allows_master_weights(),
             )
-            moment = self._prepare(moment, data)
+            moment = self._prepare(moment.planned(screen=screen), data)
         plan = agreed(moment.plan, ranks)
         self.record, self._data = Record(plan, seed=seed, callables=self._callables()), data
         self.fitted_on, data.jacobian = (type(trainer.accelerator), ranks.device), moment.known
-        if encoders := getattr(getattr(trainer, "datamodule", None), "encoders", None):
+        if encoders := self._data_encoders():
             self.record.extras["columns"] = {role: e.levels for role, e in encoders.items()}
         if plan.precise:
             exact = list(moment.caller.network.parameters())
@@ -181,8 +201,13 @@ class IVModule(FittedModule):
             yield
         self._publish()
 
+    def screened(self, rows: Batch) -> Batch:
+        """During a fit, give the rows that do not belong a weight of zero."""
+        screen = self.engine and self.engine.plan.screen
+        return screen(rows) if screen else rows
+
     def _training_rows(self, batch: Any, batch_idx: int) -> Batch:
-        rows = as_batch(batch, self.batch_adapter)
+        rows = self.screened(as_batch(batch, self.batch_adapter))
         if self.trainer.world_size > 1:
             return without_padding(rows, self.trainer.train_dataloader, batch_idx)
         return rows

@@ -82,6 +82,7 @@ class KernelSMMLitModule(IVModule):
         control_variate: bool = True,
         own_gradient: bool = True,
         floor: bool = True,
+        contamination: float = 0.0,
         covariates_as_instruments: bool = False,
         warm_start: bool = True,
         standardize: bool = True,

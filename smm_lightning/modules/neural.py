@@ -80,6 +80,8 @@ class SMMLitModule(IVModule):
             instrument beside `instrument_net`.
         floor: Lean a network's estimate toward a sparse two-stage regression, as far as held-out
             rows do not show the network to be better.
+        contamination: The largest share of rows that may be wrong in t or y. Rows that are clearly
+            apart from what their other columns lead one to expect are left out, up to this share.
         covariates_as_instruments: Let functions of x that the model lacks act as instruments.
         warm_start: Start a parametric model from a kernel estimate, and a network whose
             treatment is like a picture with a fading share of least squares.
@@ -129,6 +131,7 @@ class SMMLitModule(IVModule):
         control_variate: bool = True,
         own_gradient: bool = True,
         floor: bool = True,
+        contamination: float = 0.0,
         covariates_as_instruments: bool = False,
         warm_start: bool = True,
         standardize: bool = True,

@@ -17,6 +17,9 @@ from smm_lightning.preparation.bends import Bends
 from smm_lightning.preparation.holdout import is_among, row_keys
 from smm_lightning.preparation.law import Given, Law, Projection
 from smm_lightning.preparation.predictor import Levels, Predictor
+from smm_lightning.preparation.robust import Features, RobustFit
+from smm_lightning.preparation.screen import Band, Screen
+from smm_lightning.preparation.wild import Fence
 
 T = TypeVar("T")
 
@@ -132,6 +135,8 @@ class Plan:
     adversary_parametric: bool = False
     # Whether the adversary gets z, and x, as they are, because it looks them up in a table.
     raw_inputs: tuple[bool, bool] = (False, False)
+    # What rejects the rows that do not belong, if some may be wrong.
+    screen: Screen | None = None
 
     @property
     def effective_rows(self) -> float:
@@ -187,7 +192,10 @@ class Plan:
 
 _STORED: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Plan, Units, CovariateSpace, KernelMap, Law, Projection, Predictor, Levels, Bends)
+    for kind in (
+        *(Plan, Units, CovariateSpace, KernelMap, Law, Projection, Predictor, Levels, Bends),
+        *(Screen, Band, Fence, RobustFit, Features),
+    )
 }
 
 

@@ -38,6 +38,7 @@ class Settings:
     control_variate: bool
     own_gradient: bool
     floor: bool
+    contamination: float
     link: str
     covariates_as_instruments: bool
     warm_start: bool
@@ -61,6 +62,12 @@ class Settings:
         check_count("num_probes", self.num_probes)
         check_number("weight_decay", self.weight_decay, zero=True)
         check_count("seed", self.seed, 0)
+        check_number("contamination", self.contamination, zero=True)
+        if self.contamination > 0.5:
+            raise ValueError(
+                "contamination is the largest share of rows that may be wrong, and must lie in "
+                f"[0, 0.5]; got {self.contamination!r}."
+            )
 
     @property
     def transport_period(self) -> int:

@@ -101,6 +101,7 @@ def test_fit_resume_validation_attacks_and_summaries(kind, model):
     [
         {},
         {"control_variate": False},
+        {"contamination": 0.1},
         {"moment_fn": BoundedMoment(scale=1.0), "gradient_clip_val": 1.0},
     ],
     ids=str,
@@ -158,3 +159,13 @@ def test_the_floor_and_clusters_stay_on_the_device():
         module = KernelSMMLitModule(mlp(3, 8, 1), stages=2, max_iter=60, floor=floor)
         found.append(vector(fit(module, data, **on_device()).model))
     assert not torch.equal(*found)
+
+
+@each_module
+def test_wrong_rows_are_found_on_the_device(kind):
+    rows = {**confounded(), "x": torch.randn(400, 2)}
+    rows["y"][[3, 77]] = 9999
+    data = IVDataModule(**rows)
+    for share in (0.0, 0.1):
+        module = fit(short(kind, linear(3), contamination=share), data, max_steps=2, **on_device())
+        assert summarize(module.to(second.device()), data).suspect_rows.tolist() == [3, 77]
