@@ -86,7 +86,17 @@ def _plan_law(moment: ModelMoment, data: FitData) -> ModelMoment:
         with seeded(settings.seed, data.ranks.device):
             data.cache["law"] = agreed(_law(moment.plan, data), data.ranks)
     moment = moment.planned(law=data.cache["law"])
-    return moment.planned(controlled=settings.control_variate and moment.plan.identified)
+    partly = data.cache["law"].reach is not None
+    if partly and data.ranks.rank == 0:
+        warnings.warn(
+            "There are more treatments than the instruments can identify. Along the directions of "
+            "t that z does not move, the fit rests on no evidence, and tends to show no effect. "
+            "Add instruments, or pass the treatments that are not confounded as x.",
+            FitWarning,
+            stacklevel=2,
+        )
+    controllable = moment.plan.identified or partly
+    return moment.planned(controlled=settings.control_variate and controllable)
 
 
 def plan_instruments(

@@ -20,6 +20,8 @@ MAX_COLUMNS = 1024
 MIN_SCALE = 0.2
 # The log evidence that a varying scale, or a varying shape, must reach.
 MIN_EVIDENCE = 5.0
+# z clearly moves a direction of t if it explains this many rows' worth of it: n·R².
+CLEARLY_MOVED = 50.0
 
 
 class Given(NamedTuple):
@@ -65,6 +67,8 @@ class Law:
         explained: The share of t's variance given x that z explains, in the weakest direction.
         reference: A typical outcome.
         z_width: The columns of u that are instruments.
+        reach: With fewer instruments than treatments, the axes of t that they move, unless they
+            clearly move more. Along all others μ ignores z, whose chance pull would mislead a fit.
     """
 
     mean: Predictor
@@ -80,12 +84,14 @@ class Law:
     explained: float
     reference: Tensor
     z_width: int
+    reach: Tensor | None = None
 
     def given(
         self, u: Tensor, t: Tensor, own: Tensor | float | None, dtype: torch.dtype = torch.float64
     ) -> Given:
         """Return the law at rows. Those that it was fitted on pass their weights as `own`."""
-        return _given(self.mean, self.scale, self.spread, narrowed(u, self.z_width), t, own, dtype)
+        u = narrowed(u, self.z_width)
+        return _given(self.mean, self.reach, self.scale, self.spread, u, t, own, dtype)
 
     def steps(self, given: Given) -> Tensor:
         axes = [self.residuals(given.v)]
@@ -127,6 +133,7 @@ def narrowed(u: Tensor, z_width: int) -> Tensor:
 
 def _given(
     mean: Predictor,
+    reach: Tensor | None,
     scale: Predictor | None,
     spread: Tensor,
     u: Tensor,
@@ -134,7 +141,12 @@ def _given(
     own: Tensor | float | None,
     dtype: torch.dtype = torch.float64,
 ) -> Given:
-    residual = t - mean(u, dtype)
+    centre = mean(u, dtype)
+    if reach is not None:
+        z_width = mean.own.shape[1]
+        usual = mean(F.pad(u[:, z_width:], (z_width, 0)), dtype)
+        centre = usual + (centre - usual) @ reach @ reach.T
+    residual = t - centre
     if own is not None:
         # A row is left out of its own mean, or many instruments would leak t to it.
         residual = residual / (1 - (mean.leverage(u) * own).clamp_max_(0.5))
@@ -143,15 +155,24 @@ def _given(
     return Given(t - residual, spread, residual / spread)
 
 
-def _explained(mean: Predictor, u: Tensor, residual: Tensor, weight: Tensor) -> float:
-    """Swap z between rows, to see how far it moves μ along each direction of t given x."""
+def _moves(mean: Predictor, u: Tensor, residual: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Swap z between rows, to see how far it moves μ given x.
+
+    Return the share that it explains of each direction of t, and the moves' axes, both rising.
+    """
     z_width = mean.own.shape[1]
     swapped = torch.cat([u[torch.randperm(len(u)).to(u.device), :z_width], u[:, z_width:]], 1)
     moves = mean(u) - mean(swapped)
     moved = cross(moves, moves, weight) / 2
     root = inverse_root(moved + cross(residual, residual, weight), 1e-6)
-    ratios = torch.linalg.eigvalsh(root.T @ moved @ root).clamp_min(0)
-    return float(ratios[0]) if len(ratios) else 0.0
+    return torch.linalg.eigvalsh(root.T @ moved @ root).clamp_min(0), torch.linalg.eigh(moved)[1]
+
+
+def _reach(mean: Predictor, u: Tensor, residual: Tensor, weight: Tensor) -> Tensor | None:
+    """Return the axes that z moves, if each instrument clearly moves one and others are left."""
+    (shares, axes), z_width = _moves(mean, u, residual, weight), mean.own.shape[1]
+    moved = int((shares > CLEARLY_MOVED * weight.square().sum()).sum())
+    return axes[:, -moved:] if moved == z_width < len(shares) else None
 
 
 @torch.no_grad()
@@ -172,13 +193,16 @@ def learn_law(
     own, narrow = weight[:, None] * len(u), min(z_width, MAX_COLUMNS)
     mean = fit_predictor(u, t, weight, narrow, on_progress, labels, sharp=True, bent=not refine)[0]
     mean = refine(mean) if refine else mean
-    residual = _given(mean, None, t.new_ones(()), u, t, own).v
+    residual = _given(mean, None, None, t.new_ones(()), u, t, own).v
+    reach = _reach(mean, u, residual, weight) if t.shape[1] > narrow else None
+    if reach is not None:
+        residual = _given(mean, reach, None, t.new_ones(()), u, t, own).v
     size = (weight @ residual.abs()).clamp_min(1e-3)
     varying, evidence = fit_predictor(
         u, residual.abs() / size, weight, narrow, on_progress, labels, sharp=False
     )
     scale = varying if evidence > MIN_EVIDENCE else None
-    given = _given(mean, scale, size, u, t, own)
+    given = _given(mean, reach, scale, size, u, t, own)
     residuals, means = Projection.of(given.v, weight), Projection.of(given.mean, weight)
     v, centres = residuals(given.v), soft_steps(means(given.mean))
 
@@ -207,9 +231,10 @@ def learn_law(
         spread(flat(rows.t).double().sort(0).values).T.contiguous(),
         mix,
         level,
-        _explained(mean, u, residual, weight),
+        0.0 if reach is not None else float(_moves(mean, u, residual, weight)[0][:1].sum()),
         (weight @ flat(rows.y).double()).reshape(rows.y.shape[1:]),
         z_width,
+        reach,
     )
 
 

@@ -57,6 +57,9 @@ class ControlFunction:
         plan = self.moment.plan
         rows, t = plan.convert(batch), plan.units.treatments(batch)
         assert rows.given is not None
+        if self.law.reach is not None:
+            # Along the axes that z does not move, g takes all that f and it could share.
+            t = t @ self.law.reach
         u = F.pad(rows.u[:, plan.units.z_width :], (plan.units.z_width, 0))
         usual = self.law.mean(narrowed(u, self.law.z_width))
         columns = [soft_steps(t), usual, rows.controls, self.law.control_basis(rows.given)]

@@ -71,9 +71,15 @@ def test_many_instruments_do_not_leak_a_rows_own_treatment(encode):
     assert abs(leaks[1]) < 0.08
 
 
-def test_more_noisy_treatments_than_instruments_get_no_control_function():
+def test_with_more_treatments_than_instruments_the_law_moves_along_their_axes_alone():
     z = torch.randn(1000, 1)
-    assert not planned(2 * z + torch.randn(1000, 2), z).controlled
+    t = z * torch.tensor([2.0, 2.0]) + torch.randn(1000, 2)
+    plan = planned(t, z)
+    assert plan.controlled
+    assert not plan.identified
+    assert plan.law.reach.abs().flatten().tolist() == pytest.approx([0.71, 0.71], abs=0.03)
+    mean = seen_by(plan, t, z, training=False).given.mean
+    assert torch.linalg.svdvals(mean - mean.mean(0))[1] < 1e-6
 
 
 def test_large_data_refines_the_law_beyond_its_sample(monkeypatch):

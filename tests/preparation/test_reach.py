@@ -2,10 +2,13 @@
 
 import pytest
 import torch
+from helpers import each_module, fit, mlp
 from sklearn.datasets import load_digits
 
+from benchmarks.estimators import error
+from smm_lightning import FitWarning, IVDataModule, SMMLitModule
 from smm_lightning.data.batch import Batch, as_batch
-from smm_lightning.datasets import digit_iv
+from smm_lightning.datasets import adversarial_iv, digit_iv
 from smm_lightning.preparation.plan import Units
 from smm_lightning.preparation.reach import is_wide
 from smm_lightning.preparation.strength import instrument_strength
@@ -32,3 +35,19 @@ def test_curved_instruments_for_two_treatments_are_not_called_weak():
     z, x = torch.randn(1500, 2), torch.randn(1500, 12)
     t = z.abs() + 0.5 * torch.randn(1500, 2)
     assert instrument_strength(Batch(t, t[:, :1], z, x), linear=False).f > 50
+
+
+@each_module
+def test_five_treatments_and_one_instrument_are_fitted_along_its_axis_with_a_warning(kind):
+    rows, test = (adversarial_iv(n, design_seed=501, seed=101_503 + n) for n in (1000, 500))
+    with pytest.warns(FitWarning, match="more treatments than the instruments"):
+        module = fit(kind(mlp(5, 20, 1)), IVDataModule(**rows), check_val_every_n_epoch=1000)
+    assert module.plan.law.reach.shape == (5, 1)
+    assert error(module, test) < 0.03
+
+
+def test_an_instrument_that_moves_two_treatments_in_its_own_ways_keeps_both():
+    z, u, e = torch.randn(3, 1000, 1)
+    t = torch.cat([z + u, z.square() + e], 1)
+    data = IVDataModule(t, t.sum(1, keepdim=True) + u, z)
+    assert fit(SMMLitModule(mlp(2, 8, 1)), data, max_steps=1).plan.law.reach is None
