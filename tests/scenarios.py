@@ -86,6 +86,7 @@ FITS = {
         "datamodule",
     ),
     "neural, wrong rows": (lambda: SMMLitModule(network(), contamination=0.2), "wrong rows"),
+    "neural, attacked": (lambda: SMMLitModule(network(), attack_strength=0.3), "datamodule"),
     "kernel, parametric": (lambda: KernelSMMLitModule(linear(2)), "loaders"),
 }
 

@@ -65,8 +65,14 @@ def common_doubts(
     return doubts
 
 
-def notes_on(module: IVModule, part: Part) -> list[str]:
+def notes_on(module: IVModule, part: Part, attack_strength: float) -> list[str]:
     link, notes, y = module.settings.link, [], part.rows.y
+    if attack_strength:
+        notes.append(
+            f"The model was trained for an attack of {attack_strength:g}, so its own predictions "
+            "are biased on purpose. All figures here are of the causal function, from a refit "
+            "without the attack."
+        )
     if share := module.record.extras.get("floor_share"):
         notes.append(leaning_note(share))
     if module.plan and (screen := module.plan.screen):

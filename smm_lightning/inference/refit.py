@@ -92,3 +92,10 @@ def fit_quietly(module: IVModule, data: Any, options: Mapping[str, Any] | None) 
             Trainer(**{**defaults, **clone(dict(options or {}))}).fit(module, data)
     finally:
         logger.setLevel(level)
+
+
+def without_attack(module: M, data: Any, options: Mapping[str, Any] | None) -> M:
+    """Return a copy that has gone on from the module's weights, with no attack to train for."""
+    copy = copy_with(module, attack_strength=0.0)
+    fit_quietly(copy, data, options)
+    return copy.to(module.device)

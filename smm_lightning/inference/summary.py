@@ -17,7 +17,7 @@ from smm_lightning.inference.debiased import supports
 from smm_lightning.inference.doubts import common_doubts, notes_on, pull_doubt
 from smm_lightning.inference.equations import equations_of, optimal_instruments, without_controls
 from smm_lightning.inference.influence import influential_rows
-from smm_lightning.inference.refit import streams
+from smm_lightning.inference.refit import streams, without_attack
 from smm_lightning.inference.restriction import moment_test, restriction_pvalue
 from smm_lightning.inference.result import Summary
 from smm_lightning.inference.sample import Part, read_part
@@ -89,18 +89,22 @@ def summarize(
 
     Errors are robust to heteroskedasticity, use the rows' weights, and are clustered if the rows
     have a `"cluster"`. Up to 131,072 training rows are held in memory, or all if clustered.
-    A network's effects take one more pass over any others.
+    A network's effects take one more pass over any others. A module that was trained for an attack
+    is biased on purpose, so a copy is fitted again without the attack, and that is summarised.
 
     Args:
         module: A fitted `SMMLitModule` or `KernelSMMLitModule`.
         datamodule: The data module, or the training loader, that it was fitted on.
         bootstrap_draws: Take a network's intervals from this many refits, which run when first
             needed, and not from the debiased score. A picture as treatment gets 20.
-        trainer_options: Arguments for those refits' `Trainer`.
+        trainer_options: Arguments for any refit's `Trainer`.
         progress: Show their progress.
     """
     if bootstrap_draws is not None:
         check_count("bootstrap_draws", bootstrap_draws, 5)
+    attack_strength = module.settings.attack_strength
+    if attack_strength and module.plan:
+        module = without_attack(module, datamodule, trainer_options)
     moment, (train, validation) = module.moment(), streams(module, datamodule)
     plan = moment.plan
     train, validation = train.screened(plan.screen), validation and validation.screened(plan.screen)
@@ -173,7 +177,7 @@ def summarize(
         doubts,
         uses_control_function(verdict),
         strength.effective_f,
-        notes_on(module, part),
+        notes_on(module, part, attack_strength),
         suspect_rows(one_table, plan.screen, wild),
         verdict,
         f"{type(module).__name__} ({module.settings.objective}), {part.available:,} rows, {about}",

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from smm_lightning.maths.derivatives import gradients
+from smm_lightning.maths.derivatives import Signs, gradients
 
 RowError = Callable[[Tensor], Tensor]
 
@@ -18,6 +18,12 @@ def within(t: Tensor, strength: float, bounds: tuple[Any, Any] | None) -> tuple[
         return low, high
     least, most = (torch.as_tensor(b, dtype=t.dtype, device=t.device) for b in bounds)
     return low.maximum(least.minimum(t)), high.minimum(most.maximum(t))
+
+
+def signed_step(slope: Tensor, strength: float, signs: Signs) -> Tensor:
+    """Return a step of `strength` in each coordinate, all up or all down the row's slope."""
+    senses = signs(slope.new_empty(len(slope), *[1] * (slope.ndim - 1)))
+    return strength * senses * slope.nan_to_num().sign()
 
 
 def pgd(

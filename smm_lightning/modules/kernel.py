@@ -83,6 +83,8 @@ class KernelSMMLitModule(IVModule):
         own_gradient: bool = True,
         floor: bool = True,
         contamination: float = 0.0,
+        attack_strength: float = 0.0,
+        attack_weight: float = 0.3,
         covariates_as_instruments: bool = False,
         warm_start: bool = True,
         standardize: bool = True,

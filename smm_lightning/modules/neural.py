@@ -82,6 +82,9 @@ class SMMLitModule(IVModule):
             rows do not show the network to be better.
         contamination: The largest share of rows that may be wrong in t or y. Rows that are clearly
             apart from what their other columns lead one to expect are left out, up to this share.
+        attack_strength: Train so that predictions hold when each coordinate of t is moved by up to
+            this, in t's own units, as `FGSMRobustness` moves it. That biases them on purpose.
+        attack_weight: The weight of a prediction's squared move, beside that of its squared error.
         covariates_as_instruments: Let functions of x that the model lacks act as instruments.
         warm_start: Start a parametric model from a kernel estimate, and a network whose
             treatment is like a picture with a fading share of least squares.
@@ -132,6 +135,8 @@ class SMMLitModule(IVModule):
         own_gradient: bool = True,
         floor: bool = True,
         contamination: float = 0.0,
+        attack_strength: float = 0.0,
+        attack_weight: float = 0.3,
         covariates_as_instruments: bool = False,
         warm_start: bool = True,
         standardize: bool = True,

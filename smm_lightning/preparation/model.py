@@ -96,7 +96,8 @@ def _on_link_scale(rows: Batch, link: str) -> Tensor:
 
 def _check_transport(moment: ModelMoment, rows: Batch) -> None:
     fn, inputs, steps = moment.experiment(rows)
-    if steps[0] is None:
+    attacked = moment.settings.attack_strength
+    if steps[0] is None and not attacked:
         return
     t = inputs[0].detach().requires_grad_()
     psi = fn(t, *inputs[1:])
@@ -104,6 +105,8 @@ def _check_transport(moment: ModelMoment, rows: Batch) -> None:
         raise ValueError(
             "The moment has no gradient in t: the model or moment_fn treats it as a label, or "
             "ignores it. To transport y instead, pass gamma_t=float('inf') and gamma_y=1."
+            + " No attack can move such a t, so leave attack_strength out."
+            * bool(attacked)
         )
 
 

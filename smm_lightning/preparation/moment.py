@@ -143,10 +143,16 @@ class ModelMoment:
         moment_fn = None if isinstance(self.moment_fn, ScaledMoment) else self.moment_fn
         return apply_moment(self.caller(t, x), y, moment_fn) / self.scale
 
-    def smoothed(self, rows: Batch, signs: Signs) -> Smoothed:
-        """Return ψ_Δ = ψ + (ε/2) Δψ/γ."""
+    def _shifted_psi(self, t: Tensor, y: Tensor, x: Any, shift: Tensor | None) -> Tensor:
+        return self.psi(t if shift is None else t + shift, y, x)
+
+    def smoothed(self, rows: Batch, signs: Signs, shift: Tensor | None = None) -> Smoothed:
+        """Return ψ_Δ = ψ + (ε/2) Δψ/γ, at t plus any shift, which stays in the graph."""
+        _, inputs, steps = self.experiment(rows)
         return smooth(
-            *self.experiment(rows),
+            self._shifted_psi,
+            [*inputs, shift],
+            [*steps, None],
             self.plan.laplacian,
             num_probes=self.settings.num_probes,
             signs=signs,

@@ -39,6 +39,8 @@ class Settings:
     own_gradient: bool
     floor: bool
     contamination: float
+    attack_strength: float
+    attack_weight: float
     link: str
     covariates_as_instruments: bool
     warm_start: bool
@@ -62,6 +64,8 @@ class Settings:
         check_count("num_probes", self.num_probes)
         check_number("weight_decay", self.weight_decay, zero=True)
         check_count("seed", self.seed, 0)
+        check_number("attack_strength", self.attack_strength, zero=True)
+        check_number("attack_weight", self.attack_weight)
         check_number("contamination", self.contamination, zero=True)
         if self.contamination > 0.5:
             raise ValueError(

@@ -1,5 +1,6 @@
 """What the game adds to the paper's objective. Each piece does nothing if it is switched off."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.plan import Rows
 from smm_lightning.preparation.settings import GameSettings
+from smm_lightning.training.attack import attacked, penalty
 from smm_lightning.training.objective import MicroBatch
 from smm_lightning.training.review import Reviewer
 from smm_lightning.training.schedule import GAME_ROUND
@@ -82,7 +84,7 @@ class OwnGradient:
 
 
 class Additions:
-    """The game's one door to the covariates' fit, the own gradient and the least-squares term."""
+    """The game's one door to the covariates' fit, the own gradient, least squares and attacks."""
 
     def __init__(
         self,
@@ -94,6 +96,7 @@ class Additions:
         reviewer: Reviewer,
     ) -> None:
         plan, self.settings, self.reviewer = live.plan, settings, reviewer
+        self.live, self.ranks = live, data.ranks
         self.covariate_fit = CovariateFit(live, data.train.rows) if plan.covariates else None
         self.own_gradient = None
         if plan.law and adversary and self.settings.own_gradient:
@@ -131,10 +134,16 @@ class Additions:
     def _own_gradient_in_use(self) -> OwnGradient | None:
         return None if self.reviewer.phase == "control" else self.own_gradient
 
-    def own_loss(self, part: MicroBatch) -> Tensor | None:
-        """Return the rest of each row's loss, which takes another pass through the model."""
-        own = self._own_gradient_in_use()
-        return own.share * own.loss(part) if own else None
+    def further_losses(self, part: MicroBatch) -> Iterator[Tensor]:
+        """Yield the rest of each row's loss, one pass each, after the first pass's backward."""
+        if own := self._own_gradient_in_use():
+            yield own.share * own.loss(part)
+        if part.shift is not None and (slope := part.shift.grad) is not None:
+            seed, psi = mix_seed(*part.seed, -3), part.psi.value.detach()
+            moved = attacked(self.live, part.rows.batch, slope, seed, self.ranks)
+            losses = penalty(self.live, moved, psi if part.offset is None else psi + part.offset)
+            instrumented = self.settings.estimator.instrumented
+            yield losses / (self.settings.reg + self.settings.epsilon if instrumented else 1)
 
     def sums(self, part: MicroBatch) -> dict[str, Tensor]:
         """Return sums over the rows, whose means `after_step` needs."""

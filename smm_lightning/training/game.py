@@ -130,14 +130,14 @@ class Game(Loop):
         """Yield the model's loss in parts. Each frees its graph before the next is built."""
         for part in parts:
             yield self._model_sums(part)
-            if (losses := self.additions.own_loss(part)) is not None:
+            for losses in self.additions.further_losses(part):
                 loss = losses.to(part.rows.weight) @ part.rows.weight
                 yield Sums(loss, torch.zeros_like(loss), {"loss": loss})
 
     def _model_sums(self, part: MicroBatch) -> Sums:
         settings, weight = self.settings, part.rows.weight
         if not part.psi.value.requires_grad:
-            part.psi = self.objective.smoothed(part.rows, part.seed, part.offset)
+            part.psi = self.objective.smoothed(part.rows, part.seed, part.offset, part.shift)
         if self.objective.adversary:
             reuse = self._alone and not settings.adversary_first
             with torch.set_grad_enabled(reuse):

@@ -27,7 +27,8 @@ MAX_OUTCOMES = 16
 
 def has_floor(moment: ModelMoment, data: FitData) -> bool:
     """Whether two-stage least squares solves the same problem, and rows are held out."""
-    plain = moment.moment_fn is None and data.extra is None and len(moment.scale) <= MAX_OUTCOMES
+    penalised = data.extra is not None or moment.settings.attack_strength
+    plain = moment.moment_fn is None and not penalised and len(moment.scale) <= MAX_OUTCOMES
     return plain and moment.plan.identified and data.validation is not None and not data.brief
 
 

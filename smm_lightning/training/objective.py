@@ -13,6 +13,7 @@ from smm_lightning.maths.seeds import mix_seed
 from smm_lightning.preparation.adversary import Adversary
 from smm_lightning.preparation.moment import ModelMoment, probe_signs
 from smm_lightning.preparation.plan import Rows
+from smm_lightning.training.attack import zero_shift
 
 
 @dataclass
@@ -28,6 +29,7 @@ class MicroBatch:
         first_psi: ψ at the first stage f̃.
         metric: V at f̃, if the step takes it.
         h: The adversary's output, if the model's pass left it for the adversary's.
+        shift: Zeros that were added to t, if an attack needs the slope there.
     """
 
     rows: Rows
@@ -38,6 +40,7 @@ class MicroBatch:
     first_psi: Tensor
     metric: Tensor | None
     h: Smoothed | None = None
+    shift: Tensor | None = None
 
 
 @dataclass
@@ -54,12 +57,12 @@ class Objective:
     ranks: Ranks
     one_sided: bool = False
 
-    def smoothed(self, rows: Rows, seed: tuple[int, ...], offset: Tensor | None) -> Smoothed:
+    def smoothed(
+        self, rows: Rows, seed: tuple[int, ...], offset: Tensor | None, shift: Tensor | None
+    ) -> Smoothed:
         """Return ψ_Δ(f), less an offset."""
-        if self.one_sided:
-            psi = Smoothed(self.live.residual(rows.batch))
-        else:
-            psi = self.live.smoothed(rows.batch, probe_signs(mix_seed(*seed), self.ranks))
+        moment = self.live.stretched(0) if self.one_sided else self.live
+        psi = moment.smoothed(rows.batch, probe_signs(mix_seed(*seed), self.ranks), shift)
         return psi if offset is None else psi._replace(value=psi.value - offset)
 
     def evaluate(
@@ -73,9 +76,10 @@ class Objective:
         if estimator.metric is not None and self.frozen is not None:
             first = self.live if estimator.continuous else self.frozen
             first_psi, metric = estimator.metric(first, rows.batch)
-        psi = self.smoothed(rows, seed, offset)
+        shift = zero_shift(self.live, rows.batch) if self.live.settings.attack_strength else None
+        psi = self.smoothed(rows, seed, offset, shift)
         first_psi = psi.value if first_psi is None else first_psi
-        return MicroBatch(rows, seed, raw, offset, psi, first_psi, metric)
+        return MicroBatch(rows, seed, raw, offset, psi, first_psi, metric, shift=shift)
 
     def instrument(self, part: MicroBatch, move: int) -> Smoothed:
         """Return h, smoothed in z."""

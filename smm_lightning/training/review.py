@@ -13,6 +13,7 @@ from smm_lightning.maths.vectors import flatten
 from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.moment import ModelMoment
 from smm_lightning.preparation.plan import Rows
+from smm_lightning.training.attack import attack_score
 from smm_lightning.training.control_function import ControlFunction
 from smm_lightning.training.drift import drift
 from smm_lightning.training.schedule import Schedule
@@ -195,11 +196,10 @@ class Reviewer:
         projected = self.phase != "control" and (tests or self.phase != "test")
         with self.weights.holding(version):
             residuals = self.held_out.residuals(projected=projected)
-            if self.data.extra:
-                return residuals._replace(
-                    extra=float(self.data.ranks.first(self.data.extra.score()))
-                )
-        return residuals
+            extras = [self.data.extra.score()] if self.data.extra else []
+            if self.moment.settings.attack_strength:
+                extras.append(attack_score(self.moment, self.held_out.batch))
+        return residuals._replace(extra=sum(float(self.data.ranks.first(e)) for e in extras))
 
     def _best_residuals(self) -> Residuals:
         if self._best is None:

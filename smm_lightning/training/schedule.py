@@ -76,7 +76,7 @@ class Schedule:
 
 def game_schedule(plan: Plan, settings: GameSettings, data: FitData) -> Schedule:
     """A parametric model cannot overfit, but a network adversary can, and drags it along."""
-    exact = data.train.complete and not data.extra
+    exact = data.train.complete and not data.extra and not settings.attack_strength
     solved = plan.parametric and settings.warm_start and exact
     dragged = exact and settings.estimator.instrumented and not plan.adversary_parametric
     recency = 3.0 if plan.parametric else 20.0

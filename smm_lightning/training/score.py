@@ -31,7 +31,7 @@ class Residuals(NamedTuple):
 
     psi: Tensor
     projection: Tensor
-    # The user's extra loss, on the scale of a score.
+    # The user's extra loss and an attack's penalty, on the scale of a score.
     extra: float = 0.0
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from smm_lightning.data.batch import Batch
 from smm_lightning.maths import profiles
 from smm_lightning.maths.derivatives import parameter_gradients
 from smm_lightning.maths.linalg import EXACT, cross, inverse_root
@@ -15,6 +16,7 @@ from smm_lightning.maths.vectors import assign, flatten, unflatten
 from smm_lightning.preparation.fit_data import FitData
 from smm_lightning.preparation.moment import ModelMoment, probe_signs
 from smm_lightning.preparation.settings import KernelSettings
+from smm_lightning.training.attack import attacked_anew, penalty
 from smm_lightning.training.chunks import Chunk, Chunks
 from smm_lightning.training.lbfgs import minimise
 from smm_lightning.training.loop import Loop
@@ -37,6 +39,14 @@ class _Targets(NamedTuple):
     goal: Tensor | float = 0.0
 
 
+class _Residual(NamedTuple):
+    """A chunk's moment, the least-squares term's residual, and ψ with nothing taken out."""
+
+    psi: Tensor
+    gap: Tensor
+    plain: Tensor
+
+
 def jackknifes(moment: ModelMoment, settings: KernelSettings, complete: bool) -> bool:
     """Whether each row is left out of its own adversary."""
     applies = settings.refined and moment.plan.parametric and complete and not settings.linear
@@ -50,7 +60,7 @@ class Stages(Loop):
 
     def __init__(self, moment: ModelMoment, data: FitData, settings: KernelSettings) -> None:
         super().__init__(moment, data, kernel_schedule(moment.plan, settings, data))
-        large = not data.train.complete and not data.extra
+        large = not data.train.complete and not data.extra and not settings.attack_strength
         self.one_pass = self.plan.linear and settings.estimator.instrumented and large
         self.settings, self.chunks = (
             settings,
@@ -58,6 +68,8 @@ class Stages(Loop):
         )
         self.basis, self.rank, self.stage = self.chunks.basis, self.chunks.rank, 0
         self.jackknife = jackknifes(moment, settings, data.train.complete)
+        # Each chunk's rows under attack, for one round.
+        self._moved: dict[int, Batch] = {}
 
     def _signs(self, index: int) -> Any:
         return probe_signs(mix_seed(self.settings.seed, index), self.ranks)
@@ -163,6 +175,16 @@ class Stages(Loop):
             targets.append(fixed)
         return targets
 
+    def _attack_loss(self, index: int, chunk: Chunk, psi: Tensor) -> Tensor | float:
+        """Return a chunk's share of the penalty. A parametric model is attacked at each call."""
+        if not self.settings.attack_strength:
+            return 0.0
+        if index not in self._moved:
+            seed = mix_seed(self.settings.seed, 0 if self.plan.parametric else self.steps, index, 1)
+            self._moved[index] = attacked_anew(self.moment, chunk.batch, seed, self.ranks)
+        moved = self._moved.pop(index) if self.plan.parametric else self._moved[index]
+        return chunk.weight @ penalty(self.moment, moved, psi).double() / self.total_weight
+
     def _loss_and_gradient(self, targets: list[_Targets]) -> tuple[Tensor, Tensor]:
         """Return the objective and its gradient: one pass for the sums, one with h held fixed."""
         parameters, rank = self.weights.parameters, self.rank
@@ -173,22 +195,23 @@ class Stages(Loop):
         alpha = self.reviewer.least_squares_weight(self.steps) if instrumented else 1.0
         alone = self.chunks.is_single()
 
-        def residual(index: int, chunk: Chunk) -> tuple[Tensor, Tensor]:
-            """Return the moment, and the least-squares term's residual."""
+        def residual(index: int, chunk: Chunk) -> _Residual:
             if not targets:
-                psi = self.moment.smoothed(chunk.batch, self._signs(index)).total().double()
-                return psi, psi.detach()
-            psi = (self.moment.residual(chunk.batch) + targets[index].smoothing).double()
+                smoothed = self.moment.smoothed(chunk.batch, self._signs(index))
+                psi = smoothed.total().double()
+                return _Residual(psi, psi.detach(), smoothed.value)
+            plain = self.moment.residual(chunk.batch)
+            psi = (plain + targets[index].smoothing).double()
             gap = psi - targets[index].control
-            return gap if controlling else psi, gap.detach()
+            return _Residual(gap if controlling else psi, gap.detach(), plain)
 
         width, outcomes = self.overlap.shape[1], len(self.plan.moment_scale)
         if controlling and not width:
-            return self._least_squares(lambda index, chunk: residual(index, chunk)[0])
+            return self._least_squares(residual)
         sums = [self.overlap.new_zeros(shape) for shape in ((rank + width, outcomes), (), ())]
         for index, chunk in enumerate(self.chunks):
             with torch.set_grad_enabled(alone):
-                psi, gap = residual(index, chunk)
+                psi, gap, plain = residual(index, chunk)
             weighted = chunk.weight[:, None] * psi.detach()
             sums[0] += chunk.design.T @ weighted
             sums[1] += chunk.weight @ gap.square().sum(1)
@@ -200,27 +223,30 @@ class Stages(Loop):
         dual = (self.weighting @ moments).view(rank, -1) * instrumented
         loss = moments @ dual.flatten() + alpha * (square - (coefficients * means[rank:]).sum())
         dual = torch.cat([dual, -self.fit_controls @ self.overlap.T @ dual - alpha * coefficients])
-        # The last entry is the own gradient's part of the loss.
+        # The last entry is the own gradient's and the attack's part of the loss.
         total = self.overlap.new_zeros(sum(p.numel() for p in parameters) + 1)
         for index, chunk in enumerate(self.chunks):
             if not alone:
-                psi, gap = residual(index, chunk)
+                psi, gap, plain = residual(index, chunk)
             h = chunk.design @ dual + alpha * gap - (self.own[index] if self.own else 0)
             shares = (chunk.weight / self.total_weight)[:, None]
             part, extra = (psi * h * shares).sum(), total.new_zeros(())
             if targets and (drawn := targets[index].drawn) is not None:
                 miss = self.moment.at_draw(drawn, chunk.batch.x) - targets[index].goal
                 extra = OWN_SHARE / 2 * (shares * miss.square()).sum()
+            extra = extra + self._attack_loss(index, chunk, plain)
             total += flatten([*parameter_gradients(part + extra, parameters, self.reached), extra])
         total = self.ranks.sum(total)
         return loss / 2 - own + total[-1], total[:-1]
 
-    def _least_squares(self, residual: Callable[[int, Chunk], Tensor]) -> tuple[Tensor, Tensor]:
+    def _least_squares(self, residual: Callable[[int, Chunk], _Residual]) -> tuple[Tensor, Tensor]:
         """Return half a residual's mean square and its gradient, which take only one pass."""
         parameters = self.weights.parameters
         total = self.overlap.new_zeros(sum(p.numel() for p in parameters) + 1)
         for index, chunk in enumerate(self.chunks):
-            part = chunk.weight @ residual(index, chunk).square().sum(1) / (2 * self.total_weight)
+            psi, _, plain = residual(index, chunk)
+            part = chunk.weight @ psi.square().sum(1) / (2 * self.total_weight)
+            part = part + self._attack_loss(index, chunk, plain)
             total += flatten([*parameter_gradients(part, parameters, self.reached), part])
         total = self.ranks.sum(total)
         return total[-1], total[:-1]
@@ -250,7 +276,7 @@ class Stages(Loop):
 
     def _minimise(self, iterations: int) -> float:
         targets, parameters = self._targets(), self.weights.parameters
-        start = flatten(parameters).double()
+        start, self._moved = flatten(parameters).double(), {}
         rate = (
             0.0 if self.plan.parametric else self.settings.weight_decay / self.plan.effective_rows
         )

@@ -103,6 +103,8 @@ def poor_fit(scored: HeldOutRows, data: FitData) -> str | None:
         f"The fit is poor: the instruments still predict {min(share, 1):.0%} of the squared "
         "residual. Train longer or use a larger model. If t, x or y is far from unit scale, "
         "standardise it or use StandardizedMLP."
+        + " attack_strength flattens a fit too."
+        * bool(moment.settings.attack_strength)
     )
 
 

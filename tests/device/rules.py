@@ -102,6 +102,7 @@ def test_fit_resume_validation_attacks_and_summaries(kind, model):
         {},
         {"control_variate": False},
         {"contamination": 0.1},
+        {"attack_strength": 0.1},
         {"moment_fn": BoundedMoment(scale=1.0), "gradient_clip_val": 1.0},
     ],
     ids=str,
