@@ -1,8 +1,15 @@
-"""The adversarial design: the error under FGSM, with one noise term and with five."""
+"""The adversarial design: the error under attacks, with one noise term and with five."""
 
-from benchmarks.estimators import KERNEL, build, fit_and_score, mlp, split, trainer
+from benchmarks.estimators import (
+    KERNEL,
+    attacked_errors,
+    build,
+    fit_and_score,
+    mlp,
+    split,
+    stronger_attacks,
+)
 from benchmarks.harness import mean_and_error, run
-from smm_lightning import FGSMRobustness
 from smm_lightning.datasets import adversarial_iv
 
 STRENGTHS = (0.0, 0.1, 0.2, 0.5, 1.0)
@@ -10,19 +17,15 @@ CASES = {
     (method, noise): 20
     for method in (*KERNEL, "Neural-SMM")
     for noise in ("one noise term", "five noise terms")
-}
+} | {(f"{kind}-SMM, trained for 0.2", "one noise term"): 20 for kind in ("Kernel", "Neural")}
 
 
 def measure(method, noise, seed, quick):
     data, test = split(adversarial_iv, seed, design_seed=seed, shared_noise=noise.startswith("one"))
-    module, attack = (
-        build(method, mlp(5, 20, 20, 3, 1), mlp(1, 50, 20, 1)),
-        FGSMRobustness(STRENGTHS),
-    )
+    module = build(method, mlp(5, 20, 20, 3, 1), mlp(1, 50, 20, 1))
     fit_and_score(module, data, test, quick)
-    rows = {name: values[:2000] for name, values in test.items()}
-    trainer(callbacks=[attack]).test(module, iter([rows]), verbose=False)
-    return {f"error at {strength:g}": value for strength, value in attack.results.items()}
+    errors = attacked_errors(module, test, STRENGTHS)
+    return {f"error at {s:g}": e for s, e in errors.items()} | stronger_attacks(module, test, 0.2)
 
 
 def plot(results, ax):

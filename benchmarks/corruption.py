@@ -7,13 +7,20 @@ from smm_lightning.datasets import simple_iv
 
 METHODS = ("least squares", "MMR", "SMD", "Kernel-VMM", "Kernel-SMM")
 BOUNDED = ("Kernel-SMM, bounded (Huber)", "Kernel-SMM, bounded (tanh)")
-CASES = {(method, share): 20 for method in METHODS + BOUNDED for share in (0.0, 0.1, 0.2, 0.3)}
+SCREENED = "Kernel-SMM, contamination=0.35"
+CASES = {
+    (method, share): 20
+    for method in (*METHODS, *BOUNDED, SCREENED)
+    for share in (0.0, 0.1, 0.2, 0.3)
+}
 
 
 def measure(method, share, seed, quick):
     data = IVDataModule(**simple_iv(1000, corrupted=share, seed=100_000 + seed), val_fraction=0)
     test = simple_iv(10_000, seed=200_000 + seed)
-    return fit_and_score(build(method, Quadratic()), data, test, quick)
+    options = {"contamination": 0.35} if method == SCREENED else {}
+    module = build("Kernel-SMM" if options else method, Quadratic(), **options)
+    return fit_and_score(module, data, test, quick)
 
 
 def main():

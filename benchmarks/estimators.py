@@ -6,7 +6,7 @@ import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
-from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule
+from smm_lightning import FGSMRobustness, FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule
 from smm_lightning.inference.refit import QUIET
 from smm_lightning.moments import BoundedMoment
 from smm_lightning.nets import perceptron
@@ -28,6 +28,7 @@ NEURAL = {
     "Neural-SMM, no control variate": {"control_variate": False},
 }
 WARNINGS = {
+    "wild": "wild values dominate",
     "weak": "instrument is weak",
     "shape": "little more than a slope",
     "poor": "fit is poor",
@@ -55,6 +56,9 @@ def build(method, model, adversary=None, **options):
     if method.startswith("Kernel-SMM, bounded"):
         kind = "tanh" if "tanh" in method else "huber"
         return KernelSMMLitModule(model, moment_fn=BoundedMoment(kind=kind), **options)
+    if ", trained for " in method:
+        method, strength = method.split(", trained for ")
+        options["attack_strength"] = float(strength)
     if method in KERNEL:
         return KernelSMMLitModule(model, **KERNEL[method], **options)
     return SMMLitModule(model, adversary, **NEURAL[method], **options)
@@ -63,6 +67,25 @@ def build(method, model, adversary=None, **options):
 def trainer(**options):
     """A bare Trainer without its output. Skipping its validation changes no fit."""
     return Trainer(**{**QUIET, "accelerator": "cpu", "check_val_every_n_epoch": 10**9, **options})
+
+
+def attacked_errors(module, test, strengths, attack="fgsm"):
+    """Return each strength's error on 2,000 of the rows."""
+    robustness = FGSMRobustness(strengths, attack=attack)
+    rows = {name: values[:2000] for name, values in test.items()}
+    trainer(callbacks=[robustness]).test(module, iter([rows]), verbose=False)
+    return robustness.results
+
+
+def stronger_attacks(module, test, strength):
+    """Return the errors under PGD, and under the PGD of `torchattacks` from a random start."""
+    import torchattacks
+
+    attacks = {"PGD": "pgd", "torchattacks": torchattacks.PGD}
+    return {
+        f"{name} at {strength:g}": attacked_errors(module, test, [strength], attack)[strength]
+        for name, attack in attacks.items()
+    }
 
 
 def split(design, seed, n=1000, **options):

@@ -56,4 +56,13 @@ def grf_iv_joint(n, seed):
     return grf_iv(n, seed, covariates=20, modifiers=4, additive=False)
 
 
+def one_sided(n, seed):
+    """Nobody is treated without the offer. The effect has a jump, and falls as uptake rises."""
+    draw = Draws(n, seed)
+    x, taste, z = draw.normal(5), draw.normal(), draw.uniform() < 0.5
+    t = z & (taste + 0.5 * draw.normal() + x[:, :1] > 0)
+    effect = 1 + 2 * (x[:, 1:2] > 0) - x[:, :1]
+    return _experiment(t, z, x, effect, x[:, 2:3], taste + draw.normal())
+
+
 ROWS = {"econml_driv": 5000, "tripadvisor": 10_000, "grf_iv": 2000, "grf_iv_joint": 2000}

@@ -8,13 +8,14 @@ import torch
 from sklearn.datasets import load_digits
 from torch import nn
 
-from benchmarks.estimators import build, fit_and_score, mlp
+from benchmarks.estimators import build, fit_and_score, mlp, stronger_attacks
 from benchmarks.harness import run
 from smm_lightning import IVDataModule
 from smm_lightning.datasets import digit_iv
 
 METHODS = ("least squares, Adam", "DeepGMM", "Neural-SMM")
 CASES = {(method, pictured): 5 for method in METHODS for pictured in ("t", "z", "tz")}
+CASES["Neural-SMM, trained for 0.1", "t"] = 5
 
 
 def network(pictures):
@@ -32,7 +33,8 @@ def measure(method, pictured, seed, quick):
         for part, (rows, pool) in enumerate([(10_000, seen), (2000, seen), (5000, unseen)])
     )
     module = build(method, network("t" in pictured), network("z" in pictured))
-    return fit_and_score(module, IVDataModule(**train, val_data=val, seed=seed), test, quick)
+    figures = fit_and_score(module, IVDataModule(**train, val_data=val, seed=seed), test, quick)
+    return figures | (stronger_attacks(module, test, 0.1) if pictured == "t" else {})
 
 
 def main():

@@ -96,6 +96,7 @@ def test_the_existing_project_example():
 BENCHMARKS = {
     "network_iv": "abs",
     "corruption": "0.1",
+    "wrong_rows": "screened/y poisoned",
     "adversarial": "one noise",
     "hyperparameters": "ε = 0.01/",
     "designs": "Neural-SMM/",
