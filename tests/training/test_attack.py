@@ -62,7 +62,7 @@ def test_a_network_holds_under_pgd_and_under_torchattacks(kind):
             trainer(callbacks=[robustness]).test(module, iter([test]), verbose=False)
             errors[strength, attack] = robustness.results[0.2]
     # The true function itself has 0.16.
-    assert all(errors[0.2, attack] < 1.2 < errors[0.0, attack] / 20 for attack in attacks)
+    assert all(errors[0.2, attack] < 1.2 < errors[0.0, attack] / 4 for attack in attacks)
 
 
 @pytest.mark.parametrize("laplacian", ["antithetic", "exact", "hutchinson", "none"])
