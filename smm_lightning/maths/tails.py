@@ -39,7 +39,8 @@ def _valley(logs: Tensor, most: int, tests: int) -> int:
     if (most := min(most, len(logs) - 1 - LEAST)) < 1:
         return 0
     beyond, inside = torch.cartesian_prod(_ranks(most, 60), _ranks(len(logs), 24) + LEAST - 1).T
-    fits = beyond + inside < len(logs)
+    # Deep in a sample, some short stretch is always steep by chance.
+    fits = (beyond + inside < len(logs)) & (3 * inside >= beyond)
     beyond, inside, sums = beyond[fits, None], inside[fits, None], logs.cumsum(0)
     # A stretch lies strictly between two of the values.
     low, high, above = logs[beyond + inside], logs[beyond - 1], sums[beyond - 1]

@@ -17,7 +17,7 @@ SIZES = {
 @pytest.mark.parametrize("name", SIZES)
 def test_a_single_population_is_seldom_cut(name):
     samples = [SIZES[name](n) for n in (40, 400, 4000) for _ in range(20)]
-    assert sum(bool(s.max() > tail_limit(s, len(s) // 3)) for s in samples) <= len(samples) / 10
+    assert sum(bool(s.max() > tail_limit(s, len(s) // 3)) for s in samples) <= 3
 
 
 @pytest.mark.parametrize("name", ["normal", "Student"])
@@ -40,3 +40,10 @@ def test_other_samples_get_a_limit_beyond_the_tail_unless_this_one_is_tiny():
 def test_resolution():
     assert resolution(torch.tensor([3.0, 0, 0.5, 3])) == 0.5
     assert resolution(torch.ones(4)) == 0
+
+
+def test_a_far_population_does_not_draw_the_cut_into_a_skewed_one():
+    for _ in range(100):
+        own = 0.7 * torch.randn(4000).square() + 0.1 * torch.randn(4000)
+        sizes = torch.cat([own, 300 * torch.rand(20)])
+        assert (own > tail_limit(sizes, 1600)).sum() <= 40

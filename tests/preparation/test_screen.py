@@ -54,7 +54,7 @@ SOUND = {
 
 @pytest.mark.parametrize("name", SOUND)
 def test_sound_rows_are_kept(name):
-    assert rejected(SOUND[name](2000, 0)).double().mean() <= 0.005
+    assert rejected(SOUND[name](2000, 0)).sum() <= 4
 
 
 @pytest.mark.parametrize("role", "tyz")
