@@ -65,4 +65,17 @@ def one_sided(n, seed):
     return _experiment(t, z, x, effect, x[:, 2:3], taste + draw.normal())
 
 
+def targeted(n, seed, *, smooth=False):
+    """The offer follows a score of 40 covariates, and so does the outcome. The effect is 1."""
+    draw, mixing = Draws(n, seed), Draws(40, 1).normal(8) / 40**0.5
+    x, taste = draw.normal(40), draw.normal()
+    if smooth:
+        score = ((1.5 * x @ mixing).cos() - 0.33).sum(1, keepdim=True) / 1.8
+    else:
+        score = (x[:, :20] * x[:, 20:]).sum(1, keepdim=True) / 20**0.5
+    z = draw.uniform() < score.sigmoid()
+    t = draw.uniform() < 0.2 + 0.55 * z + 0.2 * taste.tanh()
+    return _experiment(t, z, x, torch.ones(n, 1), score + x[:, :1], taste + 0.5 * draw.normal())
+
+
 ROWS = {"econml_driv": 5000, "tripadvisor": 10_000, "grf_iv": 2000, "grf_iv_joint": 2000}

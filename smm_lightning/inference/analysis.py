@@ -20,6 +20,7 @@ from smm_lightning.inference.effects import (
     evaluate,
 )
 from smm_lightning.inference.estimate import Estimate
+from smm_lightning.inference.pointwise import PointwiseSieve
 from smm_lightning.inference.sample import Part, subgroup
 from smm_lightning.inference.sandwich import Sandwich
 from smm_lightning.inference.weak import anderson_rubin
@@ -52,6 +53,10 @@ class Analysis:
     def debiased(self) -> Debiased:
         return Debiased(self.moment, self.parts)
 
+    @cached_property
+    def pointwise(self) -> Debiased:
+        return Debiased(self.moment, self.parts, PointwiseSieve)
+
     def picks(self, mask: Any) -> Tensor:
         """Return which rows an average is over."""
         parts = self.parts[:1] if self.sandwich or self.bootstrap else self.parts
@@ -68,7 +73,8 @@ class Analysis:
         elif self.bootstrap:
             found = by_bootstrap(query, self.moment.caller, self.bootstrap)
         else:
-            found = by_debiased_score(query, self.moment.caller, self.debiased)
+            debiased = self.debiased if query.x is None else self.pointwise
+            found = by_debiased_score(query, self.moment.caller, debiased)
         return as_estimate(query, found, level)
 
     def _mean_slope(self, rows: Batch) -> float:

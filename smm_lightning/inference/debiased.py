@@ -39,13 +39,35 @@ class Linearised(NamedTuple):
 
     Attributes:
         shift: What is added to their plug-in values.
-        influence: Each row's part of their error, of shape (n, k).
+        weights: Each row's q, of shape (n, k).
+        residual: What that multiplies to give the row's part of their error.
         unseen: B, where BᵀB is the variance of what the data cannot see.
     """
 
     shift: Tensor
-    influence: Tensor
+    weights: Tensor
+    residual: Tensor
     unseen: Tensor
+
+
+class Solution(NamedTuple):
+    """The sieve's coefficients for one outcome.
+
+    Attributes:
+        shift: Their estimates, which are the means of `weights` times ψ.
+        weights: Each row's q for each of them.
+        residual: What they leave of ψ, times the row's share.
+        unseen: As in `Linearised`.
+    """
+
+    shift: Tensor
+    weights: Tensor
+    residual: Tensor
+    unseen: Tensor
+
+    @property
+    def influence(self) -> Tensor:
+        return self.weights * self.residual[:, None]
 
 
 def supports(moment: ModelMoment, rows: Batch) -> bool:
@@ -114,7 +136,7 @@ class Debiased:
     only show how much a row can move the solution, and `shrink` scales that to all of them.
     """
 
-    def __init__(self, moment: ModelMoment, parts: list[Part]) -> None:
+    def __init__(self, moment: ModelMoment, parts: list[Part], sieve: type[Sieve] = Sieve) -> None:
         self.moment, self.parts, self.outcomes = moment, parts, len(moment.scale)
         self.rows = rows = concatenate([part.rows for part in parts])
         self.streams = any(part.stream for part in parts)
@@ -124,7 +146,7 @@ class Debiased:
             self.plan = _with_law(moment, parts[0].rows)
             converted = [self.plan.convert(p.rows, training=p is parts[0]) for p in parts]
             few = spread(torch.arange(len(rows), device=weight.device), 2**14)
-            self.sieve = Sieve(moment, rows[few], _means(converted)[few])
+            self.sieve = sieve(moment, rows[few], _means(converted)[few])
             sample = self._block(rows, converted, [p is parts[0] for p in parts])
         self.means, self.covariates, self.features = (
             sample.means,
@@ -136,6 +158,7 @@ class Debiased:
         self._along_t = regress(gap, self.plan.units.treatments(rows) - self.means, weight)
         equations = self._equations(self._all_blocks() if self.streams else [sample])
         instruments, (psi, slope) = self._instruments(sample), self._residual(sample)
+        self._responses: list[Tensor] = []
         self.solutions = [
             self._solve(equations, j, instruments, psi[:, j], slope[:, j], sample.unseen)
             for j in range(self.outcomes)
@@ -206,14 +229,17 @@ class Debiased:
         psi: Tensor,
         slope: Tensor,
         unseen: Tensor,
-    ) -> Linearised:
-        """Return the sieve's coefficients, linearised."""
+    ) -> Solution:
         weight = self.rows.shares()
         scale = 1 / (weight @ slope.abs()).clamp_min(1e-150)
         ridge = equations.ridge * torch.eye(len(equations.gram)).to(weight)
         root = inverse_root(equations.gram + ridge, 0.0)
         slopes = root.T @ equations.slopes[outcome] * scale
-        inverse = torch.linalg.inv(slopes.T @ slopes + ridge)
+        noise = (weight @ psi.square()).sqrt().clamp_min(1e-150)
+        unit = (equations.ridge * self.plan.design_effect).sqrt()
+        moments = equations.moments[:, outcome] @ root / noise
+        prior = self.sieve.prior(slopes / unit, moments / unit, outcome)
+        inverse = torch.linalg.inv(slopes.T @ slopes + ridge / prior.square())
         response = root @ slopes @ inverse
         step = equations.moments[:, outcome] @ response
         residual = psi - self.features[:, self.outcomes :] @ step * slope * scale
@@ -221,11 +247,22 @@ class Debiased:
             # A network has absorbed some of its own rows' noise, which the others still show.
             sizes = [weight[m] @ residual[m].square() / weight[m].sum() for m in (unseen, ~unseen)]
             residual = residual.where(unseen, residual * (sizes[0] / sizes[1]).clamp(1, 4).sqrt())
-        size = (weight @ psi.square()).sqrt().maximum((slopes @ step).norm() / USUAL_MISFIT)
-        influence = (instruments @ response).mul_(
-            (self.shrink * scale * weight * residual)[:, None]
+        size = noise.maximum((slopes @ step).norm() / USUAL_MISFIT)
+        self._responses.append(scale * response)
+        return Solution(
+            scale * step,
+            instruments @ self._responses[-1],
+            self.shrink * weight * residual,
+            scale * size * (ridge / prior) @ inverse,
         )
-        return Linearised(scale * step, influence, scale * size * ridge @ inverse)
+
+    def corrections(self, part: Part, rows: Batch, gradients: Tensor) -> Tensor:
+        """Return q·ψ on any of a part's rows, outcome by outcome, for `gradients` as below."""
+        training = part is self.parts[0]
+        block = self._block(rows, [self.plan.convert(rows, training=training)], [training])
+        instruments, psi = self._instruments(block), self._residual(block)[0]
+        weights = [instruments @ (response @ gradients.T) for response in self._responses]
+        return torch.cat([q * psi[:, j, None] for j, q in enumerate(weights)], 1)
 
     def mean_of_all(self, function: Callable[[Batch], Tensor]) -> Tensor:
         """Return a function's mean over all rows, beyond the samples too."""
@@ -238,6 +275,10 @@ class Debiased:
 
     def linearise(self, gradients: Tensor) -> Linearised:
         """Return the quantities that are `gradients` on the features, outcome by outcome."""
-        parts = [[part @ gradients.T for part in solution] for solution in self.solutions]
-        shifts, influences, unseen = zip(*parts, strict=True)
-        return Linearised(torch.cat(shifts), torch.cat(influences, 1), torch.block_diag(*unseen))
+        solutions = self.solutions
+        return Linearised(
+            torch.cat([gradients @ s.shift for s in solutions]),
+            torch.cat([s.weights @ gradients.T for s in solutions], 1),
+            torch.stack([s.residual for s in solutions], 1).repeat_interleave(len(gradients), 1),
+            torch.block_diag(*(s.unseen @ gradients.T for s in solutions)),
+        )

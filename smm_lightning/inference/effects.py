@@ -227,7 +227,8 @@ def by_debiased_score(query: Query, caller: Caller, debiased: Debiased) -> Found
         return Found(both[:, :outcomes] + shift, (sampling + unseen).flatten())
     found = debiased.linearise(gradients)
     unseen = found.unseen.T @ found.unseen
-    variance = data.covariance(found.influence + (0 if direct is None else direct)) + unseen
+    influence = found.weights * found.residual
+    variance = data.covariance(influence + (0 if direct is None else direct)) + unseen
     value, share = (
         both[:, :outcomes].T + found.shift.view(outcomes, -1),
         unseen.diagonal() / variance.diagonal(),

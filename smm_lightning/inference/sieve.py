@@ -106,3 +106,7 @@ class Sieve:
             varying = ((scaled - usual)[:, :, None] * given[:, None, :]).flatten(1)
             parts += [FREE * usual, LEVELS * soft_steps(usual, 3), LEVELS * axes, VARYING * varying]
         return torch.cat(parts, 1)
+
+    def prior(self, slopes: Tensor, moments: Tensor, outcome: int) -> Tensor:
+        """Return each coefficient's prior size, given moments with unit noise and their slopes."""
+        return slopes.new_ones(slopes.shape[1])

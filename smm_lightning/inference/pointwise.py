@@ -1,0 +1,136 @@
+"""More ways in which a network may be wrong at a given x, which an average over x would cancel.
+
+They are rough random functions of the covariates that the fit depends on: one in the level, and
+one in each slope in t. Their sizes are weighed by the evidence in the residuals.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.inference.sieve import Sieve
+from smm_lightning.maths.kernels import spread
+from smm_lightning.maths.linalg import flat, with_constant
+from smm_lightning.maths.shrinkage import ridge, soft_steps
+from smm_lightning.preparation.moment import ModelMoment
+
+# The features of the level, and of all slopes together, and the rows that they are built on.
+RANK, LANDMARKS = 96, 512
+# The distance over which an error keeps its course, in standard deviations of what the fit uses.
+LENGTH = 1.0
+# The share of that distance that all covariates have alike, as the fit may have missed some.
+EVEN = 0.05
+# A field is at least this share of the fit's own bends in x: in the level, which each row shows
+# directly, and in the slopes.
+LEAST = 0.2, 1.0
+# The sizes that are weighed, in standard deviations of the residual.
+SIZES = torch.logspace(-1.5, 1, 11, dtype=torch.float64)
+
+
+def _relevance(columns: Tensor, values: Tensor) -> Tensor:
+    """Return the share of the values' variation that a curve in each column follows."""
+    curves = torch.stack([with_constant(soft_steps(c[:, None], 5)) for c in columns.unbind(1)])
+    values = values - values.mean(0)
+    loadings = curves.mT @ values
+    explained = (loadings * (torch.linalg.pinv(curves.mT @ curves, 1e-9) @ loadings)).sum((1, 2))
+    chance = 2 * curves.shape[2] / len(values) * values.square().sum()
+    explained = (explained - chance).clamp_min(1e-30)
+    return explained / explained.sum()
+
+
+def _bends(columns: Tensor, values: Tensor, weight: Tensor) -> Tensor:
+    """Return the variance that a line leaves of each of the values."""
+    level, line = ridge(values, columns, weight)
+    return weight @ (values - level - columns @ line.coefficients).square()
+
+
+@dataclass
+class Field:
+    """A random function of x with unit variance and an exponential kernel, by Nyström's method."""
+
+    metric: Tensor
+    landmarks: Tensor
+    axes: Tensor
+
+    @classmethod
+    def of(cls, columns: Tensor, values: Tensor, rank: int) -> "Field":
+        """Measure distances along the columns that the values depend on."""
+        shares = _relevance(columns, values).sqrt()
+        metric = ((1 - EVEN) * shares / shares.sum() + EVEN / len(shares)).sqrt() / LENGTH
+        landmarks = spread(columns, LANDMARKS) * metric
+        sizes, axes = torch.linalg.eigh((-torch.cdist(landmarks, landmarks)).exp())
+        kept = (sizes > 1e-6).nonzero()[-rank:, 0]
+        return cls(metric, landmarks, axes[:, kept] / sizes[kept].sqrt())
+
+    @property
+    def width(self) -> int:
+        return self.axes.shape[1] + 1
+
+    def __call__(self, columns: Tensor, *, new: bool) -> Tensor:
+        """Return its leading features, then the size of the rest, which only `new` points get.
+
+        The data thus say nothing about that rest, and it keeps its whole prior variance.
+        """
+        blocks = (columns * self.metric).split(8192)
+        leading = torch.cat([(-torch.cdist(b, self.landmarks)).exp_() @ self.axes for b in blocks])
+        rest = (1 - leading.square().sum(1, keepdim=True)).clamp_min(0).sqrt()
+        return torch.cat([leading, rest * new], 1)
+
+
+class PointwiseSieve(Sieve):
+    """The features of `Sieve`, then those of the level's field, and of the slopes'."""
+
+    def __init__(self, moment: ModelMoment, sample: Batch, means: Tensor) -> None:
+        super().__init__(moment, sample, means)
+        few, self.treatments = sample.some(2048), means.shape[1]
+        values = few.t.unique(dim=0)
+        places = ((torch.arange(4) + 0.5) / 4 * len(values)).long().unique().tolist()
+        points = [values[place].expand(few.t.shape) for place in places]
+        fits = torch.stack([self._model(t, few.x)[:, : self.outcomes] for t in points]) / self.noise
+        level, columns = fits.mean(0), self._columns(few.x)
+        scaled = torch.stack([self.units.treatments(Batch(t, t, t))[0] for t in points])
+        slopes = (fits - level) / scaled.var(0, correction=0).sum().sqrt().clamp_min(1e-150)
+        self.level = Field.of(columns, level, RANK)
+        self.slope = Field.of(columns, flat(slopes.transpose(0, 1)), -(-RANK // self.treatments))
+        bends = [_bends(columns, v, few.shares()) for v in (level, *slopes)]
+        sizes = torch.stack([bends[0], torch.stack(bends[1:]).mean(0)], 1).sqrt()
+        self.least = sizes * sizes.new_tensor(LEAST)
+
+    def _given(self, x: Any, *, new: bool) -> Tensor:
+        fields = [field(self._columns(x), new=new) for field in (self.level, self.slope)]
+        return torch.cat([super().covariates(x), *fields], 1)
+
+    def covariates(self, x: Any) -> Tensor:
+        return self._given(x, new=False)
+
+    def __call__(self, t: Tensor, x: Any, covariates: Tensor | None = None) -> Tensor:
+        given = self._given(x, new=True) if covariates is None else covariates
+        ends = [-self.level.width - self.slope.width, -self.slope.width]
+        given, level, slope = given.tensor_split(ends, 1)
+        gap = self.units.treatments(Batch(t, t, t)) - given[:, : self.treatments]
+        varying = (gap[:, :, None] * slope[:, None]).flatten(1)
+        return torch.cat([super().__call__(t, x, given), level, varying], 1)
+
+    def prior(self, slopes: Tensor, moments: Tensor, outcome: int) -> Tensor:
+        """Give each field the posterior mean of its log size, one after the other."""
+        last = slopes.shape[1] - self.treatments * self.slope.width
+        groups = slice(last - self.level.width, last), slice(last, None)
+        sizes, grid = super().prior(slopes, moments, outcome), SIZES.to(slopes)
+        for _ in range(2):
+            for group, least in zip(groups, self.least[outcome], strict=True):
+                sizes[group] = 0
+                chances = _log_evidence(slopes * sizes, slopes[:, group], moments, grid).softmax(0)
+                sizes[group] = (chances @ grid.log()).exp().hypot(least)
+        return sizes
+
+
+def _log_evidence(others: Tensor, own: Tensor, moments: Tensor, sizes: Tensor) -> Tensor:
+    """Return it for each size s, if the moments are N(0, I + others·othersᵀ + s²·own·ownᵀ)."""
+    root = torch.linalg.cholesky(others @ others.T + torch.eye(len(others)).to(others))
+    white = torch.linalg.solve_triangular(root, torch.cat([moments[:, None], own], 1), upper=False)
+    axes, values, _ = torch.linalg.svd(white[:, 1:], full_matrices=False)
+    signal = (sizes[:, None] * values).square()
+    return ((white[:, 0] @ axes).square() * signal / (1 + signal) - signal.log1p()).sum(1) / 2
