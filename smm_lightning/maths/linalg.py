@@ -56,6 +56,11 @@ def running_sum(values: Tensor) -> Tensor:
     return values.cpu().cumsum(0).to(values.device)
 
 
+def median(values: Tensor) -> Tensor:
+    """Return each column's lower median. CUDA's own is not deterministic along an axis."""
+    return values.sort(0).values[(len(values) - 1) // 2]
+
+
 def weighted_median(values: Tensor, weight: Tensor) -> Tensor:
     """Return the weighted median of each column."""
     ordered, order = values.sort(0)

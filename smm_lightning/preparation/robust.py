@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from smm_lightning.maths.curves import KNOTS, bendable, curves, interpolate
 from smm_lightning.maths.kernels import spread
-from smm_lightning.maths.linalg import cross, mean_and_scale, weighted_median, with_constant
+from smm_lightning.maths.linalg import cross, mean_and_scale, median, weighted_median, with_constant
 from smm_lightning.maths.selection import HURDLE, Groups, select
 from smm_lightning.preparation.predictor import hidden, network_layers
 
@@ -106,7 +106,7 @@ def _reweighted(
     # The line is always in use, and all but free.
     hurdles = pad(target.new_full((len(sizes) - 1,), HURDLE), (1, 0), value=-math.inf)
     penalties = torch.full_like(hurdles, math.inf).masked_fill(hurdles < 0, 1e-10)
-    residual = target - target.median(0).values
+    residual = target - median(target)
     for step in range(PASSES * (1 + (core is not None))):
         if core is not None and step < PASSES // 2:
             weight = weight * core
@@ -144,14 +144,14 @@ def fit_robust(
     """
     columns, target = spread(columns, MAX_ROWS), spread(target, MAX_ROWS)
     features, groups = _features(columns, bent=bent)
-    weight = _weights(target - target.median(0).values, torch.ones_like(target[:, 0]), least)
+    weight = _weights(target - median(target), torch.ones_like(target[:, 0]), least)
     core = core if core is None else spread(core, MAX_ROWS)
     fit, weight = _reweighted(features, groups, columns, target, weight, least, core)
     if not network:
         return fit
     residual = target - fit(columns)[0]
     # A far residual has next to no weight, and clipping it keeps single precision in range.
-    bound = 30 * residual.abs().median(0).values.maximum(least)
+    bound = 30 * median(residual.abs()).maximum(least)
     clipped = residual.clamp(-bound, bound) / bound
     layers = network_layers(features.standardised(columns), clipped, weight / weight.sum())
     if not layers:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.parts import as_columns, widths
-from smm_lightning.maths.linalg import flat, mean_and_scale
+from smm_lightning.maths.linalg import flat, mean_and_scale, median
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.tails import resolution, tail_limit
 from smm_lightning.preparation.law import narrowed
@@ -128,7 +128,7 @@ def _is_coarse(values: Tensor, contamination: float) -> Tensor:
 
 
 def _nearer_half(residual: Tensor) -> Tensor:
-    distance = (residual / residual.abs().median(0).values.clamp_min(1e-300)).square().sum(1)
+    distance = (residual / median(residual.abs()).clamp_min(1e-300)).square().sum(1)
     return distance <= distance.median()
 
 
@@ -144,7 +144,7 @@ def _band(
     if not len(columns):
         return None
     target, weight = values[:, columns], values.new_full((len(values),), 1 / len(values))
-    spread = (target - target.median(0).values).abs().median(0).values
+    spread = median((target - median(target)).abs())
     least = (FINEST * spread).maximum(target.new_tensor(list(map(resolution, target.T))))
     fit = fit_robust(inputs, target, least, network=network, core=core)
     mean, doubt = fit(inputs)
@@ -152,13 +152,13 @@ def _band(
     residual = (target - mean) / doubt + least * torch.randn(target.shape).to(target)
     centre, scale = mean_and_scale(given, weight)
     given, sizes = (given - centre) / scale, residual.abs()
-    logs = (sizes / sizes.median(0).values + 0.3).log()
+    logs = (sizes / median(sizes) + 0.3).log()
     noise = fit_predictor(given, logs, weight, 0, None, sharp=False)[0]
-    noise = replace(noise, constant=noise.constant - noise(given).median(0).values)
+    noise = replace(noise, constant=noise.constant - median(noise(given)))
     residual = residual / noise(given).clamp_min(0).exp()
     most, tests = int(MOST * len(values)), len(columns)
     sides = [[tail_limit(sign * r, most, tests=tests) for r in residual.T] for sign in (-1, 1)]
-    below, above = values.new_tensor(sides).maximum(NEAREST * residual.abs().median(0).values)
+    below, above = values.new_tensor(sides).maximum(NEAREST * median(residual.abs()))
     return Band(columns, fit, centre, scale, noise, torch.stack([-below, above]))
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.parts import as_columns
-from smm_lightning.maths.linalg import flat
+from smm_lightning.maths.linalg import flat, median
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.tails import resolution, tail_limit
 from smm_lightning.preparation.law import narrowed
@@ -45,7 +45,7 @@ class Fence:
 
     @classmethod
     def around(cls, values: Tensor) -> "Fence":
-        centre, limits = values.median(0).values, []
+        centre, limits = median(values), []
         for column in (values - centre).T:
             sizes = column[column != 0].abs()
             # Jitter hides the steps of a counted column.
@@ -72,7 +72,7 @@ def _are_unexplained(rows: Batch, role: str, values: Tensor, centre: Tensor) -> 
     parts = [flat(v).double() for v in (rows.z, rows.t)[: 1 + (role == "y")]]
     inputs = narrowed(torch.cat(parts + ([] if rows.x is None else [as_columns(rows.x)]), 1), 0)
     sizes = (values - centre).abs()
-    least = sizes.where(sizes > 0, math.nan).nanmedian(0).values.nan_to_num(1.0)
+    least = torch.stack([s.where(s > 0, math.nan).nanmedian() for s in sizes.T]).nan_to_num(1.0)
     return 2 * (values - fit_robust(inputs, values, least, bent=False)(inputs)[0]).abs() > sizes
 
 
