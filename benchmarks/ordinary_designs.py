@@ -78,6 +78,15 @@ def panel(n, seed):
     return {**design(t, z, t + 2 * level, u + 0.5 * draw.normal(), x), "cluster": unit}
 
 
+def series(n, seed, *, memory=0.9):
+    """The instrument, the confounder and the noise are autoregressions. The slope is 1."""
+    shocks = Draws(n, seed).normal(3)
+    for step in range(1, n):
+        shocks[step] = memory * shocks[step - 1] + (1 - memory**2) ** 0.5 * shocks[step]
+    z, u, e = shocks.split(1, 1)
+    return design(z + u, z, z + u, u + e)
+
+
 ROWS = {
     "villages": 4000,
     "prices": 10_000,

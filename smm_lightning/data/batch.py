@@ -9,7 +9,7 @@ from torch import Tensor
 
 from smm_lightning.data.parts import Parts, as_columns, as_parts, is_structured, join, widths
 from smm_lightning.maths.kernels import spread
-from smm_lightning.maths.variance import covariance
+from smm_lightning.maths.variance import bartlett_covariance, covariance
 
 BatchAdapter = Callable[[Any], Any]
 
@@ -36,6 +36,8 @@ class Batch:
     cluster: Tensor | None = None
     # How many equal units each row stands for. Its `weight` is that of all of them.
     frequency_weight: Tensor | None = None
+    # Set by a summary with lags, and never read from a loader: the time, in Bartlett windows.
+    time: Tensor | None = None
 
     def __len__(self) -> int:
         return self.t.shape[0]
@@ -85,6 +87,8 @@ class Batch:
 
     def covariance(self, scores: Tensor) -> Tensor:
         """Return the covariance of the sum of these rows' scores."""
+        if self.time is not None:
+            return bartlett_covariance(scores, self.time)
         return covariance(scores, self.cluster, self.frequency_weight)
 
     def counted(self) -> "Batch":
@@ -96,7 +100,7 @@ class Batch:
         return self[spread(torch.arange(len(self), device=self.t.device), count)]
 
 
-FIELDS = tuple(field.name for field in fields(Batch))
+FIELDS = tuple(field.name for field in fields(Batch) if field.name != "time")
 
 
 def concatenate(batches: Sequence[Batch]) -> Batch:

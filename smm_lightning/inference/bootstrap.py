@@ -20,15 +20,16 @@ from smm_lightning.wrapping.calling import Caller
 
 
 def _reweighted(rows: Batch, generator: torch.Generator) -> Batch:
-    """Multiply each row's or cluster's weight by a standard exponential draw."""
-    weight, alone = rows.weights(), torch.arange(len(rows), device=rows.t.device)
+    """Multiply the weight of each row, cluster or stretch of time by an exponential draw."""
+    weight = rows.weights()
+    alone = torch.arange(len(rows), device=rows.t.device) if rows.time is None else rows.time // 1
     for labels in flat(alone if rows.cluster is None else rows.cluster).unbind(1):
         index = labels.unique(return_inverse=True)[1]
         draws = torch.empty(int(index.max()) + 1, dtype=torch.float64).exponential_(
             generator=generator
         )
         weight = weight * draws.to(index.device)[index]
-    return replace(rows, weight=weight)
+    return replace(rows, weight=weight, time=None)
 
 
 class _Rows(LightningDataModule):
@@ -73,6 +74,10 @@ class Bootstrap:
     batch_size: int | None
     trainer_options: Mapping[str, Any] | None
     progress: bool
+
+    @property
+    def is_ready(self) -> bool:
+        return "refits" in vars(self)
 
     @cached_property
     def refits(self) -> list[tuple[Caller, Tensor]]:

@@ -1,8 +1,11 @@
 """Finding the few rows that carry an estimate, by the linear fit of ψ on t that z identifies."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from smm_lightning.data.batch import Batch
 from smm_lightning.inference.sample import Part
 from smm_lightning.maths.linalg import EXACT, cross, orthonormal, with_constant
 from smm_lightning.preparation.law import MAX_COLUMNS, narrowed
@@ -14,9 +17,16 @@ MAX_SHIFT = 1.5
 FEW, MAX_SHARE, MIN_ROWS = 3, 0.6, 200
 
 
-def influential_rows(part: Part, psi: Tensor, plan: Plan) -> str | None:
-    """Return a warning that names them, if there are any."""
-    rows, width = part.rows, plan.units.z_width
+class SlopeScores(NamedTuple):
+    """Each row's score for each slope, and its leverage."""
+
+    scores: Tensor
+    leverage: Tensor
+
+
+def slope_scores(rows: Batch, psi: Tensor, plan: Plan) -> SlopeScores | None:
+    """Return them, unless t or z is like a picture."""
+    width = plan.units.z_width
     weight, unit, u = rows.shares(), rows.unit_shares(), plan.units.instruments(rows)
     if plan.wide or width > MAX_COLUMNS:
         return None
@@ -29,7 +39,13 @@ def influential_rows(part: Part, psi: Tensor, plan: Plan) -> str | None:
     pull = fitted @ torch.linalg.pinv(cross(fitted, t, weight))
     residual = psi - t @ cross(pull, psi, weight)
     leverage = unit * ((pull * t).sum(1) + x.square().sum(1))
-    scores = (pull[:, :, None] * residual[:, None, :]).flatten(1)
+    return SlopeScores((pull[:, :, None] * residual[:, None, :]).flatten(1), leverage)
+
+
+def influential_rows(part: Part, found: SlopeScores) -> str | None:
+    """Return a warning that names them, if there are any."""
+    rows, (scores, leverage) = part.rows, found
+    weight, unit = rows.shares(), rows.unit_shares()
     variances = (weight * unit)[:, None] * scores.square()
     error = variances.sum(0).sqrt().clamp_min(1e-9)
     # A row that has a parameter to itself says nothing of the slopes.

@@ -31,16 +31,26 @@ class Part:
         """Yield all the rows that these stand for."""
         return filter(len, (batch.counted() for batch in self.stream or self.rows.split(2**13)))
 
+    def placed_blocks(self) -> Iterator[tuple[Batch, Tensor]]:
+        """Yield the same with their places, if those are known."""
+        if self.stream is None:
+            if self.places is not None:
+                yield from zip(self.rows.split(2**13), self.places.split(2**13), strict=True)
+            return
+        start = 0
+        for batch in self.stream if self.places is not None else ():
+            places = self.stream.places(np.arange(start, start := start + len(batch)))[0]
+            if (kept := batch.weights() != 0).any():
+                yield batch[kept], torch.from_numpy(places).to(kept.device)[kept]
 
-def read_part(stream: Stream | None) -> Part | None:
-    """Read a loader's rows of positive weight. Clustered rows are all read, and others sampled."""
+
+def read_part(stream: Stream | None, *, dependent: bool = False) -> Part | None:
+    """Read a loader's rows of positive weight: all if clustered or `dependent`, else a sample."""
     first = next(iter(stream), None) if stream else None
     if stream is None or first is None:
         return None
     size = None if stream.rows is None else len(stream.rows)
-    whole = (size is not None and size <= MAX_ROWS) or (
-        size is not None and first.cluster is not None
-    )
+    whole = size is not None and (size <= MAX_ROWS or dependent or first.cluster is not None)
     rows = concatenate(list(stream if whole else stream.up_to(MAX_ROWS)))
     places, total = np.arange(len(rows)), len(rows)
     if size is not None:

@@ -16,7 +16,8 @@ from smm_lightning.inference.bootstrap import Bootstrap
 from smm_lightning.inference.debiased import supports
 from smm_lightning.inference.doubts import common_doubts, notes_on, pull_doubt
 from smm_lightning.inference.equations import equations_of, optimal_instruments, without_controls
-from smm_lightning.inference.influence import influential_rows
+from smm_lightning.inference.influence import influential_rows, slope_scores
+from smm_lightning.inference.lags import autocorrelation_doubt, check_lags, chosen_lags, in_time
 from smm_lightning.inference.refit import streams, without_attack
 from smm_lightning.inference.restriction import moment_test, restriction_pvalue
 from smm_lightning.inference.result import Summary
@@ -81,6 +82,7 @@ def summarize(
     module: IVModule,
     datamodule: Any,
     *,
+    lags: int | str | None = None,
     bootstrap_draws: int | None = None,
     trainer_options: Mapping[str, Any] | None = None,
     progress: bool = True,
@@ -88,13 +90,15 @@ def summarize(
     """Return standard errors, diagnostics and effects of a fitted module, and warn of its faults.
 
     Errors are robust to heteroskedasticity, use the rows' weights, and are clustered if the rows
-    have a `"cluster"`. Up to 131,072 training rows are held in memory, or all if clustered.
+    have a `"cluster"`. Up to 131,072 training rows are held in memory, or all if dependent.
     A network's effects take one more pass over any others. A module that was trained for an attack
     is biased on purpose, so a copy is fitted again without the attack, and that is summarised.
 
     Args:
         module: A fitted `SMMLitModule` or `KernelSMMLitModule`.
         datamodule: The data module, or the training loader, that it was fitted on.
+        lags: Says that the rows are in time order. Errors are then Newey and West's, with Bartlett
+            weights over this many lags, or over a number chosen from the data if "auto".
         bootstrap_draws: Take a network's intervals from this many refits, which run when first
             needed, and not from the debiased score. A picture as treatment gets 20.
         trainer_options: Arguments for any refit's `Trainer`.
@@ -108,13 +112,19 @@ def summarize(
     moment, (train, validation) = module.moment(), streams(module, datamodule)
     plan = moment.plan
     train, validation = train.screened(plan.screen), validation and validation.screened(plan.screen)
-    part = read_part(train)
+    part, other = (read_part(s, dependent=lags is not None) for s in (train, validation))
     if part is None:
         raise ValueError("The training data has no rows with a positive weight.")
-    rows, other = part.rows, None if plan.parametric else read_part(validation)
-    if other and not train.has_table_of(validation):
+    psi, apart = moment.evaluate(part.rows), not train.has_table_of(validation)
+    slopes = slope_scores(part.rows, psi, plan)
+    scores = slopes.scores if slopes else psi
+    if lags is not None:
+        check_lags(lags, part)
+        lags = chosen_lags(part, scores) if isinstance(lags, str) else lags
+        part, other = in_time(part, lags), other and in_time(other, lags, part.total * apart)
+    if other and apart:
         other.places = None
-    held_out = other.rows if other else None
+    rows, held_out = part.rows, other.rows if other else None
     parameters = list(moment.caller.network.parameters())
     params, converged = flatten(parameters).double(), bool(module.record.converged)
     encoders, verdict = (
@@ -142,8 +152,10 @@ def summarize(
     strength = instrument_strength(rows, linear=linear, intercept=plan.intercept)
     if found and errors is not None and not strength.weakness():
         others.append(pull_doubt(found, errors[free]))
-    if strength.f >= WEAK_F and strength.is_linear:
-        others.append(influential_rows(part, moment.evaluate(rows), plan))
+    if slopes and strength.f >= WEAK_F and strength.is_linear:
+        others.append(influential_rows(part, slopes))
+    if lags is None:
+        others.append(autocorrelation_doubt(part, scores))
     if plan.precise:
         others.append(
             rounding_doubt(
@@ -161,6 +173,7 @@ def summarize(
         warnings.warn(doubt, FitWarning, stacklevel=3)
     kind = "robust" if rows.cluster is None else "clustered"
     about = f"{kind} errors" if found else f"a network of {len(params):,} weights"
+    about += f", {lags} lags" * (lags is not None)
     bootstrap = None
     if not found and (bootstrap_draws or not supports(moment, rows)):
         size = getattr(datamodule, "batch_size", None)

@@ -1,9 +1,9 @@
-"""The variance of a sum of scores, for rows that are clustered or stand for several units."""
+"""The variance of a sum of scores, for rows in clusters, in time order or of several units."""
 
 import torch
 from torch import Tensor
 
-from smm_lightning.maths.linalg import inverse_root
+from smm_lightning.maths.linalg import cross, inverse_root, running_sum
 
 
 def covariance(scores: Tensor, cluster: Tensor | None, count: Tensor | None = None) -> Tensor:
@@ -20,6 +20,16 @@ def covariance(scores: Tensor, cluster: Tensor | None, count: Tensor | None = No
         return first + second - shared
     sums = cluster_sums(scores, cluster)
     return sums.T @ sums
+
+
+def bartlett_covariance(scores: Tensor, time: Tensor) -> Tensor:
+    """Return Σᵢⱼ sᵢsⱼᵀ·max(0, 1 − |timeᵢ − timeⱼ|), for rows in any order and with any gaps.
+
+    That weight is the overlap of two windows of length one, so this integrates a moving sum.
+    """
+    events, order = torch.cat([time, time + 1]).sort()
+    sums = running_sum(torch.cat([scores, -scores])[order])[:-1]
+    return cross(sums, sums, events.diff())
 
 
 def cluster_sums(scores: Tensor, labels: Tensor | None) -> Tensor:
