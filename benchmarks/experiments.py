@@ -65,6 +65,14 @@ def one_sided(n, seed):
     return _experiment(t, z, x, effect, x[:, 2:3], taste + draw.normal())
 
 
+def no_compliers(n, seed):
+    """Nobody with x < 0 is ever treated, and their effect would be another."""
+    draw = Draws(n, seed)
+    x, taste, z = draw.normal(), draw.normal(), draw.uniform() < 0.5
+    t = z & (x > 0) & (taste + 0.5 * draw.normal() > -0.3)
+    return _experiment(t, z, x, torch.where(x > 0, 1.0, -2.0), x, taste + draw.normal())
+
+
 def targeted(n, seed, *, smooth=False):
     """The offer follows a score of 40 covariates, and so does the outcome. The effect is 1."""
     draw, mixing = Draws(n, seed), Draws(40, 1).normal(8) / 40**0.5

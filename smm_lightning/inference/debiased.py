@@ -256,6 +256,7 @@ class Debiased:
             scale * size * (ridge / prior) @ inverse,
         )
 
+    @torch.no_grad()
     def corrections(self, part: Part, rows: Batch, gradients: Tensor) -> Tensor:
         """Return q·ψ on any of a part's rows, outcome by outcome, for `gradients` as below."""
         training = part is self.parts[0]

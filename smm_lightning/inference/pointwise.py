@@ -90,7 +90,7 @@ class PointwiseSieve(Sieve):
         places = ((torch.arange(4) + 0.5) / 4 * len(values)).long().unique().tolist()
         points = [values[place].expand(few.t.shape) for place in places]
         fits = torch.stack([self._model(t, few.x)[:, : self.outcomes] for t in points]) / self.noise
-        level, columns = fits.mean(0), self._columns(few.x)
+        level, columns = fits.mean(0), self.columns(few.x)
         scaled = torch.stack([self.units.treatments(Batch(t, t, t))[0] for t in points])
         slopes = (fits - level) / scaled.var(0, correction=0).sum().sqrt().clamp_min(1e-150)
         self.level = Field.of(columns, level, RANK)
@@ -100,7 +100,7 @@ class PointwiseSieve(Sieve):
         self.least = sizes * sizes.new_tensor(LEAST)
 
     def _given(self, x: Any, *, new: bool) -> Tensor:
-        fields = [field(self._columns(x), new=new) for field in (self.level, self.slope)]
+        fields = [field(self.columns(x), new=new) for field in (self.level, self.slope)]
         return torch.cat([super().covariates(x), *fields], 1)
 
     def covariates(self, x: Any) -> Tensor:

@@ -48,10 +48,10 @@ class Sieve:
         self.caller, self.units, self.outcomes = moment.caller, moment.plan.units, len(moment.scale)
         few, self.usual = sample.some(2048), None
         if sample.x is not None:
-            x = self._columns(sample.x)
+            x = self.columns(sample.x)
             labels, weight = cluster_labels(sample, moment.plan.cluster), sample.shares()
             self.usual = fit_predictor(x, means, weight, 0, lambda: None, labels, sharp=False)[0]
-            self.x_axes = _leading(self._columns(few.x), few.shares())
+            self.x_axes = _leading(self.columns(few.x), few.shares())
         own = self._model(few.t, few.x)[:, self.outcomes :]
         self.own_axes = _leading(own, few.shares())
         grid = torch.linspace(-5, 5, 41).to(means)[:, None]
@@ -70,7 +70,8 @@ class Sieve:
     def _smooth(self, scaled: Tensor) -> Tensor:
         return self.curve(scaled.reshape(-1, 1)).reshape(len(scaled), -1)
 
-    def _columns(self, x: Any) -> Tensor:
+    def columns(self, x: Any) -> Tensor:
+        """Return the covariates as standardised columns."""
         units = self.units
         columns = as_columns(x, units.x_widths) - units.u_mean[units.z_width :]
         return narrowed(columns / units.u_scale[units.z_width :], 0)
@@ -88,7 +89,7 @@ class Sieve:
     def covariates(self, x: Any) -> Tensor:
         """Return E[t | x], and then the main axes of x."""
         assert self.usual is not None
-        columns = self._columns(x)
+        columns = self.columns(x)
         return torch.cat([self.usual(columns), (columns - self.x_axes[0]) @ self.x_axes[1]], 1)
 
     def __call__(self, t: Tensor, x: Any, covariates: Tensor | None = None) -> Tensor:

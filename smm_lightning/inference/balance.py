@@ -1,0 +1,101 @@
+"""Checking that the score's weights are balanced on x, and taking out the bias if they are not.
+
+An effect's weights q should be unrelated to every function of x. What a dictionary of curves and
+products predicts of q and of ψ alike is a bias, which a sum over pairs of rows estimates (Robins,
+Li, Tchetgen and van der Vaart, 2008).
+"""
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.inference.debiased import Debiased, Linearised
+from smm_lightning.maths.kernels import spread
+from smm_lightning.maths.linalg import flat, orthonormal, partial_out, with_constant
+from smm_lightning.maths.shrinkage import soft_steps
+from smm_lightning.maths.variance import cluster_sums, pair_sum
+
+MAX_ROWS, MAX_COLUMNS = 8192, 48
+# The z-score from which an imbalance counts.
+SIGNIFICANT = 3.0
+# z depends on x in a complicated way if this share of it needs more than this many covariates.
+DIFFUSE, FEW = 0.02, 8
+
+
+def _dictionary(x: Tensor) -> Tensor:
+    bounded = 3 * (x / 3).tanh()
+    first, second = torch.triu_indices(x.shape[1], x.shape[1], device=x.device)
+    return with_constant(torch.cat([soft_steps(x, 5), bounded[:, first] * bounded[:, second]], 1))
+
+
+def _groups(rows: Batch) -> Tensor:
+    """Return labels such that rows with different ones are about independent."""
+    if rows.cluster is not None:
+        found = [labels.unique(return_inverse=True)[1] for labels in flat(rows.cluster).unbind(1)]
+        return min(found, key=torch.max)
+    alone = torch.arange(len(rows), device=rows.t.device)
+    return alone if rows.time is None else (rows.time // 2).unique(return_inverse=True)[1]
+
+
+class Balance:
+    """The dictionary on a sample of the rows."""
+
+    def __init__(self, debiased: Debiased) -> None:
+        shares = debiased.rows.shares()
+        self.sample = spread(torch.arange(len(shares), device=shares.device), MAX_ROWS)
+        self.rows, self.part = (
+            debiased.rows[self.sample],
+            debiased.shrink * shares[self.sample].sum(),
+        )
+        self.weight, self.groups = self.rows.shares(), _groups(self.rows)
+        self.lines = debiased.sieve.columns(self.rows.x)
+        # The dictionary stays well below the number of rows.
+        self.x = spread(self.lines.T, min(MAX_COLUMNS, max(int(len(self.rows) ** 0.5) - 10, 1))).T
+        self.basis = orthonormal(_dictionary(self.x), self.weight)
+        self.complexity = self._complexity(debiased.plan.units.instruments(self.rows))
+
+    def _from_others(self, values: Tensor) -> Tensor:
+        """Return the dictionary's prediction of one column, from the other groups' rows."""
+        sums = cluster_sums(self.basis * (self.weight * values)[:, None], self.groups)
+        return (self.basis * (sums.sum(0) - sums[self.groups])).sum(1)
+
+    def _complexity(self, u: Tensor) -> float:
+        """Return the share of z that the dictionary predicts, beyond lines and a few columns."""
+        width, weight = self.x.shape[1], self.weight
+        if width <= FEW:
+            return 0.0
+        z = spread(u[:, : self.rows.z[0].numel()].T, FEW).T
+        z = partial_out(z, with_constant(self.lines), weight)
+        size, scores = weight @ z.square().sum(1), weight[:, None] * z
+        curves = torch.stack([self.x.square() - 1, self.x.sin(), self.x.abs() - 0.8])
+        products = torch.einsum("ni,nj,nk->ijk", self.x, self.x, scores).square().sum((1, 2))
+        leading = ((curves.mT @ scores).square().sum((0, 2)) + products).topk(FEW).indices
+        rest = weight[:, None] * partial_out(z, _dictionary(self.x[:, leading]), weight)
+        total, error = pair_sum((self.basis[:, :, None] * rest[:, None]).flatten(1), self.groups)
+        return total / float(size) if total > SIGNIFICANT * error else 0.0
+
+    def bias(self, found: Linearised, errors: Tensor) -> Tensor:
+        """Return each quantity's bias, or zero unless it is clear and half its standard error."""
+        weights = torch.stack(list(map(self._from_others, found.weights[self.sample].T)), 1)
+        parts = cluster_sums(weights * found.residual[self.sample] / self.part, self.groups)
+        bias = parts.sum(0)
+        return bias * (bias.abs() > (SIGNIFICANT * parts.norm(dim=0)).maximum(errors / 2))
+
+    def doubt(self, bias: Tensor, errors: Tensor) -> str | None:
+        if bias.any():
+            finding = (
+                "The score's weights are not balanced on the covariates. That had moved the "
+                f"estimate by {(bias.abs() / errors).nan_to_num().max():.1f} standard errors, "
+                "which were taken out, and the interval allows for as much again."
+            )
+        elif self.complexity > DIFFUSE:
+            finding = (
+                "The score's weights may not be balanced on the covariates: the instrument "
+                f"depends on more than {FEW} of them, and not linearly."
+            )
+        else:
+            return None
+        return (
+            f"{finding} What these rows cannot teach of that dependence can bias the estimate by "
+            "many errors. If you know the score or chance by which z was assigned, add it to x."
+        )

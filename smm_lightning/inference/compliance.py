@@ -1,0 +1,84 @@
+"""Finding the covariates at which the instrument does not move the treatment."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from smm_lightning.inference.debiased import DRAWS, Debiased
+from smm_lightning.maths.kernels import spread
+from smm_lightning.maths.linalg import running_sum
+from smm_lightning.maths.seeds import seeded
+from smm_lightning.preparation.law import narrowed
+from smm_lightning.preparation.predictor import fit_predictor
+
+# Rows are unmoved if z explains nothing of their t, or under the first share of what it usually
+# does, and if they are enough to rule out the second share.
+NEGLIGIBLE, RULED_OUT = 0.005, 0.25
+# An average is in doubt if this share of its rows is unmoved.
+MAX_SHARE = 0.05
+
+
+def _under_other_instruments(debiased: Debiased) -> Tensor:
+    """Return the law's mean of t at each row's x, over the z of a few other rows."""
+    law, u = debiased.plan.law, debiased.plan.units.instruments(debiased.rows)
+    assert law is not None
+    z, x = u.tensor_split([law.z_width], 1)
+    others = (z.roll(len(z) * draw // (DRAWS + 1), 0) for draw in range(1, DRAWS + 1))
+    means = [law.mean(narrowed(torch.cat([other, x], 1), law.z_width)) for other in others]
+    return torch.stack(means).mean(0)
+
+
+class Compliance:
+    """Ranks rows by how far the law lets z move each treatment, and checks that on their own t."""
+
+    def __init__(self, debiased: Debiased) -> None:
+        rows, self.sieve, self.inflation = (
+            debiased.rows,
+            debiased.sieve,
+            debiased.plan.design_effect,
+        )
+        assert debiased.covariates is not None
+        usual, self.weight = debiased.covariates[:, : debiased.means.shape[1]], rows.shares()
+        pull, columns = debiased.means - usual, self.sieve.columns(rows.x)
+        # Not `pull`, which shares the error of `usual` with the other factor.
+        lift = debiased.means - _under_other_instruments(debiased)
+        self.explained = lift * (debiased.plan.units.treatments(rows) - usual)
+        x, sizes, weight = (spread(v, 2**13) for v in (columns, pull.abs(), self.weight))
+        with seeded(0, x.device):
+            self.pull = fit_predictor(
+                x, sizes, weight / weight.sum(), 0, lambda: None, sharp=False
+            )[0]
+        self.ranks = self.pull(columns)
+        self.limits = self._limits(self.weight > 0)
+
+    def _limits(self, picks: Tensor) -> Tensor:
+        """Return, for each treatment, the highest rank up to which the picked rows are unmoved."""
+        ranks, order = self.ranks[picks].sort(0)
+        weight = self.weight[picks][order]
+        values, total = weight * self.explained[picks].gather(0, order), running_sum(weight)
+        mean, usual = running_sum(values) / total, self.weight @ self.explained
+        margin = 2 * (self.inflation * running_sum(values.square())).sqrt() / total
+        unmoved = (mean < margin.maximum(NEGLIGIBLE * usual)) & (mean + margin < RULED_OUT * usual)
+        # A handful of rows can show no noise by chance, and equal ranks cannot be told apart.
+        unmoved[:30] = False
+        unmoved[:-1] &= ranks.diff(dim=0) > 0
+        return ranks.where(unmoved, -torch.inf).amax(0)
+
+    def doubt_at(self, x: Any) -> str | None:
+        share = float((self.pull(self.sieve.columns(x)) <= self.limits).any(1).double().mean())
+        return _doubt(share, "the given points") if share else None
+
+    def doubt_over(self, picks: Tensor) -> str | None:
+        unmoved = (self.ranks <= self.limits.maximum(self._limits(picks))).any(1)
+        share = float(self.weight[picks & unmoved].sum() / self.weight[picks].sum())
+        return _doubt(share, "the rows that are averaged") if share >= MAX_SHARE else None
+
+
+def _doubt(share: float, what: str) -> str:
+    return (
+        f"The instrument does not move the treatment at {100 * share:.3g}% of {what}: rows like "
+        "these have no compliers, or all the same z. Their effect is not identified, but carried "
+        "over from other rows, and the interval does not hold for it. Leave them out, with mask= "
+        "for an average."
+    )
