@@ -1,0 +1,63 @@
+"""The effects that stand for a model: each level against the first, or else a derivative."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from smm_lightning.inference.query import Query
+from smm_lightning.maths.linalg import flat
+
+
+class Effects(NamedTuple):
+    """A query, with the places and names of those of its flat values that count."""
+
+    query: Query
+    places: list[int]
+    names: list[str]
+
+
+def _categories(high: Tensor, binary: list[int]) -> list[list[int]]:
+    """Join neighbouring indicators, as long as no row has two of them."""
+    groups: list[list[int]] = []
+    for column in binary:
+        follows = bool(groups) and groups[-1][-1] == column - 1
+        if follows and high[:, [*groups[-1], column]].sum(1).max() == 1:
+            groups[-1].append(column)
+        else:
+            groups.append([column])
+    return groups
+
+
+def headline(t: Tensor, outcomes: int, names: list[str], *, wide: bool) -> list[Effects]:
+    """Return the effects of all columns of t. While one changes, the others keep their values.
+
+    With several outcomes, the effects are numbered outcome by outcome.
+    """
+    columns = flat(t).double()
+    width, low, high = columns.shape[1], columns.amin(0), columns.amax(0)
+    names = names if len(names) == width else list(map(str, range(width)))
+    two_valued = ((columns == low) | (columns == high)).all(0) & (low < high) & (not wide)
+
+    def named(kind: str, column: int, outcome: int) -> str:
+        return f"{kind}[{names[column] if outcomes == 1 else outcome * width + column}]"
+
+    found = []
+    for group in _categories(columns == high, two_valued.nonzero()[:, 0].tolist()):
+        first, sets = low.clone(), torch.zeros_like(two_valued)
+        sets[group] = True
+        if (columns == high)[:, group].any(1).all():
+            # Every level has an indicator, the first one too.
+            first[group[0]], group = high[group[0]], group[1:]
+        for column in group:
+            level = low.clone()
+            level[column] = high[column]
+            points = torch.stack([first, level]).view(1, 2, *t.shape[1:])
+            query = Query(points, (-1.0, 1.0), sets=sets.view(t.shape[1:]))
+            labels = [named("effect", column, outcome) for outcome in range(outcomes)]
+            found.append(Effects(query, list(range(outcomes)), labels))
+    if others := (~two_valued).nonzero()[:, 0].tolist():
+        pairs = [(column, outcome) for outcome in range(outcomes) for column in others]
+        places = [outcome * width + column for column, outcome in pairs]
+        found.append(Effects(Query(None), places, [named("average derivative", *p) for p in pairs]))
+    return found

@@ -1,0 +1,88 @@
+"""A prediction or an effect that a summary is asked for."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.maths.derivatives import gradients
+from smm_lightning.maths.linalg import flat
+from smm_lightning.wrapping.calling import Caller
+from smm_lightning.wrapping.jacobian import chunk_size
+from smm_lightning.wrapping.networks import evaluating
+
+
+class Found(NamedTuple):
+    """Values of shape (points, outcomes), and their flat covariance or its diagonal."""
+
+    value: Tensor
+    variance: Tensor
+    freedom: float = math.inf
+    doubts: tuple[str | None, ...] = ()
+
+
+@dataclass
+class Query:
+    """Σⱼ cⱼ f(tⱼ, x) at each point, with t of shape (points, len(c), …), or else ∂f/∂t.
+
+    It is averaged over the rows that `picks` marks, or else taken at x. If `sets` marks some
+    columns of t, the others keep each row's own values.
+    """
+
+    t: Tensor | None
+    signs: tuple[float, ...] = (1.0,)
+    x: Any = None
+    picks: Tensor | None = None
+    joint: bool = False
+    sets: Tensor | None = None
+
+    def placed(self, point: Tensor, own: Tensor) -> Tensor:
+        """Return one point for rows whose `own` t is this."""
+        t = point.expand(len(own), *point.shape)
+        return t if self.sets is None else t.where(self.sets, own[:, None].to(t))
+
+    def combine(self, function: Callable[..., Tensor], t: Tensor, *rest: Any) -> Tensor:
+        return torch.stack(
+            [c * flat(function(t[:, j], *rest)) for j, c in enumerate(self.signs)]
+        ).sum(0)
+
+    def per_row(self, caller: Caller, rows: Batch) -> Tensor:
+        return _derivative(caller, rows) if self.t is None else self.combine(caller, rows.t, rows.x)
+
+    def batches(self, data: Batch) -> list[Batch]:
+        """Return the rows to evaluate: the points themselves, or the data once for each point."""
+        if self.t is None:
+            return [data]
+        if self.picks is None:
+            return [Batch(self.t, self.t, self.t, self.x)]
+        return [replace(data, t=self.placed(point, data.t)) for point in self.t]
+
+    def shares(self, shares: Tensor) -> Tensor | None:
+        return None if self.picks is None else shares * self.picks / (shares * self.picks).sum()
+
+
+def _derivative(caller: Caller, rows: Batch) -> Tensor:
+    """∂f/∂t, outcome by outcome."""
+    differentiable = torch.is_grad_enabled()
+    with torch.enable_grad():
+        t = rows.t.detach().to(caller.dtype).requires_grad_()
+        outputs = flat(caller(t, rows.x)).unbind(1)
+        return torch.cat(
+            [flat(gradients(o, [t], create_graph=differentiable)[0]) for o in outputs], 1
+        )
+
+
+@torch.no_grad()
+def evaluate(query: Query, caller: Caller, rows: Batch) -> Tensor:
+    with evaluating(caller.network):
+        return torch.cat(
+            [query.per_row(caller, c) for c in rows.split(chunk_size(caller, rows))]
+        ).double()
+
+
+def variance_of(query: Query, factor: Tensor, middle: Tensor) -> Tensor:
+    return factor @ middle @ factor.T if query.joint else ((factor @ middle) * factor).sum(1)
