@@ -1,16 +1,18 @@
 """Pictures of a fit. They need matplotlib, which is the package's `plot` extra."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 
-from smm_lightning.errors import check_count
+from smm_lightning.errors import FitWarning, check_count
+from smm_lightning.inference.projection import effect_curve
 from smm_lightning.inference.result import Summary
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat
 
-__all__ = ["plot_attack_curve", "plot_fit", "plot_residuals"]
+__all__ = ["plot_attack_curve", "plot_effects", "plot_fit", "plot_residuals", "plot_sensitivity"]
 
 _POINTS = 2000
 
@@ -95,6 +97,81 @@ def plot_residuals(
     ax.errorbar(centre, means, errors, fmt="o", capsize=3, label="mean, with 95% interval")
     ax.set(xlabel=z_name, ylabel="residual")
     ax.legend(frameon=False)
+    return ax
+
+
+def plot_effects(
+    summary: Summary,
+    column: str | int,
+    *,
+    t0: Any = None,
+    t1: Any = None,
+    level: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """Draw the mean effect at each value of one covariate, with a uniform band. Return the axes.
+
+    The effect is that of `Summary.scores`. A covariate of few values gets a bar for each.
+    """
+    covariates, scores = summary._covariates(), summary._scores(t0, t1)
+    places, rows = covariates.find(column), summary._analysis.all_rows
+    if len(scores.names) > 1:
+        raise ValueError(f"There are several effects, {scores.names}. Pick one with t0 and t1.")
+    for doubt in scores.doubts:
+        warnings.warn(doubt, FitWarning, stacklevel=2)
+    values, encoder = covariates.values[:, places], summary._encoders.get("x")
+    labels = encoder.levels.get(column) if encoder else None
+    if labels:
+        values = values @ torch.arange(1, len(labels)).to(values)[:, None]
+    curve = effect_curve(scores.of_sample(), values[:, 0], rows, level, levels=bool(labels))
+    grid, value, width = (part.cpu() for part in curve[:3])
+    ax, label = _axes(ax), f"{100 * level:g}% band"
+    if curve.smooth:
+        ax.fill_between(grid, value - width, value + width, alpha=0.3, linewidth=0, label=label)
+        ax.plot(grid, value, label="effect")
+    else:
+        ax.errorbar(grid, value, width, fmt="o", capsize=3, label=f"effect, with {label}")
+        ax.set_xticks(grid, labels and [labels[int(code)] for code in grid])
+    ax.axhline(float(scores.estimate.value), color="0.4", linestyle="--", label="average")
+    ax.set(xlabel=column if labels else covariates.names[places[0]], ylabel=scores.names[0])
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_sensitivity(
+    summary: Summary, *, columns: Sequence[str | int] = (), level: float = 0.95, ax: Any = None
+) -> Any:
+    """Draw the interval's limit toward zero, over a hidden variable's strength. Return the axes.
+
+    Each covariate in `columns` is marked where a hidden variable as strong as it would be.
+    """
+    found, ax = summary.sensitivity(level=level), _axes(ax)
+    marks = {str(column): found.strength_of(column) for column in columns}
+    marks["robustness value"] = found.robustness_value, found.robustness_value
+    ends = (torch.tensor(list(marks.values())).amax(0) * 1.2).clamp_min(3 * found.robustness_value)
+    across, up = (torch.linspace(0, end, 50).tolist() for end in ends.clamp(0.01, 0.95).tolist())
+    side, name = (0, "lower") if found.estimate >= 0 else (-1, "upper")
+    limits = torch.tensor([[found.interval(a, b)[side][side] for a in across] for b in up])
+    holds = (limits * found.estimate > 0).double()
+    ax.contourf(across, up, holds, [-0.5, 0.5], colors="tab:red", alpha=0.12)
+    if len(finite := limits[limits.isfinite()]) > 10:
+        from matplotlib.ticker import MaxNLocator
+
+        steps = MaxNLocator(7).tick_values(
+            finite.quantile(0.15).item(), finite.quantile(0.85).item()
+        )
+        colours = [
+            "tab:red" if abs(step) < 1e-9 * (steps[1] - steps[0]) else "0.4" for step in steps
+        ]
+        ax.clabel(ax.contour(across, up, limits, steps, colors=colours, linewidths=0.8), fmt="%g")
+    for label, point in marks.items():
+        ax.plot(*point, "o", color="black", clip_on=False)
+        ax.annotate(label, point, xytext=(5, 5), textcoords="offset points")
+    ax.set(
+        xlabel="share of the instrument that a hidden variable explains",
+        ylabel="share of the outcome that it explains",
+        title=f"The {100 * level:g}% interval's {name} limit; shaded where it includes zero",
+    )
     return ax
 
 

@@ -1,31 +1,30 @@
 """What a summary keeps in order to answer questions."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from smm_lightning.data.batch import Batch
+from smm_lightning.data.batch import Batch, concatenate
+from smm_lightning.inference.balance import Balance
 from smm_lightning.inference.bootstrap import Bootstrap
+from smm_lightning.inference.compliance import Compliance
 from smm_lightning.inference.debiased import Debiased, supports
 from smm_lightning.inference.distributions import critical_value
-from smm_lightning.inference.effects import (
-    Query,
-    as_estimate,
-    by_bootstrap,
-    by_debiased_score,
-    by_delta_method,
-    evaluate,
-)
+from smm_lightning.inference.effects import as_estimate, by_bootstrap, by_delta_method
 from smm_lightning.inference.estimate import Estimate
+from smm_lightning.inference.headline import Effects, headline
+from smm_lightning.inference.linear_problem import LinearProblem, Split
+from smm_lightning.inference.network_effects import by_debiased_score, features_of
 from smm_lightning.inference.pointwise import PointwiseSieve
+from smm_lightning.inference.query import Found, Query, evaluate
 from smm_lightning.inference.sample import Part, subgroup
 from smm_lightning.inference.sandwich import Sandwich
-from smm_lightning.inference.weak import anderson_rubin
-from smm_lightning.maths.kernels import spread
-from smm_lightning.maths.linalg import flat, orthonormal, partial_out, with_constant
+from smm_lightning.inference.sensitivity import Sensitivity
+from smm_lightning.maths.linalg import with_constant
 from smm_lightning.modules.base import IVModule
 from smm_lightning.preparation.law import narrowed
 from smm_lightning.preparation.moment import ModelMoment
@@ -37,7 +36,7 @@ MAX_INSTRUMENTS, STRONG = 100, 50
 
 @dataclass
 class Analysis:
-    """A fitted module with its training rows, and then any validation rows that count."""
+    """A fitted module with its training rows, and then any validation rows."""
 
     module: IVModule
     moment: ModelMoment
@@ -57,56 +56,127 @@ class Analysis:
     def pointwise(self) -> Debiased:
         return Debiased(self.moment, self.parts, PointwiseSieve)
 
+    @cached_property
+    def balance(self) -> Balance:
+        return Balance(self.debiased)
+
+    @cached_property
+    def compliance(self) -> Compliance:
+        return Compliance(self.debiased)
+
+    @cached_property
+    def all_rows(self) -> Batch:
+        return concatenate([part.rows for part in self.parts])
+
+    def _everyone(self, parts: list[Part]) -> Tensor:
+        count = sum(len(part.rows) for part in parts)
+        return torch.ones(count, dtype=torch.bool, device=self.rows.t.device)
+
     def picks(self, mask: Any) -> Tensor:
         """Return which rows an average is over."""
         parts = self.parts[:1] if self.sandwich or self.bootstrap else self.parts
-        if mask is not None:
-            return subgroup(parts, mask)
-        return torch.ones(
-            sum(len(p.rows) for p in parts), dtype=torch.bool, device=self.rows.t.device
-        )
+        return self._everyone(parts) if mask is None else subgroup(parts, mask)
 
-    def estimate(self, query: Query, level: float) -> Estimate:
-        critical_value(level)
+    def headline(self, names: list[str]) -> list[Effects]:
+        """Return the effects that stand for the model, under these names of t's columns."""
+        outcomes = self.moment.predict(self.rows[:2])[0].numel()
+        found = headline(self.all_rows.t, outcomes, names, wide=self.moment.plan.wide)
+        return [e._replace(query=replace(e.query, picks=self.picks(None))) for e in found]
+
+    def _found(self, query: Query) -> Found:
+        caller = self.moment.caller
         if self.sandwich:
-            found = by_delta_method(query, self.moment.caller, self.sandwich)
-        elif self.bootstrap:
-            found = by_bootstrap(query, self.moment.caller, self.bootstrap)
+            return by_delta_method(query, caller, self.sandwich)
+        if self.bootstrap:
+            return by_bootstrap(query, caller, self.bootstrap)
+        if self.rows.x is None:
+            return by_debiased_score(query, caller, self.debiased, None)
+        if query.picks is None:
+            found = by_debiased_score(query, caller, self.pointwise, None)
+            doubt = self.compliance.doubt_at(query.x)
         else:
-            debiased = self.debiased if query.x is None else self.pointwise
-            found = by_debiased_score(query, self.moment.caller, debiased)
-        return as_estimate(query, found, level)
+            is_effect = query.t is None or len(query.signs) > 1
+            balance = self.balance if is_effect else None
+            found = by_debiased_score(query, caller, self.debiased, balance)
+            doubt = self.compliance.doubt_over(query.picks)
+        return found._replace(doubts=(doubt, *found.doubts))
 
-    def _mean_slope(self, rows: Batch) -> float:
-        """Return the model's average derivative, or for a binary t its mean effect per unit."""
-        query, values, span = Query(None), spread(rows.t, 4096).unique().double(), 1.0
-        if len(values) == 2:
-            t = values.view(1, 2, *[1] * (rows.t.ndim - 1))
-            query, span = Query(t, (-1.0, 1.0), picks=rows.shares()), float(values.diff())
-        return (
-            float(rows.shares() @ evaluate(query, self.moment.caller, query.batches(rows)[0]))
-            / span
-        )
-
-    def weak_iv_set(self, level: float) -> list[tuple[float, float]]:
+    def answer(self, query: Query, level: float) -> tuple[Estimate, list[str]]:
+        """Return an estimate, and the reasons to doubt it."""
         critical_value(level)
-        rows, plan = self.rows, self.moment.plan
+        found = self._found(query)
+        return as_estimate(query, found, level), list(filter(None, found.doubts))
+
+    def answer_all(self, effects: list[Effects], level: float) -> tuple[Estimate, list[str]]:
+        """The same for several effects, as one flat estimate."""
+        answers = [(*self.answer(e.query, level), e.places) for e in effects]
+        value, error, low, high = (
+            torch.cat([getattr(found, name).flatten()[places] for found, _, places in answers])
+            for name in ("value", "std_error", "low", "high")
+        )
+        doubts = dict.fromkeys(doubt for _, own, _ in answers for doubt in own)
+        return Estimate(value, error, low, high, level), list(doubts)
+
+    def _gradients(self, query: Query) -> Tensor:
+        """Return an average effect's value for each feature of the debiased score."""
+        if not supports(self.moment, self.rows):
+            raise ValueError(
+                "Scores need at least 50 rows, a treatment that is not like a picture, and one "
+                "moment for each output. Use effect or average_derivative, with mask= for groups."
+            )
+        query = replace(query, picks=self._everyone(self.parts))
+        return features_of(query, self.moment.caller, self.debiased)[0][:, self.debiased.outcomes :]
+
+    def scorer(self, query: Query) -> Callable[[Part, Batch], Tensor]:
+        """Return what gives any of a part's rows their scores of an average effect."""
+        gradients = self._gradients(query)
+
+        def score(part: Part, rows: Batch) -> Tensor:
+            own = evaluate(query, self.moment.caller, query.batches(rows)[0])
+            return own + self.debiased.corrections(part, rows, gradients)
+
+        return score
+
+    def _average_effect(self) -> tuple[Query, float, float]:
+        """Return the query of one treatment's effect, its change in t, and the model's slope."""
+        rows = self.rows
         if rows.t[0].numel() != 1 or len(self.moment.scale) != 1 or self.moment.moment_fn:
-            raise ValueError("weak_iv_set needs one treatment and one outcome, and no moment_fn.")
-        u, weight, width = plan.units.instruments(rows), rows.shares(), plan.units.z_width
-        z, x = u[:, :width], with_constant(narrowed(u[:, width:], 0))
+            raise ValueError(
+                "weak_iv_set and sensitivity need one treatment and one outcome, and no moment_fn."
+            )
+        query = self.headline([])[0].query
+        span = 1.0 if query.t is None else float(query.t.flatten().diff())
+        values = evaluate(query, self.moment.caller, query.batches(rows)[0])
+        return query, span, float(rows.shares() @ values) / span
+
+    def _linear_problem(self, rows: Batch, slope: float, z: Tensor | None = None) -> LinearProblem:
+        """Return that of the training rows or of all, with the fit's instruments unless given."""
+        plan = self.moment.plan
+        u, width = plan.units.instruments(rows), plan.units.z_width
+        own, x = u[:, :width], with_constant(narrowed(u[:, width:], 0))
         if not plan.parametric and supports(self.moment, rows):
             debiased = self.debiased
             if debiased.covariates is not None:
                 x = torch.cat([x, debiased.covariates[: len(rows), :1]], 1)
             law = debiased.plan.law
             if law and (law.explained * len(rows) >= STRONG or width > MAX_INSTRUMENTS):
-                z = debiased.means[: len(rows)]
+                own = debiased.means[: len(rows)]
         elif plan.covariates:
             x = torch.cat([x, plan.covariates.dictionary(u)], 1)
-        psi = flat(rows.y).double() - flat(self.moment.predict(rows)).double()
-        centred = flat(rows.t).double() - plan.units.t_mean
-        rest = partial_out(torch.cat([psi, centred, z], 1), orthonormal(x, weight), weight)
-        z, slope = orthonormal(rest[:, 2:], weight, 1e-12), self._mean_slope(rows)
-        found = anderson_rubin(rest[:, :1], rest[:, 1:2], z, rows, level)
-        return [(slope + low, slope + high) for low, high in found]
+        return LinearProblem.of(rows, self.moment.predict(rows), own if z is None else z, x, slope)
+
+    def weak_iv_set(self, level: float) -> list[tuple[float, float]]:
+        critical_value(level)
+        return self._linear_problem(self.rows, self._average_effect()[2]).weak_iv_set(level)
+
+    def sensitivity(self, level: float, split: Split) -> tuple[Sensitivity, list[str]]:
+        """Return that of the average effect, and the reasons to doubt that effect itself."""
+        critical_value(level)
+        query, span, slope = self._average_effect()
+        estimate, weights, doubts = None, None, list[str]()
+        if not self.sandwich:
+            gradients = self._gradients(query)
+            weights = self.debiased.linearise(gradients).weights
+            estimate, doubts = self.answer(query, level)
+        problem = self._linear_problem(self.all_rows, slope, weights)
+        return problem.sensitivity(level, split, span, estimate), doubts

@@ -2,9 +2,10 @@
 
 import math
 import textwrap
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,14 +14,22 @@ from torch import Tensor
 from smm_lightning.data.batch import as_field
 from smm_lightning.data.frames import ColumnEncoder, encode_inputs
 from smm_lightning.data.parts import Parts
+from smm_lightning.errors import FitWarning
 from smm_lightning.inference.analysis import Analysis
+from smm_lightning.inference.covariates import Covariates
 from smm_lightning.inference.distributions import critical_value
-from smm_lightning.inference.effects import Query
 from smm_lightning.inference.estimate import Estimate
+from smm_lightning.inference.headline import Effects
+from smm_lightning.inference.projection import Projection, project
+from smm_lightning.inference.query import Query
+from smm_lightning.inference.scores import Scores
+from smm_lightning.inference.sensitivity import Sensitivity
 from smm_lightning.inference.weak import in_words
 from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.preparation.plan import WEAK_F
 from smm_lightning.training.verdicts import VERDICTS
+
+T = TypeVar("T")
 
 
 @dataclass(repr=False)
@@ -71,20 +80,17 @@ class Summary:
         width = critical_value(level) * self.std_errors
         return torch.stack([self.params - width, self.params + width], 1)
 
+    @leaves_inference_mode
     def to_frame(self, level: float = 0.95) -> Any:
         """Return a pandas frame of the parameters: estimate, std_error, low and high, by name.
 
-        A network's frame holds its average derivatives instead.
+        A network's frame holds each treatment's average derivative instead, or for a binary or
+        categorical one each level's average effect against the first.
         """
         if self.std_errors is None:
-            found = self.average_derivative(level=level)
-            names = self._columns.get("t", [])
-            names = (
-                names
-                if len(names) == found.value.numel()
-                else list(map(str, range(found.value.numel())))
-            )
-            return found.to_frame([f"average derivative[{name}]" for name in names])
+            effects = self._effects(None, None)
+            found = _warned(*self._analysis.answer_all(effects, level))
+            return found.to_frame([name for e in effects for name in e.names])
         low, high = self.conf_int(level).unbind(1)
         return Estimate(self.params, self.std_errors, low, high, level).to_frame(self.names)
 
@@ -102,10 +108,8 @@ class Summary:
             raise ValueError(f"Rows of {name} need shape {tuple(shape)}, got {tuple(rows.shape)}.")
         return rows.reshape(-1, *shape)
 
-    def _at(
-        self, points: list[Any], x: Any, level: float, mask: Any, *, joint: bool = False
-    ) -> Estimate:
-        """Estimate f at one set of points, or its change from a first set to a second."""
+    def _query(self, points: list[Any], x: Any, mask: Any, *, joint: bool = False) -> Query:
+        """Ask for f at one set of points, or for its change from a first set to a second."""
         analysis, given = self._analysis, []
         for t in points:
             t, x = encode_inputs(self._encoders, t, x)
@@ -118,7 +122,25 @@ class Summary:
             query.t, query.x = _same_rows(t, self._like("x", x))
         elif analysis.rows.x is not None or mask is not None:
             query.picks = analysis.picks(mask)
-        return analysis.estimate(query, level)
+        return query
+
+    def _effects(self, t0: Any, t1: Any) -> list[Effects]:
+        """Return the average effect of one change in t, or without one those of `to_frame`."""
+        analysis = self._analysis
+        if t0 is None and t1 is None:
+            return analysis.headline(self._columns.get("t", []))
+        query = None if t0 is None or t1 is None else self._query([t0, t1], None, None)
+        if query is None or query.t is None or len(query.t) > 1 or query.x is not None:
+            raise ValueError("Give one treatment each as t0 and t1, or neither for the derivative.")
+        outcomes = list(range(len(analysis.moment.scale)))
+        query.picks = analysis.picks(None)
+        return [Effects(query, outcomes, [f"effect on y[{outcome}]" for outcome in outcomes])]
+
+    def _scores(self, t0: Any, t1: Any) -> Scores:
+        return Scores(self._analysis, self._effects(t0, t1))
+
+    def _covariates(self) -> Covariates:
+        return Covariates.of(self._analysis.all_rows, self._encoders.get("x"))
 
     @leaves_inference_mode
     def predict(self, t: Any, x: Any = None, *, level: float = 0.95, mask: Any = None) -> Estimate:
@@ -126,24 +148,57 @@ class Summary:
 
         `mask` has a boolean for each row of your data, and limits that average to a subgroup.
         """
-        return self._at([t], x, level, mask)
+        return _warned(*self._analysis.answer(self._query([t], x, mask), level))
 
     @leaves_inference_mode
     def band(self, t: Any, x: Any = None, level: float = 0.95, *, mask: Any = None) -> Estimate:
         """Return the curve as `predict` does, with bounds that hold it at all the t at once."""
-        return self._at([t], x, level, mask, joint=True)
+        return _warned(*self._analysis.answer(self._query([t], x, mask, joint=True), level))
 
     @leaves_inference_mode
     def effect(
         self, t0: Any, t1: Any, x: Any = None, *, level: float = 0.95, mask: Any = None
     ) -> Estimate:
         """Return f(t₁, x) − f(t₀, x) for each row. Without x, it is averaged as in `predict`."""
-        return self._at([t0, t1], x, level, mask)
+        return _warned(*self._analysis.answer(self._query([t0, t1], x, mask), level))
 
     @leaves_inference_mode
     def average_derivative(self, *, level: float = 0.95, mask: Any = None) -> Estimate:
         """Return the mean of ∂f/∂t over the rows or a subgroup, for each outcome and treatment."""
-        return self._analysis.estimate(Query(None, picks=self._analysis.picks(mask)), level)
+        return _warned(*self._analysis.answer(Query(None, picks=self._analysis.picks(mask)), level))
+
+    @leaves_inference_mode
+    def scores(self, t0: Any = None, t1: Any = None) -> Tensor:
+        """Return each row's debiased score, in the order of your data: its own effect, plus noise.
+
+        Their weighted mean is `effect(t0, t1)`. Without arguments they are of the derivative, or
+        of a binary or categorical treatment's levels. Several effects have a column each, and a
+        row that the fit left out has NaN.
+        """
+        scores = self._scores(t0, t1)
+        return _warned(scores.in_order().squeeze(1), scores.doubts)
+
+    @leaves_inference_mode
+    def best_linear_projection(
+        self, columns: Any = None, t0: Any = None, t1: Any = None, *, level: float = 0.95
+    ) -> Projection:
+        """Return the line in some covariates, by name or place, that best follows the effect.
+
+        It is a regression of `scores(t0, t1)`, with the constant last, and by default on all of x.
+        Its `pvalue` tests that the effect does not vary with them.
+        """
+        covariates = self._covariates()
+        places, scores = covariates.find(columns), self._scores(t0, t1)
+        names = [*(covariates.names[place] for place in places), "constant"]
+        if len(scores.names) > 1:
+            names = [f"{name}: {effect}" for name in names for effect in scores.names]
+        rows, values = self._analysis.all_rows, covariates.values[:, places]
+        return _warned(project(scores.of_sample(), values, rows, names, level), scores.doubts)
+
+    @leaves_inference_mode
+    def sensitivity(self, *, level: float = 0.95) -> Sensitivity:
+        """Return how the average effect of one treatment fares if the instrument is not valid."""
+        return _warned(*self._analysis.sensitivity(level, lambda c: self._covariates().split(c)))
 
     @leaves_inference_mode
     def weak_iv_set(self, level: float = 0.95) -> list[tuple[float, float]]:
@@ -154,15 +209,28 @@ class Summary:
         """
         return self._analysis.weak_iv_set(level)
 
-    def __repr__(self) -> str:
-        lines = [self._heading, ""]
+    @leaves_inference_mode
+    def _table(self) -> tuple[list[str], list[str]]:
+        """Return the lines of the parameters or of a network's effects, and doubts about those."""
+        bootstrap, names, doubts = self._analysis.bootstrap, self.names, list[str]()
         if self.std_errors is not None:
-            width = max(map(len, self.names))
-            lines.append(f"{'':{width}} {'estimate':>11} {'std. err.':>11} {'95% interval':>23}")
-            table = torch.cat([self.params[:, None], self.std_errors[:, None], self.conf_int()], 1)
-            for name, row in zip(self.names, table.tolist(), strict=True):
-                lines.append(f"{name:{width}}" + "".join(f" {value:>11.4g}" for value in row))
-            lines.append("")
+            columns = [self.params, self.std_errors, *self.conf_int().unbind(1)]
+        elif bootstrap and (self._analysis.moment.plan.wide or not bootstrap.is_ready):
+            return [f"Effects take {bootstrap.draws} refits: call effect or to_frame."], []
+        else:
+            effects = self._effects(None, None)
+            found, doubts = self._analysis.answer_all(effects, 0.95)
+            names = [name for e in effects for name in e.names]
+            columns = [found.value, found.std_error, found.low, found.high]
+        width = max(map(len, names))
+        lines = [f"{'':{width}} {'estimate':>11} {'std. err.':>11} {'95% interval':>23}"]
+        for name, row in zip(names, torch.stack(columns, 1).tolist(), strict=True):
+            lines.append(f"{name:{width}}" + "".join(f" {value:>11.4g}" for value in row))
+        return lines, doubts
+
+    def __repr__(self) -> str:
+        table, doubts = self._table()
+        lines = [self._heading, "", *table, ""]
         lines.append(
             f"First-stage F: {self.first_stage_f:.1f} (robust {self.robust_first_stage_f:.1f})"
         )
@@ -176,8 +244,14 @@ class Summary:
         if self.std_errors is None:
             lines.append(textwrap.fill(f"Control function: {VERDICTS[self._verdict]}", 88))
         lines += [textwrap.fill(f"Note: {note}", 88) for note in self.notes]
-        lines += [textwrap.fill(f"Warning: {warning}", 88) for warning in self.warnings]
+        lines += [textwrap.fill(f"Warning: {warning}", 88) for warning in self.warnings + doubts]
         return "\n".join(lines)
+
+
+def _warned(answer: T, doubts: list[str]) -> T:
+    for doubt in doubts:
+        warnings.warn(doubt, FitWarning, stacklevel=4)
+    return answer
 
 
 def _same_rows(a: Tensor, b: Any) -> tuple[Tensor, Any]:

@@ -162,6 +162,16 @@ def test_the_floor_and_clusters_stay_on_the_device():
     assert not torch.equal(*found)
 
 
+def test_scores_and_sensitivity_stay_on_the_device():
+    data = IVDataModule(**confounded(), x=torch.randn(400, 10))
+    module = fit(short(KernelSMMLitModule, mlp(11, 8, 1)), data, **on_device())
+    summary = summarize(module.to(second.device()), data, lags="auto")
+    for found in (summary.scores(), summary.best_linear_projection([0]).value):
+        assert found.device == second.device()
+    assert summary.effect(0, 1, torch.zeros(10)).std_error > 0
+    assert summary.sensitivity().strength_of(0)[0] < 0.1
+
+
 @each_module
 def test_wrong_rows_are_found_on_the_device(kind):
     rows = {**confounded(), "x": torch.randn(400, 2)}

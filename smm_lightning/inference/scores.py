@@ -1,0 +1,38 @@
+"""Each row's debiased score of some average effects, shifted so that they average to those."""
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.inference.analysis import Analysis
+from smm_lightning.inference.headline import Effects
+from smm_lightning.inference.sample import Part
+
+
+class Scores:
+    """Scores of the `effects`, one column each. `doubts` are the reasons not to trust them."""
+
+    def __init__(self, analysis: Analysis, effects: list[Effects]) -> None:
+        self.analysis, self.effects = analysis, effects
+        self.scorers = [analysis.scorer(e.query) for e in effects]
+        self.estimate, self.doubts = analysis.answer_all(effects, 0.95)
+        self.names = [name for e in effects for name in e.names]
+
+    def _of(self, part: Part, rows: Batch) -> Tensor:
+        pairs = zip(self.scorers, self.effects, strict=True)
+        return torch.cat([score(part, rows)[:, e.places] for score, e in pairs], 1)
+
+    def of_sample(self) -> Tensor:
+        """Return those of the analysis's `all_rows`."""
+        parts = self.analysis.parts
+        scores = torch.cat([self._of(p, rows) for p in parts for rows in p.rows.split(2**13)])
+        return scores + self.estimate.value - self.analysis.all_rows.shares() @ scores
+
+    def in_order(self) -> Tensor:
+        """Return those of all the user's rows, and NaN for any that the fit left out."""
+        value, total = self.estimate.value, self.analysis.parts[0].total
+        scores, weight = value.new_full((total, len(value)), torch.nan), value.new_zeros(total)
+        for part in self.analysis.parts:
+            for rows, places in part.placed_blocks():
+                scores[places], weight[places] = self._of(part, rows), rows.weights().double()
+        return scores + value - weight @ scores.nan_to_num() / weight.sum()

@@ -1,0 +1,44 @@
+"""Effects that the instrument cannot show: no compliers, and weights that are not balanced."""
+
+import warnings
+
+import pytest
+import torch
+from helpers import fit
+
+from benchmarks.experiments import grf_iv, no_compliers, targeted
+from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, StandardizedMLP, summarize
+
+
+def summary_of(rows):
+    data = IVDataModule(**{name: rows[name] for name in "tyzx"})
+    return summarize(fit(KernelSMMLitModule(StandardizedMLP(), stages=1), data), data)
+
+
+def said(call, *arguments, **options):
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", FitWarning)
+        call(*arguments, **options)
+    return " ".join(str(w.message) for w in raised if w.category is FitWarning)
+
+
+def test_rows_without_compliers_are_named_by_their_share():
+    rows = no_compliers(4000, 0)
+    summary, below = summary_of(rows), rows["x"][:, 0] < 0
+    share = float(said(summary.effect, 0, 1).split("treatment at ")[1].split("%")[0])
+    assert share == pytest.approx(50, abs=5)
+    assert "at 100% of the rows" in said(summary.effect, 0, 1, mask=below)
+    assert "at 50% of the given points" in said(summary.effect, 0, 1, torch.tensor([[-1.0], [1.0]]))
+    assert "no compliers" in " ".join(str(summary).split())
+    assert not said(summary.effect, 0, 1, mask=~below)
+    assert not said(summary.effect, 0, 1, torch.ones(1))
+
+
+def test_a_randomised_offer_that_moves_everyone_gets_no_warning():
+    rows = grf_iv(2000, 0)
+    summary = summary_of(rows)
+    assert not said(summary.effect, 0, 1) + said(summary.effect, 0, 1, rows["x"])
+
+
+def test_an_offer_that_is_targeted_on_many_covariates_gets_one():
+    assert "balanced on the covariates" in said(summary_of(targeted(4000, 0, smooth=True)).to_frame)
