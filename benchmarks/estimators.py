@@ -35,6 +35,12 @@ WARNINGS = {
     "behind": "worse than a straight line",
     "grouped": "name it with cluster=",
     "unfinished": "has not converged",
+    "rejected": "restriction is rejected",
+    "few rows": "few rows carry",
+    "unseen": "do not identify this",
+    "unmoved": "does not move the treatment",
+    "unbalanced": "balanced on the covariates",
+    "autocorrelated": "Neighbouring rows",
     "untested": "leans on the control function",
 }
 

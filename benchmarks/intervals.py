@@ -7,15 +7,16 @@ import contextlib
 import importlib.util
 import io
 import math
+import warnings
 
 import numpy as np
 import torch
 
 from benchmarks import stress_designs
-from benchmarks.estimators import build, trainer
+from benchmarks.estimators import WARNINGS, build, trainer
 from benchmarks.harness import run
 from benchmarks.stress_designs import Draws, design, model_for
-from smm_lightning import IVDataModule, summarize
+from smm_lightning import FitWarning, IVDataModule, summarize
 from smm_lightning.datasets import network_iv
 
 # `pynpiv` runs on every tenth seed.
@@ -66,7 +67,7 @@ DESIGNS = {
     "experiment": (experiment, 2000, 1.0, None),
     "Chen, Chen and Tamer": (chen_chen_tamer, 5000, 1.0, None),
 }
-CASES = {**{("Kernel-SMM", name): 100 for name in DESIGNS}, ("Neural-SMM", "NetworkIV (abs)"): 100}
+CASES = {**{("Kernel-SMM", name): 50 for name in DESIGNS}, ("Neural-SMM", "NetworkIV (abs)"): 50}
 
 
 def peer_width(rows, grid):
@@ -86,14 +87,18 @@ def measure(method, name, seed, quick):
     module, data = build(method, model_for(name, rows)), IVDataModule(**rows, seed=seed)
     trainer(fast_dev_run=quick).fit(module, data)
     summary = summarize(module, data)
-    found = summary.effect(0, 1) if name == "experiment" else summary.average_derivative()
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", FitWarning)
+        found = summary.effect(0, 1) if name == "experiment" else summary.average_derivative()
+    said = summary.warnings + [str(w.message) for w in raised if w.category is FitWarning]
     value, low, high = (v.flatten()[0].item() for v in (found.value, found.low, found.high))
     figures = {
         "covers": low <= truth <= high,
         "width": high - low,
         "squared error": (value - truth) ** 2,
     }
-    figures["rejects"] = summary.overid_pvalue < 0.05
+    figures |= {kind: any(words in s for s in said) for kind, words in WARNINGS.items()}
+    figures["warned"] = bool(said)
     if curve:
         grid = torch.linspace(*rows["t"].quantile(torch.tensor([0.05, 0.95])).tolist(), 40)
         band = summary.band(grid)

@@ -108,6 +108,7 @@ BENCHMARKS = {
     "stability": "1e4",
     "inference": "hetero",
     "intervals": "experiment",
+    "who_benefits": "at x/grf_iv_joint",
     "warning_rates": "20 rows",
     "speed": "paper",
     "scale": "levels",
