@@ -60,6 +60,19 @@ def _valley(logs: Tensor, most: int, tests: int) -> int:
     return 1 + int((torch.arange(len(far)) - ODDS * own).argmax())
 
 
+def _stragglers(logs: Tensor) -> int:
+    """Return how many of the first few are too far out for the tail that follows them.
+
+    Alone they would prove nothing, but a second population is known, and may reach down to them.
+    """
+    if len(logs) <= LEAST + TOP:
+        return 0
+    far, top = logs[:LEAST], logs[LEAST : LEAST + TOP + 1]
+    own = len(top) * (-(far - top[-1]) / (top[:-1] - top[-1]).mean()).exp()
+    gains = torch.arange(1, LEAST + 1) - ODDS**2 * own
+    return 1 + int(gains.argmax()) if gains.max() > 0 else 0
+
+
 def tail_limit(
     sizes: Tensor,
     most: int,
@@ -82,6 +95,8 @@ def tail_limit(
         if accept and not accept(logs[:count].exp(), logs[count:].exp()):
             break
         limit, logs, most = float(logs[count - 1 : count + 1].mean()), logs[count:], most - count
+    if limit < math.inf and not accept and (count := _stragglers(logs)):
+        limit, logs = float(logs[count - 1 : count + 1].mean()), logs[count:]
     if len(logs) > LEAST:
         top = logs[: TOP + 1]
         limit = min(limit, float(logs[0] + REACH * (top[:-1] - top[-1]).mean()))

@@ -20,6 +20,9 @@ from smm_lightning.preparation.predictor import hidden, network_layers
 MAX_ROWS, PASSES = 8192, 8
 # A weight is an eighth at this many median residuals.
 WIDTH = 6.0
+# The fit's own doubt excuses at most this many times a residual, or a lone row at the edge would
+# bring in the curve that excuses it.
+MAX_DOUBT = 5.0
 # The columns that may get a smooth curve, and how many of the first of them a sharp one too.
 MAX_CURVED, MAX_SHARP = 32, 4
 
@@ -123,7 +126,8 @@ def _reweighted(
         variance = (design[:, used] @ root).square().sum(1)
         others = (1 - weight * variance).clamp_min(1e-9)
         doubt = (1 + variance / others).sqrt()
-        weight = _weights(residual / (others * doubt)[:, None], weight, least) / doubt
+        excused = others * doubt.clamp_max(MAX_DOUBT)
+        weight = _weights(residual / excused[:, None], weight, least) / doubt
     return RobustFit(features, places[used], coefficients, root), weight
 
 

@@ -47,3 +47,8 @@ def test_a_far_population_does_not_draw_the_cut_into_a_skewed_one():
         own = 0.7 * torch.randn(4000).square() + 0.1 * torch.randn(4000)
         sizes = torch.cat([own, 300 * torch.rand(20)])
         assert (own > tail_limit(sizes, 1600)).sum() <= 40
+
+
+def test_stragglers_go_with_a_population_that_is_known():
+    own, stragglers = torch.randn(3000).abs(), torch.tensor([7.0, 8.0])
+    assert own.max() < tail_limit(torch.cat([own, stragglers, 100 + torch.rand(40)]), 1200) < 7
