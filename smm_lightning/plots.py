@@ -152,8 +152,8 @@ def plot_sensitivity(
     across, up = (torch.linspace(0, end, 50).tolist() for end in ends.clamp(0.01, 0.95).tolist())
     side, name = (0, "lower") if found.estimate >= 0 else (-1, "upper")
     limits = torch.tensor([[found.interval(a, b)[side][side] for a in across] for b in up])
-    holds = (limits * found.estimate > 0).double()
-    ax.contourf(across, up, holds, [-0.5, 0.5], colors="tab:red", alpha=0.12)
+    margin = (limits / (found.estimate or 1.0)).clamp(-1, 1)
+    ax.contourf(across, up, margin, [-2, 0], colors="tab:red", alpha=0.12)
     if len(finite := limits[limits.isfinite()]) > 10:
         from matplotlib.ticker import MaxNLocator
 

@@ -16,7 +16,7 @@ from smm_lightning.inference.debiased import Debiased, supports
 from smm_lightning.inference.distributions import critical_value
 from smm_lightning.inference.effects import as_estimate, by_bootstrap, by_delta_method
 from smm_lightning.inference.estimate import Estimate
-from smm_lightning.inference.headline import Effects, headline
+from smm_lightning.inference.headline import Effects, between_labels, headline
 from smm_lightning.inference.linear_problem import LinearProblem, Split
 from smm_lightning.inference.network_effects import by_debiased_score, features_of
 from smm_lightning.inference.pointwise import PointwiseSieve
@@ -79,8 +79,13 @@ class Analysis:
 
     def headline(self, names: list[str]) -> list[Effects]:
         """Return the effects that stand for the model, under these names of t's columns."""
-        outcomes = self.moment.predict(self.rows[:2])[0].numel()
-        found = headline(self.all_rows.t, outcomes, names, wide=self.moment.plan.wide)
+        moment, t = self.moment, self.all_rows.t
+        outcomes = moment.predict(self.rows[:2])[0].numel()
+        coded = t[0].numel() == 1 and (t == t.round()).all() and len(t.unique()) > 2
+        if coded and not evaluate(Query(None), moment.caller, self.rows.some(64)).any():
+            found = between_labels(t, outcomes, names)
+        else:
+            found = headline(t, outcomes, names, wide=moment.plan.wide)
         return [e._replace(query=replace(e.query, picks=self.picks(None))) for e in found]
 
     def _found(self, query: Query) -> Found:
@@ -144,7 +149,9 @@ class Analysis:
             raise ValueError(
                 "weak_iv_set and sensitivity need one treatment and one outcome, and no moment_fn."
             )
-        query = self.headline([])[0].query
+        (query, _, _), *others = self.headline([])
+        if others:
+            raise ValueError("weak_iv_set and sensitivity need a number as treatment, not labels.")
         span = 1.0 if query.t is None else float(query.t.flatten().diff())
         values = evaluate(query, self.moment.caller, query.batches(rows)[0])
         return query, span, float(rows.shares() @ values) / span

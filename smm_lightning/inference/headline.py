@@ -29,6 +29,20 @@ def _categories(high: Tensor, binary: list[int]) -> list[list[int]]:
     return groups
 
 
+def between_labels(t: Tensor, outcomes: int, names: list[str]) -> list[Effects]:
+    """Return the effects of one column of codes, which the model looks up in a table."""
+    (first, *others), name = t.double().unique(dim=0), names[0] if len(names) == 1 else "0"
+    suffixes = [f", {outcome}" * (outcomes > 1) for outcome in range(outcomes)]
+    return [
+        Effects(
+            Query(torch.stack([first, code])[None], (-1.0, 1.0)),
+            list(range(outcomes)),
+            [f"effect[{name}={code.item():g}{suffix}]" for suffix in suffixes],
+        )
+        for code in others
+    ]
+
+
 def headline(t: Tensor, outcomes: int, names: list[str], *, wide: bool) -> list[Effects]:
     """Return the effects of all columns of t. While one changes, the others keep their values.
 

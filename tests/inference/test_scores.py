@@ -123,3 +123,14 @@ def test_indicators_of_every_level_are_compared_with_the_first():
     found = headline(torch.eye(3).repeat(4, 1), 1, [], wide=False)
     assert [e.names for e in found] == [["effect[1]"], ["effect[2]"]]
     assert found[1].query.t.tolist() == [[[1, 0, 0], [0, 0, 1]]]
+
+
+def test_a_treatment_that_the_model_looks_up_gets_each_codes_effect():
+    z, taste = torch.randint(3, (3000, 1)), torch.randn(3000, 1)
+    t = z.where(taste < 1, 0)
+    data = IVDataModule(t, torch.tensor([0.0, 2, -1])[t] + taste, z)
+    model = torch.nn.Sequential(torch.nn.Embedding(3, 8), torch.nn.Flatten(), mlp(8, 8, 1))
+    module = fit(KernelSMMLitModule(model, gamma_t=float("inf"), gamma_y=1.0), data)
+    table = summarize(module, data).to_frame()
+    assert table.index.tolist() == ["effect[0=1]", "effect[0=2]"]
+    assert table.estimate.tolist() == pytest.approx([2, -1], abs=0.2)
