@@ -9,7 +9,7 @@ from smm_lightning import IVDataModule
 LARGE = ("Neural-SMM, no control variate", "scaled, 200,000 rows")
 CASES = {
     **{("Neural-SMM", name): 5 for name in ROWS},
-    **{("Kernel-SMM", name): 3 for name in ROWS if name != "text"},
+    **{("Kernel-SMM", name): 5 for name in ROWS if name != "text"},
     LARGE: 5,
 }
 

@@ -11,6 +11,8 @@ from benchmarks.estimators import build, fit_and_score
 from benchmarks.harness import run
 from benchmarks.wrong_rows_designs import FAULTS, spoil
 from smm_lightning import IVDataModule, StandardizedMLP, summarize
+from smm_lightning.data.batch import as_batch
+from smm_lightning.preparation.wild import find_wild
 
 ROWS, SHARE = 4000, 0.2
 GROSS = ("y is 9999", "y in cents", "t in cents")
@@ -31,6 +33,7 @@ CASES = {
     **{("Neural-SMM, screened", f"scaled: {fault}"): 5 for fault in GROSS},
     **{(m, f"{name}: clean"): 5 for m in ("Kernel-SMM", "Kernel-SMM, screened") for name in HEAVY},
     **{("line, screened", fault): 50 for fault in FAULTS},
+    **{("unfitted", f"{name}: clean"): 100 for name in HEAVY},
 }
 
 
@@ -45,6 +48,8 @@ def measure(method, column, seed, quick):
     design = {**HEAVY, "scaled": stress_designs.scaled, "": straight if line else designs.skewed}
     rows, test = (design[name](n, 100_000 + 2 * seed + i) for i, n in enumerate((ROWS, 5000)))
     rows, wrong = spoil(rows, fault, 300_000 + seed)
+    if method == "unfitted":
+        return {"wild": bool(find_wild(as_batch(rows)))}
     data, share = IVDataModule(**rows, seed=seed), SHARE * method.endswith("screened")
     model = nn.Linear(1, 1) if line else StandardizedMLP()
     module = build("Kernel-SMM" if line else kind, model, contamination=share)
