@@ -1,4 +1,4 @@
-"""Fit a confounded design by SMM and by least squares, attack the fit, and save demo.png."""
+"""Fit a confounded design by SMM and by least squares, attack it, poison it, and save demo.png."""
 
 import logging
 import warnings
@@ -20,17 +20,22 @@ seed_everything(0, verbose=False)
 
 rows, fresh = network_iv(4000, function="sin"), network_iv(5000, function="sin", seed=1)
 data = IVDataModule(**rows, test_data=fresh)
-figure = Figure(figsize=(9, 3.4), layout="constrained")
-left, right = figure.subplots(1, 2, width_ratios=[3, 2])
+wrong = (rows["z"] < -1) & (torch.rand(4000, 1) < 0.15)
+poisoned = {**rows, "y": rows["y"] + 4 * wrong}
+figure = Figure(figsize=(12, 3.6), layout="constrained")
+left, middle, right = figure.subplots(1, 3, width_ratios=[3, 2, 3])
 grid = torch.linspace(-4.5, 4.5, 200)[:, None]
-left.scatter(rows["t"], rows["y"], s=4, color="0.6", alpha=0.3, linewidths=0, label="data")
-left.plot(grid, grid.sin(), "k--", label="truth", zorder=3)
+for ax, shown, title in [(left, rows, "confounded"), (right, poisoned, "and 5% of y poisoned")]:
+    ax.scatter(shown["t"], shown["y"], s=4, color="0.6", alpha=0.3, linewidths=0)
+    ax.plot(grid, grid.sin(), "k--", label="truth", zorder=3)
+    ax.set(xlabel="treatment t", ylabel="outcome y", xlim=(-4.5, 4.5), ylim=(-3.5, 6), title=title)
 
-curves = {}
-for name, objective in [("SMM", "smm"), ("least squares", "least_squares")]:
-    print(f"Fitting by {name}; it stops by itself.")
+
+def fit(name, data, ax, **options):
+    """Draw a fit's curve, and return its error under each strength of attack."""
+    print(f"Fitting {name}; it stops by itself.")
     model, attack = StandardizedMLP(1), FGSMRobustness()
-    module = SMMLitModule(model, objective=objective)
+    module = SMMLitModule(model, **options)
     trainer = Trainer(
         accelerator="cpu",
         callbacks=[attack],
@@ -41,16 +46,26 @@ for name, objective in [("SMM", "smm"), ("least squares", "least_squares")]:
     )
     trainer.fit(module, data)
     trainer.test(module, data, verbose=False)
-    curves[name] = attack.results
-    left.plot(grid, model(grid).detach(), linewidth=2, label=name)
-    plot_attack_curve(attack.results, label=name, ax=right)
+    ax.plot(grid, model(grid).detach(), linewidth=2, label=name)
+    ax.legend(frameon=False, loc="upper right")
+    return attack.results
+
+
+curves = {
+    name: fit(name, data, left, objective=objective)
+    for name, objective in [("SMM", "smm"), ("least squares", "least_squares")]
+}
+for name, results in curves.items():
+    plot_attack_curve(results, label=name, ax=middle).set_title("attacked")
+data = IVDataModule(**poisoned, test_data=fresh)
+screened = fit("contamination=0.2", data, right, contamination=0.2)[0]
+plain = fit("default", data, right)[0]
 
 print("\nMean squared error against the true function, on fresh rows")
 print(f"{'FGSM strength':>14}" + "".join(f"{name:>15}" for name in curves))
 for strength in curves["SMM"]:
     print(f"{strength:>14g}" + "".join(f"{curve[strength]:>15.4f}" for curve in curves.values()))
+print(f"\nOn poisoned rows: {plain:.4f} by default, and with contamination=0.2: {screened:.4f}")
 
-left.set(xlabel="treatment t", ylabel="outcome y", xlim=(-4.5, 4.5), ylim=(-3.5, 3.5))
-left.legend(frameon=False, ncols=4, loc="upper left", columnspacing=1)
 figure.savefig("demo.png", dpi=110)
 print("\nSaved demo.png")

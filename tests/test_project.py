@@ -79,6 +79,7 @@ def test_the_demo():
     printed = python(ROOT / "examples" / "demo.py").stdout
     smm, least_squares = map(float, re.search(r"\n +0 +(\S+) +(\S+)\n", printed).groups())
     assert smm < least_squares / 3
+    assert number_after("contamination=0.2:", printed) < number_after("rows:", printed) / 10
     assert Path("demo.png").read_bytes().startswith(b"\x89PNG")
 
 
