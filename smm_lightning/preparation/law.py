@@ -25,11 +25,20 @@ CLEARLY_MOVED = 50.0
 
 
 class Given(NamedTuple):
-    """The law at some rows, and their own v, all in standard deviations of t."""
+    """The law at some rows, all in standard deviations of t.
+
+    Attributes:
+        mean: μ, with each row left out of its own.
+        scale: σ.
+        v: The rows' own v.
+        centre: μ as a function of z and x alone, by which rows are matched. Where z repeats, the
+            faintest trace of a row's own t would decide which rows are nearest.
+    """
 
     mean: Tensor
     scale: Tensor
     v: Tensor
+    centre: Tensor
 
 
 @dataclass(frozen=True)
@@ -113,7 +122,7 @@ class Law:
         rounding, index = uniform[:, : len(self.support)], uniform[:, len(self.support) :]
         index = (index * len(self.pool)).long()
         if self.pool_means is not None:
-            gaps = self.pool_means[index] - self.means(given.mean)[:, None]
+            gaps = self.pool_means[index] - self.means(given.centre)[:, None]
             index = index.gather(1, gaps.square().sum(2).argmin(1, keepdim=True))
         t = torch.addcmul(given.mean, given.scale, self.pool[index[:, 0]])
         t = torch.addcmul(t_mean, t, t_scale).T.contiguous()
@@ -152,7 +161,7 @@ def _given(
         residual = residual / (1 - (mean.leverage(u) * own).clamp_max_(0.5))
     if scale is not None:
         spread = spread * scale(u, dtype).clamp_min_(MIN_SCALE)
-    return Given(t - residual, spread, residual / spread)
+    return Given(t - residual, spread, residual / spread, centre)
 
 
 def _moves(mean: Predictor, u: Tensor, residual: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -227,7 +236,7 @@ def learn_law(
         residuals,
         means,
         given.v[order],
-        means(given.mean)[order] if matched else None,
+        means(given.centre)[order] if matched else None,
         spread(flat(rows.t).double().sort(0).values).T.contiguous(),
         mix,
         level,

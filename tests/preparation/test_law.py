@@ -71,6 +71,21 @@ def test_many_instruments_do_not_leak_a_rows_own_treatment(encode):
     assert abs(leaks[1]) < 0.08
 
 
+@pytest.mark.parametrize("covariates", [0, 3])
+def test_draws_do_not_depend_on_a_rows_own_treatment_where_z_repeats(covariates):
+    z, taste = torch.randint(3, (3000, 1)).float(), torch.randn(3000, 1)
+    t, x = z * (taste < 1), torch.randn(3000, covariates) if covariates else None
+    plan = planned(
+        t, z, x, val_data=(t[:300], t[:300], z[:300], *([x[:300]] if covariates else []))
+    )
+    assert plan.law.pool_means is not None
+    rows = seen_by(plan, t, z, x, training=True)
+    drawn = torch.stack([draws(plan, rows) for _ in range(50)]).mean(0)
+    for level in (1, 2):
+        takers, others = (drawn[(z == level) & (t == own)].mean() for own in (level, 0))
+        assert takers.item() == pytest.approx(others.item(), abs=0.03)
+
+
 def test_with_more_treatments_than_instruments_the_law_moves_along_their_axes_alone():
     z = torch.randn(1000, 1)
     t = z * torch.tensor([2.0, 2.0]) + torch.randn(1000, 2)
