@@ -32,7 +32,7 @@ CASES = {
     ("Kernel-SMM", "clean"): 5,
     **{("Neural-SMM, screened", f"scaled: {fault}"): 5 for fault in GROSS},
     **{(m, f"{name}: clean"): 5 for m in ("Kernel-SMM", "Kernel-SMM, screened") for name in HEAVY},
-    **{("line, screened", fault): 50 for fault in FAULTS},
+    **{("line, screened", fault): 200 for fault in FAULTS},
     **{("unfitted", f"{name}: clean"): 100 for name in HEAVY},
 }
 
