@@ -212,7 +212,9 @@ def learn_law(
     )
     scale = varying if evidence > MIN_EVIDENCE else None
     given = _given(mean, reach, scale, size, u, t, own)
-    residuals, means = Projection.of(given.v, weight), Projection.of(given.mean, weight)
+    residuals = Projection.of(given.v, weight)
+    # Beyond the reach, μ holds only the trace of leaving a row out, which whitened would be v.
+    means = Projection.of(given.mean if reach is None else given.centre, weight)
     v, centres = residuals(given.v), soft_steps(means(given.mean))
 
     # g's basis: v's axes, and what their smooth steps add, less any dependence on μ.

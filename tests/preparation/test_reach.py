@@ -37,12 +37,16 @@ def test_curved_instruments_for_two_treatments_are_not_called_weak():
     assert instrument_strength(Batch(t, t[:, :1], z, x), linear=False).f > 50
 
 
+@pytest.mark.parametrize(("count", "shared"), [(300, False), (1000, True)])
 @each_module
-def test_five_treatments_and_one_instrument_are_fitted_along_its_axis_with_a_warning(kind):
-    rows, test = (adversarial_iv(n, design_seed=501, seed=101_503 + n) for n in (1000, 500))
+def test_five_treatments_and_one_instrument_are_fitted_along_its_axis_with_a_warning(
+    kind, count, shared
+):
+    design = {"shared_noise": shared, "design_seed": 504}
+    rows, test = (adversarial_iv(n, **design, seed=101_506 + n) for n in (count, 500))
     with pytest.warns(FitWarning, match="more treatments than the instruments"):
         module = fit(kind(mlp(5, 20, 1)), IVDataModule(**rows), check_val_every_n_epoch=1000)
-    assert module.plan.law.reach.shape == (5, 1)
+    assert module.plan.law.reach.shape == module.plan.law.means.axes.shape == (5, 1)
     assert error(module, test) < 0.03
 
 
