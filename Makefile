@@ -2,18 +2,25 @@ PYTHON ?= python3
 VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --constraint $(CONSTRAINTS)
+INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --no-compile --constraint $(CONSTRAINTS)
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
 
-.PHONY: demo test test-floor lint
+# Few of the installed modules are ever imported, so Python compiles those as it meets them.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-all test-floor lint
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.dev
+	$(PYTEST)
 
 test-floor:
-	$(MAKE) test VENV=.venv-floor CONSTRAINTS=constraints-floor.txt
+	$(MAKE) test-all VENV=.venv-floor CONSTRAINTS=constraints-floor.txt
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -19,6 +19,11 @@ ROOT = Path(__file__).parents[1]
 MODULES = [SMMLitModule, KernelSMMLitModule]
 each_module = pytest.mark.parametrize("kind", MODULES)
 
+# For long fits, where the kernel module is several times quicker.
+each_module_slowly = pytest.mark.parametrize(
+    "kind", [pytest.param(SMMLitModule, marks=pytest.mark.slow), KernelSMMLitModule]
+)
+
 
 def trainer(**options):
     return Trainer(**{**QUIET, "accelerator": "cpu", **options})

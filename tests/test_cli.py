@@ -30,6 +30,7 @@ def test_fit_test_and_predict_from_the_example(example, capsys):
         main(["predict", *CONFIG])
 
 
+@pytest.mark.slow
 def test_the_neural_module_can_be_configured(example):
     neural = ["--model=smm_lightning.SMMLitModule", "--model.lr=0.02", "--trainer.max_steps=3"]
     main(["fit", *CONFIG, *neural])

@@ -24,6 +24,7 @@ def number_after(label, text):
     return float(re.search(rf"{label}\s+(-?[\d.]+)", text)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES[1:] if code_of(p)], ids=lambda page: page.name)
 def test_the_docs_code_runs_and_prints_what_they_show(page):
     Path("page.py").write_text(code_of(page))
@@ -48,7 +49,7 @@ def test_the_api_page_lists_every_public_name():
     assert [name for module in public for name in module.__all__ if name not in page] == []
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_the_readmes_snippet_runs_when_installed_elsewhere(source, tmp_path):
     copy, site = tmp_path / "copy", tmp_path / "site"
     shutil.copytree(SOURCE, copy / SOURCE.name, ignore=shutil.ignore_patterns("*.pyc"))
@@ -75,6 +76,7 @@ def test_the_readmes_snippet_runs_when_installed_elsewhere(source, tmp_path):
     assert number_after("error:", printed) < 0.05
 
 
+@pytest.mark.slow
 def test_the_demo():
     printed = python(ROOT / "examples" / "demo.py").stdout
     smm, least_squares = map(float, re.search(r"\n +0 +(\S+) +(\S+)\n", printed).groups())
@@ -88,6 +90,7 @@ def test_the_mroz_example():
     assert number_after("educ", printed) == pytest.approx(0.0614, abs=0.008)
 
 
+@pytest.mark.slow
 def test_the_existing_project_example():
     printed = python(ROOT / "examples" / "existing_project.py").stdout
     assert number_after("by SMM:", printed) == pytest.approx(-1, abs=0.12)
@@ -118,6 +121,7 @@ BENCHMARKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BENCHMARKS)
 def test_benchmarks_have_a_quick_mode_and_resume(name, monkeypatch, tmp_path):
     monkeypatch.setattr("sys.argv", [name, "--quick", "--only", BENCHMARKS[name], "--out", "."])
@@ -129,17 +133,20 @@ def test_benchmarks_have_a_quick_mode_and_resume(name, monkeypatch, tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.md"))) == len(records[0])
 
 
+@pytest.mark.slow
 def test_the_pricing_example():
     printed = python(ROOT / "examples" / "pricing.py").stdout
     assert number_after("price effect:", printed) == pytest.approx(-1.5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_text_example():
     printed = python(ROOT / "examples" / "text.py").stdout
     assert number_after("plain:", printed) == pytest.approx(-1, abs=0.2)
     assert number_after("with 'sale':", printed) == pytest.approx(-2, abs=0.25)
 
 
+@pytest.mark.slow
 def test_the_lora_example():
     printed = python(ROOT / "examples" / "lora.py").stdout
     assert number_after("error:", printed) < 0.08

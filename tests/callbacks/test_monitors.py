@@ -28,6 +28,7 @@ class Validated(Callback):
         self.weights.append(vector(module.model))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "monitor"),
     [(SMMLitModule, "val_score"), (SMMLitModule, "val_mmr"), (KernelSMMLitModule, "val_mmr")],

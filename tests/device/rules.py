@@ -58,6 +58,7 @@ class Rotated(nn.Module):
 
 
 # This comes first, as a process that has run a backward pass on a device cannot fork.
+@pytest.mark.slow
 @each_module
 def test_two_ranks(kind):
     class Check(Callback):
@@ -138,6 +139,7 @@ def test_dropout_is_found_behind_a_head_of_zeros():
     assert fit(SMMLitModule(model), datamodule(), max_steps=1, **on_device()).plan.stochastic
 
 
+@pytest.mark.slow
 def test_adapters_and_refits_stay_on_the_device():
     seen, shift = set(), torch.zeros(1, device=second.device())
 
@@ -153,6 +155,7 @@ def test_adapters_and_refits_stay_on_the_device():
     assert seen == {second.device()}
 
 
+@pytest.mark.slow
 def test_the_floor_and_clusters_stay_on_the_device():
     rows = {**confounded(), "x": torch.randn(400, 2), "cluster": torch.arange(400) // 4}
     data, found = IVDataModule(**rows), []
@@ -162,6 +165,7 @@ def test_the_floor_and_clusters_stay_on_the_device():
     assert not torch.equal(*found)
 
 
+@pytest.mark.slow
 def test_scores_and_sensitivity_stay_on_the_device():
     data = IVDataModule(**confounded(), x=torch.randn(400, 10))
     module = fit(short(KernelSMMLitModule, mlp(11, 8, 1)), data, **on_device())

@@ -63,6 +63,7 @@ def test_checkpoints_move_between_device_counts(ranks, folder):
     assert_close(ranks[0]["from one rank"], unbroken, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["neural", "kernel"])
 def test_spawned_ranks_hand_the_estimate_back(alone, name):
     make, source = scenarios.FITS[name]
@@ -89,6 +90,7 @@ def test_forked_ranks_hand_the_estimate_back(alone):
     assert_close(torch.load("forked.pt"), alone["neural"]["weights"], rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_nodes_under_torchrun(alone):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -79,6 +79,7 @@ def test_a_finished_fit_can_be_extended():
     assert_same_weights(resumed, fit(CASES["neural"](), datamodule(), max_epochs=14))
 
 
+@pytest.mark.slow
 def test_a_fit_resumes_exactly_after_its_process_was_killed():
     assert python(scenarios.__file__, "kill", 1, check=False).returncode == -9
     revived = scenarios.resumable(1, "rest", resume="killed/step=33.ckpt", dropout=0.2)

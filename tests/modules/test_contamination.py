@@ -8,6 +8,7 @@ from helpers import (
     assert_same_weights,
     confounded,
     each_module,
+    each_module_slowly,
     fit,
     linear,
     loader,
@@ -39,7 +40,7 @@ def spoiled(n=600):
     return rows
 
 
-@each_module
+@each_module_slowly
 def test_a_network_learns_the_curve_from_poisoned_rows(kind):
     data = IVDataModule(**spoil(skewed(2000, 0), "y poisoned", 0)[0])
     module = fit(kind(StandardizedMLP(), contamination=0.2), data, check_val_every_n_epoch=50)

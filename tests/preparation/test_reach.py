@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import each_module, fit, mlp
+from helpers import each_module_slowly, fit, mlp
 from sklearn.datasets import load_digits
 
 from benchmarks.estimators import error
@@ -38,7 +38,7 @@ def test_curved_instruments_for_two_treatments_are_not_called_weak():
 
 
 @pytest.mark.parametrize(("count", "shared"), [(300, False), (1000, True)])
-@each_module
+@each_module_slowly
 def test_five_treatments_and_one_instrument_are_fitted_along_its_axis_with_a_warning(
     kind, count, shared
 ):

@@ -7,6 +7,7 @@ from helpers import (
     confounded,
     datamodule,
     each_module,
+    each_module_slowly,
     fit,
     mlp,
     trainer,
@@ -41,7 +42,7 @@ def error(module, rows):
     return (module(rows["t"], rows.get("x")) - rows["f_true"]).square().mean().item()
 
 
-@each_module
+@each_module_slowly
 def test_curved_confounding_invents_no_effect(kind):
     rows = stress_designs.no_effect(8000, 1)
     model = StandardizedMLP(1, hidden=(24, 24))
@@ -56,7 +57,7 @@ def test_curved_confounding_invents_no_effect(kind):
 
 
 @pytest.mark.parametrize("val_fraction", [0.2, 0])
-@each_module
+@each_module_slowly
 def test_a_wrong_control_function_is_rejected(kind, val_fraction):
     rows = stress_designs.scaled(4000, 1)
     module, summary = fitted(kind, rows, data_options={"val_fraction": val_fraction})
@@ -75,6 +76,7 @@ class Table(nn.Module):
         return self.head(torch.cat([t, self.table(x[:, 0])], 1))
 
 
+@pytest.mark.slow
 @each_module
 def test_the_own_gradient_learns_ids_from_the_moments_alone(kind):
     rows, item = confounded(4000), torch.randint(100, (4000, 1))
@@ -110,6 +112,7 @@ def test_an_untested_control_function_is_reported():
         fitted(SMMLitModule, confounded(), limits={"max_steps": 60})
 
 
+@pytest.mark.slow
 def test_a_fit_resumes_exactly_from_every_phase():
     def run(path=None):
         module = SMMLitModule(mlp(1, 16, 1), seed=0)

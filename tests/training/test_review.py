@@ -74,6 +74,7 @@ def test_so_does_a_deadline():
     assert (module.trainer.global_step, module.record.verdict) == (280, "accepted")
 
 
+@pytest.mark.slow
 def test_a_fit_without_noise_ends_by_itself():
     z, u = torch.randn(2, 1000, 1)
     model, t = StandardizedMLP(1, hidden=(16,)), z + u
@@ -83,6 +84,7 @@ def test_a_fit_without_noise_ends_by_itself():
     assert (model(t) - t.abs()).square().mean() < 0.005
 
 
+@pytest.mark.slow
 def test_reviews_of_a_large_sample_keep_to_the_budget_of_small_batches():
     class Counting(nn.Sequential):
         rows = 0

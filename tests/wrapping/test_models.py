@@ -74,6 +74,7 @@ def test_the_parameter_gradient_is_right(name, monkeypatch):
     assert analytic.item() == pytest.approx(numeric.item(), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", zoo.MODELS)
 @pytest.mark.parametrize("kind", MODULES)
 def test_the_fit_beats_least_squares(kind, name):
