@@ -20,7 +20,7 @@ from smm_lightning.preparation.moment import ModelMoment
 # The features of the level, and of all slopes together, and the rows that they are built on.
 RANK, LANDMARKS = 96, 512
 # The distance over which an error keeps its course, in standard deviations of what the fit uses.
-LENGTH = 1.0
+LENGTH = 0.6
 # The share of that distance that all covariates have alike, as the fit may have missed some.
 EVEN = 0.05
 # A field is at least this share of the fit's own bends in x: in the level, which each row shows
