@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from smm_lightning.data.clusters import cluster_labels
 from smm_lightning.inference.debiased import DRAWS, Debiased
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import running_sum
@@ -45,9 +46,11 @@ class Compliance:
         lift = debiased.means - _under_other_instruments(debiased)
         self.explained = lift * (debiased.plan.units.treatments(rows) - usual)
         x, sizes, weight = (spread(v, 2**13) for v in (columns, pull.abs(), self.weight))
+        # A cluster's own z says nothing about how far z can move others with its x.
+        labels = cluster_labels(rows.some(2**13), debiased.plan.cluster)
         with seeded(0, x.device):
             self.pull = fit_predictor(
-                x, sizes, weight / weight.sum(), 0, lambda: None, sharp=False
+                x, sizes, weight / weight.sum(), 0, lambda: None, labels, sharp=False
             )[0]
         self.ranks = self.pull(columns)
         self.limits = self._limits(self.weight > 0)

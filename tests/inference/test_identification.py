@@ -7,11 +7,12 @@ import torch
 from helpers import fit
 
 from benchmarks.experiments import grf_iv, no_compliers, targeted
+from benchmarks.ordinary_designs import villages
 from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, StandardizedMLP, summarize
 
 
 def summary_of(rows):
-    data = IVDataModule(**{name: rows[name] for name in "tyzx"})
+    data = IVDataModule(**{name: rows[name] for name in "tyzx"}, cluster=rows.get("cluster"))
     return summarize(fit(KernelSMMLitModule(StandardizedMLP(), stages=1), data), data)
 
 
@@ -22,8 +23,9 @@ def said(call, *arguments, **options):
     return " ".join(str(w.message) for w in raised if w.category is FitWarning)
 
 
-def test_rows_without_compliers_are_named_by_their_share():
-    rows = no_compliers(4000, 0)
+@pytest.mark.parametrize("cluster", [None, torch.arange(4000) // 10], ids=["alone", "clustered"])
+def test_rows_without_compliers_are_named_by_their_share(cluster):
+    rows = {**no_compliers(4000, 0), "cluster": cluster}
     summary, below = summary_of(rows), rows["x"][:, 0] < 0
     share = float(said(summary.effect, 0, 1).split("treatment at ")[1].split("%")[0])
     assert share == pytest.approx(50, abs=5)
@@ -38,6 +40,12 @@ def test_a_randomised_offer_that_moves_everyone_gets_no_warning():
     rows = grf_iv(2000, 0)
     summary = summary_of(rows)
     assert not said(summary.effect, 0, 1) + said(summary.effect, 0, 1, rows["x"])
+
+
+def test_clusters_that_share_z_and_x_are_not_taken_for_rows_without_compliers():
+    rows = villages(2000, 0)
+    summary = summary_of(rows)
+    assert not said(summary.average_derivative) + said(summary.effect, 0, 1, rows["x"])
 
 
 def test_an_offer_that_is_targeted_on_many_covariates_gets_one():
