@@ -114,6 +114,7 @@ BENCHMARKS = {
     "intervals": "experiment",
     "who_benefits": "at x/grf_iv_joint",
     "warning_rates": "20 rows",
+    "network_warnings": "few_rows",
     "speed": "paper",
     "scale": "levels",
     "whole_fits": "scaled",
