@@ -1,12 +1,11 @@
 """The networks and estimators that the experiments compare, all through the public call."""
 
-import warnings
-
 import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
-from smm_lightning import FGSMRobustness, FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule
+from benchmarks.doubts import kinds_of, recorded
+from smm_lightning import FGSMRobustness, IVDataModule, KernelSMMLitModule, SMMLitModule
 from smm_lightning.inference.refit import QUIET
 from smm_lightning.moments import BoundedMoment
 from smm_lightning.nets import perceptron
@@ -26,22 +25,6 @@ NEURAL = {
     "NeuralFGEL": {"objective": "fgel"},
     "Neural-SMM": {},
     "Neural-SMM, no control variate": {"control_variate": False},
-}
-WARNINGS = {
-    "wild": "wild values dominate",
-    "weak": "instrument is weak",
-    "shape": "little more than a slope",
-    "poor": "fit is poor",
-    "behind": "worse than a straight line",
-    "grouped": "name it with cluster=",
-    "unfinished": "has not converged",
-    "rejected": "restriction is rejected",
-    "few rows": "few rows carry",
-    "unseen": "do not identify this",
-    "unmoved": "does not move the treatment",
-    "unbalanced": "balanced on the covariates",
-    "autocorrelated": "Neighbouring rows",
-    "untested": "leans on the control function",
 }
 
 
@@ -115,12 +98,9 @@ def error(predict, test):
 
 def fit_and_score(module, data, test, quick, **options):
     fit = trainer(**({"fast_dev_run": 2} if quick else options))
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always", FitWarning)
+    with recorded() as said:
         fit.fit(module, data)
-    said = [str(w.message) for w in raised if w.category is FitWarning]
-    figures = {"error": error(module, test), "warned": bool(said)}
-    figures |= {name: any(words in s for s in said) for name, words in WARNINGS.items()}
+    figures = {"error": error(module, test), **kinds_of(said)}
     if module.plan.controlled:
         figures["control function kept"] = uses_control_function(module.record.verdict)
     return {**figures, "steps": fit.global_step} if isinstance(module, SMMLitModule) else figures

@@ -7,16 +7,16 @@ import contextlib
 import importlib.util
 import io
 import math
-import warnings
 
 import numpy as np
 import torch
 
 from benchmarks import stress_designs
-from benchmarks.estimators import WARNINGS, build, trainer
+from benchmarks.doubts import kinds_of, recorded
+from benchmarks.estimators import build, trainer
 from benchmarks.harness import run
 from benchmarks.stress_designs import Draws, design, model_for
-from smm_lightning import FitWarning, IVDataModule, summarize
+from smm_lightning import IVDataModule, summarize
 from smm_lightning.datasets import network_iv
 
 # `pynpiv` runs on every tenth seed.
@@ -87,18 +87,15 @@ def measure(method, name, seed, quick):
     module, data = build(method, model_for(name, rows)), IVDataModule(**rows, seed=seed)
     trainer(fast_dev_run=quick).fit(module, data)
     summary = summarize(module, data)
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always", FitWarning)
+    with recorded() as said:
         found = summary.effect(0, 1) if name == "experiment" else summary.average_derivative()
-    said = summary.warnings + [str(w.message) for w in raised if w.category is FitWarning]
     value, low, high = (v.flatten()[0].item() for v in (found.value, found.low, found.high))
     figures = {
         "covers": low <= truth <= high,
         "width": high - low,
         "squared error": (value - truth) ** 2,
+        **kinds_of(summary.warnings + said),
     }
-    figures |= {kind: any(words in s for s in said) for kind, words in WARNINGS.items()}
-    figures["warned"] = bool(said)
     if curve:
         grid = torch.linspace(*rows["t"].quantile(torch.tensor([0.05, 0.95])).tolist(), 40)
         band = summary.band(grid)

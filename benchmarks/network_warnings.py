@@ -1,12 +1,11 @@
 """How often each warning fires on sound network fits: of `fit`, `summarize` and the effects."""
 
-import warnings
-
 from benchmarks import stress_designs
-from benchmarks.estimators import WARNINGS, build, trainer
+from benchmarks.doubts import WARNINGS, kinds_of, recorded
+from benchmarks.estimators import build, trainer
 from benchmarks.harness import run
 from benchmarks.ordinary import DESIGNS as ORDINARY
-from smm_lightning import FitWarning, IVDataModule, StandardizedMLP, summarize
+from smm_lightning import IVDataModule, StandardizedMLP, summarize
 from smm_lightning.datasets import network_iv
 
 DESIGNS = {
@@ -23,15 +22,12 @@ def measure(name, column, seed, quick):
     rows = design(400 if quick else count, 100_000 + 2 * seed)
     rows.pop("effect", None)
     module, data = build("Neural-SMM", StandardizedMLP()), IVDataModule(**rows, seed=seed)
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always", FitWarning)
+    with recorded() as said:
         trainer(fast_dev_run=quick).fit(module, data)
         summarize(module, data).to_frame()
-    said = [str(w.message) for w in raised if w.category is FitWarning]
     return {
-        **{kind: any(words in s for s in said) for kind, words in WARNINGS.items()},
+        **kinds_of(said),
         "any other": any(all(words not in s for words in WARNINGS.values()) for s in said),
-        "warned": bool(said),
     }
 
 

@@ -1,15 +1,15 @@
 """Intervals at a given x, the test of no variation, targeted offers, and rows in time order."""
 
-import warnings
 from functools import partial
 
 import torch
 from torch import nn
 
 from benchmarks import experiments, ordinary_designs, stress_designs
+from benchmarks.doubts import recorded
 from benchmarks.estimators import build, trainer
 from benchmarks.harness import run
-from smm_lightning import FitWarning, IVDataModule, StandardizedMLP, summarize
+from smm_lightning import IVDataModule, StandardizedMLP, summarize
 
 
 def wide(n, seed):
@@ -92,13 +92,12 @@ def measure(question, name, seed, quick):
             "covers without lags": covers(summary.average_derivative(), 1),
             "warned": any("lags=" in doubt for doubt in summary.warnings),
         }
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always", FitWarning)
+    with recorded() as said:
         found, truth = summary.effect(0, 1), test["effect"].mean()
     return {
         "covers": covers(found, truth),
         "miss": (found.value - truth).item(),
-        "warned": any(w.category is FitWarning for w in raised),
+        "warned": bool(said),
     }
 
 
