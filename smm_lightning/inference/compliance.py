@@ -45,9 +45,10 @@ class Compliance:
         # Not `pull`, which shares the error of `usual` with the other factor.
         lift = debiased.means - _under_other_instruments(debiased)
         self.explained = lift * (debiased.plan.units.treatments(rows) - usual)
-        x, sizes, weight = (spread(v, 2**13) for v in (columns, pull.abs(), self.weight))
+        few = spread(torch.arange(len(rows), device=columns.device), 2**13)
+        x, sizes, weight = columns[few], pull[few].abs(), self.weight[few]
         # A cluster's own z says nothing about how far z can move others with its x.
-        labels = cluster_labels(rows.some(2**13), debiased.plan.cluster)
+        labels = cluster_labels(rows[few], debiased.plan.cluster)
         with seeded(0, x.device):
             self.pull = fit_predictor(
                 x, sizes, weight / weight.sum(), 0, lambda: None, labels, sharp=False
