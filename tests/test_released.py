@@ -6,19 +6,26 @@ import json
 import operator
 
 import pytest
+import released
 import torch
-from helpers import ROOT, datamodule, fit
+from helpers import ROOT, datamodule, fit, trainer
 
-from smm_lightning import KernelSMMLitModule
+from smm_lightning import KernelSMMLitModule, summarize
 
-RELEASED = json.loads((ROOT / "tests" / "fixtures" / "signatures-f3e1244.json").read_text())
+FIXTURES = ROOT / "tests" / "fixtures"
+RELEASED = {
+    f"{release} {name}": arguments
+    for release in ("f3e1244", "2e9da4a")
+    for name, arguments in json.loads((FIXTURES / f"signatures-{release}.json").read_text()).items()
+}
+VALUES = json.loads((FIXTURES / "values-2e9da4a.json").read_text())
 # These now default to None, for a choice that is made from the data.
 NOW_CHOSEN = {"bootstrap_draws", "separator", "decimal", "encoding"}
 
 
 @pytest.mark.parametrize("name", RELEASED)
 def test_a_released_signature_holds(name):
-    module, path = name.split(":")
+    module, path = name.split()[1].split(":")
     target = operator.attrgetter(path)(importlib.import_module(module))
     now = dict(inspect.signature(target).parameters)
     positions = list(now)
@@ -33,7 +40,31 @@ def test_a_released_signature_holds(name):
 
 
 def test_a_pickled_network_opens():
-    network = torch.load(ROOT / "tests" / "fixtures" / "mlp-v1.pt", weights_only=False)
+    network = torch.load(FIXTURES / "mlp-v1.pt", weights_only=False)
     assert network(torch.ones(1, 1)).item() == pytest.approx(3.0613, abs=1e-4)
     fit(KernelSMMLitModule(network), datamodule())
     assert network(torch.ones(1, 1)).item() == pytest.approx(3, abs=0.3)
+
+
+@pytest.mark.parametrize("name", released.FITS)
+def test_a_checkpoint_with_every_stored_part_predicts_summarises_and_resumes(name):
+    (kind, networks, _, steps), expected = released.FITS[name], VALUES[name]
+    path, rows = FIXTURES / f"{name}-2e9da4a.ckpt", released.rows()
+    module = kind.load_from_checkpoint(path, **networks(), weights_only=True)
+
+    def predictions():
+        return module(rows["t"][:3], rows["x"][:3]).flatten().tolist()
+
+    assert predictions() == pytest.approx(expected["predictions"], abs=1e-5)
+    summary = summarize(module, released.data())
+    assert summary.suspect_rows.tolist()[:3] == [0, 100, 200]
+    for figure in ("first_stage_f", "robust_first_stage_f"):
+        assert getattr(summary, figure) == pytest.approx(expected[figure], rel=1e-6)
+    derivative = summary.average_derivative()
+    assert derivative.value.item() == pytest.approx(expected["derivative"], abs=0.01)
+    assert derivative.std_error.item() == pytest.approx(expected["std_error"], rel=0.05)
+
+    trainer(max_steps=steps + 10).fit(module, released.data(), ckpt_path=path, weights_only=True)
+    # The line search of L-BFGS makes much of a change in rounding.
+    tolerance = 0.1 if kind is KernelSMMLitModule else 1e-3
+    assert predictions() == pytest.approx(expected["resumed"], abs=tolerance)
