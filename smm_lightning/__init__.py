@@ -4,13 +4,13 @@ from smm_lightning.callbacks.first_stage import FirstStageRefresh
 from smm_lightning.callbacks.mmr import MMRValidation
 from smm_lightning.callbacks.robustness import FGSMRobustness
 from smm_lightning.errors import FitWarning
-from smm_lightning.inference.summary import summarize
-from smm_lightning.inference.tuning import tune
 from smm_lightning.metrics import MMR
 from smm_lightning.modules.datamodule import IVDataModule
 from smm_lightning.modules.kernel import KernelSMMLitModule
 from smm_lightning.modules.neural import SMMLitModule
 from smm_lightning.nets import StandardizedMLP
+from smm_lightning.workflows.summary import summarize
+from smm_lightning.workflows.tuning import tune
 
 __all__ = [
     "MMR",

@@ -12,8 +12,8 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule
-from smm_lightning.inference.refit import QUIET
 from smm_lightning.nets import perceptron
+from smm_lightning.workflows.refit import QUIET
 
 ROOT = Path(__file__).parents[1]
 MODULES = [SMMLitModule, KernelSMMLitModule]

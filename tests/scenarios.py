@@ -22,7 +22,7 @@ from smm_lightning import (
     SMMLitModule,
 )
 from smm_lightning.data.ranks import Ranks
-from smm_lightning.preparation.moment import probe_signs
+from smm_lightning.objectives.moment import probe_signs
 
 
 def weighted_rows(n, seed=0):
@@ -249,8 +249,8 @@ def on_other_hardware(**options):
     found, rank = {}, dist.get_rank()
     with (
         patch("smm_lightning.data.sample.SAMPLE_ROWS", 2000),
-        patch("smm_lightning.preparation.predictor.HIDDEN", (48, 32 - rank)),
-        patch("smm_lightning.preparation.basis.median_bandwidth", lambda _: 1.0 + rank),
+        patch("smm_lightning.regression.additive.HIDDEN", (48, 32 - rank)),
+        patch("smm_lightning.objectives.basis.median_bandwidth", lambda _: 1.0 + rank),
     ):
         for kind, short in ((SMMLitModule, {}), (KernelSMMLitModule, {"stages": 1, "max_iter": 8})):
             rows = confounded(5000)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from helpers import ROOT
 
-from smm_lightning.estimators import ESTIMATORS
+from smm_lightning.objectives.estimators import ESTIMATORS
 
 SOURCE = ROOT / "smm_lightning"
 # Each part may import only those before it.
@@ -13,21 +13,31 @@ ORDER = [
     "errors",
     "maths",
     "data",
+    "readers",
     "nets",
     "optim",
     "moments",
     "datasets",
+    "regression",
     "wrapping",
-    "estimators",
-    "functional",
-    "preparation",
-    "floor",
-    "training",
+    "treatment_model",
+    "linear_iv",
+    "outliers",
+    "objectives",
+    "loss_terms",
+    "model_selection",
+    "sparse_iv",
+    "solvers",
+    "planning",
+    "checkpoints",
+    "inference",
+    "diagnostics",
     "integration",
     "metrics",
     "callbacks",
     "modules",
-    "inference",
+    "workflows",
+    "functional",
     "plots",
     "cli",
     "__init__",
@@ -57,9 +67,8 @@ def test_the_root_is_small():
 
 
 def test_only_the_table_knows_estimators_by_name():
-    for folder in ("training", "preparation", "inference"):
+    for folder in ORDER[ORDER.index("loss_terms") : ORDER.index("integration")]:
         for path in (SOURCE / folder).glob("*.py"):
             nodes = ast.walk(ast.parse(path.read_text()))
             texts = {node.value for node in nodes if isinstance(node, ast.Constant)}
-            # "mmr" is also a criterion of `tune`.
-            assert not texts & ESTIMATORS.keys() - {"mmr"}, path
+            assert not texts & ESTIMATORS.keys(), path

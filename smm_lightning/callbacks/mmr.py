@@ -8,14 +8,14 @@ from torch import Tensor
 
 from smm_lightning.callbacks.evaluation import EvaluationCallback, caller_of
 from smm_lightning.data.batch import Batch, concatenate
+from smm_lightning.data.holdout import hash_rows, scrambled
 from smm_lightning.data.parts import as_columns
 from smm_lightning.data.ranks import Ranks
+from smm_lightning.data.units import Units
 from smm_lightning.errors import check_number
 from smm_lightning.maths import discrepancy
 from smm_lightning.maths.kernels import canonical_order
 from smm_lightning.maths.linalg import flat
-from smm_lightning.preparation.holdout import hash_rows, scrambled
-from smm_lightning.preparation.plan import Units
 from smm_lightning.wrapping.calling import apply_moment
 
 __all__ = ["MMRValidation"]

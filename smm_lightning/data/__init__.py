@@ -1,1 +1,1 @@
-"""Data sources: arrays, data frames and the user's own loaders."""
+"""Holding, splitting, sampling and streaming rows."""

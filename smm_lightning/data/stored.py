@@ -7,13 +7,12 @@ random sample, so a batch takes a few long reads.
 import os
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from smm_lightning.data.frames import ColumnEncoder
 from smm_lightning.data.permutation import Permutation
 from smm_lightning.data.table import as_tensor
 
@@ -34,7 +33,7 @@ class StoredTable:
         parts: Arrays by role, with categories as codes, and "place": each row's place in the data.
         rows: How many rows they hold in all.
         total: How many the data has, before any were dropped.
-        encoders: Turn the codes into indicators.
+        decoders: By role, what turns the codes into indicators.
         seed: Seed of the order.
     """
 
@@ -45,10 +44,10 @@ class StoredTable:
         parts: Iterable[dict[str, np.ndarray]],
         rows: int,
         total: int,
-        encoders: dict[str, ColumnEncoder],
+        decoders: Mapping[str, Callable[[np.ndarray], np.ndarray]],
         seed: int,
     ) -> None:
-        self.rows, self.total, self.encoders, self.counts_units = rows, total, encoders, False
+        self.rows, self.total, self.decoders, self.counts_units = rows, total, decoders, False
         handle, self.path = tempfile.mkstemp(prefix="smm_lightning_", suffix=".rows")
         weakref.finalize(self, _remove, self.path, os.getpid())
         with os.fdopen(handle, "r+b") as file:
@@ -120,7 +119,7 @@ class StoredTable:
     def as_batch(self, coded: dict[str, np.ndarray]) -> dict[str, Any]:
         """Turn arrays with codes into a loader's batch."""
         arrays = {
-            name: self.encoders[name].expand(values) if name in self.encoders else values
+            name: self.decoders[name](values) if name in self.decoders else values
             for name, values in coded.items()
         }
         if "weight" in arrays:

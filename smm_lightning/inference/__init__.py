@@ -1,1 +1,1 @@
-"""Standard errors, tests and effects for a fitted module."""
+"""Effects and intervals of a finished fit."""

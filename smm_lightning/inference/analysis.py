@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch, concatenate
+from smm_lightning.data.units import narrowed
 from smm_lightning.inference.balance import Balance
 from smm_lightning.inference.bootstrap import Bootstrap
 from smm_lightning.inference.compliance import Compliance
 from smm_lightning.inference.debiased import Debiased, supports
-from smm_lightning.inference.distributions import critical_value
 from smm_lightning.inference.effects import as_estimate, by_bootstrap, by_delta_method
 from smm_lightning.inference.estimate import Estimate
 from smm_lightning.inference.headline import Effects, between_labels, headline
@@ -23,11 +23,10 @@ from smm_lightning.inference.pointwise import PointwiseSieve
 from smm_lightning.inference.query import Found, Query, evaluate
 from smm_lightning.inference.sample import Part, subgroup
 from smm_lightning.inference.sandwich import Sandwich
-from smm_lightning.inference.sensitivity import Sensitivity
+from smm_lightning.linear_iv.sensitivity import Sensitivity
+from smm_lightning.maths.distributions import critical_value
 from smm_lightning.maths.linalg import with_constant
-from smm_lightning.modules.base import IVModule
-from smm_lightning.preparation.law import narrowed
-from smm_lightning.preparation.moment import ModelMoment
+from smm_lightning.objectives.moment import ModelMoment
 
 # With more instruments than this, or with this much evidence (n·R²) that z moves t, a network's
 # Anderson–Rubin set uses the law's mean as its one instrument.
@@ -36,9 +35,8 @@ MAX_INSTRUMENTS, STRONG = 100, 50
 
 @dataclass
 class Analysis:
-    """A fitted module with its training rows, and then any validation rows."""
+    """A fitted model with its training rows, and then any validation rows."""
 
-    module: IVModule
     moment: ModelMoment
     parts: list[Part]
     sandwich: Sandwich | None

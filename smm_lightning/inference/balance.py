@@ -12,10 +12,10 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.inference.debiased import Debiased, Linearised
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat, orthonormal, partial_out, with_constant
-from smm_lightning.maths.shrinkage import soft_steps
 from smm_lightning.maths.variance import cluster_sums, pair_sum
+from smm_lightning.regression.ridge import soft_steps
 
-MAX_ROWS, MAX_COLUMNS = 8192, 48
+MAX_ROWS, DICTIONARY_COLUMNS = 8192, 48
 # The z-score from which an imbalance counts.
 SIGNIFICANT = 3.0
 # z depends on x in a complicated way if this share of it needs more than this many covariates.
@@ -50,7 +50,9 @@ class Balance:
         self.weight, self.groups = self.rows.shares(), _groups(self.rows)
         self.lines = debiased.sieve.columns(self.rows.x)
         # The dictionary stays well below the number of rows.
-        self.x = spread(self.lines.T, min(MAX_COLUMNS, max(int(len(self.rows) ** 0.5) - 10, 1))).T
+        self.x = spread(
+            self.lines.T, min(DICTIONARY_COLUMNS, max(int(len(self.rows) ** 0.5) - 10, 1))
+        ).T
         self.basis = orthonormal(_dictionary(self.x), self.weight)
         self.complexity = self._complexity(debiased.plan.units.instruments(self.rows))
 

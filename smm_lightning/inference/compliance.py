@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.clusters import cluster_labels
+from smm_lightning.data.units import narrowed
 from smm_lightning.inference.debiased import DRAWS, Debiased
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import running_sum
 from smm_lightning.maths.seeds import seeded
-from smm_lightning.preparation.law import narrowed
-from smm_lightning.preparation.predictor import fit_predictor
+from smm_lightning.regression.additive import fit_predictor
 
 # Rows are unmoved if z explains nothing of their t, or under the first share of what it usually
 # does, and if they are enough to rule out the second share.

@@ -7,8 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.data.frames import ColumnEncoder
 from smm_lightning.data.parts import as_columns
+from smm_lightning.readers.frames import ColumnEncoder
 
 
 @dataclass

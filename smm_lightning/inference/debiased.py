@@ -23,9 +23,9 @@ from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, inverse_root, regress
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.moments import ScaledMoment
-from smm_lightning.preparation.law import even_uniforms, learn_law
-from smm_lightning.preparation.moment import ModelMoment
-from smm_lightning.preparation.plan import Plan, Rows
+from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.plan import Plan, Rows
+from smm_lightning.treatment_model.model import even_uniforms, learn_law
 from smm_lightning.wrapping.calling import apply_moment
 
 # Draws of t for each row, and for each of data that is too large to hold.

@@ -11,11 +11,11 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.maths import profiles
 from smm_lightning.maths.linalg import EXACT, cross, inverse_root
-from smm_lightning.preparation.basis import estimator_basis, scoring_basis
-from smm_lightning.preparation.moment import ModelMoment
-from smm_lightning.preparation.plan import Plan
-from smm_lightning.preparation.settings import KernelSettings
-from smm_lightning.training.stages import jackknifes
+from smm_lightning.objectives.basis import estimator_basis, scoring_basis
+from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.plan import Plan
+from smm_lightning.objectives.settings import KernelSettings
+from smm_lightning.solvers.stages import jackknifes
 from smm_lightning.wrapping.networks import evaluating
 
 Features = Callable[[Batch], Tensor]

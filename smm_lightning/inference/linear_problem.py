@@ -8,8 +8,8 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.inference.estimate import Estimate
-from smm_lightning.inference.sensitivity import Sensitivity, reduced_form, strength_like
-from smm_lightning.inference.weak import anderson_rubin
+from smm_lightning.linear_iv.anderson_rubin import anderson_rubin
+from smm_lightning.linear_iv.sensitivity import Sensitivity, reduced_form, strength_like
 from smm_lightning.maths.linalg import cross, flat, orthonormal, partial_out, regress, with_constant
 
 # Maps a covariate to its own columns, and to all others.

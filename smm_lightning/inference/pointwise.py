@@ -14,8 +14,8 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.inference.sieve import Sieve
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat, with_constant
-from smm_lightning.maths.shrinkage import ridge, soft_steps
-from smm_lightning.preparation.moment import ModelMoment
+from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.regression.ridge import ridge, soft_steps
 
 # The features of the level, and of all slopes together, and the rows that they are built on.
 RANK, LANDMARKS = 96, 512

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.inference.distributions import chi_square_tail, critical_value
 from smm_lightning.inference.estimate import Estimate
+from smm_lightning.maths.distributions import chi_square_tail, critical_value
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, inverse_root, with_constant
-from smm_lightning.maths.shrinkage import soft_steps
 from smm_lightning.maths.variance import largest_of_normals
+from smm_lightning.regression.ridge import soft_steps
 
 # A covariate with more values than this gets a curve.
 MAX_LEVELS = 10

@@ -12,22 +12,22 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import as_field
-from smm_lightning.data.frames import ColumnEncoder, encode_inputs
 from smm_lightning.data.parts import Parts
 from smm_lightning.errors import FitWarning
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.covariates import Covariates
-from smm_lightning.inference.distributions import critical_value
 from smm_lightning.inference.estimate import Estimate
 from smm_lightning.inference.headline import Effects
 from smm_lightning.inference.projection import Projection, project
 from smm_lightning.inference.query import Query
 from smm_lightning.inference.scores import Scores
-from smm_lightning.inference.sensitivity import Sensitivity
-from smm_lightning.inference.weak import in_words
+from smm_lightning.linear_iv.anderson_rubin import in_words
+from smm_lightning.linear_iv.sensitivity import Sensitivity
+from smm_lightning.linear_iv.strength import WEAK_F
 from smm_lightning.maths.derivatives import leaves_inference_mode
-from smm_lightning.preparation.plan import WEAK_F
-from smm_lightning.training.verdicts import VERDICTS
+from smm_lightning.maths.distributions import critical_value
+from smm_lightning.model_selection.verdicts import VERDICTS
+from smm_lightning.readers.frames import ColumnEncoder, encode_inputs
 
 T = TypeVar("T")
 

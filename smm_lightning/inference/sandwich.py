@@ -8,7 +8,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.maths.linalg import inverse_root
-from smm_lightning.preparation.plan import Plan
+from smm_lightning.objectives.plan import Plan
 
 
 @dataclass

@@ -11,12 +11,12 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.clusters import cluster_labels
 from smm_lightning.data.parts import as_columns
+from smm_lightning.data.units import narrowed
 from smm_lightning.maths.kernels import kernel_map
 from smm_lightning.maths.linalg import flat, principal_axes, with_constant
-from smm_lightning.maths.shrinkage import ridge, soft_steps
-from smm_lightning.preparation.law import narrowed
-from smm_lightning.preparation.moment import ModelMoment
-from smm_lightning.preparation.predictor import fit_predictor
+from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.regression.additive import fit_predictor
+from smm_lightning.regression.ridge import ridge, soft_steps
 from smm_lightning.wrapping.jacobian import chunk_size
 from smm_lightning.wrapping.networks import evaluating
 

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from smm_lightning.data.stream import Stream
-from smm_lightning.preparation.screen import Screen
-from smm_lightning.preparation.wild import Wild
+from smm_lightning.outliers.detector import Screen
+from smm_lightning.outliers.gross import Wild
 
 
 def suspect_rows(streams: list[Stream], screen: Screen | None, wild: list[Wild]) -> np.ndarray:

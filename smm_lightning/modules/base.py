@@ -15,31 +15,31 @@ from smm_lightning.callbacks.first_stage import FirstStageRefresh
 from smm_lightning.callbacks.mmr import MMRValidation
 from smm_lightning.callbacks.notices import Notices
 from smm_lightning.callbacks.supervisor import Supervisor
+from smm_lightning.checkpoints.record import KEY, Record
 from smm_lightning.data.batch import Batch, as_batch
-from smm_lightning.data.frames import ColumnEncoder
 from smm_lightning.data.ranks import moved
 from smm_lightning.data.stream import without_padding
+from smm_lightning.diagnostics.rounding import rounding_doubt
 from smm_lightning.errors import FitWarning
 from smm_lightning.integration import flags, private
 from smm_lightning.integration.reading import read_fit_data, refuse_changed_data
+from smm_lightning.loss_terms.extra import ExtraLoss
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.vectors import assign, flatten, on_host
+from smm_lightning.model_selection.schedule import LEAST_SCORED
+from smm_lightning.model_selection.verdicts import uses_control_function
 from smm_lightning.modules.fitted import FittedModule
-from smm_lightning.modules.record import KEY, Record
+from smm_lightning.objectives.fit_data import FitData
+from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.plan import agreed
+from smm_lightning.objectives.settings import Settings
 from smm_lightning.optim import OptimisticAdam
-from smm_lightning.preparation.fit_data import FitData
-from smm_lightning.preparation.model import plan_model
-from smm_lightning.preparation.moment import ModelMoment
-from smm_lightning.preparation.plan import agreed
-from smm_lightning.preparation.rounding import rounding_doubt
-from smm_lightning.preparation.screen import Screen
-from smm_lightning.preparation.settings import Settings
-from smm_lightning.preparation.vetting import doubts_about_rows, pooled, screen_data, screening_note
-from smm_lightning.preparation.wild import find_wild
-from smm_lightning.training.extra import ExtraLoss
-from smm_lightning.training.loop import Loop
-from smm_lightning.training.schedule import LEAST_SCORED
-from smm_lightning.training.verdicts import uses_control_function
+from smm_lightning.outliers.detector import Screen
+from smm_lightning.outliers.gross import find_wild
+from smm_lightning.planning.model import plan_model
+from smm_lightning.planning.trimming import doubts_about_rows, pooled, screen_data, screening_note
+from smm_lightning.readers.frames import ColumnEncoder
+from smm_lightning.solvers.solver import Loop
 from smm_lightning.wrapping.calibration import batch_norms
 from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.networks import trainable

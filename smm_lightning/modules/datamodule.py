@@ -8,14 +8,14 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
-from smm_lightning.data import frames
 from smm_lightning.data.loader import RowLoader, Subset
-from smm_lightning.data.roles import Names, Roles, as_names
-from smm_lightning.data.source import FileSource
 from smm_lightning.data.splitting import split
 from smm_lightning.data.stored import StoredTable
 from smm_lightning.data.table import Table
 from smm_lightning.errors import check_count
+from smm_lightning.readers import frames
+from smm_lightning.readers.roles import Names, Roles, as_names
+from smm_lightning.readers.source import FileSource
 
 __all__ = ["IVDataModule"]
 

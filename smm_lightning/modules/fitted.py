@@ -8,15 +8,15 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from smm_lightning.checkpoints.record import KEY, Record
 from smm_lightning.data.batch import as_field, as_inputs, as_rows
-from smm_lightning.data.frames import ColumnEncoder, encode_inputs
 from smm_lightning.integration import private
-from smm_lightning.modules.record import KEY, Record
 from smm_lightning.moments import ScaledMoment
-from smm_lightning.preparation.fit_data import FitData
-from smm_lightning.preparation.moment import ModelMoment
-from smm_lightning.preparation.plan import Plan, pack, unpack
-from smm_lightning.preparation.settings import Settings
+from smm_lightning.objectives.fit_data import FitData
+from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.plan import Plan, pack, unpack
+from smm_lightning.objectives.settings import Settings
+from smm_lightning.readers.frames import ColumnEncoder, encode_inputs
 from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.master import MasterWeights
 from smm_lightning.wrapping.networks import dtype_of

@@ -11,15 +11,15 @@ from smm_lightning.callbacks.first_stage import FirstStageRefresh
 from smm_lightning.data.batch import BatchAdapter
 from smm_lightning.data.sample import SAMPLE_ROWS
 from smm_lightning.integration import flags, private
+from smm_lightning.loss_terms.extra import ExtraLossFn
 from smm_lightning.maths.kernels import Kernel
 from smm_lightning.modules.base import IVModule
-from smm_lightning.preparation.fit_data import FitData
-from smm_lightning.preparation.instruments import plan_instruments
-from smm_lightning.preparation.moment import ModelMoment
-from smm_lightning.preparation.parametric import plan_parametric
-from smm_lightning.preparation.settings import KernelSettings
-from smm_lightning.training.extra import ExtraLossFn
-from smm_lightning.training.stages import Stages
+from smm_lightning.objectives.fit_data import FitData
+from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.settings import KernelSettings
+from smm_lightning.planning.instruments import plan_instruments
+from smm_lightning.solvers.parametric import plan_parametric
+from smm_lightning.solvers.stages import Stages
 from smm_lightning.wrapping.calling import MomentFn, OutputAdapter
 from smm_lightning.wrapping.networks import trainable
 

@@ -9,22 +9,23 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
+from smm_lightning.checkpoints.record import Record
 from smm_lightning.data.batch import BatchAdapter
 from smm_lightning.integration import flags, private
+from smm_lightning.loss_terms.extra import ExtraLossFn
 from smm_lightning.modules.base import IVModule
-from smm_lightning.modules.record import Record
 from smm_lightning.nets import DefaultAdversary
-from smm_lightning.preparation.adversary import Adversary, plan_adversary
-from smm_lightning.preparation.fit_data import FitData
-from smm_lightning.preparation.instruments import plan_instruments
-from smm_lightning.preparation.moment import ModelMoment
-from smm_lightning.preparation.parametric import plan_parametric, unit_coordinates
-from smm_lightning.preparation.plan import Plan
-from smm_lightning.preparation.settings import GameSettings
-from smm_lightning.training.extra import ExtraLossFn
-from smm_lightning.training.game import Game
-from smm_lightning.training.optimizer import default_optimizer
-from smm_lightning.training.player import LossScaling, Player
+from smm_lightning.objectives.adversary import Adversary
+from smm_lightning.objectives.fit_data import FitData
+from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.plan import Plan
+from smm_lightning.objectives.settings import GameSettings
+from smm_lightning.planning.adversary import plan_adversary
+from smm_lightning.planning.instruments import plan_instruments
+from smm_lightning.solvers.game import Game
+from smm_lightning.solvers.optimizer import default_optimizer
+from smm_lightning.solvers.parametric import plan_parametric, unit_coordinates
+from smm_lightning.solvers.player import LossScaling, Player
 from smm_lightning.wrapping.calling import Caller, MomentFn, OutputAdapter
 from smm_lightning.wrapping.networks import dtype_of, trainable
 

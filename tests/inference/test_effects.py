@@ -39,7 +39,9 @@ def test_the_score_removes_the_bias_of_least_squares():
 
 
 def test_a_band_corrects_a_wrong_control_function(monkeypatch):
-    monkeypatch.setattr("smm_lightning.training.review.Reviewer._control_is_over", lambda *_: False)
+    monkeypatch.setattr(
+        "smm_lightning.model_selection.selector.Reviewer._control_is_over", lambda *_: False
+    )
     data, grid = IVDataModule(**stress_designs.scaled(4000, 1)), torch.linspace(-3, 3, 25)
     module = KernelSMMLitModule(StandardizedMLP(hidden=(16,)), stages=1, max_iter=40)
     summary = summarised(module, data)

@@ -13,7 +13,7 @@ from torch import nn
 
 from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule, summarize
 from smm_lightning.datasets import network_iv
-from smm_lightning.inference.distributions import critical_value
+from smm_lightning.maths.distributions import critical_value
 
 REGIONS = [f"reg66{i}" for i in range(2, 10)]
 CARD = ["nearc4"], ["exper", "expersq", "black", "smsa", "south", "smsa66", *REGIONS]

@@ -33,7 +33,7 @@ from smm_lightning import (
     StandardizedMLP,
 )
 from smm_lightning.datasets import network_iv
-from smm_lightning.training.game import Game
+from smm_lightning.solvers.game import Game
 
 
 def causal_error(model, rows):

@@ -1,0 +1,1 @@
+"""Storing and migrating the record of a fit."""

@@ -1,0 +1,56 @@
+"""The entry that a module adds to a checkpoint."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from smm_lightning.checkpoints.migrations import MIGRATIONS
+from smm_lightning.objectives.plan import Plan, pack, unpack
+
+KEY = "smm_lightning"
+FORMAT_VERSION = 3
+
+
+@dataclass
+class Record:
+    """What a module knows besides its networks' weights.
+
+    Attributes:
+        plan: The units and findings of the latest fit.
+        progress: The engine's state, from which that fit can be resumed.
+        converged: Whether it had converged, or None before any fit.
+        seed: The seed that it used.
+        callables: The names of the function arguments that it had, which are not stored.
+        verdict: What its curve rests on, as a key of `VERDICTS`.
+        extras: Small values that belong to one kind of module or moment.
+    """
+
+    plan: Plan | None = None
+    progress: dict[str, Any] | None = None
+    converged: bool | None = None
+    seed: int = 0
+    callables: list[str] = field(default_factory=list)
+    extras: dict[str, Any] = field(default_factory=dict)
+    verdict: str = "unused"
+
+    def dump(self) -> dict[str, Any]:
+        values = {**vars(self), "plan": pack(self.plan), "extras": dict(self.extras)}
+        return {"format_version": FORMAT_VERSION, **values}
+
+    @classmethod
+    def load(cls, stored: dict[str, Any] | None) -> "Record":
+        if stored is None:
+            raise ValueError(
+                "This checkpoint was not written by an smm_lightning module. To start from its "
+                "weights, load them into your model before you wrap it."
+            )
+        values = dict(stored)
+        if (version := values.pop("format_version")) > FORMAT_VERSION:
+            raise ValueError(
+                f"This checkpoint has format version {version}, but this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade smm-lightning."
+            )
+        for migrate in MIGRATIONS[version - 1 :]:
+            values = migrate(values)
+        return cls(**{**values, "plan": unpack(values["plan"], torch.device("cpu"))})

@@ -1,0 +1,64 @@
+"""Testing E[ψ | z, x] = 0."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.maths.distributions import chi_square_tail
+from smm_lightning.maths.linalg import cross, inverse_root, orthonormal, with_constant
+from smm_lightning.objectives.basis import scoring_basis
+from smm_lightning.objectives.plan import Plan
+
+# The linear moments get this share of the test's level: an invalid instrument mostly shows there.
+LINEAR_SHARE = 0.9
+EXTRA_FEATURES = 5
+MAX_LINEAR_FEATURES = 64
+
+
+def moment_test(
+    phi: Tensor, psi: Tensor, rows: Batch, jacobian: Tensor | None, inflation: float = 1.0
+) -> float:
+    """Return the p-value of mean[φ ⊗ ψ] = 0, or NaN if the parameters can absorb all of it.
+
+    Only combinations that θ cannot move are tested, so it does not matter how θ was estimated.
+    The larger of Sargan's and the robust p-value is returned: the first needs constant variance,
+    and the second many rows.
+    """
+    weight = rows.shares()
+    phi, outcomes = orthonormal(phi, weight, 1e-20), psi.shape[1]
+    contrasts = torch.eye(phi.shape[1] * outcomes).to(phi)
+    if jacobian is not None:
+        slopes = cross(phi, jacobian.flatten(1), weight).reshape(len(contrasts), -1)
+        slopes = slopes @ inverse_root(torch.einsum("nmp,n,nmq->pq", jacobian, weight, jacobian))
+        left, values, _ = torch.linalg.svd(slopes)
+        contrasts = left[:, int((values > 1e-7).sum()) :]
+    if not contrasts.shape[1]:
+        return math.nan
+    scores = weight[:, None] * (phi[:, :, None] * psi[:, None, :]).flatten(1) @ contrasts
+    pooled = torch.kron(cross(phi, phi, weight * rows.unit_shares()), cross(psi, psi, weight))
+    tails = []
+    for variance in (rows.covariance(scores), contrasts.T @ pooled @ contrasts):
+        root = inverse_root(variance)
+        statistic = float((scores.sum(0) @ root).square().sum()) / inflation
+        tails.append(chi_square_tail(statistic, max(root.shape[1], 1)))
+    return max(tails)
+
+
+def restriction_pvalue(
+    plan: Plan, psi: Tensor, rows: Batch, jacobian: Tensor | None, inflation: float = 1.0
+) -> float:
+    """Test the linear moments and a few leading kernel features, by Bonferroni's rule."""
+    u, few = plan.units.instruments(rows), rows.some(8192)
+    basis, _ = scoring_basis(plan, plan.units.instruments(few), few.shares())
+    count = max(basis.own, 0 if jacobian is None else jacobian.shape[2]) + EXTRA_FEATURES
+    count = min(count, int((basis.values > 1e-8).sum()))
+    phi = torch.cat([basis(block)[:, :count] for block in u.split(16384)])
+    curved = moment_test(phi, psi, rows, jacobian, inflation)
+    linear = math.nan
+    if u.shape[1] <= MAX_LINEAR_FEATURES:
+        linear = moment_test(with_constant(u), psi, rows, jacobian, inflation)
+    if math.isnan(linear) or math.isnan(curved):
+        return curved if math.isnan(linear) else linear
+    return min(1.0, linear / LINEAR_SHARE, curved / (1 - LINEAR_SHARE))

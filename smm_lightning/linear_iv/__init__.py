@@ -1,0 +1,1 @@
+"""Linear instrumental-variable problems."""

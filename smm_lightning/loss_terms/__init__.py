@@ -1,0 +1,1 @@
+"""The terms that the package adds to the paper's objective."""

@@ -1,0 +1,1 @@
+"""Choosing the weights, and when to stop."""

@@ -1,0 +1,111 @@
+"""What a review must know of the loop that it steers."""
+
+import math
+from dataclasses import dataclass
+
+from smm_lightning.model_selection.score import DRAWS
+from smm_lightning.objectives.fit_data import FitData
+from smm_lightning.objectives.plan import Plan
+from smm_lightning.objectives.settings import GameSettings, KernelSettings
+
+# A round is this many steps of the game, or this many iterations of L-BFGS.
+GAME_ROUND, KERNEL_ROUND = 50, 20
+# A fit ends after this many rounds without progress.
+GAME_PATIENCE, KERNEL_PATIENCE = 10, 5
+# A review scores the rows of this many batches, and at least the other number of rows.
+SCORED_BATCHES, LEAST_SCORED = 16, 2048
+# However costly they are, a fit with a limit gets about this many.
+LEAST_REVIEWS = 8
+# A wide treatment starts with this share of least squares, which halves in this many steps. The
+# fit may end below the last share: long after it, the model drifts where z cannot see.
+WARM_UP_SHARE, WARM_UP_HALF_LIFE, FADED = 0.3, 500, 0.02
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A loop's pace. Durations are in its own steps, which in the kernel loop are whole rounds.
+
+    Attributes:
+        round: The least time between two reviews.
+        rows: How many rows a step trains on, over all ranks.
+        limit: The steps that the Trainer allows.
+        patience: The time without progress that ends a fit.
+        recency: See `Weights`.
+        selects: Whether later weights can be worse, so that candidates must be compared.
+        tolerance: Without comparisons, a move of this many standard errors counts as progress.
+        prefers_later: Whether later weights win unless they are worse by a gain that counts.
+        long_patience: The least patience outside the test phase, which grows with the rows.
+        warms_up: Whether the fit starts with a fading share of least squares.
+    """
+
+    round: int
+    rows: int
+    limit: float
+    patience: float
+    recency: float | None
+    selects: bool
+    tolerance: float
+    prefers_later: bool = False
+    long_patience: float = 0.0
+    warms_up: bool = False
+
+    @property
+    def scored_rows(self) -> int:
+        """The held-out rows of a review. A short fit can afford only a few batches of them."""
+        short = self.limit * self.rows / (LEAST_REVIEWS * (2 + DRAWS))
+        return max(SCORED_BATCHES * self.rows, int(min(LEAST_SCORED, short)))
+
+    def interval(self, cost: int, length: float) -> int:
+        """Return the steps that train on as many rows as a review puts through the model.
+
+        A fit that has only `length` steps needs some candidates too, however costly they are.
+        """
+        return max(self.round, math.ceil(min(cost / self.rows, length / LEAST_REVIEWS)))
+
+    def affordable_rows(self, step: int) -> int:
+        """Return how many rows may be read for work that is done only a few times in a fit."""
+        return max(step * self.rows, self.scored_rows)
+
+    def is_warm(self, step: int) -> bool:
+        return self.warm_up(step) < FADED
+
+    def warm_up(self, step: int) -> float:
+        """Return the share of least squares, without which moments cannot teach wide features."""
+        return WARM_UP_SHARE * 0.5 ** (step / WARM_UP_HALF_LIFE) if self.warms_up else 0.0
+
+
+def game_schedule(plan: Plan, settings: GameSettings, data: FitData) -> Schedule:
+    """A parametric model cannot overfit, but a network adversary can, and drags it along."""
+    exact = data.train.complete and not data.extra and not settings.attack_strength
+    solved = plan.parametric and settings.warm_start and exact
+    dragged = exact and settings.estimator.instrumented and not plan.adversary_parametric
+    recency = 3.0 if plan.parametric else 20.0
+    return Schedule(
+        round=GAME_ROUND,
+        rows=data.train.batch_rows * settings.accumulate_grad_batches,
+        limit=data.limit.batches / settings.accumulate_grad_batches,
+        # A start that has seen all the rows only needs confirming.
+        patience=GAME_ROUND * (3 if solved else GAME_PATIENCE),
+        recency=recency if settings.average else None,
+        selects=dragged or not plan.parametric,
+        tolerance=0.15,
+        # The game goes on improving in faint directions after the score cannot tell.
+        prefers_later=plan.law is not None,
+        # More rows reveal fainter features, which take longer to learn.
+        long_patience=0.0 if plan.parametric else plan.effective_rows**0.5,
+        warms_up=plan.wide and not plan.parametric and settings.refined and settings.warm_start,
+    )
+
+
+def kernel_schedule(plan: Plan, settings: KernelSettings, data: FitData) -> Schedule:
+    """A parametric model takes one round a stage, and is solved when its weighting stands still."""
+    rounds = 1 if plan.parametric else math.ceil(settings.max_iter / KERNEL_ROUND)
+    return Schedule(
+        round=1,
+        rows=KERNEL_ROUND * data.train.total,
+        limit=rounds * min(settings.most_stages, data.limit.epochs),
+        patience=1 if plan.parametric else KERNEL_PATIENCE,
+        recency=None,
+        selects=not plan.parametric,
+        tolerance=0.003,
+    )

@@ -1,0 +1,137 @@
+"""Comparing two fits on held-out rows.
+
+With P the mean given z and x, a fit's violation of the restriction is ‖Pψ‖², and two fits differ
+by E[(ψ_a + ψ_b) · P(ψ_a − ψ_b)]. The last factor is only an instrument, so an estimate of it will
+do. The law of t gives one for any model and any x. Without a law, kernel features do.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.data.ranks import Ranks
+from smm_lightning.maths.linalg import cross, flat, orthonormal
+from smm_lightning.objectives.basis import Basis
+from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.treatment_model.model import even_uniforms
+
+# Draws of t for each held-out row.
+DRAWS = 6
+# The violation is blind to errors that the instruments cannot see, but ψ grows with them. So on
+# a wide treatment, doubling its mean square costs this many degrees of freedom.
+SIZE_PENALTY = 8.0
+
+
+class Residuals(NamedTuple):
+    """A fit on the held-out rows: ψ, and Pψ up to a term that all fits share."""
+
+    psi: Tensor
+    projection: Tensor
+    # The user's extra loss and an attack's penalty, on the scale of a score.
+    extra: float = 0.0
+
+
+class Mean(NamedTuple):
+    """A mean over the held-out rows, and its standard error."""
+
+    value: float
+    error: float
+
+
+class HeldOutRows:
+    """Scores fits on one set of rows. Each rank puts its share of them through the model.
+
+    Args:
+        moment: The model, whose present weights are the ones scored.
+        batch: The rows, the same on every rank.
+        basis: Returns kernel features of the instruments, and the ridge that whitens them.
+        ranks: The ranks that score together.
+        training: Whether the fit also trains on these rows.
+    """
+
+    def __init__(
+        self,
+        moment: ModelMoment,
+        batch: Batch,
+        basis: Callable[[], tuple[Basis, float]],
+        ranks: Ranks,
+        *,
+        training: bool = False,
+    ) -> None:
+        plan, law = moment.plan, moment.plan.law
+        self.moment, self.batch, self.weight, self.ranks = moment, batch, batch.shares(), ranks
+        self.rows = rows = plan.convert(batch, training=training)
+        self.controls = orthonormal(rows.controls[:, : len(batch) // 3], self.weight)
+        self.wide = plan.wide and not plan.parametric and moment.settings.estimator.instrumented
+        self.draws: list[Batch] = []
+        if law:
+            uniforms = (even_uniforms(law, rows.u, index, DRAWS) for index in range(DRAWS))
+            self.draws = [replace(batch, t=plan.draw(rows, uniform)) for uniform in uniforms]
+        elif moment.settings.estimator.instrumented:
+            features, ridge = basis()
+            self.phi = features.whitened(rows.u, ridge)
+            # How much of its own ψ a row finds in the fit. Training has met the model's own terms.
+            pull = self.phi[:, features.own if training else 0 :].square().sum(1)
+            self.leverage = (plan.jackknife_share * batch.unit_shares() * pull)[:, None]
+
+    def _without_controls(self, values: Tensor) -> Tensor:
+        return values - self.controls @ cross(self.controls, values, self.weight)
+
+    def residuals(self, *, projected: bool = True) -> Residuals:
+        """Evaluate the model. Unless `projected`, P is the identity, as in least squares."""
+        psi = self._without_controls(self.moment.evaluate(self.batch, self.ranks))
+        if not projected or not self.moment.settings.estimator.instrumented:
+            return Residuals(psi, psi)
+        if self.draws:
+            at_draws = self.moment.evaluate_at_draws(self.draws, self.ranks)
+            return Residuals(psi, self._without_controls(at_draws.mean(0)))
+        return Residuals(psi, self.phi @ cross(self.phi, psi, self.weight) - self.leverage * psi)
+
+    def residuals_of(self, predict: Callable[[Batch], Tensor]) -> Residuals:
+        """Evaluate another function than the model, which predicts in the moment's units."""
+        plan = self.moment.plan
+        assert plan.law is not None
+        psi = flat(self.batch.y) / plan.moment_scale - predict(self.batch)
+        usual = torch.stack(list(map(predict, self.draws))).mean(0)
+        projection = plan.law.reference.flatten() / plan.moment_scale - usual
+        return Residuals(self._without_controls(psi), self._without_controls(projection))
+
+    def mean(self, a: Tensor, b: Tensor) -> Mean:
+        """Return the mean of aᵀb. It is rank zero's, so that all ranks decide alike."""
+        values = (a * b).sum(1, keepdim=True)
+        mean = self.weight @ values
+        variance = self.batch.covariance(self.weight[:, None] * (values - mean))[0]
+        return Mean(
+            *self.ranks.first(torch.cat([mean, variance.clamp_min(1e-300).sqrt()])).tolist()
+        )
+
+    def violation(self, fit: Residuals) -> float:
+        """Return ‖Pψ‖². With a law only its changes can be estimated, and mean ψ² stands in."""
+        value = self.mean(fit.psi, fit.psi if self.draws else fit.projection).value
+        if not self.wide:
+            return value
+        # With many features the score is noisy, and a network would chase it below zero.
+        noise = self.mean(fit.psi, self.batch.unit_shares()[:, None] * fit.psi).value
+        return max(value, 0.0) + SIZE_PENALTY * noise
+
+    def violation_change(self, new: Residuals, old: Residuals) -> Mean:
+        change = self.mean(new.psi + old.psi, new.projection - old.projection)
+        if self.wide:
+            return change._replace(value=self.violation(new) - self.violation(old))
+        return change
+
+    def squares_change(self, new: Residuals, old: Residuals, control: Tensor) -> Mean:
+        """Return the change in mean (ψ − control)²."""
+        return self.mean(new.psi + old.psi - 2 * control, new.psi - old.psi)
+
+    def mean_square(self, values: Tensor) -> float:
+        return self.mean(values, values).value
+
+    def misfit_toward(self, new: Residuals, old: Residuals) -> float:
+        """Return a z-score for the old fit's moment, along the way that leads to the new one."""
+        moment = self.mean(old.psi, old.projection - new.projection)
+        return moment.value / moment.error

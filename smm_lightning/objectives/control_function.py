@@ -1,0 +1,126 @@
+"""The control function g(v) in ψ = g(v) + noise, and its pooled test."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.data.ranks import Ranks
+from smm_lightning.data.units import narrowed
+from smm_lightning.maths.kernels import spread
+from smm_lightning.maths.linalg import cross, inverse_root, partial_out, with_constant
+from smm_lightning.maths.variance import z_score_of_sum
+from smm_lightning.objectives.fit_data import FitData
+from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.regression.ridge import ridge_from_moments, soft_steps
+from smm_lightning.treatment_model.model import Given
+
+# A row that must be read from the loader counts as this many of the sample's.
+STREAM_COST = 16
+
+
+class Design(NamedTuple):
+    """Rows, their weights, and the columns that ψ is regressed on."""
+
+    batch: Batch
+    weight: Tensor
+    columns: Tensor
+
+
+class ControlFunction:
+    """Estimates g from the model's present residual.
+
+    Functions of t and x are regressed on too, and stand in for whatever the model has yet to
+    learn. So g is about right from the start, and the model faces plain least squares on y − g.
+    Learning the two in turn would be as slow as the instrument is weak.
+    """
+
+    def __init__(self, moment: ModelMoment, data: FitData, rows: int) -> None:
+        assert moment.plan.law is not None
+        # The smoothing is a function of t, which is regressed on; its probes would differ by rank.
+        self.moment, self.data, self.law = moment.stretched(0), data, moment.plan.law
+        self.smoothed, self.sample = moment, self._design(data.train.rows)
+        self.load(self.law.mix.new_zeros(self.law.mix.shape[1], len(moment.scale)))
+        self.refit(rows)
+
+    def load(self, coefficients: Tensor) -> None:
+        self.coefficients = coefficients
+        self._level, self._slopes = self.law.level @ coefficients, self.law.mix @ coefficients
+
+    def __call__(self, given: Given | None) -> Tensor:
+        assert given is not None
+        return torch.addmm(self._level, self.law.steps(given), self._slopes)
+
+    def _design(self, batch: Batch) -> Design:
+        plan = self.moment.plan
+        rows, t = plan.convert(batch), plan.units.treatments(batch)
+        assert rows.given is not None
+        if self.law.reach is not None:
+            # Along the axes that z does not move, g takes all that f and it could share.
+            t = t @ self.law.reach
+        u = F.pad(rows.u[:, plan.units.z_width :], (plan.units.z_width, 0))
+        usual = self.law.mean(narrowed(u, self.law.z_width))
+        columns = [soft_steps(t), usual, rows.controls, self.law.control_basis(rows.given)]
+        return Design(batch, rows.weight, with_constant(torch.cat(columns, 1)))
+
+    def _sums(self, blocks: Iterable[Design], ranks: Ranks | None = None) -> Tensor:
+        width = self.sample.columns.shape[1] + len(self.moment.scale)
+        sums = self.coefficients.new_zeros(width, width)
+        for block in blocks:
+            both = torch.cat([block.columns, self.moment.evaluate(block.batch, ranks)], 1)
+            sums += cross(both, both, block.weight)
+        return sums
+
+    def refit(self, count: int) -> None:
+        """Fit g on up to `count` rows."""
+        stream, sample, ranks = self.data.stream, self.data.train, self.data.ranks
+        streamed = count // STREAM_COST
+        if sample.complete or stream.rows is None or streamed <= len(sample.rows):
+            chosen = spread(torch.arange(len(sample.rows), device=ranks.device), count)
+            batch, weight, columns = self.sample
+            sums = self._sums([Design(batch[chosen], weight[chosen], columns[chosen])], ranks)
+        else:
+            sums = ranks.sum(self._sums(map(self._design, stream.up_to(streamed))))
+        if not sums.isfinite().all():
+            return
+        rows, outcomes = float(sums[0, 0]), len(self.moment.scale)
+        axes = self.law.residuals.axes.shape[1]
+        curved = len(self.coefficients) - axes
+        free = len(sums) - curved - outcomes
+        root = inverse_root(sums[:free, :free], 1e-6)
+        lines = root @ root.T @ sums[:free, free:]
+        rest = (sums[free:, free:] - sums[free:, :free] @ lines) / rows
+        square = rest.diagonal()[curved:]
+        gram, loadings = rest[:curved, :curved], rest[:curved, curved:]
+        curves = ridge_from_moments(
+            gram, loadings, square, rows / self.moment.plan.design_effect
+        ).coefficients
+        slopes = (lines[:, curved:] - lines[:, :curved] @ curves)[-axes:]
+        self.load(self.data.ranks.first(torch.cat([slopes, curves])))
+
+    def pooled_breach(self, count: int) -> float:
+        """Return a z-score for ψ's mean given μ, on up to `count` training and held-out rows each.
+
+        It sees less than a comparison of two fits does, with several times the rows. A few fixed
+        features are no direction that a fit could have overfitted to, and training on the rows
+        only shrinks the score.
+        """
+        data, parts, batches = self.data, [], []
+        for sample in filter(None, (data.train, data.validation)):
+            batches.append(batch := sample.rows.some(count))
+            rows = self.moment.plan.convert(batch, training=sample is data.train)
+            assert rows.given is not None
+            phi = soft_steps(self.law.means(rows.given.mean), 3)
+            parts.append(
+                (phi, self.smoothed.evaluate(batch, data.ranks), rows.weight, rows.controls)
+            )
+        phi, psi, weight, controls = (torch.cat(column) for column in zip(*parts, strict=True))
+        weight, controls = weight / weight.sum(), with_constant(controls)
+        phi, psi = (partial_out(values, controls, weight) for values in (phi, psi))
+        scores = weight[:, None] * (phi[:, :, None] * psi[:, None, :]).flatten(1)
+        pairs = zip(batches, scores.split(list(map(len, batches))), strict=True)
+        covariance = torch.stack([batch.covariance(own) for batch, own in pairs]).sum(0)
+        return float(data.ranks.first(z_score_of_sum(scores.sum(0), covariance)))

@@ -1,0 +1,82 @@
+"""Keeping functions of x that the model lacks from acting as instruments."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.maths.kernels import kernel_map, median_bandwidth, spread
+from smm_lightning.maths.linalg import (
+    EXACT,
+    cross,
+    flat,
+    inverse_root,
+    partial_out,
+    principal_axes,
+    regress,
+    with_constant,
+)
+from smm_lightning.objectives.plan import CovariateSpace, Plan
+from smm_lightning.wrapping.calling import Caller
+from smm_lightning.wrapping.jacobian import parameter_jacobian
+from smm_lightning.wrapping.probing import shaken_copy
+
+
+def _own_terms(caller: Caller, rows: Batch, x: Tensor, parametric: bool) -> Tensor | None:
+    """Return columns that span the model's functions of x, or None if it is flexible in x."""
+    middle = rows.t.double().sort(0).values[(len(rows) - 1) // 2]
+    rows = replace(rows, t=middle.expand(rows.t.shape))
+
+    def predict(rows: Batch, caller: Caller = caller) -> Tensor:
+        return flat(caller(rows.t, rows.x))
+
+    if parametric:
+        return parameter_jacobian(caller, predict, rows).flatten(1)
+    with torch.no_grad():
+        few = torch.arange(len(rows), device=x.device)
+        few = spread(few, max(512, 4 * x.shape[1])) if caller.max_rows else few
+        line, weight = with_constant(x[few]), rows[few].shares()
+        output = predict(rows[few]).double()
+        # Weights that differ only in their last bits show how much of a bend is rounding.
+        rounding = output - predict(rows[few], shaken_copy(caller, caller.resolution))
+        bend, noise = (partial_out(values, line, weight).norm() for values in (output, rounding))
+        if bend > 1e-4 * (output - weight @ output).norm() + 1e-12 * output.norm() + 2 * noise:
+            return None
+        copies = [predict(rows, shaken_copy(caller)) for _ in range(x.shape[1] + 2)]
+    return torch.cat(copies, 1).double()
+
+
+def covariate_space(
+    caller: Caller, rows: Batch, plan: Plan, bandwidth: float | None
+) -> CovariateSpace | None:
+    """Split the functions of x into those that the model can express and the rest.
+
+    The rest must not serve as instruments: the model cannot meet their moments by its x terms,
+    and would bend its treatment terms to do so.
+    """
+    units = plan.units
+    u, weight = units.instruments(rows), rows.shares()
+    x, few = u[:, units.z_width :], spread(torch.arange(len(rows), device=u.device), 8192)
+    terms = _own_terms(caller, rows[few], x[few], plan.parametric)
+    if terms is None:
+        return None
+    bandwidth, rank = bandwidth or median_bandwidth(u), min(256, len(rows) // 32 + 8)
+    curve = kernel_map(spread(x), bandwidth, tolerance=1e-7, max_rank=rank)
+    dictionary, linear = torch.cat([with_constant(x), curve(x)], 1), x.shape[1] + 1
+    shares = rows[few].shares()
+    centred = terms - shares @ terms
+    terms = with_constant(centred[:, centred.norm(dim=0) > 1e-14 * terms.norm(dim=0)])
+    # Linear terms are written exactly, and only what is left of them by the kernel's features.
+    coefficients = dictionary.new_zeros(dictionary.shape[1], terms.shape[1])
+    coefficients[:linear] = regress(terms, dictionary[few, :linear], shares, EXACT)
+    left = terms - dictionary[few] @ coefficients
+    curved = left.norm(dim=0) > 1e-5 * terms.norm(dim=0)
+    if curved.any():
+        coefficients[:, curved] += regress(left[:, curved], dictionary[few], shares)
+    own = dictionary @ coefficients
+    axes = coefficients @ inverse_root(cross(own, own, weight), EXACT)
+    own = dictionary @ axes
+    rest = torch.eye(len(coefficients)).to(x) - axes @ cross(own, dictionary, weight)
+    values, others = principal_axes(dictionary @ rest, weight, 1e-8)
+    return CovariateSpace(units.z_width, curve, axes, rest @ others / values.sqrt())

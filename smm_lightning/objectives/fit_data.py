@@ -1,0 +1,68 @@
+"""The data of one fit."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from smm_lightning.data.ranks import Ranks
+from smm_lightning.data.sample import Sample
+from smm_lightning.data.stream import Stream
+from smm_lightning.maths.kernels import SPREAD_ROWS
+from smm_lightning.objectives.basis import Basis, scoring_basis
+from smm_lightning.objectives.moment import ModelMoment
+
+
+@dataclass(frozen=True)
+class Limit:
+    """What the Trainer allows. `time_spent` returns the share of its time that is gone."""
+
+    batches: float = math.inf
+    epochs: float = math.inf
+    time_spent: Callable[[], float] = float
+
+
+@dataclass
+class FitData:
+    """The data of one fit. Fits on the same rows may share `cache`.
+
+    `start` holds the model's weights before the fit, and `brief` says that it is only a trial.
+    """
+
+    stream: Stream
+    train: Sample
+    validation: Sample | None
+    ranks: Ranks
+    cache: dict[str, Any] = field(default_factory=dict)
+    start: list[Tensor] = field(default_factory=list)
+    limit: Limit = field(default_factory=Limit)
+    brief: bool = False
+    shows_progress: bool = False
+    # What `ModelMoment.known` held after the preparation.
+    jacobian: list[Any] = field(default_factory=list)
+    # The user's `ExtraLoss`, if any.
+    extra: Any = None
+    # Whether the package has split the validation rows off, and the user has not kept them apart.
+    split_here: bool = False
+
+    @property
+    def rows_per_call(self) -> int:
+        """The rows that a training step is known to bear on one device."""
+        return max(self.train.batch_rows // self.ranks.size, 1)
+
+    def progress(self, phase: str) -> tqdm:
+        """Return a counter that appears if a phase takes long."""
+        layout = "{desc}: {elapsed}"
+        return tqdm(
+            desc=phase, bar_format=layout, delay=1, leave=False, disable=not self.shows_progress
+        )
+
+    def scoring_basis(self, moment: ModelMoment) -> tuple[Basis, float]:
+        if "scoring" not in self.cache:
+            rows = self.train.rows if moment.plan.parametric else self.train.rows.some(SPREAD_ROWS)
+            u = moment.plan.units.instruments(rows)
+            self.cache["scoring"] = scoring_basis(moment.plan, u, rows.shares())
+        return self.cache["scoring"]

@@ -1,0 +1,183 @@
+"""The modules' hyperparameters, checked when they are set. The modules document them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
+
+import torch
+
+from smm_lightning.errors import check_choice, check_count, check_number
+from smm_lightning.maths.derivatives import LAPLACIANS
+from smm_lightning.objectives.estimators import ESTIMATORS, Estimator
+from smm_lightning.optim import check_betas
+from smm_lightning.wrapping.calling import LINKS
+
+S = TypeVar("S", bound="Settings")
+
+DEFAULT_RIDGE = 1e-3
+# Small transport terms are taken on a random share of the steps, while their multiple stays small.
+MAX_PERIOD, MAX_TRANSPORT = 8, 0.01
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What both training loops share."""
+
+    objective: str
+    epsilon: float
+    reg: Any
+    gamma_t: float
+    gamma_y: float
+    gamma_z: float
+    laplacian: str
+    num_probes: int
+    weight_decay: float
+    keep_best: bool
+    control_variate: bool
+    own_gradient: bool
+    floor: bool
+    contamination: float
+    attack_strength: float
+    attack_weight: float
+    link: str
+    covariates_as_instruments: bool
+    warm_start: bool
+    standardize: bool
+    seed: int
+
+    @classmethod
+    def pick(cls: type[S], arguments: Mapping[str, Any]) -> S:
+        """Take the fields from a constructor's arguments."""
+        values = {field.name: arguments[field.name] for field in fields(cls)}
+        if values["seed"] is None:
+            values["seed"] = torch.initial_seed() % 2**63
+        # NumPy scalars would keep a checkpoint from loading with weights_only=True.
+        return cls(**{k: v.item() if hasattr(v, "item") else v for k, v in values.items()})
+
+    def __post_init__(self) -> None:
+        for name in ("gamma_t", "gamma_y", "gamma_z"):
+            check_number(name, getattr(self, name), infinite=True)
+        check_choice("laplacian", self.laplacian, LAPLACIANS)
+        check_choice("link", self.link, LINKS)
+        check_count("num_probes", self.num_probes)
+        check_number("weight_decay", self.weight_decay, zero=True)
+        check_count("seed", self.seed, 0)
+        check_number("attack_strength", self.attack_strength, zero=True)
+        check_number("attack_weight", self.attack_weight)
+        check_number("contamination", self.contamination, zero=True)
+        if self.contamination > 0.5:
+            raise ValueError(
+                "contamination is the largest share of rows that may be wrong, and must lie in "
+                f"[0, 0.5]; got {self.contamination!r}."
+            )
+
+    @property
+    def transport_period(self) -> int:
+        """In how many steps the loop takes the transport terms once, with that multiple of ε."""
+        return 1
+
+    def _check_objective(self, loop: str) -> None:
+        names = [name for name, estimator in ESTIMATORS.items() if loop in estimator.loops]
+        check_choice("objective", self.objective, names)
+
+    @property
+    def estimator(self) -> Estimator:
+        return ESTIMATORS[self.objective]
+
+    @property
+    def refined(self) -> bool:
+        """Whether the additions to the paper's formula apply."""
+        return self.estimator.transports and self.standardize
+
+
+@dataclass(frozen=True)
+class GameSettings(Settings):
+    """Settings of the min-max loop."""
+
+    lr: float
+    adversary_lr: float
+    betas: tuple[float, float]
+    adapt_lr: bool
+    adversary_steps: int
+    adversary_first: bool
+    scheduler_interval: str
+    gradient_clip_val: float | None
+    gradient_clip_algorithm: str
+    accumulate_grad_batches: int
+    average: bool
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_objective("game")
+        for name in ("epsilon", "lr", "adversary_lr"):
+            check_number(name, getattr(self, name))
+        check_number("reg", self.reg, zero=True)
+        check_betas(self.betas)
+        check_count("adversary_steps", self.adversary_steps)
+        check_count("accumulate_grad_batches", self.accumulate_grad_batches)
+        check_choice("scheduler_interval", self.scheduler_interval, ("step", "epoch"))
+        check_choice("gradient_clip_algorithm", self.gradient_clip_algorithm, ("norm", "value"))
+        if self.gradient_clip_val is not None:
+            check_number("gradient_clip_val", self.gradient_clip_val)
+        gamma = min(self.gamma_t, self.gamma_y, self.gamma_z)
+        if not self.reg and self.estimator.transports and gamma == math.inf:
+            raise ValueError("With reg=0 and every gamma infinite, nothing bounds the adversary.")
+
+    @property
+    def transport_period(self) -> int:
+        if not self.refined or self.laplacian != "auto" or self.estimator.continuous:
+            return 1
+        size = self.epsilon / min(self.gamma_t, self.gamma_y) / min(max(self.reg, 1e-30), 1)
+        rare = self.gamma_z == math.inf and size > 0
+        return max(1, min(MAX_PERIOD, int(MAX_TRANSPORT / size))) if rare else 1
+
+
+@dataclass(frozen=True)
+class KernelSettings(Settings):
+    """Settings of the kernel loop."""
+
+    kernel: Any
+    bandwidth: float | None
+    rank_tolerance: float
+    max_rank: int
+    stages: int | None
+    max_iter: int
+    jackknife: bool
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_objective("kernel")
+        check_number("epsilon", self.epsilon)
+        check_number("rank_tolerance", self.rank_tolerance)
+        check_count("max_rank", self.max_rank)
+        check_count("max_iter", self.max_iter)
+        for name in ("reg", "bandwidth"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name))
+        if self.stages is not None:
+            check_count("stages", self.stages)
+        if not callable(self.kernel):
+            check_choice("kernel", self.kernel, ("rbf", "linear"))
+        if self.bandwidth is not None and self.kernel != "rbf":
+            raise ValueError('bandwidth applies to kernel="rbf" only.')
+        if self.gamma_z != math.inf:
+            raise ValueError("Kernel-SMM needs gamma_z=inf. SMMLitModule can transport z.")
+
+    @property
+    def most_stages(self) -> int:
+        return self.stages or 12
+
+    @property
+    def linear(self) -> bool:
+        """Whether the adversary is linear in the instruments and covariates."""
+        return self.kernel == "linear" and self.estimator.features == "kernel"
+
+    @property
+    def ridge(self) -> float:
+        """What is added to G: λ/ε for SMM and λ for VMM."""
+        if self.estimator.ridge is not None:
+            return self.estimator.ridge
+        if self.reg is None:
+            return DEFAULT_RIDGE
+        return self.reg / self.epsilon if self.estimator.transports else self.reg

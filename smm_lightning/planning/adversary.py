@@ -1,0 +1,82 @@
+"""Examining the instrument network before a fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from smm_lightning.data.parts import Parts, as_columns
+from smm_lightning.maths.derivatives import RowFunction, Step
+from smm_lightning.objectives.adversary import Adversary
+from smm_lightning.objectives.fit_data import FitData
+from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.planning.model import calibration_rows, check_rows_are_independent, probe_rows
+from smm_lightning.wrapping.calibration import calibrate
+from smm_lightning.wrapping.calling import Caller, check_adversary_output
+from smm_lightning.wrapping.networks import evaluating, trainable
+from smm_lightning.wrapping.probing import (
+    choose_laplacian,
+    find_forms,
+    is_parametric,
+    is_stochastic,
+    precise_copy,
+    second_derivative_fault,
+)
+from smm_lightning.wrapping.size import is_small
+
+
+def _holds_codes(values: Any) -> bool:
+    """Whether some column could index a table."""
+    if values is None:
+        return False
+    columns = as_columns(values)
+    return bool(((columns == columns.round()) & (columns >= 0)).all(0).any())
+
+
+def plan_adversary(network: nn.Module, moment: ModelMoment, data: FitData) -> ModelMoment:
+    """Check the instrument network by running it, and add the findings."""
+    plan, settings, rows = moment.plan, moment.settings, data.train.rows.some(512)
+    if any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in network.modules()):
+        plan = replace(plan, raw_inputs=(_holds_codes(rows.z), _holds_codes(rows.x)))
+    if isinstance(rows.x, Parts) and not Caller.of(network).joins(rows.x):
+        plan = replace(plan, raw_inputs=(plan.raw_inputs[0], True))
+    adversary, role = Adversary(Caller.of(network), plan, settings), "instrument_net"
+    caller = adversary.caller
+    z, x = adversary.inputs(rows, plan.units.instruments(rows))
+    caller.forms = find_forms(caller, z, x, role)
+    if not trainable(network):
+        raise ValueError("instrument_net has no trainable parameters.")
+    if not is_small(caller, z, x):
+        caller.max_rows = data.rows_per_call
+        rows = calibration_rows(caller, rows)
+        z, x = adversary.inputs(rows, plan.units.instruments(rows))
+    calibrate(network, lambda: caller(z, x), rows.shares())
+    rows = probe_rows(caller, rows)
+    z, x = adversary.inputs(rows, plan.units.instruments(rows))
+    with torch.no_grad(), evaluating(network):
+        check_adversary_output(adversary(z, x), moment.evaluate(rows))
+    check_rows_are_independent(caller, z, x, role, settings.laplacian if adversary.step else "none")
+    copy = precise_copy(caller, z, x)
+    moment = moment.planned(
+        raw_inputs=plan.raw_inputs,
+        adversary_forms=caller.forms,
+        adversary_max_rows=caller.max_rows,
+        stochastic=plan.stochastic | is_stochastic(caller, z, x),
+        adversary_parametric=is_parametric(copy, z, x),
+    )
+    if adversary.step is None:
+        return moment
+    fault = "it takes z as a label" if plan.raw_inputs[0] else second_derivative_fault(copy, z, x)
+    if fault:
+        raise ValueError(
+            f"A finite gamma_z needs second derivatives of instrument_net, but {fault}. "
+            "Leave gamma_z infinite."
+        )
+
+    def experiment(caller: Caller) -> tuple[RowFunction, list[Any], list[Step]]:
+        outputs = Adversary(caller, plan, settings)
+        return outputs, [z.to(caller.dtype), x], [adversary.step, None]
+
+    mode = choose_laplacian(settings.laplacian, copy, experiment, role)
+    return moment.planned(adversary_laplacian=mode)

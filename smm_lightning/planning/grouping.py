@@ -1,0 +1,55 @@
+"""What clusters cost in information, and finding those that were not declared."""
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.data.units import Units, narrowed
+from smm_lightning.maths.linalg import cross, orthonormal, partial_out, with_constant
+from smm_lightning.maths.variance import cluster_sums, design_effect
+from smm_lightning.regression.ridge import soft_steps
+
+# Undeclared groups are reported from this design effect on, if it is this many errors above one.
+NOTABLE, ERRORS = 1.5, 4.0
+
+
+def rows_per_independent_row(rows: Batch, units: Units, labels: Tensor | None) -> float:
+    """Return the design effect of the moments that are linear in z and x."""
+    if labels is None:
+        return 1.0
+    weight, u = rows.shares(), with_constant(narrowed(units.instruments(rows), units.z_width))
+    residual = partial_out(rows.y.flatten(1) / units.y_scale, u, weight)
+    return design_effect((u[:, :, None] * (weight[:, None] * residual)[:, None]).flatten(1), labels)
+
+
+def undeclared_clusters(rows: Batch, units: Units) -> str | None:
+    """Return a warning if rows with the same z share a residual that no curve in t and x removes.
+
+    Under the moment restriction, the mean of such a group's residuals is only their own noise.
+    """
+    if rows.cluster is not None or rows.frequency_weight is not None:
+        return None
+    u, weight = narrowed(units.instruments(rows), units.z_width), rows.shares()
+    z, x = u.tensor_split([min(units.z_width, u.shape[1])], 1)
+    index = (z @ torch.arange(1, z.shape[1] + 1).to(z).sqrt()).unique(return_inverse=True)[1]
+    count, t = int(index.max()) + 1, units.treatments(rows)
+    if not 4 * (t.shape[1] + x.shape[1]) + 8 < count < len(rows) / 2:
+        return None
+    steps = min(3, count // (4 * (t.shape[1] + x.shape[1])) - 1)
+    terms = soft_steps(torch.cat([t, x], 1), steps)
+    both = torch.cat([rows.y.flatten(1)[:, :1].double(), with_constant(terms)], 1)
+    shares = cluster_sums(weight, index)
+    means = cluster_sums(weight[:, None] * both, index) / shares[:, None]
+    # Two-stage least squares, with the groups as instruments, finds the most favourable curve.
+    fitted = orthonormal(means[:, 1:], shares)
+    slopes = torch.linalg.pinv(cross(fitted, means[:, 1:], shares))
+    residual = both[:, :1] - both[:, 1:] @ slopes @ fitted.T @ (shares[:, None] * means[:, :1])
+    effect = design_effect(weight[:, None] * residual / shares[index, None].sqrt(), index)
+    if effect < max(NOTABLE, 1 + ERRORS * (2 / count) ** 0.5):
+        return None
+    return (
+        f"The instrument takes {count:,} values, and rows with the same value have residuals that "
+        f"move together: about {effect:.2g} of them count as one. If they belong to one store, "
+        "school or person, name it with cluster=, or the fit leans toward least squares and its "
+        "errors are too small. If not, the instrument may be invalid."
+    )

@@ -1,0 +1,129 @@
+"""Planning what a fit gets from its instruments, and warning of what it cannot get."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.clusters import cluster_labels, split_column
+from smm_lightning.data.holdout import choose_keys, is_among
+from smm_lightning.data.sample import Sample
+from smm_lightning.data.units import narrowed
+from smm_lightning.errors import FitWarning
+from smm_lightning.linear_iv.strength import coarseness, instrument_strength
+from smm_lightning.maths.seeds import seeded
+from smm_lightning.objectives.covariates import covariate_space
+from smm_lightning.objectives.fit_data import FitData
+from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.plan import Plan, agreed
+from smm_lightning.planning.grouping import rows_per_independent_row, undeclared_clusters
+from smm_lightning.regression.additive import Predictor
+from smm_lightning.regression.refinement import refined, trained_on
+from smm_lightning.treatment_model.model import Law, learn_law
+from smm_lightning.wrapping.probing import precise_copy
+
+MIN_ROWS = 50
+REFINING_ROWS = 2**22
+
+
+def _shares_clusters(plan: Plan, data: FitData) -> bool:
+    """Whether the validation rows are of clusters that the fit also trains on."""
+    assert data.validation is not None
+    ours, theirs = (cluster_labels(s.rows, plan.cluster) for s in (data.train, data.validation))
+    if ours is None or theirs is None:
+        return False
+    return bool(torch.isin(theirs.to(ours), ours).double().mean() > 0.01)
+
+
+def _set_aside(plan: Plan, data: FitData) -> Tensor | None:
+    """Make some of the sample the held-out rows, and return their keys."""
+    rows = data.train.rows
+    keys = plan.keys(rows, plan.units.instruments(rows))
+    repeated = plan.cluster is None and len(keys.unique()) < 0.99 * len(keys)
+    # Setting aside such rows, or those that count many units, would remove whole cells of the data.
+    if repeated or (plan.cluster is None and rows.frequency_weight is not None):
+        return None
+    chosen = data.ranks.first(choose_keys(keys))
+    held = is_among(keys, chosen)
+    data.validation, data.split_here = Sample(rows[held], True, int(held.sum())), True
+    data.train = replace(data.train, rows=rows[~held])
+    return chosen
+
+
+def _plan_clusters(moment: ModelMoment, data: FitData) -> ModelMoment:
+    rows, column = data.train.rows, split_column(data.train.rows)
+    effect = rows_per_independent_row(rows, moment.plan.units, cluster_labels(rows, column))
+    # A sample has only a part of each cluster.
+    effect = 1 + (effect - 1) * max(data.train.total / len(rows), 1)
+    return moment.planned(cluster=column, design_effect=data.ranks.first_object(effect))
+
+
+def _law(plan: Plan, data: FitData) -> Law:
+    units, rows = plan.units, data.train.rows
+
+    def blocks() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        for batch in data.stream.up_to(REFINING_ROWS):
+            _, weight, u, _, _ = plan.convert(batch)
+            yield narrowed(u, units.z_width), units.treatments(batch), weight
+
+    def refine(fit: Predictor) -> Predictor:
+        fit = agreed(fit, data.ranks)
+        return refined(trained_on(fit, blocks(), data.ranks), blocks(), len(rows), data.ranks)
+
+    with data.progress("Learning the treatment's law") as bar:
+        columns = units.instruments(rows), units.treatments(rows)
+        on_progress, labels = None if data.brief else bar.update, cluster_labels(rows, plan.cluster)
+        more = None if data.train.complete or data.brief else refine
+        return learn_law(rows, *columns, units.z_width, labels, more, on_progress)
+
+
+def _plan_law(moment: ModelMoment, data: FitData) -> ModelMoment:
+    settings = moment.settings
+    if data.validation is None or _shares_clusters(moment.plan, data):
+        moment = moment.planned(held_out=_set_aside(moment.plan, data))
+    if "law" not in data.cache:
+        with seeded(settings.seed, data.ranks.device):
+            data.cache["law"] = agreed(_law(moment.plan, data), data.ranks)
+    moment = moment.planned(law=data.cache["law"])
+    partly = data.cache["law"].reach is not None
+    if partly and data.ranks.rank == 0:
+        warnings.warn(
+            "There are more treatments than the instruments can identify. Along the directions of "
+            "t that z does not move, the fit rests on no evidence, and tends to show no effect. "
+            "Add instruments, or pass the treatments that are not confounded as x.",
+            FitWarning,
+            stacklevel=2,
+        )
+    controllable = moment.plan.identified or partly
+    return moment.planned(controlled=settings.control_variate and controllable)
+
+
+def plan_instruments(
+    moment: ModelMoment, data: FitData, *, linear: bool, bandwidth: float | None = None
+) -> ModelMoment:
+    """Warn of a weak instrument, and add the guard on covariates and the law where they apply.
+
+    `linear` says that the adversary has a few fixed features; `bandwidth` is the user's, if any.
+    """
+    plan, settings, rows = moment.plan, moment.settings, data.train.rows
+    if not settings.estimator.instrumented:
+        return moment
+    weakness = data.train.complete and instrument_strength(rows, linear=False).weakness()
+    grouped = undeclared_clusters(rows, plan.units)
+    for doubt in (weakness, not plan.parametric and coarseness(rows), grouped):
+        if doubt and data.ranks.rank == 0:
+            warnings.warn(doubt, FitWarning, stacklevel=2)
+    if not plan.parametric and rows.cluster is not None:
+        moment = _plan_clusters(moment, data)
+    if linear:
+        return moment
+    if rows.x is not None and not settings.covariates_as_instruments:
+        copy = precise_copy(moment.caller, rows.t, rows.x)
+        moment = moment.planned(covariates=covariate_space(copy, rows, plan, bandwidth))
+        moment = moment.agreed(data.ranks)
+    wanted = settings.refined and (settings.own_gradient or settings.control_variate)
+    if wanted and not plan.parametric and not plan.wide and len(rows) >= MIN_ROWS:
+        return _plan_law(moment, data)
+    return moment

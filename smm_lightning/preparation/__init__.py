@@ -1,1 +1,0 @@
-"""What is learnt before the fit, and the plan that records it."""

@@ -1,0 +1,1 @@
+"""Predicting columns from columns."""

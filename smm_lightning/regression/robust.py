@@ -1,0 +1,166 @@
+"""A regression that follows most rows and ignores the rest: a line, curves and a network.
+
+A row's weight falls steeply with its leave-one-out residual, at a scale that follows the fit.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from smm_lightning.maths.kernels import spread
+from smm_lightning.maths.linalg import cross, mean_and_scale, median, weighted_median, with_constant
+from smm_lightning.regression.additive import hidden, network_layers
+from smm_lightning.regression.curves import KNOTS, bendable, curves, interpolate
+from smm_lightning.regression.selection import HURDLE, Groups, select
+
+# The rows that are fitted, and the reweightings of a fit.
+MAX_ROWS, PASSES = 8192, 8
+# A weight is an eighth at this many median residuals.
+WIDTH = 6.0
+# The fit's own doubt excuses at most this many times a residual, or a lone row at the edge would
+# bring in the curve that excuses it.
+MAX_DOUBT = 5.0
+# The columns that may get a smooth curve, and how many of the first of them a sharp one too.
+MAX_CURVED, MAX_SHARP = 32, 4
+
+
+@dataclass(frozen=True)
+class Features:
+    """Standardised columns, squares and curves of the `curved` ones, and a network's last layer."""
+
+    centre: Tensor
+    scale: Tensor
+    curved: Tensor
+    knots: Tensor
+    tables: Tensor
+    layers: list[Tensor]
+
+    def standardised(self, columns: Tensor) -> Tensor:
+        return (columns - self.centre) / self.scale
+
+    def __call__(self, columns: Tensor) -> Tensor:
+        columns = self.standardised(columns)
+        parts = [with_constant(columns)]
+        if len(self.curved):
+            places = columns[:, self.curved].T
+            values = torch.cat(
+                [places[..., None] ** 2, interpolate(self.knots, self.tables, places)], 2
+            )
+            parts.append(values.transpose(0, 1).flatten(1))
+        return torch.cat([*parts, hidden(self.layers, columns)] if self.layers else parts, 1)
+
+
+@dataclass(frozen=True)
+class RobustFit:
+    """The features that are `used`, their coefficients, and a root of those's covariance."""
+
+    features: Features
+    used: Tensor
+    coefficients: Tensor
+    root: Tensor
+
+    def __call__(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the prediction, and the factor by which its own error widens a residual."""
+        design = self.features(columns)[:, self.used]
+        variance = (design @ self.root).square().sum(1, keepdim=True)
+        return design @ self.coefficients, (1 + variance).sqrt()
+
+
+def _features(columns: Tensor, *, bent: bool) -> tuple[Features, list[Tensor]]:
+    """Return the features, and the places of those that are chosen or left out together."""
+    centre, scale = mean_and_scale(columns, columns.new_full((len(columns),), 1 / len(columns)))
+    columns = (columns - centre) / scale
+    curved = bendable(columns)[: MAX_CURVED * bent]
+    start, knots, tables = 1 + columns.shape[1], [], []
+    groups = [torch.arange(start, device=columns.device)]
+    for place, column in enumerate(columns[:, curved].unbind(1)):
+        shapes = [curves(column, name) for name in ("smooth", "rough", "local")]
+        # Repeating the last knot gives all curves the same number.
+        own = torch.arange(2 * KNOTS, device=column.device).clamp_max(len(shapes[0].knots) - 1)
+        sizes = [1] + [shape.table.shape[1] for shape in shapes]
+        places = torch.arange(start, start := start + sum(sizes), device=column.device)
+        groups += places.split(sizes)[: None if place < MAX_SHARP else 2]
+        knots.append(shapes[0].knots[own])
+        tables.append(torch.cat([shape.table for shape in shapes], 1)[own])
+    stacked = [torch.stack(parts) if parts else centre[:0] for parts in (knots, tables)]
+    return Features(centre, scale, curved, stacked[0], stacked[1], []), groups
+
+
+def _weights(residual: Tensor, weight: Tensor, least: Tensor) -> Tensor:
+    unit = WIDTH * weighted_median(residual.abs(), weight / weight.sum()).maximum(least)
+    return (1 + (residual / unit).square().mean(1)) ** -3
+
+
+def _reweighted(
+    features: Features,
+    groups: list[Tensor],
+    columns: Tensor,
+    target: Tensor,
+    weight: Tensor,
+    least: Tensor,
+    core: Tensor | None = None,
+) -> tuple[RobustFit, Tensor]:
+    """Return the fit, and the rows' weights under it."""
+    places, sizes = torch.cat(groups), list(map(len, groups))
+    design = torch.cat([features(block)[:, places] for block in columns.split(2048)])
+    # The line is always in use, and all but free.
+    hurdles = pad(target.new_full((len(sizes) - 1,), HURDLE), (1, 0), value=-math.inf)
+    penalties = torch.full_like(hurdles, math.inf).masked_fill(hurdles < 0, 1e-10)
+    residual = target - median(target)
+    for step in range(PASSES * (1 + (core is not None))):
+        if core is not None and step < PASSES // 2:
+            weight = weight * core
+        share = weight / weight.sum()
+        level = share @ target
+        gram = cross(design, design, share)
+        moments = Groups.of(design, gram, sizes, target - level, residual, share, None)
+        penalties = select(moments, penalties, hurdles)
+        used, inverse = moments.inverse(penalties)
+        values, axes = torch.linalg.eigh(inverse / weight.sum())
+        root, coefficients = axes * values.clamp_min(0).sqrt(), inverse @ moments.loadings[used]
+        coefficients[0] += level
+        residual = target - design[:, used] @ coefficients
+        variance = (design[:, used] @ root).square().sum(1)
+        others = (1 - weight * variance).clamp_min(1e-9)
+        doubt = (1 + variance / others).sqrt()
+        excused = others * doubt.clamp_max(MAX_DOUBT)
+        weight = _weights(residual / excused[:, None], weight, least) / doubt
+    return RobustFit(features, places[used], coefficients, root), weight
+
+
+@torch.no_grad()
+def fit_robust(
+    columns: Tensor,
+    target: Tensor,
+    least: Tensor,
+    *,
+    bent: bool = True,
+    network: bool = False,
+    core: Tensor | None = None,
+) -> RobustFit:
+    """Fit a line, with curves if `bent`, and a `network`. Residuals under `least` count as none.
+
+    The fit starts on the `core` rows and grows outward, so that it does not bend toward wrong rows
+    at the edges, where they may be the most.
+    """
+    columns, target = spread(columns, MAX_ROWS), spread(target, MAX_ROWS)
+    features, groups = _features(columns, bent=bent)
+    weight = _weights(target - median(target), torch.ones_like(target[:, 0]), least)
+    core = core if core is None else spread(core, MAX_ROWS)
+    fit, weight = _reweighted(features, groups, columns, target, weight, least, core)
+    if not network:
+        return fit
+    residual = target - fit(columns)[0]
+    # A far residual has next to no weight, and clipping it keeps single precision in range.
+    bound = 30 * median(residual.abs()).maximum(least)
+    clipped = residual.clamp(-bound, bound) / bound
+    layers = network_layers(features.standardised(columns), clipped, weight / weight.sum())
+    if not layers:
+        return fit
+    start = features(columns[:1]).shape[1]
+    last = torch.arange(start, start + len(layers[-1]), device=columns.device)
+    features = replace(features, layers=layers)
+    return _reweighted(features, [*groups, last], columns, target, weight, least)[0]

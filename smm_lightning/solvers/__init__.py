@@ -1,0 +1,1 @@
+"""Minimising an objective, in plain PyTorch."""

@@ -1,0 +1,118 @@
+"""The kernel loop's rows with their features, read once and kept if they fit."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.errors import FitWarning
+from smm_lightning.objectives.basis import Basis, estimator_basis
+from smm_lightning.objectives.fit_data import FitData
+from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.plan import Rows
+from smm_lightning.objectives.settings import KernelSettings
+from smm_lightning.regression.ridge import soft_steps
+from smm_lightning.wrapping.jacobian import chunk_size
+
+CACHE_VALUES = 2**26
+
+
+@dataclass
+class Chunk:
+    """Rows with their weights, and their features φ beside their controls C."""
+
+    rows: Rows
+    design: Tensor
+
+    @property
+    def batch(self) -> Batch:
+        return self.rows.batch
+
+    @property
+    def weight(self) -> Tensor:
+        return self.rows.weight
+
+
+def shared_basis(moment: ModelMoment, data: FitData, settings: KernelSettings) -> Basis:
+    """Return the estimator's features, and warn if their rank was cut short at a cost."""
+    if "basis" not in data.cache:
+        rows = data.train.rows
+        u = moment.plan.units.instruments(rows)
+        data.cache["basis"] = basis = estimator_basis(
+            settings, moment.plan, u, rows.shares(), data.ranks
+        )
+        if basis.cut > 0.3 * min(settings.ridge, 1e-2):
+            warnings.warn(
+                f"The kernel's rank reached max_rank={settings.max_rank} while its features still "
+                "mattered, which costs accuracy. Raise max_rank, bandwidth or reg.",
+                FitWarning,
+                stacklevel=2,
+            )
+    return data.cache["basis"]
+
+
+class Chunks:
+    """Iterates over this rank's rows."""
+
+    def __init__(
+        self, moment: ModelMoment, data: FitData, settings: KernelSettings, *, keep: bool
+    ) -> None:
+        self.plan, self.data, self.ranks = moment.plan, data, data.ranks
+        self.caller = moment.caller
+        self.basis = shared_basis(moment, data, settings)
+        self.rank = self._features(self.plan.convert(data.train.rows[:1])).shape[1]
+        if not keep:
+            data.cache["chunks"] = None
+
+    def is_single(self) -> bool:
+        """Whether one chunk in memory holds all the rows."""
+        return len(self.data.cache.get("chunks") or ()) == 1
+
+    def _features(self, rows: Rows) -> Tensor:
+        """Return φ. Curves in the law's mean serve where z is too wide for a kernel."""
+        phi, law = self.basis(rows.u), self.plan.law
+        if law is None or rows.given is None:
+            return phi
+        return torch.cat([phi, soft_steps(law.means(rows.given.mean))], 1)
+
+    def _read(self) -> Iterator[Chunk]:
+        sample, ranks = self.data.train, self.ranks
+        batches: Any = self.data.stream
+        if sample.complete:
+            size = 6720 if chunk_size(self.caller, sample.rows) > 480 else 480
+            batches = [chunk[ranks.rank :: ranks.size] for chunk in sample.rows.split(size)]
+        if most := self.caller.max_rows:
+            batches = (part for batch in batches for part in batch.split(most))
+        for batch in filter(len, batches):
+            rows = self.plan.convert(batch)
+            design = torch.cat([self._features(rows), rows.controls], 1)
+            yield Chunk(
+                rows._replace(u=rows.u[:, :0].clone(), controls=design[:, self.rank :]), design
+            )
+
+    def __iter__(self) -> Iterator[Chunk]:
+        """Yield this rank's rows, from memory if they fit."""
+        cache = self.data.cache
+        if cache.get("chunks") is not None:
+            yield from cache["chunks"]
+            return
+        kept: list[Chunk] | None = None if "chunks" in cache else []
+        values = 0
+        for chunk in self._read():
+            values += chunk.design.numel() + len(chunk.batch) * chunk.batch.width()
+            if kept is not None and (values <= CACHE_VALUES or self.data.train.complete):
+                kept.append(chunk)
+            else:
+                kept = None
+            yield chunk
+        cache["chunks"] = kept
+
+    def sample_features(self) -> Tensor:
+        if "features" not in self.data.cache:
+            u = self.plan.units.instruments(self.data.train.rows)
+            self.data.cache["features"] = self.basis(u)
+        return self.data.cache["features"]

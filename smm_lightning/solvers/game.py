@@ -1,0 +1,235 @@
+"""The min-max training loop."""
+
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
+
+from smm_lightning.data.batch import Batch, as_batch
+from smm_lightning.data.ranks import moved
+from smm_lightning.maths.seeds import mix_seed, seeded
+from smm_lightning.model_selection.schedule import game_schedule
+from smm_lightning.objectives.adversary import Adversary
+from smm_lightning.objectives.fit_data import FitData
+from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.solvers.additions import Additions
+from smm_lightning.solvers.objective import MicroBatch, Objective
+from smm_lightning.solvers.player import Player, Sums
+from smm_lightning.solvers.solver import Loop
+from smm_lightning.wrapping.calibration import changing_buffers
+
+
+class Pending(NamedTuple):
+    """A batch that waits for its step, with the loader's own form of it for an extra loss."""
+
+    batch: Batch
+    raw: Any
+
+
+def _is_plain(batches: Any) -> bool:
+    """Whether a checkpoint can hold these and still load with weights_only=True."""
+    return all(isinstance(leaf, Tensor | str | int | float) for leaf in tree_leaves(batches))
+
+
+class Game(Loop):
+    """Alternates steps of the model and of the adversary."""
+
+    def __init__(
+        self,
+        moment: ModelMoment,
+        data: FitData,
+        adversary: Adversary | None,
+        players: list[Player],
+        autocast: torch.dtype | None,
+    ) -> None:
+        self.settings = settings = players[0].settings
+        super().__init__(moment, data, game_schedule(moment.plan, settings, data))
+        self.players, self.model_player, self.adversary_player = players, players[0], players[-1]
+        self.reached = self.model_player.reached
+        self.frozen.caller.autocast = autocast = autocast or moment.caller.autocast
+        live = moment.calling(replace(moment.caller, autocast=autocast))
+        self.period = period = moment.transport_period
+        self.with_transport = Objective(
+            live.stretched(period),
+            self.frozen.stretched(period),
+            adversary,
+            self.ranks,
+            moment.is_one_sided,
+        )
+        self.without_transport = Objective(live.stretched(0), None, adversary, self.ranks)
+        self.objective, self.terms = self.with_transport, dict[str, Tensor]()
+        self.additions = Additions(live, self.frozen, adversary, data, settings, self.reviewer)
+        self.pending: list[Pending] = []
+        self.waited = 0
+        self.networks = [self.model, *([adversary.caller.network] if adversary else [])]
+        self._alone = True
+
+    def play(self, batch: Batch, raw: Any, *, last: bool) -> dict[str, Tensor]:
+        """Take in a batch; once enough have come, step both players and return the loss terms."""
+        self.pending.append(Pending(batch, raw if self.data.extra else None))
+        self.waited += 1
+        if self.waited < self.settings.accumulate_grad_batches and not last:
+            return {}
+        self.follow_freezing()
+        self.objective = self._next_objective()
+        seed = mix_seed(self.settings.seed, self.steps, self.ranks.rank)
+        with seeded(seed, self.ranks.device) if self.plan.stochastic else nullcontext():
+            terms = self.step()
+        if self.ranks.size > 1:
+            self.ranks.first_of_each([b for net in self.networks for b in changing_buffers(net)])
+        self._after_step(terms["loss"], last=last)
+        if self.objective is self.with_transport:
+            self.terms = terms
+        return {**self.terms, "loss": terms["loss"]}
+
+    def step(self) -> dict[str, Tensor]:
+        """One iteration of the paper's algorithm: f descends O(f, h), and h ascends it."""
+        pieces = self._pieces()
+        self._alone = len(pieces) == 1
+        parts = [self._evaluate(pending, index) for index, pending in enumerate(pieces)]
+        if self.settings.adversary_first:
+            return {**self._ascend(parts), **self._descend(parts)}
+        return {**self._descend(parts), **self._ascend(parts)}
+
+    def _pieces(self) -> list[Pending]:
+        """Halve a large model's batches if each row goes through it twice, to keep their memory."""
+        objective = self.objective
+        doubles = objective is self.with_transport and not objective.one_sided
+        if not (self.plan.max_rows and doubles and self.plan.laplacian == "antithetic"):
+            return self.pending
+        return [
+            Pending(half, raw)
+            for batch, raw in self.pending
+            for half in batch.split(-(-len(batch) // 2))
+        ]
+
+    def _evaluate(self, pending: Pending, index: int) -> MicroBatch:
+        rows = self.plan.convert(pending.batch, self.moment.caller.dtype)
+        seed = (self.settings.seed, self.steps, index)
+        # A batch that is alone in its step goes through each network once, for both players.
+        with torch.set_grad_enabled(self._alone):
+            return self.objective.evaluate(rows, seed, pending.raw, self.additions.offset(rows))
+
+    def _descend(self, parts: list[MicroBatch]) -> dict[str, Tensor]:
+        least_squares = self.reviewer.phase == "control"
+        means = self.model_player.step(self._model_passes(parts), least_squares=least_squares)
+        self.additions.after_step(means)
+        return {"loss": means["loss"]}
+
+    def _ascend(self, parts: list[MicroBatch]) -> dict[str, Tensor]:
+        terms: dict[str, Tensor] = {}
+        for move in range(self.settings.adversary_steps if self.objective.adversary else 0):
+            terms = self.adversary_player.step(self._adversary_sums(part, move) for part in parts)
+        return terms
+
+    def _model_passes(self, parts: list[MicroBatch]) -> Iterator[Sums]:
+        """Yield the model's loss in parts. Each frees its graph before the next is built."""
+        for part in parts:
+            yield self._model_sums(part)
+            for losses in self.additions.further_losses(part):
+                loss = losses.to(part.rows.weight) @ part.rows.weight
+                yield Sums(loss, torch.zeros_like(loss), {"loss": loss})
+
+    def _model_sums(self, part: MicroBatch) -> Sums:
+        settings, weight = self.settings, part.rows.weight
+        if not part.psi.value.requires_grad:
+            part.psi = self.objective.smoothed(part.rows, part.seed, part.offset, part.shift)
+        if self.objective.adversary:
+            reuse = self._alone and not settings.adversary_first
+            with torch.set_grad_enabled(reuse):
+                h = self.objective.instrument(part, 0)
+            part.h = h if reuse else None
+            losses = self.objective.model_loss(part, h.detach())
+            losses = self.additions.model_loss(
+                losses, part, self.steps, self.steps - self.first_stage.step
+            )
+        else:
+            losses = self.objective.model_loss(part, None)
+            if settings.estimator.instrumented:
+                losses = losses / (settings.reg + settings.epsilon)
+        loss, total = losses.to(weight) @ weight, weight.sum()
+        if part.raw is not None:
+            loss = loss + self.data.extra(part.raw) * total
+        return Sums(loss, total, {"loss": loss, **self.additions.sums(part)})
+
+    def _adversary_sums(self, part: MicroBatch, move: int) -> Sums:
+        h = self.objective.instrument(part, move) if part.h is None else part.h
+        part.h, weight = None, part.rows.weight
+        terms = self.objective.adversary_terms(part, h)
+        sums = {name: term.to(weight) @ weight for name, term in terms.items()}
+        loss = sums["transport_penalty"] + sums["norm_penalty"] - sums["moment"]
+        return Sums(loss, weight.sum(), sums)
+
+    def _next_objective(self) -> Objective:
+        """Return O with the transport terms on a random share of the steps, and else without."""
+        if not self.steps or not mix_seed(self.settings.seed, self.steps) % self.period:
+            return self.with_transport
+        if self.reviewer.phase == "control" and self.steps > 25:
+            # While the control function leads, the adversary only keeps up.
+            return replace(self.without_transport, adversary=None)
+        return self.without_transport
+
+    def _after_step(self, loss: Tensor, *, last: bool) -> None:
+        if scaling := self.model_player.scaling:
+            scaling.update()
+        self.losses += loss * 0
+        self.weights.update_average(self.steps - self.reviewer.standing.started_at)
+        self.steps, self.pending, self.waited = self.steps + 1, [], 0
+        if last or self.settings.scheduler_interval == "step":
+            for player in self.players:
+                player.step_scheduler()
+
+    def review_if_due(self) -> None:
+        if self.reviewer.is_due(self.steps):
+            score = self.review()
+            self.additions.after_review()
+            for player in () if score is None else self.players:
+                player.step_scheduler(score)
+
+    def restart(self) -> None:
+        for player in self.players:
+            player.optimizer.state.clear()
+
+    def unfinished(self) -> str:
+        return (
+            f"The fit has not converged: it was still drifting when it ended after {self.steps} "
+            "steps. Raise max_epochs or max_steps, or set neither, so that it stops by itself."
+        )
+
+    def _groups(self) -> list[list[int]]:
+        """Return the positions of the parameters in each group of the model's optimizer."""
+        places = {id(p): index for index, p in enumerate(self.watched)}
+        groups = self.model_player.optimizer.param_groups
+        return [[places.get(id(p), -1) for p in group["params"]] for group in groups]
+
+    def state_dict(self, *, together: bool = True) -> dict[str, Any]:
+        waiting = self.pending if together or self.ranks.size == 1 else []
+        batches = [pending.batch.as_mapping() for pending in waiting]
+        raw = [pending.raw for pending in waiting if pending.raw is not None]
+        return {
+            **super().state_dict(),
+            **self.additions.state_dict(),
+            "usual_weights": [player.usual_weight.clone() for player in self.players],
+            "pending": self.ranks.gather(batches) if batches else [],
+            "raw": self.ranks.gather(raw if _is_plain(raw) else []) if raw else [],
+            "groups": self._groups(),
+            "waited": self.waited,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.additions.load_state_dict(state)
+        for player, weight in zip(self.players, state["usual_weights"], strict=True):
+            player.usual_weight.copy_(weight)
+        share = slice(self.ranks.rank, None, self.ranks.size)
+        state = moved(
+            {name: state.get(name, []) for name in ("pending", "raw", "waited")}, self.ranks.device
+        )
+        batches = [as_batch(columns) for own in state["pending"][share] for columns in own]
+        raw = [item for own in state["raw"][share] for item in own] or [None] * len(batches)
+        self.pending = [Pending(*pair) for pair in zip(batches, raw, strict=True)]
+        self.waited = state["waited"]

@@ -1,0 +1,52 @@
+"""The optimizer that a player gets unless the user brings one."""
+
+from torch import Tensor
+
+from smm_lightning.objectives.plan import Plan
+from smm_lightning.objectives.settings import GameSettings
+from smm_lightning.optim import OptimisticAdam
+
+# The steps after which the learning rates have halved.
+LR_HALF_LIFE = 1500
+# Least squares has no opponent to react to: Adam remembers this many times longer, with this
+# share of the weight decay.
+LEAST_SQUARES_MEMORY, LEAST_SQUARES_DECAY = 5, 0.5
+
+
+def default_optimizer(
+    parameters: list[Tensor],
+    settings: GameSettings,
+    plan: Plan,
+    coordinates: Tensor | None,
+    *,
+    adversary: bool,
+    scheduled: bool,
+) -> OptimisticAdam:
+    """Return a player's optimistic Adam; `coordinates` precondition a parametric model."""
+    parametric = plan.adversary_parametric if adversary else plan.parametric
+    # Decay must fade as data accumulates, or it would bias a fit on millions of rows.
+    decay = settings.weight_decay * min(1.0, (5000 / plan.effective_rows) ** 0.5)
+    # From a warm start, two parametric players have only noise left to remove.
+    polishing = plan.parametric and plan.adversary_parametric and settings.warm_start
+    half_life = LR_HALF_LIFE / (10 if polishing else 1)
+    return OptimisticAdam(
+        parameters,
+        settings.adversary_lr if adversary else settings.lr,
+        betas=settings.betas,
+        weight_decay=0.0 if parametric else decay,
+        half_life=half_life if settings.adapt_lr and not scheduled else None,
+        scale_by_width=settings.adapt_lr,
+        preconditioner=coordinates if settings.adapt_lr and not adversary else None,
+    )
+
+
+def adapt_groups(optimizer: OptimisticAdam, *, least_squares: bool) -> None:
+    """Set the groups of a default optimizer, thawed and resumed ones too, for the next step."""
+    defaults = optimizer.defaults
+    memory, decay = (LEAST_SQUARES_MEMORY, LEAST_SQUARES_DECAY) if least_squares else (1, 1.0)
+    for group in optimizer.param_groups:
+        group["betas"] = tuple(1 - (1 - beta) / memory for beta in defaults["betas"])
+        group["weight_decay"] = defaults["weight_decay"] * decay
+        group["half_life"] = defaults["half_life"]
+        if group["half_life"]:
+            group.setdefault("base_lr", group["lr"])

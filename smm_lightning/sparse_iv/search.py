@@ -1,0 +1,190 @@
+"""Growing a regression term by term, as far as the evidence goes."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.clusters import cluster_labels
+from smm_lightning.maths.linalg import cross
+from smm_lightning.regression.selection import HURDLE, Groups, Screen, select
+from smm_lightning.sparse_iv.terms import (
+    ALL,
+    Dictionary,
+    Factor,
+    Term,
+    Variables,
+    has_role,
+    is_causal,
+    is_control,
+)
+
+# Each round offers the most promising products of a term in use and one more factor.
+ROUNDS, OFFERS, MAX_FACTORS = 5, 12, 3
+# The hurdle of a term that is always in use, and its penalty.
+ALWAYS, FREE = -math.inf, 1e-8
+# The log evidence that a term needs for being in f, and again for being rough.
+DOUBT = 2.0
+
+
+@dataclass
+class Regression:
+    """Terms with their coefficients, and with their rows of a root of the posterior covariance."""
+
+    dictionary: Dictionary
+    coefficients: dict[Term, Tensor]
+    roots: dict[Term, Tensor]
+
+    def _combine(self, weights: dict[Term, Tensor], variables: Variables) -> Tensor:
+        total = torch.zeros_like(variables["t"][:, :1])
+        for term in self.coefficients:
+            total = total + self.dictionary.columns(term, variables) @ weights[term]
+        return total
+
+    def __call__(self, variables: Variables) -> Tensor:
+        return self._combine(self.coefficients, variables)
+
+    def variance(self, variables: Variables) -> Tensor:
+        """Return each row's posterior variance, in variances of the residual."""
+        return self._combine(self.roots, variables).square().sum(1, keepdim=True)
+
+    @property
+    def is_controlled(self) -> bool:
+        return any(map(is_control, self.coefficients))
+
+    def only(self, wanted: Callable[[Term], bool]) -> "Regression":
+        return replace(self, coefficients={t: c for t, c in self.coefficients.items() if wanted(t)})
+
+    def plus(self, other: "Regression") -> "Regression":
+        """Add other terms, whose posterior variance is then unknown."""
+        return replace(self, coefficients=other.coefficients | self.coefficients)
+
+
+def hurdle(term: Term, choices: int) -> float:
+    """Return the log evidence that a term needs, if each factor had this many columns to be in."""
+    roles = [factor.role for factor in term]
+    picks = roles.count("x") + roles.count("mean") + 2 * (roles.count("t") > 1)
+    doubts = is_causal(term) + any(factor.shape == "rough" for factor in term)
+    return DOUBT * doubts + picks * math.log(max(choices, 1))
+
+
+class Search:
+    """A regression of y on the terms that have been offered to it.
+
+    With `two_stage`, terms are replaced by their mean given z and x. The target is then y less what
+    that leaves out of the latest fit, so that repeated fits solve the moment equations, however
+    poor the first stages are. With `among`, no other terms are looked for or taken.
+    """
+
+    def __init__(
+        self,
+        dictionary: Dictionary,
+        y: Tensor,
+        among: Collection[Term] | None = None,
+        *,
+        two_stage: bool = False,
+    ) -> None:
+        self.dictionary, self.y, self.among, self.two_stage = dictionary, y, among, two_stage
+        self.variables, self.weight = dictionary.sample, dictionary.weight
+        self.labels = cluster_labels(dictionary.rows, dictionary.plan.cluster)
+        self.sizes: dict[Term, int] = {}
+        self.design, self.gram = y[:, :0], y.new_zeros(0, 0)
+        self.penalties, self.hurdles = y.new_zeros(0), y.new_zeros(0)
+        self.target, self.residual = y, y - self.weight @ y
+
+    def _columns(self, term: Term) -> Tensor:
+        if self.two_stage:
+            return self.dictionary.term(term, self.variables, expected=True)
+        return self.dictionary.columns(term, self.variables)
+
+    def offer(self, hurdles: dict[Term, float], penalty: float = math.inf) -> None:
+        """Add terms to choose from. With a finite `penalty` they are in use from the start."""
+        if self.among is not None:
+            hurdles = {
+                t: value for t, value in hurdles.items() if t in self.among or value == ALWAYS
+            }
+        blocks = {term: self._columns(term) for term in hurdles if term not in self.sizes}
+        if not (blocks := {term: block for term, block in blocks.items() if block.shape[1]}):
+            return
+        old, self.design = len(self.gram), torch.cat([self.design, *blocks.values()], 1)
+        edge = cross(self.design, self.design[:, old:], self.weight)
+        self.gram = torch.cat([torch.cat([self.gram, edge[:old]], 1), edge.T])
+        self.sizes |= {term: block.shape[1] for term, block in blocks.items()}
+        new = self.y.new_tensor([hurdles[term] for term in blocks])
+        self.hurdles = torch.cat([self.hurdles, new])
+        self.penalties = torch.cat(
+            [self.penalties, torch.full_like(new, penalty).masked_fill(new == ALWAYS, FREE)]
+        )
+
+    def fit(self, *, choose: bool = True) -> Regression:
+        sizes = list(self.sizes.values())
+        groups = Groups.of(
+            self.design, self.gram, sizes, self.target, self.residual, self.weight, self.labels
+        )
+        if choose:
+            self.penalties = select(groups, self.penalties, self.hurdles)
+        coefficients = groups.coefficients(self.penalties)
+        parts = zip(self.sizes, coefficients.split(sizes), self.penalties.tolist(), strict=True)
+        roots = dict(
+            zip(self.sizes, groups.covariance_root(self.penalties).split(sizes), strict=True)
+        )
+        found = Regression(
+            self.dictionary, {t: c for t, c, penalty in parts if penalty < math.inf}, roots
+        )
+        fitted = self.design @ coefficients
+        self.residual = self.y - (found(self.variables) if self.two_stage else fitted)
+        self.target = self.residual + fitted
+        return found
+
+    def _promise(self, parents: list[Term], factors: list[Factor]) -> dict[Term, float]:
+        """Return the rough log evidence of products. Only one factor of each may be a curve."""
+        known = dict(zip(self.sizes, self.design.split(list(self.sizes.values()), 1), strict=True))
+        blocks = {p: known[p] if p in known else self._columns(p) for p in parents}
+        straight = {parent: block for parent, block in blocks.items() if block.shape[1] == 1}
+        value = partial(self.dictionary.factor, variables=self.variables)
+        gains: dict[Term, float] = {}
+        if lines := [factor for factor in factors if factor.shape == "line"]:
+            screen = Screen(list(blocks.values()), self.residual, self.weight)
+            found = screen.times_lines(torch.cat(list(map(value, lines)), 1)).flatten().tolist()
+            gains |= {(*p, f): g for (p, f), g in zip(product(blocks, lines), found, strict=True)}
+        screen = Screen(list(straight.values()), self.residual, self.weight)
+        for curve in (factor for factor in factors if factor.shape != "line"):
+            found = screen.times_group(value(curve)).tolist()
+            gains |= {(*parent, curve): gain for parent, gain in zip(straight, found, strict=True)}
+        return gains
+
+    def _is_new(self, term: Term) -> bool:
+        """Whether a product may be offered. f cannot depend on μ, and a control not on t."""
+        distinct = len({factor[:2] for factor in term}) == len(term)
+        allowed = not has_role(term, "t" if is_control(term) else "mean")
+        return distinct and allowed and term not in self.sizes
+
+    def _best_products(self, terms: list[Term], factors: list[Factor], most: int) -> list[Term]:
+        parents = [
+            t for t in dict.fromkeys(terms) if len(t) < most and all(f.column != ALL for f in t)
+        ]
+        gains = {tuple(sorted(t)): gain for t, gain in self._promise(parents, factors).items()}
+        promising = [term for term, gain in gains.items() if gain > HURDLE and self._is_new(term)]
+        return sorted(promising, key=gains.__getitem__, reverse=True)[:OFFERS]
+
+    def grow(self, roots: list[Term], factors: list[Factor], most: int = MAX_FACTORS) -> Regression:
+        """Fit, and offer the `roots` and the terms in use times `factors`, while that helps."""
+        choices = len({factor[:2] for factor in factors})
+        if self.among is not None:
+            allowed = {*factors, *(f for term in (*roots, *self.sizes) for f in term)}
+            known = [term for term in self.among if len(term) <= most and {*term} <= allowed]
+            self.offer({term: hurdle(term, choices) for term in known})
+        self.fit(choose=False)
+        found = self.fit()
+        for _ in range(ROUNDS):
+            if self.among is None and factors:
+                best = self._best_products([*roots, *found.coefficients], factors, most)
+                self.offer({term: hurdle(term, choices) for term in best})
+            before, found = found, self.fit()
+            if found.coefficients.keys() == before.coefficients.keys():
+                break
+        return found

@@ -1,0 +1,1 @@
+"""The distribution of t given z and x."""

@@ -1,0 +1,1 @@
+"""Summarising, tuning and refitting a module."""

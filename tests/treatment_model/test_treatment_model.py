@@ -1,0 +1,141 @@
+"""The learnt law of t given z and x."""
+
+import pytest
+import torch
+from helpers import confounded, fit, mlp
+from torch.nn import functional as F
+
+from smm_lightning import IVDataModule, SMMLitModule
+from smm_lightning.data.batch import Batch, as_batch
+from smm_lightning.data.ranks import Ranks
+from smm_lightning.regression.additive import fit_predictor
+from smm_lightning.regression.refinement import trained_on
+
+
+def planned(t, z, x=None, **options):
+    data = IVDataModule(t, torch.randn(len(t), 1), z, x, **options)
+    model = mlp(t.shape[1] + (0 if x is None else x.shape[1]), 16, 4, 1)
+    return fit(SMMLitModule(model), data, max_steps=1).plan
+
+
+def seen_by(plan, t, z, x=None, *, training=False):
+    return plan.convert(Batch(t, t, z, x), training=training)
+
+
+def draws(plan, rows):
+    return plan.draw(rows, torch.rand(len(rows.u), plan.law.uniforms, dtype=torch.float64))
+
+
+def correlation(a, b):
+    return torch.corrcoef(torch.cat([a, b], 1).T)[0, 1].item()
+
+
+@pytest.mark.parametrize(
+    "first_stage",
+    [
+        lambda z, x, u: z**2 + u,
+        lambda z, x, u: 2 * z + (0.3 + z) * u,
+        lambda z, x, u: z + x[:, 3:4].abs() + u,
+        lambda z, x, u: z + (7 * x[:, :1]).sin() + u,
+    ],
+    ids=["curved", "varying scale", "one of many covariates", "ids"],
+)
+def test_v_recovers_the_confounder(first_stage):
+    z, u = 3 * torch.rand(4000, 1), torch.randn(4000, 1)
+    x = torch.cat([torch.randint(50, (4000, 1)), torch.randn(4000, 11)], 1)
+    t = first_stage(z, x, u)
+    assert correlation(seen_by(planned(t, z, x), t, z, x).given.v, u) > 0.97
+
+
+@pytest.mark.parametrize("observe", [lambda s: (s > 0).float(), torch.relu, torch.round])
+def test_draws_keep_to_the_values_and_the_mean_of_t(observe):
+    z, u = torch.randn(2, 4000, 1)
+    t = observe(z + u)
+    plan = planned(t, z)
+    drawn = draws(plan, seen_by(plan, t, z))
+    assert torch.isin(drawn.float(), t).all()
+    for side in (z > 0.5, z < -0.5):
+        assert drawn[side].mean().item() == pytest.approx(t[side].mean().item(), abs=0.08)
+    assert abs(correlation(drawn, u)) < 0.06
+
+
+@pytest.mark.parametrize(
+    "encode", [lambda j: F.one_hot(j, 150).float(), lambda j: j[:, None].float()]
+)
+def test_many_instruments_do_not_leak_a_rows_own_treatment(encode):
+    judge, u = torch.randint(150, (1500,)), torch.randn(1500, 1)
+    t, z = 0.7 * torch.randn(150, 1)[judge] + u, encode(judge)
+    plan = planned(t, z, val_data=(t[:300], t[:300], z[:300]))
+    leaks = [correlation(seen_by(plan, t, z, training=v).given.mean, u) for v in (False, True)]
+    assert leaks[0] - leaks[1] > 0.08
+    assert abs(leaks[1]) < 0.08
+
+
+@pytest.mark.parametrize("covariates", [0, 3])
+def test_draws_do_not_depend_on_a_rows_own_treatment_where_z_repeats(covariates):
+    z, taste = torch.randint(3, (3000, 1)).float(), torch.randn(3000, 1)
+    t, x = z * (taste < 1), torch.randn(3000, covariates) if covariates else None
+    plan = planned(
+        t, z, x, val_data=(t[:300], t[:300], z[:300], *([x[:300]] if covariates else []))
+    )
+    assert plan.law.pool_means is not None
+    rows = seen_by(plan, t, z, x, training=True)
+    drawn = torch.stack([draws(plan, rows) for _ in range(50)]).mean(0)
+    for level in (1, 2):
+        takers, others = (drawn[(z == level) & (t == own)].mean() for own in (level, 0))
+        assert takers.item() == pytest.approx(others.item(), abs=0.03)
+
+
+def test_with_more_treatments_than_instruments_the_law_moves_along_their_axes_alone():
+    z = torch.randn(1000, 1)
+    t = z * torch.tensor([2.0, 2.0]) + torch.randn(1000, 2)
+    plan = planned(t, z)
+    assert plan.controlled
+    assert not plan.identified
+    assert plan.law.reach.abs().flatten().tolist() == pytest.approx([0.71, 0.71], abs=0.03)
+    mean = seen_by(plan, t, z, training=False).given.mean
+    assert torch.linalg.svdvals(mean - mean.mean(0))[1] < 1e-6
+
+
+def test_large_data_refines_the_law_beyond_its_sample(monkeypatch):
+    monkeypatch.setattr("smm_lightning.data.sample.SAMPLE_ROWS", 300)
+    z, u = 3 * torch.rand(30_000, 1), torch.randn(30_000, 1)
+    plan = planned(z**2 + u, z)
+    mean = seen_by(plan, z**2 + u, z).given.mean * plan.units.t_scale + plan.units.t_mean
+    assert (mean - z**2).square().mean() < 0.002
+
+
+def test_rows_are_set_aside_only_without_validation_data():
+    rows = confounded(1000)
+    batch = as_batch(rows)
+    for fraction, aside in ((0.2, 0), (0, 200)):
+        module = fit(
+            SMMLitModule(mlp(1, 4, 1)), IVDataModule(**rows, val_fraction=fraction), max_steps=1
+        )
+        assert (module.plan.convert(batch).weight == 0).sum() == aside
+
+
+def test_pictures_as_instruments_keep_their_residuals_size():
+    """Pixels share one mean, so their columns are not centred."""
+    z, u = (
+        torch.randn(2000, 1, 2, 2) + torch.tensor([[0.0, 30.0], [-30.0, 5.0]]),
+        torch.randn(2000, 1),
+    )
+    t = z[:, 0, 0, :1] + u
+    given = seen_by(plan := planned(t, z), t, z, training=True).given
+    assert (given.v * given.scale * plan.units.t_scale).std().item() == pytest.approx(1, abs=0.05)
+
+
+def test_the_law_goes_on_learning_beyond_its_sample():
+    def block(n):
+        u = torch.randn(n, 6).double()
+        return u, u[:, :1] + u[:, 1:2].abs() + torch.randn(n, 1), torch.ones(n).double()
+
+    (u, t, weight), fresh = block(2000), torch.randn(5000, 6).double()
+    first = fit_predictor(u, t, weight / 2000, 1, lambda: None, sharp=False, bent=False)[0]
+    with torch.no_grad():
+        later = trained_on(first, (block(1000) for _ in range(400)), Ranks())
+    errors = [
+        (f(fresh) - fresh[:, :1] - fresh[:, 1:2].abs()).square().mean() for f in (first, later)
+    ]
+    assert errors[1] < errors[0] / 5
