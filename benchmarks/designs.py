@@ -20,7 +20,7 @@ CASES = {
             "least squares",
             "Kernel-SMM",
             "Neural-SMM",
-            "Neural-SMM, no control variate",
+            "Neural-SMM, no control function",
         )
     },
 }

@@ -4,7 +4,7 @@ import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
-from benchmarks.doubts import kinds_of, recorded
+from benchmarks.diagnostics import kinds_of, recorded
 from smm_lightning import FGSMRobustness, IVDataModule, KernelSMMLitModule, SMMLitModule
 from smm_lightning.model_selection.verdicts import uses_control_function
 from smm_lightning.moments import BoundedMoment
@@ -17,14 +17,14 @@ KERNEL = {
     "SMD": {"objective": "smd"},
     "Kernel-VMM": {"objective": "vmm"},
     "Kernel-SMM": {},
-    "Kernel-SMM, no control variate": {"control_variate": False},
+    "Kernel-SMM, no control function": {"control_function": False},
 }
 NEURAL = {
     "least squares, Adam": {"objective": "least_squares"},
     "DeepGMM": {"objective": "deepgmm"},
     "NeuralFGEL": {"objective": "fgel"},
     "Neural-SMM": {},
-    "Neural-SMM, no control variate": {"control_variate": False},
+    "Neural-SMM, no control function": {"control_function": False},
 }
 
 
@@ -102,7 +102,7 @@ def fit_and_score(module, data, test, quick, **options):
         fit.fit(module, data)
     figures = {"error": error(module, test), **kinds_of(said)}
     if module.plan.controlled:
-        figures["control function kept"] = uses_control_function(module.record.verdict)
+        figures["control function kept"] = uses_control_function(module.record.test_result)
     return {**figures, "steps": fit.global_step} if isinstance(module, SMMLitModule) else figures
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from benchmarks import stress_designs
-from benchmarks.doubts import kinds_of, recorded
+from benchmarks.diagnostics import kinds_of, recorded
 from benchmarks.estimators import build, trainer
 from benchmarks.harness import run
 from benchmarks.stress_designs import Draws, design, model_for

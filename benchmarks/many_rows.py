@@ -61,7 +61,7 @@ def fit(folder, seed, *quick):
         "reading seconds": read - start,
         "fit seconds": seconds,
         "steps": trainer.global_step,
-        "control function accepted": module.record.verdict == "accepted",
+        "control function accepted": module.record.test_result == "accepted",
         "a rank's peak MB": float(trainer.strategy.reduce(peak, reduce_op="max")),
     }
     if trainer.is_global_zero:

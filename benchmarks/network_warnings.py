@@ -1,7 +1,7 @@
 """How often each warning fires on sound network fits: of `fit`, `summarize` and the effects."""
 
 from benchmarks import stress_designs
-from benchmarks.doubts import WARNINGS, kinds_of, recorded
+from benchmarks.diagnostics import WARNINGS, kinds_of, recorded
 from benchmarks.estimators import build, trainer
 from benchmarks.harness import run
 from benchmarks.ordinary import DESIGNS as ORDINARY

@@ -11,7 +11,7 @@ from benchmarks.random_designs import RandomDesign
 from benchmarks.stress_designs import model_for
 from smm_lightning import IVDataModule
 
-METHODS = ("Neural-SMM", "Neural-SMM, no control variate", "least squares, Adam")
+METHODS = ("Neural-SMM", "Neural-SMM, no control function", "least squares, Adam")
 
 
 def measure(row, column, seed, quick):

@@ -19,7 +19,7 @@ def wide(name, inputs, quick):
         return mlp(inputs, 256, 256, 256, 1, activation=getattr(nn, name.split(",")[0]))
 
     data = IVDataModule(**wide_rows(20 * 1024, inputs), batch_size=1024)
-    ours, epochs = SMMLitModule(model(), control_variate="alone" not in name), 1 if quick else 12
+    ours, epochs = SMMLitModule(model(), control_function="alone" not in name), 1 if quick else 12
     return [step_milliseconds(m, data, epochs) for m in (ours, LeastSquares(model()))]
 
 

@@ -6,7 +6,7 @@ from benchmarks.harness import run
 from benchmarks.stress_designs import ROWS, model_for
 from smm_lightning import IVDataModule
 
-LARGE = ("Neural-SMM, no control variate", "scaled, 200,000 rows")
+LARGE = ("Neural-SMM, no control function", "scaled, 200,000 rows")
 CASES = {
     **{("Neural-SMM", name): 5 for name in ROWS},
     **{("Kernel-SMM", name): 5 for name in ROWS if name != "text"},

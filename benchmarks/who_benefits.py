@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from benchmarks import experiments, ordinary_designs, stress_designs
-from benchmarks.doubts import recorded
+from benchmarks.diagnostics import recorded
 from benchmarks.estimators import build, trainer
 from benchmarks.harness import run
 from smm_lightning import IVDataModule, StandardizedMLP, summarize
@@ -90,7 +90,7 @@ def measure(question, name, seed, quick):
         return {
             "covers": covers(summarize(module, data, lags="auto").average_derivative(), 1),
             "covers without lags": covers(summary.average_derivative(), 1),
-            "warned": any("lags=" in doubt for doubt in summary.warnings),
+            "warned": any("lags=" in warning for warning in summary.warnings),
         }
     with recorded() as said:
         found, truth = summary.effect(0, 1), test["effect"].mean()

@@ -18,8 +18,8 @@ from benchmarks.stress_designs import scaled, wide
 from benchmarks.timing import seconds
 from smm_lightning import IVDataModule, SMMLitModule, StandardizedMLP
 from smm_lightning.datasets import demand, demand_grid, network_iv
-from smm_lightning.model_selection.selector import Reviewer
-from smm_lightning.solvers.solver import Loop
+from smm_lightning.model_selection.selector import ModelSelector
+from smm_lightning.solvers.solver import Solver
 
 
 def quiet_demand(n, seed):
@@ -44,8 +44,8 @@ CASES = {
 }
 SCORING = [
     (_EvaluationLoop, "run"),
-    (Reviewer, "__init__"),
-    *((Loop, name) for name in ("review", "preview", "settle", "finish")),
+    (ModelSelector, "__init__"),
+    *((Solver, name) for name in ("check", "preview", "finalize", "finish")),
 ]
 
 

@@ -12,7 +12,7 @@ from benchmarks.harness import run
 from benchmarks.wrong_rows_designs import FAULTS, spoil
 from smm_lightning import IVDataModule, StandardizedMLP, summarize
 from smm_lightning.data.batch import as_batch
-from smm_lightning.outliers.gross import find_wild
+from smm_lightning.outliers.gross import find_gross_outliers
 
 ROWS, SHARE = 4000, 0.2
 GROSS = ("y is 9999", "y in cents", "t in cents")
@@ -49,7 +49,7 @@ def measure(method, column, seed, quick):
     rows, test = (design[name](n, 100_000 + 2 * seed + i) for i, n in enumerate((ROWS, 5000)))
     rows, wrong = spoil(rows, fault, 300_000 + seed)
     if method == "unfitted":
-        return {"wild": bool(find_wild(as_batch(rows)))}
+        return {"outliers": bool(find_gross_outliers(as_batch(rows)))}
     data, share = IVDataModule(**rows, seed=seed), SHARE * method.endswith("screened")
     model = nn.Linear(1, 1) if line else StandardizedMLP()
     module = build("Kernel-SMM" if line else kind, model, contamination=share)

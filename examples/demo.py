@@ -58,14 +58,14 @@ curves = {
 for name, results in curves.items():
     plot_attack_curve(results, label=name, ax=middle).set_title("attacked")
 data = IVDataModule(**poisoned, test_data=fresh)
-screened = fit("contamination=0.2", data, right, contamination=0.2)[0]
+trimmed = fit("contamination=0.2", data, right, contamination=0.2)[0]
 plain = fit("default", data, right)[0]
 
 print("\nMean squared error against the true function, on fresh rows")
 print(f"{'FGSM strength':>14}" + "".join(f"{name:>15}" for name in curves))
 for strength in curves["SMM"]:
     print(f"{strength:>14g}" + "".join(f"{curve[strength]:>15.4f}" for curve in curves.values()))
-print(f"\nOn poisoned rows: {plain:.4f} by default, and with contamination=0.2: {screened:.4f}")
+print(f"\nOn poisoned rows: {plain:.4f} by default, and with contamination=0.2: {trimmed:.4f}")
 
 figure.savefig("demo.png", dpi=110)
 print("\nSaved demo.png")

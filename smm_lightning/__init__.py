@@ -1,5 +1,7 @@
 """Instrumental-variable regression for PyTorch Lightning, by the Sinkhorn Method of Moments."""
 
+from importlib import metadata
+
 from smm_lightning.callbacks.first_stage import FirstStageRefresh
 from smm_lightning.callbacks.mmr import MMRValidation
 from smm_lightning.callbacks.robustness import FGSMRobustness
@@ -11,6 +13,12 @@ from smm_lightning.modules.neural import SMMLitModule
 from smm_lightning.nets import StandardizedMLP
 from smm_lightning.workflows.summary import summarize
 from smm_lightning.workflows.tuning import tune
+
+try:
+    __version__ = metadata.version("smm-lightning")
+except metadata.PackageNotFoundError:
+    # A checkout that is on the path, and not installed.
+    __version__ = "0+unknown"
 
 __all__ = [
     "MMR",

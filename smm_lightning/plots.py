@@ -117,8 +117,8 @@ def plot_effects(
     places, rows = covariates.find(column), summary._analysis.all_rows
     if len(scores.names) > 1:
         raise ValueError(f"There are several effects, {scores.names}. Pick one with t0 and t1.")
-    for doubt in scores.doubts:
-        warnings.warn(doubt, FitWarning, stacklevel=2)
+    for message in scores.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
     values, encoder = covariates.values[:, places], summary._encoders.get("x")
     labels = encoder.levels.get(column) if encoder else None
     if labels:

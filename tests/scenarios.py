@@ -76,12 +76,15 @@ FITS = {
         lambda: KernelSMMLitModule(network(), stages=1, max_iter=8),
         "datamodule",
     ),
-    "neural, moments alone": (lambda: SMMLitModule(network(), control_variate=False), "datamodule"),
-    "kernel, moments alone": (
-        lambda: KernelSMMLitModule(network(), stages=1, max_iter=8, control_variate=False),
+    "neural, moments alone": (
+        lambda: SMMLitModule(network(), control_function=False),
         "datamodule",
     ),
-    "kernel, with the floor": (
+    "kernel, moments alone": (
+        lambda: KernelSMMLitModule(network(), stages=1, max_iter=8, control_function=False),
+        "datamodule",
+    ),
+    "kernel, with sparse IV": (
         lambda: KernelSMMLitModule(network(), stages=6, max_iter=2),
         "datamodule",
     ),
@@ -245,7 +248,7 @@ def preempted(number, resume=None, rank=1, **options):
 
 
 def on_other_hardware(**options):
-    """Rank one finds another law and other kernel features."""
+    """Rank one finds another treatment model and other kernel features."""
     found, rank = {}, dist.get_rank()
     with (
         patch("smm_lightning.data.sample.SAMPLE_ROWS", 2000),
@@ -256,8 +259,8 @@ def on_other_hardware(**options):
             rows = confounded(5000)
             data = IVDataModule(rows["t"] + 3 * rows["z"].abs(), rows["y"], rows["z"])
             module = fit(kind(mlp(1, 6, 1), **short), data, max_steps=3, **options)
-            assert module.plan.law.mean.layers
-            found[kind.__name__] = vector(module), module.plan.law.mean.slopes
+            assert module.plan.treatment_model.mean.layers
+            found[kind.__name__] = vector(module), module.plan.treatment_model.mean.slopes
     return found
 
 

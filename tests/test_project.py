@@ -42,6 +42,10 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+def test_the_version_is_that_of_the_project():
+    assert f'version = "{smm_lightning.__version__}"' in (ROOT / "pyproject.toml").read_text()
+
+
 def test_the_api_page_lists_every_public_name():
     modules = ("functional", "datasets", "moments", "plots", "optim", "cli")
     public = [smm_lightning, *(importlib.import_module(f"smm_lightning.{m}") for m in modules)]

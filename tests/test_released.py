@@ -19,8 +19,8 @@ RELEASED = {
     for name, arguments in json.loads((FIXTURES / f"signatures-{release}.json").read_text()).items()
 }
 VALUES = json.loads((FIXTURES / "values-2e9da4a.json").read_text())
-# These now default to None, for a choice that is made from the data.
-NOW_CHOSEN = {"bootstrap_draws", "separator", "decimal", "encoding"}
+# These default to None: for a choice that is made from the data, or as they have another name.
+NOW_CHOSEN = {"bootstrap_draws", "separator", "decimal", "encoding", "control_variate", "floor"}
 
 
 @pytest.mark.parametrize("name", RELEASED)

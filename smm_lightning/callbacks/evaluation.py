@@ -67,8 +67,8 @@ class EvaluationCallback(Callback):
         if not self.active(trainer) or room == 0:
             return
         rows = as_batch(batch, getattr(pl_module, "batch_adapter", None))
-        if screened := getattr(pl_module, "screened", None):
-            rows = screened(rows)
+        if trimmed := getattr(pl_module, "trimmed", None):
+            rows = trimmed(rows)
         rows = without_padding(rows, self._loaders(trainer)[dataloader_idx], batch_idx).counted()
         if len(rows):
             with full_precision(rows.t.device):

@@ -1,4 +1,4 @@
-"""When the frozen first stage follows the model."""
+"""When the frozen target network follows the model."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ __all__ = ["FirstStageRefresh"]
 
 
 class FirstStageRefresh(Callback):
-    """Sets the first stage f̃ ← f during a fit.
+    """Sets f̃ ← f during a fit. f̃ is the target network, or in the paper's words the first stage.
 
     With no argument that happens every 20 steps. The modules add this callback themselves, unless
     the Trainer already has one.
@@ -45,4 +45,4 @@ class FirstStageRefresh(Callback):
         else:
             due = trainer.global_step % self.every_n_steps == 0
         if due:
-            pl_module.engine.refresh_first_stage(self.momentum)
+            pl_module.engine.refresh_target(self.momentum)

@@ -80,14 +80,14 @@ class Notices(Callback):
     ) -> None:
         if self.line is not None and not self.line.disable:
             engine = pl_module.engine
-            phase = f" ({PHASES[engine.reviewer.phase]})" if engine.plan.law else ""
+            phase = f" ({PHASES[engine.selector.phase]})" if engine.plan.treatment_model else ""
             self.line.set_description_str(
                 f"Fitting until converged: {engine.position()}{phase}", False
             )
             self.line.update()
         if (
             self.first_step is not None
-            and pl_module.engine.reviewer.standing.reviewed_at > self.first_step
+            and pl_module.engine.selector.stopping.checked_at > self.first_step
         ):
             self._report_untrained(trainer, pl_module)
         loss, own = (outputs or {}).get("loss"), pl_module.last_loss

@@ -41,20 +41,20 @@ class Supervisor(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
         engine = pl_module.engine
-        engine.review_if_due()
+        engine.check_if_due()
         open_ended = flags.has_no_limit(trainer)
         at_limit = trainer.global_step >= engine.data.limit.batches
         if (engine.done() and (engine.ends_itself or open_ended)) or (open_ended and at_limit):
             trainer.should_stop = True
-        if at_limit or flags.is_stopping(trainer) or self._monitors_need_floor(trainer, engine):
-            engine.settle()
+        if at_limit or flags.is_stopping(trainer) or self._monitors_need_shrinkage(trainer, engine):
+            engine.finalize()
         if self.signals:
             self.signals.after_step(last=trainer.is_last_batch)
 
-    def _monitors_need_floor(self, trainer: Trainer, engine: Any) -> bool:
-        """A monitor may choose any converged estimate. Settling is costly, so it is done seldom."""
-        stale = engine.settled is None or engine.steps >= 1.5 * engine.settled.step
-        return stale and engine.leans() and engine.converged() and monitors.are_present(trainer)
+    def _monitors_need_shrinkage(self, trainer: Trainer, engine: Any) -> bool:
+        """A monitor may choose any converged estimate. Shrinkage is costly, so it is rare."""
+        stale = engine.final is None or engine.steps >= 1.5 * engine.final.step
+        return stale and engine.shrinks() and engine.converged() and monitors.are_present(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self.signals:
@@ -74,8 +74,8 @@ class Supervisor(Callback):
     def _hold_monitors(self, trainer: Trainer, pl_module: Any) -> None:
         """Keep the user's callbacks from stopping at, or choosing, a fit that is not yet tested."""
         engine = pl_module.engine
-        provisional = engine.reviewer.is_provisional(engine.steps)
-        provisional |= engine.leans() and not engine.settled
+        provisional = engine.selector.is_provisional(engine.steps)
+        provisional |= engine.shrinks() and not engine.final
         if provisional or self.provisional:
             monitors.reset(trainer)
         self.provisional = provisional

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from smm_lightning.checkpoints.aliases import ALIASES, renamed
+
 
 def _from_version_1(values: dict[str, Any]) -> dict[str, Any]:
     """Version 1 had an untested linear control in place of the law, which a resume learns anew."""
@@ -65,4 +67,22 @@ def _from_version_2(values: dict[str, Any]) -> dict[str, Any]:
     return {**values, "plan": plan, "progress": progress}
 
 
-MIGRATIONS = (_from_version_1, _from_version_2)
+def _renamed_parts(item: Any) -> Any:
+    if isinstance(item, list):
+        return list(map(_renamed_parts, item))
+    if not isinstance(item, dict):
+        return item
+    parts = {name: _renamed_parts(part) for name, part in renamed(item).items()}
+    return {**parts, "kind": ALIASES.get(item["kind"], item["kind"])}
+
+
+def _from_version_3(values: dict[str, Any]) -> dict[str, Any]:
+    """Version 3 had the names that `ALIASES` lists."""
+    plan, progress = _renamed_parts(values["plan"]), values["progress"]
+    if progress is not None:
+        progress = renamed({**progress, "standing": renamed(progress["standing"])})
+    extras = renamed(values["extras"])
+    return renamed({**values, "plan": plan, "progress": progress, "extras": extras})
+
+
+MIGRATIONS = (_from_version_1, _from_version_2, _from_version_3)

@@ -9,7 +9,7 @@ from smm_lightning.checkpoints.migrations import MIGRATIONS
 from smm_lightning.objectives.plan import Plan, pack, unpack
 
 KEY = "smm_lightning"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @dataclass
@@ -22,7 +22,7 @@ class Record:
         converged: Whether it had converged, or None before any fit.
         seed: The seed that it used.
         callables: The names of the function arguments that it had, which are not stored.
-        verdict: What its curve rests on, as a key of `VERDICTS`.
+        test_result: What its curve rests on, as a key of `TEST_RESULTS`.
         extras: Small values that belong to one kind of module or moment.
     """
 
@@ -32,7 +32,7 @@ class Record:
     seed: int = 0
     callables: list[str] = field(default_factory=list)
     extras: dict[str, Any] = field(default_factory=dict)
-    verdict: str = "unused"
+    test_result: str = "unused"
 
     def dump(self) -> dict[str, Any]:
         values = {**vars(self), "plan": pack(self.plan), "extras": dict(self.extras)}

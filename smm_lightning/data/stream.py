@@ -66,7 +66,7 @@ class Reader:
     transfer: Callable[[Any], Any]
     adapter: BatchAdapter | None
     # Gives the rows that do not belong a weight of zero.
-    screen: Callable[[Batch], Batch] | None = None
+    detector: Callable[[Batch], Batch] | None = None
 
 
 class Stream:
@@ -104,10 +104,10 @@ class Stream:
             split = isinstance(loader, RowLoader) or (shard and all(map(has_sampler, leaves)))
         self.offset, self.stride = (ranks.rank, ranks.size) if split else (0, 1)
 
-    def screened(self, screen: Callable[[Batch], Batch] | None) -> "Stream":
-        """Return the same rows behind another screen, or none."""
+    def trimmed(self, detector: Callable[[Batch], Batch] | None) -> "Stream":
+        """Return the same rows behind another outlier detector, or none."""
         other = copy.copy(self)
-        other.reader = replace(self.reader, screen=screen)
+        other.reader = replace(self.reader, detector=detector)
         return other
 
     def batches(self) -> int | None:
@@ -141,7 +141,7 @@ class Stream:
         with seeded(self.seed, self.ranks.device):
             for raw in map(self.reader.transfer, batches):
                 batch = as_batch(raw, self.reader.adapter).to(self.ranks.device)
-                yield raw, self.reader.screen(batch) if self.reader.screen else batch
+                yield raw, self.reader.detector(batch) if self.reader.detector else batch
 
     def as_it_comes(self) -> Iterator[tuple[Any, Batch]]:
         """Yield the loader's own batches, each with its rows."""

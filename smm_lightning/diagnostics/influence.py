@@ -25,10 +25,10 @@ class SlopeScores(NamedTuple):
 
 
 def slope_scores(rows: Batch, psi: Tensor, plan: Plan) -> SlopeScores | None:
-    """Return them, unless t or z is like a picture."""
+    """Return them, unless t or z is high-dimensional."""
     width = plan.units.z_width
     weight, unit, u = rows.shares(), rows.unit_shares(), plan.units.instruments(rows)
-    if plan.wide or width > MAX_COLUMNS:
+    if plan.high_dimensional or width > MAX_COLUMNS:
         return None
     x = orthonormal(with_constant(narrowed(u[:, width:], 0)), weight, tolerance=EXACT)
     t, z, psi = (

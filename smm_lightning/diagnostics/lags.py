@@ -46,7 +46,7 @@ def in_time(part: Part, lags: int, start: int = 0) -> Part:
     return replace(part, rows=replace(part.rows, time=(part.places + start).double() / (lags + 1)))
 
 
-def autocorrelation_doubt(part: Part, scores: Tensor) -> str | None:
+def autocorrelated_rows(part: Part, scores: Tensor) -> str | None:
     """Return a warning if neighbours move together, unless the rows are sorted by t or y."""
     rho, pairs = autocorrelation(part, scores)
     if part.rows.cluster is not None or rho < LEAST or rho * pairs**0.5 < SIGNIFICANT:

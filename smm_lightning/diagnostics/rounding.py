@@ -7,16 +7,14 @@ import torch
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.parts import as_columns
 from smm_lightning.maths.linalg import flat
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.wrapping.calling import Caller
 
 # Rounding may move predictions by this share of the residual's size.
 TOLERANCE = 0.05
 
 
-def rounding_doubt(
-    exact: ModelMoment, own: Caller, rows: Batch, names: Sequence[str]
-) -> str | None:
+def rounding_error(exact: Moment, own: Caller, rows: Batch, names: Sequence[str]) -> str | None:
     """Return a warning that names the column to blame. `names` are those of t and then x."""
     rows, units = rows.some(2048), exact.plan.units
     moved = flat(exact.calling(own).predict(rows)) - flat(exact.predict(rows))

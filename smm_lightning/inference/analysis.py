@@ -26,10 +26,10 @@ from smm_lightning.inference.sandwich import Sandwich
 from smm_lightning.linear_iv.sensitivity import Sensitivity
 from smm_lightning.maths.distributions import critical_value
 from smm_lightning.maths.linalg import with_constant
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 
 # With more instruments than this, or with this much evidence (n·R²) that z moves t, a network's
-# Anderson–Rubin set uses the law's mean as its one instrument.
+# Anderson–Rubin set uses μ as its one instrument.
 MAX_INSTRUMENTS, STRONG = 100, 50
 
 
@@ -37,7 +37,7 @@ MAX_INSTRUMENTS, STRONG = 100, 50
 class Analysis:
     """A fitted model with its training rows, and then any validation rows."""
 
-    moment: ModelMoment
+    moment: Moment
     parts: list[Part]
     sandwich: Sandwich | None
     bootstrap: Bootstrap | None
@@ -83,7 +83,7 @@ class Analysis:
         if coded and not evaluate(Query(None), moment.caller, self.rows.some(64)).any():
             found = between_labels(t, outcomes, names)
         else:
-            found = headline(t, outcomes, names, wide=moment.plan.wide)
+            found = headline(t, outcomes, names, high_dimensional=moment.plan.high_dimensional)
         return [e._replace(query=replace(e.query, picks=self.picks(None))) for e in found]
 
     def _found(self, query: Query) -> Found:
@@ -96,19 +96,19 @@ class Analysis:
             return by_debiased_score(query, caller, self.debiased, None)
         if query.picks is None:
             found = by_debiased_score(query, caller, self.pointwise, None)
-            doubt = self.compliance.doubt_at(query.x)
+            warning = self.compliance.warning_at(query.x)
         else:
             is_effect = query.t is None or len(query.signs) > 1
             balance = self.balance if is_effect else None
             found = by_debiased_score(query, caller, self.debiased, balance)
-            doubt = self.compliance.doubt_over(query.picks)
-        return found._replace(doubts=(doubt, *found.doubts))
+            warning = self.compliance.warning_over(query.picks)
+        return found._replace(warnings=(warning, *found.warnings))
 
     def answer(self, query: Query, level: float) -> tuple[Estimate, list[str]]:
-        """Return an estimate, and the reasons to doubt it."""
+        """Return an estimate, and the warnings about it."""
         critical_value(level)
         found = self._found(query)
-        return as_estimate(query, found, level), list(filter(None, found.doubts))
+        return as_estimate(query, found, level), list(filter(None, found.warnings))
 
     def answer_all(self, effects: list[Effects], level: float) -> tuple[Estimate, list[str]]:
         """The same for several effects, as one flat estimate."""
@@ -117,14 +117,14 @@ class Analysis:
             torch.cat([getattr(found, name).flatten()[places] for found, _, places in answers])
             for name in ("value", "std_error", "low", "high")
         )
-        doubts = dict.fromkeys(doubt for _, own, _ in answers for doubt in own)
-        return Estimate(value, error, low, high, level), list(doubts)
+        warnings = dict.fromkeys(warning for _, own, _ in answers for warning in own)
+        return Estimate(value, error, low, high, level), list(warnings)
 
     def _gradients(self, query: Query) -> Tensor:
         """Return an average effect's value for each feature of the debiased score."""
         if not supports(self.moment, self.rows):
             raise ValueError(
-                "Scores need at least 50 rows, a treatment that is not like a picture, and one "
+                "Scores need at least 50 rows, a treatment that is not high-dimensional, and one "
                 "moment for each output. Use effect or average_derivative, with mask= for groups."
             )
         query = replace(query, picks=self._everyone(self.parts))
@@ -163,8 +163,10 @@ class Analysis:
             debiased = self.debiased
             if debiased.covariates is not None:
                 x = torch.cat([x, debiased.covariates[: len(rows), :1]], 1)
-            law = debiased.plan.law
-            if law and (law.explained * len(rows) >= STRONG or width > MAX_INSTRUMENTS):
+            treatment_model = debiased.plan.treatment_model
+            if treatment_model and (
+                treatment_model.explained * len(rows) >= STRONG or width > MAX_INSTRUMENTS
+            ):
                 own = debiased.means[: len(rows)]
         elif plan.covariates:
             x = torch.cat([x, plan.covariates.dictionary(u)], 1)
@@ -175,13 +177,13 @@ class Analysis:
         return self._linear_problem(self.rows, self._average_effect()[2]).weak_iv_set(level)
 
     def sensitivity(self, level: float, split: Split) -> tuple[Sensitivity, list[str]]:
-        """Return that of the average effect, and the reasons to doubt that effect itself."""
+        """Return that of the average effect, and the warnings about that effect itself."""
         critical_value(level)
         query, span, slope = self._average_effect()
-        estimate, weights, doubts = None, None, list[str]()
+        estimate, weights, warnings = None, None, list[str]()
         if not self.sandwich:
             gradients = self._gradients(query)
             weights = self.debiased.linearise(gradients).weights
-            estimate, doubts = self.answer(query, level)
+            estimate, warnings = self.answer(query, level)
         problem = self._linear_problem(self.all_rows, slope, weights)
-        return problem.sensitivity(level, split, span, estimate), doubts
+        return problem.sensitivity(level, split, span, estimate), warnings

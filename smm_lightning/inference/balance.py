@@ -83,7 +83,7 @@ class Balance:
         bias = parts.sum(0)
         return bias * (bias.abs() > (SIGNIFICANT * parts.norm(dim=0)).maximum(errors / 2))
 
-    def doubt(self, bias: Tensor, errors: Tensor) -> str | None:
+    def warning(self, bias: Tensor, errors: Tensor) -> str | None:
         if bias.any():
             finding = (
                 "The score's weights are not balanced on the covariates. That had moved the "
@@ -98,6 +98,6 @@ class Balance:
         else:
             return None
         return (
-            f"{finding} What these rows cannot teach of that dependence can bias the estimate by "
+            f"{finding} What these rows cannot show of that dependence ca bias the estimate by "
             "many errors. If you know the score or chance by which z was assigned, add it to x."
         )

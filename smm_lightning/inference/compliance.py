@@ -16,22 +16,28 @@ from smm_lightning.regression.additive import fit_predictor
 # Rows are unmoved if z explains nothing of their t, or under the first share of what it usually
 # does, and if they are enough to rule out the second share.
 NEGLIGIBLE, RULED_OUT = 0.005, 0.25
-# An average is in doubt if this share of its rows is unmoved.
+# An average gets a warning if this share of its rows is unmoved.
 MAX_SHARE = 0.05
 
 
 def _under_other_instruments(debiased: Debiased) -> Tensor:
-    """Return the law's mean of t at each row's x, over the z of a few other rows."""
-    law, u = debiased.plan.law, debiased.plan.units.instruments(debiased.rows)
-    assert law is not None
-    z, x = u.tensor_split([law.z_width], 1)
+    """Return the treatment model's mean of t at each row's x, over the z of a few other rows."""
+    treatment_model, u = (
+        debiased.plan.treatment_model,
+        debiased.plan.units.instruments(debiased.rows),
+    )
+    assert treatment_model is not None
+    z, x = u.tensor_split([treatment_model.z_width], 1)
     others = (z.roll(len(z) * draw // (DRAWS + 1), 0) for draw in range(1, DRAWS + 1))
-    means = [law.mean(narrowed(torch.cat([other, x], 1), law.z_width)) for other in others]
+    means = [
+        treatment_model.mean(narrowed(torch.cat([other, x], 1), treatment_model.z_width))
+        for other in others
+    ]
     return torch.stack(means).mean(0)
 
 
 class Compliance:
-    """Ranks rows by how far the law lets z move each treatment, and checks that on their own t."""
+    """Ranks rows by how far z moves μ, and checks that on their own t."""
 
     def __init__(self, debiased: Debiased) -> None:
         rows, self.sieve, self.inflation = (
@@ -69,17 +75,17 @@ class Compliance:
         unmoved[:-1] &= ranks.diff(dim=0) > 0
         return ranks.where(unmoved, -torch.inf).amax(0)
 
-    def doubt_at(self, x: Any) -> str | None:
+    def warning_at(self, x: Any) -> str | None:
         share = float((self.pull(self.sieve.columns(x)) <= self.limits).any(1).double().mean())
-        return _doubt(share, "the given points") if share else None
+        return _warning(share, "the given points") if share else None
 
-    def doubt_over(self, picks: Tensor) -> str | None:
+    def warning_over(self, picks: Tensor) -> str | None:
         unmoved = (self.ranks <= self.limits.maximum(self._limits(picks))).any(1)
         share = float(self.weight[picks & unmoved].sum() / self.weight[picks].sum())
-        return _doubt(share, "the rows that are averaged") if share >= MAX_SHARE else None
+        return _warning(share, "the rows that are averaged") if share >= MAX_SHARE else None
 
 
-def _doubt(share: float, what: str) -> str:
+def _warning(share: float, what: str) -> str:
     return (
         f"The instrument does not move the treatment at {100 * share:.3g}% of {what}: rows like "
         "these have no compliers, or all the same z. Their effect is not identified, but carried "

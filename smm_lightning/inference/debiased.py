@@ -1,10 +1,10 @@
 """A network's effects by a debiased score, which rests on the moment restriction alone.
 
-For θ = E m(W; f), the estimate is mean[m(W; f̂) + q(z, x)·ψ(f̂)], where q represents m on the sieve:
-E[q·Φ] = E m(W; Φ) (Chen, Chen and Tamer, 2023; Bennett et al., 2023). The law of t supplies the
-instruments E[Φ | z, x], and the equation is then solved on the rows themselves, so a wrong law
-costs precision only. Where the instruments cannot represent m, the sieve's prior bounds the bias,
-and that bound is added to the variance.
+For θ = E m(W; f), the estimate is mean[m(W; f̂) + q(z, x)·ψ(f̂)], where q represents m on the
+sieve: E[q·Φ] = E m(W; Φ) (Chen, Chen and Tamer, 2023; Bennett et al., 2023). The treatment model
+supplies the instruments E[Φ | z, x], and the equation is then solved on the rows themselves, so a
+wrong treatment model costs precision only. Where the instruments cannot represent m, the sieve's
+prior bounds the bias, and that bound is added to the variance.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -23,14 +23,14 @@ from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, inverse_root, regress
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.moments import ScaledMoment
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.objectives.plan import Plan, Rows
-from smm_lightning.treatment_model.model import even_uniforms, learn_law
+from smm_lightning.treatment_model.model import even_uniforms, fit_treatment_model
 from smm_lightning.wrapping.calling import apply_moment
 
 # Draws of t for each row, and for each of data that is too large to hold.
 DRAWS, STREAMED_DRAWS = 8, 4
-# A fit whose visible error exceeds this share of ψ gets a larger allowance for the rest, too.
+# A fit whose visible error exceeds this share of ψ gets a larger bias bound for the rest, too.
 USUAL_MISFIT = 0.15
 
 
@@ -41,13 +41,13 @@ class Linearised(NamedTuple):
         shift: What is added to their plug-in values.
         weights: Each row's q, of shape (n, k).
         residual: What that multiplies to give the row's part of their error.
-        unseen: B, where BᵀB is the variance of what the data cannot see.
+        bias_bound: B, where BᵀB is the variance of what the data cannot see.
     """
 
     shift: Tensor
     weights: Tensor
     residual: Tensor
-    unseen: Tensor
+    bias_bound: Tensor
 
 
 class Solution(NamedTuple):
@@ -57,44 +57,46 @@ class Solution(NamedTuple):
         shift: Their estimates, which are the means of `weights` times ψ.
         weights: Each row's q for each of them.
         residual: What they leave of ψ, times the row's share.
-        unseen: As in `Linearised`.
+        bias_bound: As in `Linearised`.
     """
 
     shift: Tensor
     weights: Tensor
     residual: Tensor
-    unseen: Tensor
+    bias_bound: Tensor
 
     @property
     def influence(self) -> Tensor:
         return self.weights * self.residual[:, None]
 
 
-def supports(moment: ModelMoment, rows: Batch) -> bool:
-    """Whether t has a law, and each moment depends on one output."""
+def supports(moment: Moment, rows: Batch) -> bool:
+    """Whether t has a treatment model, and each moment depends on one output."""
     separate = moment.moment_fn is None or isinstance(moment.moment_fn, ScaledMoment)
     outputs = moment.predict(rows[:2])[0].numel()
     return (
-        not moment.plan.wide
+        not moment.plan.high_dimensional
         and len(rows) >= 50
         and outputs == len(moment.scale)
         and (separate or outputs == 1)
     )
 
 
-def _with_law(moment: ModelMoment, rows: Batch) -> Plan:
+def _with_treatment_model(moment: Moment, rows: Batch) -> Plan:
     plan, units, rows = moment.plan, moment.plan.units, rows.some(2**15)
-    if plan.law is None:
+    if plan.treatment_model is None:
         columns = units.instruments(rows), units.treatments(rows)
         labels = cluster_labels(rows, plan.cluster)
-        law = learn_law(rows, *columns, units.z_width, labels, None, lambda: None)
-        plan = replace(plan, law=law)
+        treatment_model = fit_treatment_model(
+            rows, *columns, units.z_width, labels, None, lambda: None
+        )
+        plan = replace(plan, treatment_model=treatment_model)
     return plan
 
 
 def _means(converted: list[Rows]) -> Tensor:
-    givens: list[Any] = [part.given for part in converted]
-    return torch.cat([given.mean for given in givens])
+    conditionals: list[Any] = [part.conditional for part in converted]
+    return torch.cat([conditional.mean for conditional in conditionals])
 
 
 class _Block(NamedTuple):
@@ -102,10 +104,10 @@ class _Block(NamedTuple):
 
     Attributes:
         rows: The rows.
-        means: The law's μ.
+        means: μ.
         covariates: The sieve's functions of x.
         features: f, and then Φ.
-        expected: The mean of Φ over draws of t from the law.
+        expected: The mean of Φ over draws of t from the treatment model.
         missed: How far the mean of those draws is from μ.
         unseen: Which rows the fit has not trained on.
     """
@@ -136,14 +138,14 @@ class Debiased:
     only show how much a row can move the solution, and `shrink` scales that to all of them.
     """
 
-    def __init__(self, moment: ModelMoment, parts: list[Part], sieve: type[Sieve] = Sieve) -> None:
+    def __init__(self, moment: Moment, parts: list[Part], sieve: type[Sieve] = Sieve) -> None:
         self.moment, self.parts, self.outcomes = moment, parts, len(moment.scale)
         self.rows = rows = concatenate([part.rows for part in parts])
         self.streams = any(part.stream for part in parts)
         total = sum(part.available if part.stream else len(part.rows) for part in parts)
         self.shrink, weight = (len(rows) / total) ** 0.5, rows.shares()
         with seeded(0, weight.device):
-            self.plan = _with_law(moment, parts[0].rows)
+            self.plan = _with_treatment_model(moment, parts[0].rows)
             converted = [self.plan.convert(p.rows, training=p is parts[0]) for p in parts]
             few = spread(torch.arange(len(rows), device=weight.device), 2**14)
             self.sieve = sieve(moment, rows[few], _means(converted)[few])
@@ -171,15 +173,22 @@ class Debiased:
                 yield self._block(batch, [self.plan.convert(batch, training=training)], [training])
 
     def _block(self, rows: Batch, converted: list[Rows], training: list[bool]) -> _Block:
-        law, units, means = self.plan.law, self.plan.units, _means(converted)
-        assert law is not None
+        treatment_model, units, means = (
+            self.plan.treatment_model,
+            self.plan.units,
+            _means(converted),
+        )
+        assert treatment_model is not None
         covariates = None if rows.x is None else self.sieve.covariates(rows.x)
 
         def at(t: Tensor) -> Tensor:
             return self.sieve(t, rows.x, covariates)[:, self.outcomes :]
 
         features, missed = self.sieve(rows.t, rows.x, covariates), torch.zeros_like(means)
-        if len(law.support) == 1 and len(values := law.support.unique()) == 2:
+        if (
+            len(treatment_model.support) == 1
+            and len(values := treatment_model.support.unique()) == 2
+        ):
             chance = (means * units.t_scale + units.t_mean - values[0]) / values.diff()
             low, high = (at(value.expand(rows.t.shape)) for value in values)
             expected = low.lerp(high, chance)
@@ -188,7 +197,10 @@ class Debiased:
             expected = torch.zeros_like(features[:, self.outcomes :])
             for index in range(count):
                 drawn = torch.cat(
-                    [self.plan.draw(p, even_uniforms(law, p.u, index, count)) for p in converted]
+                    [
+                        self.plan.draw(p, even_uniforms(treatment_model, p.u, index, count))
+                        for p in converted
+                    ]
                 )
                 expected.add_(at(drawn), alpha=1 / count)
                 missed += (means - units.treatments(Batch(drawn, drawn, drawn))) / count
@@ -197,7 +209,7 @@ class Debiased:
         return _Block(rows, means, covariates, features, expected, missed, unseen)
 
     def _instruments(self, block: _Block) -> Tensor:
-        """Return E[Φ | z, x] under the law."""
+        """Return E[Φ | z, x] under the treatment model."""
         return torch.addmm(block.expected, block.missed, self._along_t)
 
     def _residual(self, block: _Block) -> tuple[Tensor, Tensor]:
@@ -281,5 +293,5 @@ class Debiased:
             torch.cat([gradients @ s.shift for s in solutions]),
             torch.cat([s.weights @ gradients.T for s in solutions], 1),
             torch.stack([s.residual for s in solutions], 1).repeat_interleave(len(gradients), 1),
-            torch.block_diag(*(s.unseen @ gradients.T for s in solutions)),
+            torch.block_diag(*(s.bias_bound @ gradients.T for s in solutions)),
         )

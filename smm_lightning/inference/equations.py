@@ -12,7 +12,7 @@ from smm_lightning.data.sample import Sample
 from smm_lightning.maths import profiles
 from smm_lightning.maths.linalg import EXACT, cross, inverse_root
 from smm_lightning.objectives.basis import estimator_basis, scoring_basis
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.objectives.plan import Plan
 from smm_lightning.objectives.settings import KernelSettings
 from smm_lightning.solvers.stages import jackknifes
@@ -44,7 +44,7 @@ class Equations:
     linear: bool = False
 
 
-def equations_of(module: Any, moment: ModelMoment, sample: Sample) -> Equations | None:
+def equations_of(module: Any, moment: Moment, sample: Sample) -> Equations | None:
     """Return the equations of a module's estimator, or None for least squares."""
     settings, plan, rows = module.settings, moment.plan, sample.rows
     instruments, weight = plan.units.instruments, rows.shares()
@@ -79,7 +79,7 @@ def _chunks(rows: Batch, jacobian: Tensor) -> Iterator[tuple[Batch, Tensor, Tens
     return zip(rows.split(CHUNK), rows.shares().split(CHUNK), jacobian.split(CHUNK), strict=True)
 
 
-def without_controls(
+def partial_out_covariates(
     plan: Plan, rows: Batch, psi: Tensor, jacobian: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return ψ and ∂ψ/∂θ less their fit on the functions of x that the estimator takes out."""
@@ -88,18 +88,18 @@ def without_controls(
     both = torch.cat([psi[:, :, None], jacobian], 2)
     sums = both.new_zeros(width, width + both[0].numel())
     for chunk, weight, part in _chunks(rows, both):
-        controls = plan.convert(chunk).controls
-        sums += cross(controls, torch.cat([controls, part.flatten(1)], 1), weight)
+        partialled = plan.convert(chunk).partialled
+        sums += cross(partialled, torch.cat([partialled, part.flatten(1)], 1), weight)
     root = inverse_root(sums[:, :width])
     coefficients = root @ root.T @ sums[:, width:]
     for chunk, _, part in _chunks(rows, both):
-        part -= (plan.convert(chunk).controls @ coefficients).view_as(part)
+        part -= (plan.convert(chunk).partialled @ coefficients).view_as(part)
     # Fitting the controls has shrunk the residuals, by their degrees of freedom.
     return both[:, :, 0] * (rows.units() / max(rows.units() - width, 1)) ** 0.5, both[:, :, 1:]
 
 
 def optimal_instruments(
-    equations: Equations | None, moment: ModelMoment, rows: Batch, jacobian: Tensor
+    equations: Equations | None, moment: Moment, rows: Batch, jacobian: Tensor
 ) -> tuple[Tensor, Tensor | None]:
     """Return each row's a, shaped like ∂ψ/∂θ, and the part that a capped jackknife left in."""
     if equations is None:

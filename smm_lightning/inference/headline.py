@@ -43,7 +43,9 @@ def between_labels(t: Tensor, outcomes: int, names: list[str]) -> list[Effects]:
     ]
 
 
-def headline(t: Tensor, outcomes: int, names: list[str], *, wide: bool) -> list[Effects]:
+def headline(
+    t: Tensor, outcomes: int, names: list[str], *, high_dimensional: bool
+) -> list[Effects]:
     """Return the effects of all columns of t. While one changes, the others keep their values.
 
     With several outcomes, the effects are numbered outcome by outcome.
@@ -51,7 +53,9 @@ def headline(t: Tensor, outcomes: int, names: list[str], *, wide: bool) -> list[
     columns = flat(t).double()
     width, low, high = columns.shape[1], columns.amin(0), columns.amax(0)
     names = names if len(names) == width else list(map(str, range(width)))
-    two_valued = ((columns == low) | (columns == high)).all(0) & (low < high) & (not wide)
+    two_valued = (
+        ((columns == low) | (columns == high)).all(0) & (low < high) & (not high_dimensional)
+    )
 
     def named(kind: str, column: int, outcome: int) -> str:
         return f"{kind}[{names[column] if outcomes == 1 else outcome * width + column}]"

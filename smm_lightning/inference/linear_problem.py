@@ -26,7 +26,7 @@ class LinearProblem:
         t: The treatment.
         z: Orthonormal instruments.
         slope: The fit's own average effect, per unit of t.
-        controls: How many functions of the covariates were taken out.
+        partialled: How many functions of the covariates were taken out.
     """
 
     rows: Batch
@@ -34,7 +34,7 @@ class LinearProblem:
     t: Tensor
     z: Tensor
     slope: float
-    controls: int
+    partialled: int
 
     @classmethod
     def of(cls, rows: Batch, fitted: Tensor, z: Tensor, x: Tensor, slope: float) -> "LinearProblem":
@@ -59,11 +59,11 @@ class LinearProblem:
             raise ValueError("The instruments do not move the treatment, given the covariates.")
         gap = float(cross(z, self.psi, weight) / cross(z, t, weight))
         value = self.slope * span + gap if estimate is None else float(estimate.value)
-        freedom = rows.units() - self.controls - self.z.shape[1]
+        freedom = rows.units() - self.partialled - self.z.shape[1]
         both = torch.cat([self.psi + (value - gap) * t, t], 1)
         slopes, variances = reduced_form(both, z, rows, freedom)
         if estimate is not None:
-            # The network's error also holds its allowance, and the spread of its effects.
+            # The network's error also holds its bias bound, and the spread of its effects.
             contrast = slopes.new_tensor([1, -value])
             missing = (estimate.std_error.sum() * slopes[1]) ** 2 - contrast @ variances[
                 1

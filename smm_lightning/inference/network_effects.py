@@ -12,9 +12,9 @@ from smm_lightning.wrapping.calling import Caller
 # The rows that a network is run on, over all points of a query that averages over x.
 BUDGET, MIN_ROWS = 2**16, 512
 # A warning is due if this share of a variance is what the instruments cannot see.
-MAX_UNSEEN = 0.8
-UNSEEN = (
-    "The instruments do not identify this quantity. Its interval is mostly an allowance for a "
+MAX_BIAS_SHARE = 0.8
+NOT_IDENTIFIED = (
+    "The instruments do not identify this quantity. Its interval is mostly a bias bound for a "
     "smooth error in the curve, and the truth may lie outside it."
 )
 
@@ -102,28 +102,28 @@ def by_debiased_score(
                 gradients @ s.shift,
                 *(
                     variance_of(query, gradients, v)
-                    for v in (data.covariance(s.influence), s.unseen.T @ s.unseen)
+                    for v in (data.covariance(s.influence), s.bias_bound.T @ s.bias_bound)
                 ),
             )
             for s in debiased.solutions
         ]
-        shift, sampling, unseen = (torch.stack(part, 1) for part in zip(*parts, strict=True))
-        return Found(both[:, :outcomes] + shift, (sampling + unseen).flatten())
+        shift, sampling, bias_bound = (torch.stack(part, 1) for part in zip(*parts, strict=True))
+        return Found(both[:, :outcomes] + shift, (sampling + bias_bound).flatten())
     found = debiased.linearise(gradients)
-    unseen = found.unseen.T @ found.unseen
+    bias_bound = found.bias_bound.T @ found.bias_bound
     influence = found.weights * found.residual
-    variance = data.covariance(influence + (0 if direct is None else direct)) + unseen
-    value, doubts = both[:, :outcomes].T + found.shift.view(outcomes, -1), list[str | None]()
+    variance = data.covariance(influence + (0 if direct is None else direct)) + bias_bound
+    value, warnings = both[:, :outcomes].T + found.shift.view(outcomes, -1), list[str | None]()
     if (query.t is None or len(query.signs) > 1) and (
-        unseen.diagonal() > MAX_UNSEEN * variance.diagonal()
+        bias_bound.diagonal() > MAX_BIAS_SHARE * variance.diagonal()
     ).any():
-        doubts.append(UNSEEN)
+        warnings.append(NOT_IDENTIFIED)
     if balance:
         errors = variance.diagonal().sqrt()
         bias = balance.bias(found, errors)
         value, variance = value - bias.view_as(value), variance + bias.outer(bias)
-        doubts.append(balance.doubt(bias, errors))
+        warnings.append(balance.warning(bias, errors))
     if query.t is None:
-        return Found(value.reshape(1, -1), variance, doubts=tuple(doubts))
+        return Found(value.reshape(1, -1), variance, warnings=tuple(warnings))
     order = torch.arange(value.numel(), device=value.device).view_as(value).T.flatten()
-    return Found(value.T, variance[order][:, order], doubts=tuple(doubts))
+    return Found(value.T, variance[order][:, order], warnings=tuple(warnings))

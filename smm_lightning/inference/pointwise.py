@@ -14,7 +14,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.inference.sieve import Sieve
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat, with_constant
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.regression.ridge import ridge, soft_steps
 
 # The features of the level, and of all slopes together, and the rows that they are built on.
@@ -23,7 +23,7 @@ RANK, LANDMARKS = 96, 512
 LENGTH = 0.6
 # The share of that distance that all covariates have alike, as the fit may have missed some.
 EVEN = 0.05
-# A field is at least this share of the fit's own bends in x: in the level, which each row shows
+# A field is at least this share of the fit's own curvature in x: in the level, which each row shows
 # directly, and in the slopes.
 LEAST = 0.2, 1.0
 # The sizes that are weighed, in standard deviations of the residual.
@@ -41,7 +41,7 @@ def _relevance(columns: Tensor, values: Tensor) -> Tensor:
     return explained / explained.sum()
 
 
-def _bends(columns: Tensor, values: Tensor, weight: Tensor) -> Tensor:
+def _curvature(columns: Tensor, values: Tensor, weight: Tensor) -> Tensor:
     """Return the variance that a line leaves of each of the values."""
     level, line = ridge(values, columns, weight)
     return weight @ (values - level - columns @ line.coefficients).square()
@@ -83,7 +83,7 @@ class Field:
 class PointwiseSieve(Sieve):
     """The features of `Sieve`, then those of the level's field, and of the slopes'."""
 
-    def __init__(self, moment: ModelMoment, sample: Batch, means: Tensor) -> None:
+    def __init__(self, moment: Moment, sample: Batch, means: Tensor) -> None:
         super().__init__(moment, sample, means)
         few, self.treatments = sample.some(2048), means.shape[1]
         values = few.t.unique(dim=0)
@@ -95,8 +95,8 @@ class PointwiseSieve(Sieve):
         slopes = (fits - level) / scaled.var(0, correction=0).sum().sqrt().clamp_min(1e-150)
         self.level = Field.of(columns, level, RANK)
         self.slope = Field.of(columns, flat(slopes.transpose(0, 1)), -(-RANK // self.treatments))
-        bends = [_bends(columns, v, few.shares()) for v in (level, *slopes)]
-        sizes = torch.stack([bends[0], torch.stack(bends[1:]).mean(0)], 1).sqrt()
+        curvature = [_curvature(columns, v, few.shares()) for v in (level, *slopes)]
+        sizes = torch.stack([curvature[0], torch.stack(curvature[1:]).mean(0)], 1).sqrt()
         self.least = sizes * sizes.new_tensor(LEAST)
 
     def _given(self, x: Any, *, new: bool) -> Tensor:

@@ -22,7 +22,7 @@ class Found(NamedTuple):
     value: Tensor
     variance: Tensor
     freedom: float = math.inf
-    doubts: tuple[str | None, ...] = ()
+    warnings: tuple[str | None, ...] = ()
 
 
 @dataclass

@@ -26,7 +26,7 @@ from smm_lightning.linear_iv.sensitivity import Sensitivity
 from smm_lightning.linear_iv.strength import WEAK_F
 from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.maths.distributions import critical_value
-from smm_lightning.model_selection.verdicts import VERDICTS
+from smm_lightning.model_selection.verdicts import TEST_RESULTS
 from smm_lightning.readers.frames import ColumnEncoder, encode_inputs
 
 T = TypeVar("T")
@@ -44,10 +44,11 @@ class Summary:
         robust_first_stage_f: The same with robust or clustered errors.
         overid_pvalue: The p-value of the moment restriction; NaN if nothing is left to test.
         warnings: Reasons not to trust the fit, in plain words.
-        control_function: Whether the fitted curve leans on the control function.
+        control_function: Whether the fitted curve rests on the control function.
         effective_f: The effective F statistic of Montiel Olea and Pflueger.
         notes: What to know in order to read the figures.
-        suspect_rows: Positions in your data, from 0, of rows that were left out or look wild.
+        suspect_rows: Positions in your data, from 0, of rows that were left out or are gross
+            outliers.
     """
 
     params: Tensor
@@ -176,7 +177,7 @@ class Summary:
         row that the fit left out has NaN.
         """
         scores = self._scores(t0, t1)
-        return _warned(scores.in_order().squeeze(1), scores.doubts)
+        return _warned(scores.in_order().squeeze(1), scores.warnings)
 
     @leaves_inference_mode
     def best_linear_projection(
@@ -193,7 +194,7 @@ class Summary:
         if len(scores.names) > 1:
             names = [f"{name}: {effect}" for name in names for effect in scores.names]
         rows, values = self._analysis.all_rows, covariates.values[:, places]
-        return _warned(project(scores.of_sample(), values, rows, names, level), scores.doubts)
+        return _warned(project(scores.of_sample(), values, rows, names, level), scores.warnings)
 
     @leaves_inference_mode
     def sensitivity(self, *, level: float = 0.95) -> Sensitivity:
@@ -211,25 +212,25 @@ class Summary:
 
     @leaves_inference_mode
     def _table(self) -> tuple[list[str], list[str]]:
-        """Return the lines of the parameters or of a network's effects, and doubts about those."""
-        bootstrap, names, doubts = self._analysis.bootstrap, self.names, list[str]()
+        """Return the lines of the parameters or of a network's effects, and their warnings."""
+        bootstrap, names, messages = self._analysis.bootstrap, self.names, list[str]()
         if self.std_errors is not None:
             columns = [self.params, self.std_errors, *self.conf_int().unbind(1)]
-        elif bootstrap and (self._analysis.moment.plan.wide or not bootstrap.is_ready):
+        elif bootstrap and (self._analysis.moment.plan.high_dimensional or not bootstrap.is_ready):
             return [f"Effects take {bootstrap.draws} refits: call effect or to_frame."], []
         else:
             effects = self._effects(None, None)
-            found, doubts = self._analysis.answer_all(effects, 0.95)
+            found, messages = self._analysis.answer_all(effects, 0.95)
             names = [name for e in effects for name in e.names]
             columns = [found.value, found.std_error, found.low, found.high]
         width = max(map(len, names))
         lines = [f"{'':{width}} {'estimate':>11} {'std. err.':>11} {'95% interval':>23}"]
         for name, row in zip(names, torch.stack(columns, 1).tolist(), strict=True):
             lines.append(f"{name:{width}}" + "".join(f" {value:>11.4g}" for value in row))
-        return lines, doubts
+        return lines, messages
 
     def __repr__(self) -> str:
-        table, doubts = self._table()
+        table, messages = self._table()
         lines = [self._heading, "", *table, ""]
         lines.append(
             f"First-stage F: {self.first_stage_f:.1f} (robust {self.robust_first_stage_f:.1f})"
@@ -242,15 +243,15 @@ class Summary:
         test = "exactly identified, not testable" if untestable else f"p = {self.overid_pvalue:.3f}"
         lines.append(f"Moment restriction: {test}")
         if self.std_errors is None:
-            lines.append(textwrap.fill(f"Control function: {VERDICTS[self._verdict]}", 88))
+            lines.append(textwrap.fill(f"Control function: {TEST_RESULTS[self._verdict]}", 88))
         lines += [textwrap.fill(f"Note: {note}", 88) for note in self.notes]
-        lines += [textwrap.fill(f"Warning: {warning}", 88) for warning in self.warnings + doubts]
+        lines += [textwrap.fill(f"Warning: {warning}", 88) for warning in self.warnings + messages]
         return "\n".join(lines)
 
 
-def _warned(answer: T, doubts: list[str]) -> T:
-    for doubt in doubts:
-        warnings.warn(doubt, FitWarning, stacklevel=4)
+def _warned(answer: T, messages: list[str]) -> T:
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=4)
     return answer
 
 

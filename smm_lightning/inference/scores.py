@@ -10,12 +10,12 @@ from smm_lightning.inference.sample import Part
 
 
 class Scores:
-    """Scores of the `effects`, one column each. `doubts` are the reasons not to trust them."""
+    """Scores of the `effects`, one column each. `warnings` are the reasons not to trust them."""
 
     def __init__(self, analysis: Analysis, effects: list[Effects]) -> None:
         self.analysis, self.effects = analysis, effects
         self.scorers = [analysis.scorer(e.query) for e in effects]
-        self.estimate, self.doubts = analysis.answer_all(effects, 0.95)
+        self.estimate, self.warnings = analysis.answer_all(effects, 0.95)
         self.names = [name for e in effects for name in e.names]
 
     def _of(self, part: Part, rows: Batch) -> Tensor:

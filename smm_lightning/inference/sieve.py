@@ -14,7 +14,7 @@ from smm_lightning.data.parts import as_columns
 from smm_lightning.data.units import narrowed
 from smm_lightning.maths.kernels import kernel_map
 from smm_lightning.maths.linalg import flat, principal_axes, with_constant
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.regression.additive import fit_predictor
 from smm_lightning.regression.ridge import ridge, soft_steps
 from smm_lightning.wrapping.jacobian import chunk_size
@@ -43,8 +43,8 @@ def _leading(columns: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
 class Sieve:
     """Evaluates a fitted model together with its features."""
 
-    def __init__(self, moment: ModelMoment, sample: Batch, means: Tensor) -> None:
-        """`means` are the law's μ on the sample."""
+    def __init__(self, moment: Moment, sample: Batch, means: Tensor) -> None:
+        """`means` are μ on the sample."""
         self.caller, self.units, self.outcomes = moment.caller, moment.plan.units, len(moment.scale)
         few, self.usual = sample.some(2048), None
         if sample.x is not None:

@@ -7,6 +7,7 @@ import torch
 from lightning.pytorch import Trainer, __version__
 from lightning.pytorch.loops import fetchers
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities import model_helpers
 from torch.nn.parallel import DistributedDataParallel
 
 from smm_lightning.data.loader import RowLoader
@@ -16,6 +17,8 @@ from smm_lightning.integration.flags import as_loaders
 from smm_lightning.maths.seeds import mix_seed
 
 _Fetcher: Any = getattr(fetchers, "_PrefetchDataFetcher", object)
+# A class method that refuses to be called on an instance.
+restricted_classmethod: Any = getattr(model_helpers, "_restricted_classmethod", classmethod)
 
 
 def _require(owner: Any, path: str) -> Any:

@@ -19,7 +19,7 @@ from smm_lightning.maths.linalg import (
     with_constant,
 )
 from smm_lightning.regression.ridge import soft_steps
-from smm_lightning.treatment_model.dimension import is_wide
+from smm_lightning.treatment_model.dimension import is_high_dimensional
 
 # An instrument is weak below this first-stage F.
 WEAK_F = 10.0
@@ -55,7 +55,7 @@ class Strength:
         )
 
 
-def coarseness(rows: Batch) -> str | None:
+def few_instrument_values(rows: Batch) -> str | None:
     """Return a warning if the instrument has too few values to trace a network's curve."""
     z, t = (len(spread(flat(v)).double().unique(dim=0)) for v in (rows.z, rows.t))
     if z > _FEW_VALUES or t <= z:
@@ -95,7 +95,7 @@ def instrument_strength(rows: Batch, *, linear: bool, intercept: bool = True) ->
     units, weight = Units.of(rows, standardize=True), rows.shares()
     t, u = units.treatments(rows), units.instruments(rows)
     z, x, columns = u[:, : units.z_width], u[:, units.z_width :], units.z_width
-    if is_wide(rows, units):
+    if is_high_dimensional(rows, units):
         t = t @ torch.linalg.svd(spread(t, 512), full_matrices=False)[2][:4].T
         columns = 1
     if linear and not intercept:
@@ -109,13 +109,13 @@ def instrument_strength(rows: Batch, *, linear: bool, intercept: bool = True) ->
         mapping = kernel_map(spread(v, 2048), bandwidth, tolerance=1e-8, max_rank=rank)
         return torch.cat([mapping(block) for block in v.split(8192)])
 
-    bandwidth, controls = median_bandwidth(spread(u, 1024)), with_constant(x)
+    bandwidth, partialled = median_bandwidth(spread(u, 1024)), with_constant(x)
     if x.shape[1]:
-        controls = torch.cat([controls, features(x, min(128, len(x) // 8 + 1))], 1)
-    phi = partial_out(features(u, 96), controls, weight)
+        partialled = torch.cat([partialled, features(x, min(128, len(x) // 8 + 1))], 1)
+    phi = partial_out(features(u, 96), partialled, weight)
     phi = phi @ principal_axes(phi, weight, 1e-10)[1][:, :_NONLINEAR_FEATURES]
     candidates = [phi, soft_steps(z, 3)] if columns <= _NONLINEAR_FEATURES else [phi]
-    tried = (_canonical_f(t, terms, controls, rows, columns) for terms in candidates)
+    tried = (_canonical_f(t, terms, partialled, rows, columns) for terms in candidates)
     curved = max(tried, key=lambda strength: strength.f)
     best = curved if min(found.f, found.robust_f) < WEAK_F and curved.f > found.f else found
     identified = max(found.identified, curved.identified)

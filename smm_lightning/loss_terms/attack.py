@@ -13,23 +13,23 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.maths.attacks import signed_step
 from smm_lightning.maths.derivatives import gradients, without_cudnn
-from smm_lightning.objectives.moment import ModelMoment, probe_signs
+from smm_lightning.objectives.moment import Moment, probe_signs
 from smm_lightning.wrapping.jacobian import chunk_size
 from smm_lightning.wrapping.networks import evaluating
 
 
-def zero_shift(moment: ModelMoment, rows: Batch) -> Tensor:
+def zero_shift(moment: Moment, rows: Batch) -> Tensor:
     """Return zeros to add to t, in whose `grad` a backward pass leaves each row's slope."""
     return torch.zeros_like(rows.t, dtype=moment.caller.dtype, requires_grad=True)
 
 
-def attacked(moment: ModelMoment, rows: Batch, slope: Tensor, seed: int, ranks: Ranks) -> Batch:
+def attacked(moment: Moment, rows: Batch, slope: Tensor, seed: int, ranks: Ranks) -> Batch:
     """Return the rows after one step along or against a slope in t."""
     step = signed_step(slope, moment.settings.attack_strength, probe_signs(seed, ranks))
     return replace(rows, t=rows.t.to(step) + step)
 
 
-def attacked_anew(moment: ModelMoment, rows: Batch, seed: int, ranks: Ranks) -> Batch:
+def attacked_anew(moment: Moment, rows: Batch, seed: int, ranks: Ranks) -> Batch:
     """The same for rows whose slope is not at hand."""
     with torch.enable_grad(), without_cudnn():
         shift = zero_shift(moment, rows)
@@ -39,13 +39,13 @@ def attacked_anew(moment: ModelMoment, rows: Batch, seed: int, ranks: Ranks) -> 
     return attacked(moment, rows, slope, seed, ranks)
 
 
-def penalty(moment: ModelMoment, moved: Batch, psi: Tensor) -> Tensor:
+def penalty(moment: Moment, moved: Batch, psi: Tensor) -> Tensor:
     """Return w·‖ψ(t + δ) − ψ(t)‖²/2 for each row."""
     return moment.settings.attack_weight / 2 * (moment.residual(moved) - psi).square().sum(1)
 
 
 @torch.no_grad()
-def attack_score(moment: ModelMoment, rows: Batch) -> Tensor:
+def attack_score(moment: Moment, rows: Batch) -> Tensor:
     """Return the mean penalty on the scale of a score, which is twice the loss."""
     with evaluating(moment.caller.network):
         parts = [

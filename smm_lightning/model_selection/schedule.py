@@ -1,4 +1,4 @@
-"""What a review must know of the loop that it steers."""
+"""What a check must know of the solver that it steers."""
 
 import math
 from dataclasses import dataclass
@@ -12,21 +12,21 @@ from smm_lightning.objectives.settings import GameSettings, KernelSettings
 GAME_ROUND, KERNEL_ROUND = 50, 20
 # A fit ends after this many rounds without progress.
 GAME_PATIENCE, KERNEL_PATIENCE = 10, 5
-# A review scores the rows of this many batches, and at least the other number of rows.
+# A check scores the rows of this many batches, and at least the other number of rows.
 SCORED_BATCHES, LEAST_SCORED = 16, 2048
 # However costly they are, a fit with a limit gets about this many.
-LEAST_REVIEWS = 8
-# A wide treatment starts with this share of least squares, which halves in this many steps. The
-# fit may end below the last share: long after it, the model drifts where z cannot see.
+LEAST_CHECKS = 8
+# A high-dimensional treatment starts with this share of least squares, which halves in this many
+# steps. The fit may end below the last share: long after it, the model drifts where z cannot see.
 WARM_UP_SHARE, WARM_UP_HALF_LIFE, FADED = 0.3, 500, 0.02
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """A loop's pace. Durations are in its own steps, which in the kernel loop are whole rounds.
+    """A solver's pace. Durations are in its own steps, which in the kernel solver are whole rounds.
 
     Attributes:
-        round: The least time between two reviews.
+        round: The least time between two checks.
         rows: How many rows a step trains on, over all ranks.
         limit: The steps that the Trainer allows.
         patience: The time without progress that ends a fit.
@@ -51,16 +51,16 @@ class Schedule:
 
     @property
     def scored_rows(self) -> int:
-        """The held-out rows of a review. A short fit can afford only a few batches of them."""
-        short = self.limit * self.rows / (LEAST_REVIEWS * (2 + DRAWS))
+        """The held-out rows of a check. A short fit can afford only a few batches of them."""
+        short = self.limit * self.rows / (LEAST_CHECKS * (2 + DRAWS))
         return max(SCORED_BATCHES * self.rows, int(min(LEAST_SCORED, short)))
 
     def interval(self, cost: int, length: float) -> int:
-        """Return the steps that train on as many rows as a review puts through the model.
+        """Return the steps that train on as many rows as a check puts through the model.
 
         A fit that has only `length` steps needs some candidates too, however costly they are.
         """
-        return max(self.round, math.ceil(min(cost / self.rows, length / LEAST_REVIEWS)))
+        return max(self.round, math.ceil(min(cost / self.rows, length / LEAST_CHECKS)))
 
     def affordable_rows(self, step: int) -> int:
         """Return how many rows may be read for work that is done only a few times in a fit."""
@@ -70,7 +70,7 @@ class Schedule:
         return self.warm_up(step) < FADED
 
     def warm_up(self, step: int) -> float:
-        """Return the share of least squares, without which moments cannot teach wide features."""
+        """Return the share of least squares, without which moments cannot train the features."""
         return WARM_UP_SHARE * 0.5 ** (step / WARM_UP_HALF_LIFE) if self.warms_up else 0.0
 
 
@@ -90,10 +90,13 @@ def game_schedule(plan: Plan, settings: GameSettings, data: FitData) -> Schedule
         selects=dragged or not plan.parametric,
         tolerance=0.15,
         # The game goes on improving in faint directions after the score cannot tell.
-        prefers_later=plan.law is not None,
+        prefers_later=plan.treatment_model is not None,
         # More rows reveal fainter features, which take longer to learn.
         long_patience=0.0 if plan.parametric else plan.effective_rows**0.5,
-        warms_up=plan.wide and not plan.parametric and settings.refined and settings.warm_start,
+        warms_up=plan.high_dimensional
+        and not plan.parametric
+        and settings.refined
+        and settings.warm_start,
     )
 
 

@@ -2,7 +2,8 @@
 
 With P the mean given z and x, a fit's violation of the restriction is ‖Pψ‖², and two fits differ
 by E[(ψ_a + ψ_b) · P(ψ_a − ψ_b)]. The last factor is only an instrument, so an estimate of it will
-do. The law of t gives one for any model and any x. Without a law, kernel features do.
+do. The treatment model gives one for any model and any x. Without a treatment model, kernel
+features do.
 """
 
 from collections.abc import Callable
@@ -16,13 +17,13 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.maths.linalg import cross, flat, orthonormal
 from smm_lightning.objectives.basis import Basis
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.treatment_model.model import even_uniforms
 
 # Draws of t for each held-out row.
 DRAWS = 6
 # The violation is blind to errors that the instruments cannot see, but ψ grows with them. So on
-# a wide treatment, doubling its mean square costs this many degrees of freedom.
+# a high-dimensional treatment, doubling its mean square costs this many degrees of freedom.
 SIZE_PENALTY = 8.0
 
 
@@ -55,21 +56,25 @@ class HeldOutRows:
 
     def __init__(
         self,
-        moment: ModelMoment,
+        moment: Moment,
         batch: Batch,
         basis: Callable[[], tuple[Basis, float]],
         ranks: Ranks,
         *,
         training: bool = False,
     ) -> None:
-        plan, law = moment.plan, moment.plan.law
+        plan, treatment_model = moment.plan, moment.plan.treatment_model
         self.moment, self.batch, self.weight, self.ranks = moment, batch, batch.shares(), ranks
         self.rows = rows = plan.convert(batch, training=training)
-        self.controls = orthonormal(rows.controls[:, : len(batch) // 3], self.weight)
-        self.wide = plan.wide and not plan.parametric and moment.settings.estimator.instrumented
+        self.partialled = orthonormal(rows.partialled[:, : len(batch) // 3], self.weight)
+        self.high_dimensional = (
+            plan.high_dimensional and not plan.parametric and moment.settings.estimator.instrumented
+        )
         self.draws: list[Batch] = []
-        if law:
-            uniforms = (even_uniforms(law, rows.u, index, DRAWS) for index in range(DRAWS))
+        if treatment_model:
+            uniforms = (
+                even_uniforms(treatment_model, rows.u, index, DRAWS) for index in range(DRAWS)
+            )
             self.draws = [replace(batch, t=plan.draw(rows, uniform)) for uniform in uniforms]
         elif moment.settings.estimator.instrumented:
             features, ridge = basis()
@@ -78,27 +83,27 @@ class HeldOutRows:
             pull = self.phi[:, features.own if training else 0 :].square().sum(1)
             self.leverage = (plan.jackknife_share * batch.unit_shares() * pull)[:, None]
 
-    def _without_controls(self, values: Tensor) -> Tensor:
-        return values - self.controls @ cross(self.controls, values, self.weight)
+    def _partial_out(self, values: Tensor) -> Tensor:
+        return values - self.partialled @ cross(self.partialled, values, self.weight)
 
     def residuals(self, *, projected: bool = True) -> Residuals:
         """Evaluate the model. Unless `projected`, P is the identity, as in least squares."""
-        psi = self._without_controls(self.moment.evaluate(self.batch, self.ranks))
+        psi = self._partial_out(self.moment.evaluate(self.batch, self.ranks))
         if not projected or not self.moment.settings.estimator.instrumented:
             return Residuals(psi, psi)
         if self.draws:
             at_draws = self.moment.evaluate_at_draws(self.draws, self.ranks)
-            return Residuals(psi, self._without_controls(at_draws.mean(0)))
+            return Residuals(psi, self._partial_out(at_draws.mean(0)))
         return Residuals(psi, self.phi @ cross(self.phi, psi, self.weight) - self.leverage * psi)
 
     def residuals_of(self, predict: Callable[[Batch], Tensor]) -> Residuals:
         """Evaluate another function than the model, which predicts in the moment's units."""
         plan = self.moment.plan
-        assert plan.law is not None
+        assert plan.treatment_model is not None
         psi = flat(self.batch.y) / plan.moment_scale - predict(self.batch)
         usual = torch.stack(list(map(predict, self.draws))).mean(0)
-        projection = plan.law.reference.flatten() / plan.moment_scale - usual
-        return Residuals(self._without_controls(psi), self._without_controls(projection))
+        projection = plan.treatment_model.reference.flatten() / plan.moment_scale - usual
+        return Residuals(self._partial_out(psi), self._partial_out(projection))
 
     def mean(self, a: Tensor, b: Tensor) -> Mean:
         """Return the mean of aᵀb. It is rank zero's, so that all ranks decide alike."""
@@ -110,9 +115,9 @@ class HeldOutRows:
         )
 
     def violation(self, fit: Residuals) -> float:
-        """Return ‖Pψ‖². With a law only its changes can be estimated, and mean ψ² stands in."""
+        """Return ‖Pψ‖². Draws of t can estimate only its changes, and mean ψ² stands in."""
         value = self.mean(fit.psi, fit.psi if self.draws else fit.projection).value
-        if not self.wide:
+        if not self.high_dimensional:
             return value
         # With many features the score is noisy, and a network would chase it below zero.
         noise = self.mean(fit.psi, self.batch.unit_shares()[:, None] * fit.psi).value
@@ -120,7 +125,7 @@ class HeldOutRows:
 
     def violation_change(self, new: Residuals, old: Residuals) -> Mean:
         change = self.mean(new.psi + old.psi, new.projection - old.projection)
-        if self.wide:
+        if self.high_dimensional:
             return change._replace(value=self.violation(new) - self.violation(old))
         return change
 

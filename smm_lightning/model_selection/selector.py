@@ -1,4 +1,4 @@
-"""The review after each round: which weights to keep, which loss to train on, and when to stop."""
+"""Model selection and early stopping, by a check after each round of training."""
 
 import math
 from dataclasses import asdict, replace
@@ -14,19 +14,20 @@ from smm_lightning.maths.vectors import flatten
 from smm_lightning.model_selection.drift import drift
 from smm_lightning.model_selection.schedule import Schedule
 from smm_lightning.model_selection.score import DRAWS, HeldOutRows, Residuals
-from smm_lightning.model_selection.state import Standing
+from smm_lightning.model_selection.state import StoppingState
 from smm_lightning.model_selection.weights import Weights
 from smm_lightning.objectives.control_function import ControlFunction
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.objectives.plan import Rows
 
-# The z-score that settles a doubt, and the share of mean ψ² by which a large breach moves a curve.
-SIGNIFICANT, LARGE_BREACH = 3.0, 0.2
+# The z-score that decides a test, and the share of mean ψ² by which a large misspecification moves
+# a curve.
+SIGNIFICANT, LARGE_MISSPECIFICATION = 3.0, 0.2
 # The pooled z-score is taken once and is conservative, so it needs less.
 POOLED_SIGNIFICANT = 2.3
 # The moments cannot resolve a violation of less than this share of mean ψ², however many the rows.
-LEAST_BREACH = 1e-3
+LEAST_MISSPECIFICATION = 1e-3
 # A gain is progress if it exceeds this times mean ψ² / ∛n, as the error that remains falls so.
 PROGRESS = 0.035
 # Noise of less than this share of var y is not worth resolving.
@@ -45,31 +46,29 @@ class Preview(NamedTuple):
     score: float
 
 
-class Reviewer:
-    """Scores candidates, tests the control function and ends the fit, for both loops.
+class ModelSelector:
+    """Scores candidates, tests the control function and ends the fit, for both solvers.
 
     A score is the first candidate's loss, plus each later one's paired difference from the best.
     """
 
-    def __init__(
-        self, moment: ModelMoment, data: FitData, weights: Weights, schedule: Schedule
-    ) -> None:
+    def __init__(self, moment: Moment, data: FitData, weights: Weights, schedule: Schedule) -> None:
         self.moment, self.plan, self.data = moment, moment.plan, data
         self.weights, self.schedule = weights, schedule
-        self.standing = Standing()
+        self.stopping = StoppingState()
         self.control_function: ControlFunction | None = None
         if self.plan.controlled:
-            self.standing = Standing("control", "untested")
+            self.stopping = StoppingState("control", "untested")
             self.control_function = ControlFunction(moment, data, schedule.scored_rows)
-        self.standing.next_review = self._interval(schedule.limit)
-        # (step, θ) of recent reviews, if candidates are not compared.
+        self.stopping.next_check = self._interval(schedule.limit)
+        # (step, θ) of recent checks, if candidates are not compared.
         self.path: list[tuple[int, Tensor]] = []
         self._best: Residuals | None = None
         self._preview: Preview | None = None
 
     @property
     def phase(self) -> str:
-        return self.standing.phase
+        return self.stopping.phase
 
     @cached_property
     def held_out(self) -> HeldOutRows:
@@ -86,7 +85,7 @@ class Reviewer:
     def control(self, rows: Rows) -> Tensor:
         """Return g(v)."""
         assert self.control_function is not None
-        return self.control_function(rows.given)
+        return self.control_function(rows.conditional)
 
     def least_squares_weight(self, step: int) -> float:
         """Return α in α·(ψ − g)²/2. A remnant that shrinks with n holds what z cannot see."""
@@ -95,9 +94,9 @@ class Reviewer:
         return 1.0 if self.phase == "control" else self.plan.effective_rows**-0.5
 
     def is_due(self, step: int) -> bool:
-        return step >= self.standing.next_review
+        return step >= self.stopping.next_check
 
-    def review(self, step: int) -> float | None:
+    def check(self, step: int) -> float | None:
         """Judge the candidate, move on to the next phase if it is time, and return its score."""
         self._refit(step)
         score = None
@@ -108,38 +107,38 @@ class Reviewer:
         left = self._steps_left(step)
         if self.phase == "control" and self._control_is_over(step, left):
             self._begin_test(step)
-        self.standing.reviewed_at = step
+        self.stopping.checked_at = step
         self._preview = (
-            Preview(step, False, self.standing.score or 0.0) if self._keeps_best() else None
+            Preview(step, False, self.stopping.score or 0.0) if self._keeps_best() else None
         )
-        self.standing.next_review = step + self._interval(step + left)
+        self.stopping.next_check = step + self._interval(step + left)
         return score
 
     def _select(self, step: int) -> float | None:
-        standing, candidate = self.standing, self._evaluate(self.weights.candidate())
+        stopping, candidate = self.stopping, self._evaluate(self.weights.candidate())
         if not math.isfinite(self.held_out.mean_square(candidate.psi)):
             return None
-        if self.phase in ("test", "blend") and standing.control_loss is None:
-            standing.control_loss = self._control_loss(self._best_residuals())
+        if self.phase in ("test", "blend") and stopping.control_loss is None:
+            stopping.control_loss = self._control_loss(self._best_residuals())
         if self.phase == "test":
             self._test(step, candidate)
         score, wins = self._compare(candidate)
-        if score < standing.mark - self._least_gain(candidate):
-            standing.mark, standing.progress_at = score, step
+        if score < stopping.mark - self._least_gain(candidate):
+            stopping.mark, stopping.progress_at = score, step
         if wins:
             self.weights.keep_candidate()
-            self._best, standing.score = candidate, score
-            if standing.verdict == "unreplaced":
-                standing.verdict = self.standing.successor()
+            self._best, stopping.score = candidate, score
+            if stopping.test_result == "unreplaced":
+                stopping.test_result = self.stopping.successor()
             if self.phase == "blend" and self._is_far_from_control(candidate):
                 self._restart(step)
         return score
 
     def _compare(self, candidate: Residuals) -> tuple[float, bool]:
         """Return a candidate's score, and whether it replaces the best weights."""
-        standing, rows = self.standing, self.held_out
+        stopping, rows = self.stopping, self.held_out
         by_squares = self.phase in ("control", "test")
-        if standing.score is None:
+        if stopping.score is None:
             first = self._control_loss(candidate) if by_squares else rows.violation(candidate)
             return first + candidate.extra, True
         best = self._best_residuals()
@@ -148,25 +147,27 @@ class Reviewer:
         else:
             change = rows.violation_change(candidate, best)
         value = change.value + candidate.extra - best.extra
-        score, bar = standing.score + value, standing.score
-        if standing.verdict == "unreplaced":
+        score, bar = stopping.score + value, stopping.score
+        if stopping.test_result == "unreplaced":
             # A rejected fit gives way to any that is not clearly worse.
             bar += SIGNIFICANT * change.error
         elif self.schedule.prefers_later and not by_squares:
-            bar = max(bar, standing.mark + self._least_gain(candidate))
+            bar = max(bar, stopping.mark + self._least_gain(candidate))
         return score, score < bar
 
     def _test(self, step: int, candidate: Residuals) -> None:
         """Reject g if held-out rows confirm the way in which the moments have moved its fit."""
-        standing = self.standing
-        breach = self.held_out.misfit_toward(candidate, self._best_residuals())
+        stopping = self.stopping
+        misspecification = self.held_out.misfit_toward(candidate, self._best_residuals())
         # A z-score of s on m rows stands for a violation of s²/m.
-        needed = max(SIGNIFICANT, (LEAST_BREACH * len(self.held_out.batch)) ** 0.5)
-        if breach > needed or (breach > 0 and standing.pooled_breach > POOLED_SIGNIFICANT):
-            self.standing.enter("blend", step)
-            standing.verdict = "unreplaced"
+        needed = max(SIGNIFICANT, (LEAST_MISSPECIFICATION * len(self.held_out.batch)) ** 0.5)
+        if misspecification > needed or (
+            misspecification > 0 and stopping.pooled_z_score > POOLED_SIGNIFICANT
+        ):
+            self.stopping.enter("blend", step)
+            stopping.test_result = "unreplaced"
         else:
-            standing.verdict = "accepted"
+            stopping.test_result = "accepted"
 
     def _track(self, step: int) -> None:
         self.weights.keep_candidate()
@@ -176,11 +177,11 @@ class Reviewer:
         self.path = [*(entry for entry in self.path if entry[0] >= needed), (step, theta)]
         starts = (step - self._patience(step) / 2, since)
         moves = [drift(self.path, start, self.plan) for start in starts]
-        self.standing.recent_drift, self.standing.drift = self.data.ranks.first_object(moves)
+        self.stopping.recent_drift, self.stopping.drift = self.data.ranks.first_object(moves)
 
     def _refit(self, step: int) -> None:
         """Let a moment's scale and g follow the candidate; g at ever longer intervals."""
-        due = self.phase == "control" and step >= 1.5 * self.standing.refitted_at
+        due = self.phase == "control" and step >= 1.5 * self.stopping.refitted_at
         if not (due or self.moment.rescales):
             return
         with self.weights.holding(self.weights.candidate()):
@@ -189,7 +190,7 @@ class Reviewer:
                 self._best = None
             if self.control_function and due:
                 self.control_function.refit(self.schedule.affordable_rows(step))
-                self.standing.refitted_at = step
+                self.stopping.refitted_at = step
 
     def _evaluate(self, version: list[Tensor], *, tests: bool = True) -> Residuals:
         """Return a version's residuals. In the test phase, only the test needs their projection."""
@@ -211,43 +212,43 @@ class Reviewer:
 
     def _is_far_from_control(self, fit: Residuals) -> bool:
         """The control function's loss rises with the squared distance from its own fit."""
-        distance = self._control_loss(fit) - (self.standing.control_loss or 0.0)
-        return distance > LARGE_BREACH * self.held_out.mean_square(fit.psi)
+        distance = self._control_loss(fit) - (self.stopping.control_loss or 0.0)
+        return distance > LARGE_MISSPECIFICATION * self.held_out.mean_square(fit.psi)
 
     def _least_gain(self, fit: Residuals) -> float:
-        floor = LEAST_NOISE if self.moment.settings.standardize else 0.0
+        least_noise = LEAST_NOISE if self.moment.settings.standardize else 0.0
         return (
             PROGRESS
-            * max(self.held_out.mean_square(fit.psi), floor)
+            * max(self.held_out.mean_square(fit.psi), least_noise)
             / self.plan.effective_rows ** (1 / 3)
         )
 
     def _begin_test(self, step: int) -> None:
         assert self.control_function is not None
-        self.standing.enter("test", step)
+        self.stopping.enter("test", step)
         self.weights.rewind(self.weights.best)
         self._best = None
-        self.standing.mark = self.standing.score or 0.0
+        self.stopping.mark = self.stopping.score or 0.0
         rows = self.schedule.affordable_rows(step)
-        self.standing.pooled_breach = self.control_function.pooled_breach(rows)
+        self.stopping.pooled_z_score = self.control_function.pooled_z_score(rows)
 
     def _restart(self, step: int) -> None:
         """Go back to the first weights: a rejected fit's bias would stay where z cannot see it."""
-        self.standing.enter("moments", step)
-        self.standing.verdict, self.standing.started_at = "unreplaced", step
+        self.stopping.enter("moments", step)
+        self.stopping.test_result, self.stopping.started_at = "unreplaced", step
         self.weights.rewind(self.weights.start)
         self.weights.start = []
 
     def forget(self, step: int) -> None:
         """Let the next candidate win, as the earlier ones are of another problem."""
-        self.standing.enter(self.phase, step)
-        self.standing.score = self._best = self._preview = None
+        self.stopping.enter(self.phase, step)
+        self.stopping.score = self._best = self._preview = None
 
     def _interval(self, length: float) -> int:
-        """Return the steps until the next review, in a fit of about this length."""
+        """Return the steps until the next check, in a fit of about this length."""
         if not self.schedule.selects:
             return self.schedule.round
-        passes = 2 + (DRAWS if self.plan.law and self.phase != "control" else 0)
+        passes = 2 + (DRAWS if self.plan.treatment_model and self.phase != "control" else 0)
         steps = self.schedule.interval(passes * len(self.held_out.batch), length)
         return min(steps, int(self.schedule.patience)) if self.plan.parametric else steps
 
@@ -268,25 +269,25 @@ class Reviewer:
         slow = self.phase in ("blend", "moments") and not self.plan.parametric
         least = self.schedule.patience * (2 if slow else 1)
         for_rows = self.schedule.long_patience * (MOMENT_SLOWNESS if self.phase == "moments" else 1)
-        return max(least, for_rows, (step - self.standing.started_at) / 3)
+        return max(least, for_rows, (step - self.stopping.started_at) / 3)
 
     def _is_quiet(self, step: int, share: float) -> bool:
         """Whether this share of the patience has passed without progress."""
-        return self.standing.progress_at <= step - share * self._patience(step)
+        return self.stopping.progress_at <= step - share * self._patience(step)
 
     def _is_ripe(self, step: int) -> bool:
-        return self.schedule.is_warm(step) and self.standing.verdict != "untested"
+        return self.schedule.is_warm(step) and self.stopping.test_result != "untested"
 
     def has_converged(self, step: int) -> bool:
         """Whether the estimate has stopped moving."""
         if not self.schedule.selects:
-            return self.standing.recent_drift < 0.5
+            return self.stopping.recent_drift < 0.5
         return self._is_ripe(step) and self._is_quiet(step, 0.5)
 
     def is_done(self, step: int) -> bool:
         """Whether more training is pointless."""
         if not self.schedule.selects:
-            return self.standing.drift < self.schedule.tolerance
+            return self.stopping.drift < self.schedule.tolerance
         return self._is_ripe(step) and self._is_quiet(step, 1.0)
 
     def is_provisional(self, step: int) -> bool:
@@ -295,13 +296,13 @@ class Reviewer:
         return self.plan.controlled and has_time and not self.has_converged(step)
 
     def preview(self, step: int) -> Preview:
-        """Judge the candidate between reviews. All ranks call this, and the fit is not changed."""
+        """Judge the candidate between checks. All ranks call this, and the fit is not changed."""
         if self._preview is None or self._preview.step != step:
-            standing = self.standing
+            stopping = self.stopping
             score, wins = self._compare(self._evaluate(self.weights.candidate(), tests=False))
-            # A change of verdict waits for a review.
-            takes = not self._keeps_best() or (wins and standing.verdict != "unreplaced")
-            self._preview = Preview(step, takes, score if takes else standing.score or 0.0)
+            # A change of test result waits for a check.
+            takes = not self._keeps_best() or (wins and stopping.test_result != "unreplaced")
+            self._preview = Preview(step, takes, score if takes else stopping.score or 0.0)
         return self._preview
 
     def score_of(self, version: list[Tensor]) -> float:
@@ -309,31 +310,31 @@ class Reviewer:
         return self._compare(self._evaluate(version, tests=False))[0]
 
     def _keeps_best(self) -> bool:
-        return self.moment.settings.keep_best and self.standing.score is not None
+        return self.moment.settings.keep_best and self.stopping.score is not None
 
     def estimate(self, step: int) -> list[Tensor]:
-        """Return the weights that the fit would deliver, by the latest preview or review."""
+        """Return the weights that the fit would deliver, by the latest preview or check."""
         takes = not self._keeps_best()
         if self._preview is not None and self._preview.step == step:
             takes = self._preview.takes_candidate
         return self.weights.candidate() if takes else self.weights.best
 
-    def verdict(self) -> str:
-        """Return what the estimate rests on, as a key of `VERDICTS`."""
-        replaced = self.standing.verdict == "unreplaced" and not self._keeps_best()
-        return self.standing.successor() if replaced else self.standing.verdict
+    def test_result(self) -> str:
+        """Return what the estimate rests on, as a key of `TEST_RESULTS`."""
+        replaced = self.stopping.test_result == "unreplaced" and not self._keeps_best()
+        return self.stopping.successor() if replaced else self.stopping.test_result
 
     def state_dict(self) -> dict[str, Any]:
         function = self.control_function
         return {
-            "standing": asdict(self.standing),
+            "stopping": asdict(self.stopping),
             "path": list(self.path),
             "control_function": function.coefficients if function else None,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.standing, self.path = (
-            replace(self.standing, **state["standing"]),
+        self.stopping, self.path = (
+            replace(self.stopping, **state["stopping"]),
             moved(state["path"], self.data.ranks.device),
         )
         self._best = self._preview = None

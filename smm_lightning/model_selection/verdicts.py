@@ -12,21 +12,22 @@ from smm_lightning.maths.variance import pair_sum
 from smm_lightning.model_selection.schedule import LEAST_SCORED
 from smm_lightning.model_selection.score import HeldOutRows
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 
 # A fit is called poor if the instruments explain this share of ψ², by this many standard errors.
 POOR_SHARE, POOR_ERRORS = 0.15, 4.0
 # It is called worse than a line from this z-score on.
 BEHIND = 2.5
-# With R² the share of t that z explains, n·R² is the first-stage F and n·R⁴ the evidence on a bend.
+# With R² the share of t that z explains, n·R² is the first-stage F and n·R⁴ the evidence on a
+# curve.
 MIN_BEND_EVIDENCE = 50.0
 # A curve counts as straight if its mean squared second difference is under this share of var y.
 STRAIGHT = 0.01
 
-VERDICTS = {
+TEST_RESULTS = {
     "unused": "not used; the curve rests on the moment restriction alone",
     "accepted": "used; held-out rows do not reject it, but it remains an assumption",
-    "corrected": "used; held-out rows show a small breach, corrected where the instruments see it",
+    "corrected": "used; slightly misspecified, and corrected where the instruments see that",
     "rejected": "rejected by held-out rows; the curve rests on the moment restriction alone",
     "untested": "used, but the fit ended before it was tested",
     "unreplaced": "rejected by held-out rows, but no fit without it has done as well",
@@ -39,26 +40,26 @@ PHASES = {
 }
 
 
-def uses_control_function(verdict: str) -> bool:
+def uses_control_function(test_result: str) -> bool:
     """Whether the curve depends on the control function."""
-    return verdict not in ("unused", "rejected")
+    return test_result not in ("unused", "rejected")
 
 
-def doubt_about(verdict: str) -> str | None:
-    """Return a warning if the curve leans on a control function that it should not."""
-    if verdict not in ("untested", "unreplaced"):
+def untested_control_function(test_result: str) -> str | None:
+    """Return a warning if the curve rests on a control function that it should not."""
+    if test_result not in ("untested", "unreplaced"):
         return None
     return (
-        f"The curve leans on the control function, an assumption that can be far off. It was "
-        f"{VERDICTS[verdict]}. Train longer, or pass control_variate=False."
+        f"The curve rests on the control function, an assumption that can be far off. It was "
+        f"{TEST_RESULTS[test_result]}. Train longer, or pass control_function=False."
     )
 
 
-def leaning_note(share: float) -> str:
+def shrinkage_note(share: float) -> str:
     return f"The fit leans {share:.0%} toward a sparse two-stage regression."
 
 
-def _bends(moment: ModelMoment, rows: Batch) -> bool:
+def _curvature(moment: Moment, rows: Batch) -> bool:
     """Whether the fit is curved in t, between the treatments of random pairs of rows."""
     rows = rows.some(512)
     order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))
@@ -69,26 +70,29 @@ def _bends(moment: ModelMoment, rows: Batch) -> bool:
     return bool(second.square().mean() > STRAIGHT * moment.plan.units.y_scale.square().mean())
 
 
-def shapelessness(moment: ModelMoment, rows: Batch, verdict: str) -> str | None:
+def unidentified_shape(moment: Moment, rows: Batch, test_result: str) -> str | None:
     """Return a warning if the fit is curved in t, and the instruments pin little but its slope."""
-    plan, law = moment.plan, moment.plan.law
-    if law is None or law.explained**2 * plan.effective_rows >= MIN_BEND_EVIDENCE:
+    plan, treatment_model = moment.plan, moment.plan.treatment_model
+    if (
+        treatment_model is None
+        or treatment_model.explained**2 * plan.effective_rows >= MIN_BEND_EVIDENCE
+    ):
         return None
-    if (law.support.diff() != 0).sum(1).max() < 2 or not _bends(moment, rows):
+    if (treatment_model.support.diff() != 0).sum(1).max() < 2 or not _curvature(moment, rows):
         return None
-    where = " in its weakest direction" * (len(law.support) > 1)
-    source = "the model's own leanings"
-    if uses_control_function(verdict):
+    where = " in its weakest direction" * (len(treatment_model.support) > 1)
+    source = "the model's own inductive bias"
+    if uses_control_function(test_result):
         source = "the control function, which is an assumption"
     return (
-        f"The instruments explain {law.explained:.1%} of the treatment{where}, which on these "
-        f"rows pins little more than a slope. The rest of the shape comes from {source}."
+        f"The instruments explain {treatment_model.explained:.1%} of the treatment{where}, which "
+        f"on these rows pins little more than a slope. The rest of the shape comes from {source}."
     )
 
 
 def poor_fit(scored: HeldOutRows, data: FitData) -> str | None:
     """Return a warning if the instruments predict much of the residual, across clusters."""
-    moment = scored.moment.planned(law=None)
+    moment = scored.moment.planned(treatment_model=None)
     if not moment.settings.estimator.instrumented:
         return None
     batch = scored.batch.some(LEAST_SCORED)

@@ -50,7 +50,7 @@ class Weights:
         return self.tensors() if self._set_aside is None else self._set_aside
 
     def candidate(self) -> list[Tensor]:
-        """Return the version that a review looks at: the average, or else the live weights."""
+        """Return the version that a check looks at: the average, or else the live weights."""
         average = self.average or []
         return [*average, *self.live()[len(average) :]]
 

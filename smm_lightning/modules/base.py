@@ -19,7 +19,7 @@ from smm_lightning.checkpoints.record import KEY, Record
 from smm_lightning.data.batch import Batch, as_batch
 from smm_lightning.data.ranks import moved
 from smm_lightning.data.stream import without_padding
-from smm_lightning.diagnostics.rounding import rounding_doubt
+from smm_lightning.diagnostics.rounding import rounding_error
 from smm_lightning.errors import FitWarning
 from smm_lightning.integration import flags, private
 from smm_lightning.integration.reading import read_fit_data, refuse_changed_data
@@ -30,16 +30,16 @@ from smm_lightning.model_selection.schedule import LEAST_SCORED
 from smm_lightning.model_selection.verdicts import uses_control_function
 from smm_lightning.modules.fitted import FittedModule
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.objectives.plan import agreed
 from smm_lightning.objectives.settings import Settings
 from smm_lightning.optim import OptimisticAdam
-from smm_lightning.outliers.detector import Screen
-from smm_lightning.outliers.gross import find_wild
+from smm_lightning.outliers.detector import OutlierDetector
+from smm_lightning.outliers.gross import find_gross_outliers
 from smm_lightning.planning.model import plan_model
-from smm_lightning.planning.trimming import doubts_about_rows, pooled, screen_data, screening_note
+from smm_lightning.planning.trimming import pooled, remaining_outliers, trim_data, trimming_note
 from smm_lightning.readers.frames import ColumnEncoder
-from smm_lightning.solvers.solver import Loop
+from smm_lightning.solvers.solver import Solver
 from smm_lightning.wrapping.calibration import batch_norms
 from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.networks import trainable
@@ -48,11 +48,11 @@ log = logging.getLogger("lightning.pytorch.smm_lightning")
 
 
 class IVModule(FittedModule):
-    """Prepares a fit, keeps its record and delivers its estimate. Its `engine` is the `Loop`."""
+    """Prepares a fit, keeps its record and delivers its estimate. Its `engine` is the `Solver`."""
 
     # How many rows an extra loss is kept for.
     _extra_rows = LEAST_SCORED
-    # Whether the loop trains on the batches of `training_step`, or reads the loader itself.
+    # Whether the solver trains on the batches of `training_step`, or reads the loader itself.
     steps_on_batches = True
 
     def __init__(self, model: nn.Module, settings: Settings, arguments: Mapping[str, Any]) -> None:
@@ -83,11 +83,11 @@ class IVModule(FittedModule):
     def _first_stage_refresh(self) -> FirstStageRefresh:
         return FirstStageRefresh()
 
-    def _prepare(self, moment: ModelMoment, data: FitData) -> ModelMoment:
+    def _prepare(self, moment: Moment, data: FitData) -> Moment:
         """Complete the plan, and set up whatever the optimizers need."""
         raise NotImplementedError
 
-    def _start(self, moment: ModelMoment, data: FitData) -> Loop:
+    def _start(self, moment: Moment, data: FitData) -> Solver:
         raise NotImplementedError
 
     def _allows_master_weights(self) -> bool:
@@ -97,17 +97,17 @@ class IVModule(FittedModule):
     def _data_encoders(self) -> dict[str, ColumnEncoder]:
         return getattr(getattr(self.trainer, "datamodule", None), "encoders", None) or {}
 
-    def _vet(self, data: FitData) -> Screen | None:
+    def _trim(self, data: FitData) -> OutlierDetector | None:
         """Leave out the rows that do not belong, if some may be wrong, and warn of any others."""
         share = self.settings.contamination
-        screen = screen_data(data, share) if share else None
+        detector = trim_data(data, share) if share else None
         if self.trainer.is_global_zero:
             names = {role: encoder.names for role, encoder in self._data_encoders().items()}
-            for doubt in doubts_about_rows(find_wild(pooled(data)), screen, names):
-                warnings.warn(doubt, FitWarning, stacklevel=1)
-            if screen:
-                log.info(screening_note(screen, share))
-        return screen
+            for message in remaining_outliers(find_gross_outliers(pooled(data)), detector, names):
+                warnings.warn(message, FitWarning, stacklevel=1)
+            if detector:
+                log.info(trimming_note(detector, share))
+        return detector
 
     @torch.enable_grad()
     def setup(self, stage: str) -> None:
@@ -128,7 +128,7 @@ class IVModule(FittedModule):
         seed = ranks.gather(self.settings.seed)[0]
         with seeded(seed, ranks.device), torch.compiler.set_stance("force_eager"):
             data, settings = read_fit_data(self, seed), replace(self.settings, seed=seed)
-            screen = self._vet(data)
+            detector = self._trim(data)
             if self.extra_loss is not None:
                 data.extra = ExtraLoss(self.extra_loss, self.model, data.stream, self._extra_rows)
             caller = replace(Caller.of(self.model, adapter=self.output_adapter), link=settings.link)
@@ -141,7 +141,7 @@ class IVModule(FittedModule):
                 thaws=thaws,
                 master=self._allows_master_weights(),
             )
-            moment = self._prepare(moment.planned(screen=screen), data)
+            moment = self._prepare(moment.planned(detector=detector), data)
         plan = agreed(moment.plan, ranks)
         self.record, self._data = Record(plan, seed=seed, callables=self._callables()), data
         self.fitted_on, data.jacobian = (type(trainer.accelerator), ranks.device), moment.known
@@ -170,7 +170,7 @@ class IVModule(FittedModule):
         self._data.limit = flags.limit_of(self.trainer)
         with seeded(self.record.seed, self.device):
             self.engine = self._start(self.moment(), self._data)
-        # The loop holds these weights from here on, and they would be a second copy.
+        # The solver holds these weights from here on, and they would be a second copy.
         progress, self.record.progress, self._data.start = self.record.progress, None, []
         if progress is not None:
             self.engine.load_state_dict(progress)
@@ -192,7 +192,7 @@ class IVModule(FittedModule):
 
     @contextmanager
     def _stepping(self) -> Iterator[None]:
-        """Surround a step of the loop. Autocast is switched on again inside the networks only."""
+        """Surround a step of the solver. Autocast is switched on again inside the networks only."""
         if master := self._master:
             master.pull()
             for rounded, exact in zip(master.rounded, master.exact, strict=True):
@@ -201,13 +201,13 @@ class IVModule(FittedModule):
             yield
         self._publish()
 
-    def screened(self, rows: Batch) -> Batch:
+    def trimmed(self, rows: Batch) -> Batch:
         """During a fit, give the rows that do not belong a weight of zero."""
-        screen = self.engine and self.engine.plan.screen
-        return screen(rows) if screen else rows
+        detector = self.engine and self.engine.plan.detector
+        return detector(rows) if detector else rows
 
     def _training_rows(self, batch: Any, batch_idx: int) -> Batch:
-        rows = self.screened(as_batch(batch, self.batch_adapter))
+        rows = self.trimmed(as_batch(batch, self.batch_adapter))
         if self.trainer.world_size > 1:
             return without_padding(rows, self.trainer.train_dataloader, batch_idx)
         return rows
@@ -247,22 +247,22 @@ class IVModule(FittedModule):
     def on_train_end(self) -> None:
         self.engine.require_finite()
         self.record = self._current_record()
-        doubts, ending = self.engine.finish(), self.engine.ending()
+        messages, ending = self.engine.finish(), self.engine.ending()
         if self._master:
             self._publish()
             names = [
                 name for role in "tx" if role in self.encoders for name in self.encoders[role].names
             ]
-            rounding = rounding_doubt(
+            rounding = rounding_error(
                 self.engine.moment, self.caller(), self.engine.data.train.rows, names
             )
-            doubts += [rounding] if rounding else []
+            messages += [rounding] if rounding else []
         self._close()
         self._hand_over = private.runs_in_child(self.trainer)
         if self.trainer.is_global_zero and not flags.is_dev_run(self.trainer):
             log.info(ending)
-            for doubt in doubts:
-                warnings.warn(doubt, FitWarning, stacklevel=1)
+            for message in messages:
+                warnings.warn(message, FitWarning, stacklevel=1)
 
     def on_fit_end(self) -> None:
         # A finished fit that was resumed took no step, and `sync_batchnorm` has swapped layers.
@@ -272,21 +272,21 @@ class IVModule(FittedModule):
         """After an error, which all ranks may have met `together`, keep the best weights."""
         resumable, self._autocast = self.engine.is_finite(), None
         self.record.progress = self.engine.state_dict(together=together) if resumable else None
-        self.record.converged, self.record.verdict = False, self.engine.reviewer.verdict()
+        self.record.converged, self.record.test_result = False, self.engine.selector.test_result()
         self.engine.abandon()
         self._close()
 
     def _extras(self) -> dict[str, Any]:
         extras = super()._extras()
         if self.engine is not None:
-            extras["floor_share"] = self.engine.floor_share
+            extras["sparse_iv_share"] = self.engine.sparse_iv_share
         return extras
 
     def _current_record(self) -> Record:
         record = replace(self.record, extras=self._extras())
         if self.engine is not None:
             record.progress, record.converged = self.engine.state_dict(), self.engine.converged()
-            record.verdict = self.engine.reviewer.verdict()
+            record.test_result = self.engine.selector.test_result()
         return record
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -300,7 +300,7 @@ class IVModule(FittedModule):
         """Put the estimate in place of the live weights, and leave the model itself alone."""
         weights, trained, estimate = self.engine.weights, self.engine.model, self.engine.estimate()
         assert record.progress is not None
-        if estimate is not weights.best and not self.engine.settled:
+        if estimate is not weights.best and not self.engine.final:
             # The record's own copies, so that the file holds them once.
             average = record.progress["average"] or []
             estimate = [*average, *record.progress["live"][len(average) :]]
@@ -319,9 +319,9 @@ class IVModule(FittedModule):
         if (
             self._data is not None
             and record.plan
-            and uses_control_function(record.verdict)
-            and not record.plan.law
+            and uses_control_function(record.test_result)
+            and not record.plan.treatment_model
         ):
-            # A fit of format 1 resumes with the law that was just learnt.
+            # A fit of format 1 resumes with the treatment model that was just learnt.
             record.plan = self.plan
         self._restore(record)

@@ -8,12 +8,13 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from smm_lightning.checkpoints.aliases import OPTIONS
 from smm_lightning.checkpoints.record import KEY, Record
 from smm_lightning.data.batch import as_field, as_inputs, as_rows
 from smm_lightning.integration import private
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.objectives.plan import Plan, pack, unpack
 from smm_lightning.objectives.settings import Settings
 from smm_lightning.readers.frames import ColumnEncoder, encode_inputs
@@ -54,12 +55,22 @@ class FittedModule(LightningModule):
         self._hand_over = False
         # The lower precision of a running Trainer, above which a large model is never called.
         self._autocast: torch.dtype | None = None
+        self._aliases = {name: old for old, name in OPTIONS.items() if arguments[old] is not None}
         self.configure(settings)
 
     def configure(self, settings: Any) -> None:
         """Set the hyperparameters. Only plain values are saved, so checkpoints load safely."""
         self.settings = settings
-        private.set_hparams(self, {k: v for k, v in vars(settings).items() if not callable(v)})
+        plain = {k: v for k, v in vars(settings).items() if not callable(v)}
+        private.set_hparams(self, {self._aliases.get(k, k): v for k, v in plain.items()})
+
+    @private.restricted_classmethod
+    def load_from_checkpoint(cls, *args: Any, **kwargs: Any) -> Any:
+        """Load as Lightning does. An option overrides the stored one, under either of its names."""
+        for pair in OPTIONS.items():
+            if kwargs.keys() & pair:
+                kwargs = dict.fromkeys(pair) | kwargs
+        return super().load_from_checkpoint(*args, **kwargs)
 
     @property
     def plan(self) -> Plan | None:
@@ -86,7 +97,7 @@ class FittedModule(LightningModule):
         self._master = master if self._data else None
         return master.network
 
-    def moment(self) -> ModelMoment:
+    def moment(self) -> Moment:
         """Return the fitted model with its moment."""
         if self.plan is None:
             raise ValueError("The module has not been fitted. Call Trainer().fit first.")
@@ -95,7 +106,7 @@ class FittedModule(LightningModule):
         settings = replace(self.settings, seed=self.record.seed)
         network = self._trained()
         caller = replace(self.caller(), network=network, dtype=dtype_of(network))
-        return ModelMoment(caller, self.moment_fn, self.plan, settings)
+        return Moment(caller, self.moment_fn, self.plan, settings)
 
     def forward(self, t: Any, x: Any = None) -> Tensor:
         """Predict f(t), or f(t, x), on the outcome's scale. Frames are encoded as in training."""

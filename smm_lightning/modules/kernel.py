@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from smm_lightning.callbacks.first_stage import FirstStageRefresh
+from smm_lightning.checkpoints.aliases import resolve_options
 from smm_lightning.data.batch import BatchAdapter
 from smm_lightning.data.sample import SAMPLE_ROWS
 from smm_lightning.integration import flags, private
@@ -15,7 +16,7 @@ from smm_lightning.loss_terms.extra import ExtraLossFn
 from smm_lightning.maths.kernels import Kernel
 from smm_lightning.modules.base import IVModule
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.objectives.settings import KernelSettings
 from smm_lightning.planning.instruments import plan_instruments
 from smm_lightning.solvers.parametric import plan_parametric
@@ -79,9 +80,9 @@ class KernelSMMLitModule(IVModule):
         weight_decay: float = 0.02,
         keep_best: bool = True,
         jackknife: bool = True,
-        control_variate: bool = True,
+        control_function: bool | None = None,
         own_gradient: bool = True,
-        floor: bool = True,
+        sparse_iv: bool | None = None,
         contamination: float = 0.0,
         attack_strength: float = 0.0,
         attack_weight: float = 0.3,
@@ -92,8 +93,10 @@ class KernelSMMLitModule(IVModule):
         output_adapter: OutputAdapter | None = None,
         extra_loss: ExtraLossFn | None = None,
         seed: int | None = None,
+        control_variate: bool | None = None,
+        floor: bool | None = None,
     ) -> None:
-        super().__init__(model, KernelSettings.pick(locals()), locals())
+        super().__init__(model, KernelSettings.pick(resolve_options(locals())), locals())
 
     def _callables(self) -> list[str]:
         return super()._callables() + ["kernel"] * callable(self.settings.kernel)
@@ -101,7 +104,7 @@ class KernelSMMLitModule(IVModule):
     def _first_stage_refresh(self) -> FirstStageRefresh:
         return FirstStageRefresh(every_n_epochs=1)
 
-    def _prepare(self, moment: ModelMoment, data: FitData) -> ModelMoment:
+    def _prepare(self, moment: Moment, data: FitData) -> Moment:
         linear = self.settings.linear
         moment = plan_instruments(moment, data, linear=linear, bandwidth=self.settings.bandwidth)
         if not moment.plan.parametric:
@@ -113,7 +116,7 @@ class KernelSMMLitModule(IVModule):
         # Each stage runs an L-BFGS of its own. Lightning's loop only needs an optimizer to exist.
         return torch.optim.SGD(trainable(self.model), lr=0.0)
 
-    def _start(self, moment: ModelMoment, data: FitData) -> Stages:
+    def _start(self, moment: Moment, data: FitData) -> Stages:
         return Stages(moment, data, replace(self.settings, seed=self.record.seed))
 
     def training_step(self, batch: Any, batch_idx: int) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
+from smm_lightning.checkpoints.aliases import resolve_options
 from smm_lightning.checkpoints.record import Record
 from smm_lightning.data.batch import BatchAdapter
 from smm_lightning.integration import flags, private
@@ -17,7 +18,7 @@ from smm_lightning.modules.base import IVModule
 from smm_lightning.nets import DefaultAdversary
 from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.objectives.plan import Plan
 from smm_lightning.objectives.settings import GameSettings
 from smm_lightning.planning.adversary import plan_adversary
@@ -45,7 +46,7 @@ class SMMLitModule(IVModule):
         model: f. It is called as `model(t, x)` if it needs two inputs, else on `cat([t, x], -1)`.
             A mapping or tuple x is spread over the inputs of a forward that asks for its parts.
         instrument_net: h, with one output per moment, called likewise. By default an MLP.
-        objective: "smm"; "smm_cue", with no first stage; "deepgmm"; "fgel"; or "least_squares".
+        objective: "smm"; "smm_cue", with no target network; "deepgmm"; "fgel"; or "least_squares".
         epsilon: ε, the variance of the transport.
         reg: λ, the penalty on the adversary.
         gamma_t: Cost of transport in t; inf drops its terms.
@@ -75,12 +76,13 @@ class SMMLitModule(IVModule):
         accumulate_grad_batches: Batches per step.
         average: Validate and deliver a running average of the weights.
         keep_best: Deliver the weights that scored best, not the last ones.
-        control_variate: Fit a network with a control function, if held-out rows do not reject it.
+        control_function: Fit a network with a control function, unless held-out rows reject it.
             That is far more accurate where it holds, and is an assumption beyond the restriction.
+            On by default.
         own_gradient: Let a network's own gradient, at treatments drawn given z and x, act as an
             instrument beside `instrument_net`.
-        floor: Lean a network's estimate toward a sparse two-stage regression, as far as held-out
-            rows do not show the network to be better.
+        sparse_iv: Shrink a network's estimate toward a sparse IV regression, as far as held-out
+            rows do not show the network to be better. On by default.
         contamination: The largest share of rows that may be wrong in t or y. Rows that are clearly
             apart from what their other columns lead one to expect are left out, up to this share.
         attack_strength: Train so that predictions hold when each coordinate of t is moved by up to
@@ -88,7 +90,7 @@ class SMMLitModule(IVModule):
         attack_weight: The weight of a prediction's squared move, beside that of its squared error.
         covariates_as_instruments: Let functions of x that the model lacks act as instruments.
         warm_start: Start a parametric model from a kernel estimate, and a network whose
-            treatment is like a picture with a fading share of least squares.
+            treatment is high-dimensional with a fading share of least squares.
         standardize: Make ε, λ and γ unit-free. False is the paper's formula on raw values.
         batch_adapter: Maps a loader's batch to `(t, y, z)`, `(t, y, z, x)` or a mapping.
         output_adapter: Maps what the model returns, such as a dictionary, to the prediction.
@@ -96,6 +98,8 @@ class SMMLitModule(IVModule):
             that is added to the model's loss. That loss is about half a mean square, in
             standard deviations of y.
         seed: Seed of the probes, the dropout masks and the default adversary; by default PyTorch's.
+        control_variate: Another name for `control_function`.
+        floor: Another name for `sparse_iv`.
     """
 
     settings: GameSettings
@@ -132,9 +136,9 @@ class SMMLitModule(IVModule):
         accumulate_grad_batches: int = 1,
         average: bool = True,
         keep_best: bool = True,
-        control_variate: bool = True,
+        control_function: bool | None = None,
         own_gradient: bool = True,
-        floor: bool = True,
+        sparse_iv: bool | None = None,
         contamination: float = 0.0,
         attack_strength: float = 0.0,
         attack_weight: float = 0.3,
@@ -145,8 +149,10 @@ class SMMLitModule(IVModule):
         output_adapter: OutputAdapter | None = None,
         extra_loss: ExtraLossFn | None = None,
         seed: int | None = None,
+        control_variate: bool | None = None,
+        floor: bool | None = None,
     ) -> None:
-        super().__init__(model, GameSettings.pick(locals()), locals())
+        super().__init__(model, GameSettings.pick(resolve_options(locals())), locals())
         if instrument_net is not None and not isinstance(instrument_net, nn.Module):
             raise TypeError(f"instrument_net must be a torch.nn.Module, got {instrument_net!r}.")
         self.instrument_net = instrument_net
@@ -181,7 +187,7 @@ class SMMLitModule(IVModule):
         caller = Caller.of(self.instrument_net, plan.adversary_forms)
         return Adversary(replace(caller, max_rows=plan.adversary_max_rows), plan, self.settings)
 
-    def _prepare(self, moment: ModelMoment, data: FitData) -> ModelMoment:
+    def _prepare(self, moment: Moment, data: FitData) -> Moment:
         rows, self._coordinates, self._logged_at = data.train.rows, None, -math.inf
         if self.settings.estimator.instrumented:
             self._build_adversary([len(moment.plan.units.u_mean), len(moment.scale)])
@@ -244,7 +250,7 @@ class SMMLitModule(IVModule):
         super()._close()
         self._watchers = []
 
-    def _start(self, moment: ModelMoment, data: FitData) -> Game:
+    def _start(self, moment: Moment, data: FitData) -> Game:
         trainer, settings = self.trainer, replace(self.settings, seed=self.record.seed)
         self._watchers = flags.gradient_watchers(trainer)
         scaler = getattr(trainer.precision_plugin, "scaler", None)

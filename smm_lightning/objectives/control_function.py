@@ -14,9 +14,9 @@ from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, inverse_root, partial_out, with_constant
 from smm_lightning.maths.variance import z_score_of_sum
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.regression.ridge import ridge_from_moments, soft_steps
-from smm_lightning.treatment_model.model import Given
+from smm_lightning.treatment_model.model import Conditional
 
 # A row that must be read from the loader counts as this many of the sample's.
 STREAM_COST = 16
@@ -38,32 +38,46 @@ class ControlFunction:
     Learning the two in turn would be as slow as the instrument is weak.
     """
 
-    def __init__(self, moment: ModelMoment, data: FitData, rows: int) -> None:
-        assert moment.plan.law is not None
+    def __init__(self, moment: Moment, data: FitData, rows: int) -> None:
+        assert moment.plan.treatment_model is not None
         # The smoothing is a function of t, which is regressed on; its probes would differ by rank.
-        self.moment, self.data, self.law = moment.stretched(0), data, moment.plan.law
+        self.moment, self.data, self.treatment_model = (
+            moment.stretched(0),
+            data,
+            moment.plan.treatment_model,
+        )
         self.smoothed, self.sample = moment, self._design(data.train.rows)
-        self.load(self.law.mix.new_zeros(self.law.mix.shape[1], len(moment.scale)))
+        self.load(
+            self.treatment_model.mix.new_zeros(self.treatment_model.mix.shape[1], len(moment.scale))
+        )
         self.refit(rows)
 
     def load(self, coefficients: Tensor) -> None:
         self.coefficients = coefficients
-        self._level, self._slopes = self.law.level @ coefficients, self.law.mix @ coefficients
+        self._level, self._slopes = (
+            self.treatment_model.level @ coefficients,
+            self.treatment_model.mix @ coefficients,
+        )
 
-    def __call__(self, given: Given | None) -> Tensor:
-        assert given is not None
-        return torch.addmm(self._level, self.law.steps(given), self._slopes)
+    def __call__(self, conditional: Conditional | None) -> Tensor:
+        assert conditional is not None
+        return torch.addmm(self._level, self.treatment_model.steps(conditional), self._slopes)
 
     def _design(self, batch: Batch) -> Design:
         plan = self.moment.plan
         rows, t = plan.convert(batch), plan.units.treatments(batch)
-        assert rows.given is not None
-        if self.law.reach is not None:
+        assert rows.conditional is not None
+        if self.treatment_model.identified_axes is not None:
             # Along the axes that z does not move, g takes all that f and it could share.
-            t = t @ self.law.reach
+            t = t @ self.treatment_model.identified_axes
         u = F.pad(rows.u[:, plan.units.z_width :], (plan.units.z_width, 0))
-        usual = self.law.mean(narrowed(u, self.law.z_width))
-        columns = [soft_steps(t), usual, rows.controls, self.law.control_basis(rows.given)]
+        usual = self.treatment_model.mean(narrowed(u, self.treatment_model.z_width))
+        columns = [
+            soft_steps(t),
+            usual,
+            rows.partialled,
+            self.treatment_model.control_basis(rows.conditional),
+        ]
         return Design(batch, rows.weight, with_constant(torch.cat(columns, 1)))
 
     def _sums(self, blocks: Iterable[Design], ranks: Ranks | None = None) -> Tensor:
@@ -87,7 +101,7 @@ class ControlFunction:
         if not sums.isfinite().all():
             return
         rows, outcomes = float(sums[0, 0]), len(self.moment.scale)
-        axes = self.law.residuals.axes.shape[1]
+        axes = self.treatment_model.residuals.axes.shape[1]
         curved = len(self.coefficients) - axes
         free = len(sums) - curved - outcomes
         root = inverse_root(sums[:free, :free], 1e-6)
@@ -101,7 +115,7 @@ class ControlFunction:
         slopes = (lines[:, curved:] - lines[:, :curved] @ curves)[-axes:]
         self.load(self.data.ranks.first(torch.cat([slopes, curves])))
 
-    def pooled_breach(self, count: int) -> float:
+    def pooled_z_score(self, count: int) -> float:
         """Return a z-score for ψ's mean given μ, on up to `count` training and held-out rows each.
 
         It sees less than a comparison of two fits does, with several times the rows. A few fixed
@@ -112,14 +126,14 @@ class ControlFunction:
         for sample in filter(None, (data.train, data.validation)):
             batches.append(batch := sample.rows.some(count))
             rows = self.moment.plan.convert(batch, training=sample is data.train)
-            assert rows.given is not None
-            phi = soft_steps(self.law.means(rows.given.mean), 3)
+            assert rows.conditional is not None
+            phi = soft_steps(self.treatment_model.means(rows.conditional.mean), 3)
             parts.append(
-                (phi, self.smoothed.evaluate(batch, data.ranks), rows.weight, rows.controls)
+                (phi, self.smoothed.evaluate(batch, data.ranks), rows.weight, rows.partialled)
             )
-        phi, psi, weight, controls = (torch.cat(column) for column in zip(*parts, strict=True))
-        weight, controls = weight / weight.sum(), with_constant(controls)
-        phi, psi = (partial_out(values, controls, weight) for values in (phi, psi))
+        phi, psi, weight, partialled = (torch.cat(column) for column in zip(*parts, strict=True))
+        weight, partialled = weight / weight.sum(), with_constant(partialled)
+        phi, psi = (partial_out(values, partialled, weight) for values in (phi, psi))
         scores = weight[:, None] * (phi[:, :, None] * psi[:, None, :]).flatten(1)
         pairs = zip(batches, scores.split(list(map(len, batches))), strict=True)
         covariance = torch.stack([batch.covariance(own) for batch, own in pairs]).sum(0)

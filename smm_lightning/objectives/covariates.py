@@ -38,10 +38,12 @@ def _own_terms(caller: Caller, rows: Batch, x: Tensor, parametric: bool) -> Tens
         few = spread(few, max(512, 4 * x.shape[1])) if caller.max_rows else few
         line, weight = with_constant(x[few]), rows[few].shares()
         output = predict(rows[few]).double()
-        # Weights that differ only in their last bits show how much of a bend is rounding.
+        # Weights that differ only in their last bits show how much of the curvature is rounding.
         rounding = output - predict(rows[few], shaken_copy(caller, caller.resolution))
-        bend, noise = (partial_out(values, line, weight).norm() for values in (output, rounding))
-        if bend > 1e-4 * (output - weight @ output).norm() + 1e-12 * output.norm() + 2 * noise:
+        curvature, noise = (
+            partial_out(values, line, weight).norm() for values in (output, rounding)
+        )
+        if curvature > 1e-4 * (output - weight @ output).norm() + 1e-12 * output.norm() + 2 * noise:
             return None
         copies = [predict(rows, shaken_copy(caller)) for _ in range(x.shape[1] + 2)]
     return torch.cat(copies, 1).double()

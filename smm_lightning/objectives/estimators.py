@@ -1,4 +1,4 @@
-"""What sets one estimator apart from another. The loops know estimators through this alone."""
+"""What sets one estimator apart from another. The solvers know estimators through this alone."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,28 +10,28 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 
-# Maps a model's `ModelMoment` and some rows to ψ, of shape (n, m), and V, of shape (n, m, m).
+# Maps a model's `Moment` and some rows to ψ, of shape (n, m), and V, of shape (n, m, m).
 Metric = Callable[[Any, Batch], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """min_f max_h mean[payoff(ψᵀh) − ½ hᵀVh] − (λ/2) ‖h‖², with V taken at the first stage.
+    """min_f max_h mean[payoff(ψᵀh) − ½ hᵀVh] − (λ/2) ‖h‖², with V taken at the target network.
 
     Attributes:
-        loops: Which of the "game" and the "kernel" loop can fit it.
+        solvers: Which of the "game" and the "kernel" solver can fit it.
         metric: V; None stands for zero.
         payoff: A concave function of ψᵀh; None stands for the identity.
         curvature: The V that has the same effect as `payoff`, to second order.
         transports: Whether ψ is smoothed, and V is of order ε.
         continuous: Whether V follows the live model, gradient and all.
-        features: The kernel loop's h is linear in the user's "kernel", in "splines" or in "linear"
-            terms.
-        ridge: What the kernel loop adds to G, if that is fixed and not set by λ.
+        features: The kernel solver's h is linear in the user's "kernel", in "splines" or in
+            "linear" terms.
+        ridge: What the kernel solver adds to G, if that is fixed and not set by λ.
         instrumented: Whether there is an h at all. Without one, the loss is mean ψ² / 2.
     """
 
-    loops: tuple[str, ...]
+    solvers: tuple[str, ...]
     metric: Metric | None = None
     payoff: Callable[[Tensor], Tensor] | None = None
     curvature: Metric | None = None
@@ -67,7 +67,7 @@ _SMM = Estimator(("game", "kernel"), lambda moment, rows: moment.metric(rows), t
 ESTIMATORS = {
     # The Sinkhorn Method of Moments (Kremer and Schölkopf, 2024): ψ is smoothed; V = ε J Γ⁻¹ Jᵀ.
     "smm": _SMM,
-    "smm_cue": replace(_SMM, loops=("game",), continuous=True),
+    "smm_cue": replace(_SMM, solvers=("game",), continuous=True),
     # Bennett, Kallus and Schnabel (2019): the penalty is Ψ(f̃)²/4.
     "deepgmm": Estimator(("game",), partial(residual_metric, share=0.5)),
     # Functional generalised empirical likelihood (Kremer et al., 2022).

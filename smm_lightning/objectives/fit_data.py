@@ -13,7 +13,7 @@ from smm_lightning.data.sample import Sample
 from smm_lightning.data.stream import Stream
 from smm_lightning.maths.kernels import SPREAD_ROWS
 from smm_lightning.objectives.basis import Basis, scoring_basis
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class FitData:
     limit: Limit = field(default_factory=Limit)
     brief: bool = False
     shows_progress: bool = False
-    # What `ModelMoment.known` held after the preparation.
+    # What `Moment.known` held after the preparation.
     jacobian: list[Any] = field(default_factory=list)
     # The user's `ExtraLoss`, if any.
     extra: Any = None
@@ -60,7 +60,7 @@ class FitData:
             desc=phase, bar_format=layout, delay=1, leave=False, disable=not self.shows_progress
         )
 
-    def scoring_basis(self, moment: ModelMoment) -> tuple[Basis, float]:
+    def scoring_basis(self, moment: Moment) -> tuple[Basis, float]:
         if "scoring" not in self.cache:
             rows = self.train.rows if moment.plan.parametric else self.train.rows.some(SPREAD_ROWS)
             u = moment.plan.units.instruments(rows)

@@ -54,7 +54,7 @@ def probe_signs(seed: int, ranks: Ranks) -> Signs:
     return lambda like: bits(like.shape, like.device).to(like.dtype).mul_(2).sub_(1)
 
 
-class ModelMoment:
+class Moment:
     """Evaluates the scaled moment of one model."""
 
     def __init__(
@@ -71,14 +71,14 @@ class ModelMoment:
                 (step * unit).to(caller.dtype) if step and settings.estimator.transports else None
             )
 
-    def calling(self, caller: Caller) -> "ModelMoment":
+    def calling(self, caller: Caller) -> "Moment":
         """Return the same moment for another copy of the model."""
-        return ModelMoment(caller, self.moment_fn, self.plan, self.settings)
+        return Moment(caller, self.moment_fn, self.plan, self.settings)
 
     @property
     def transport_period(self) -> int:
-        """A wide treatment has many coordinates to move, so its terms are not small."""
-        return 1 if self.plan.wide else self.settings.transport_period
+        """A high-dimensional treatment has many coordinates to move, so its terms are not small."""
+        return 1 if self.plan.high_dimensional else self.settings.transport_period
 
     @property
     def is_one_sided(self) -> bool:
@@ -89,24 +89,24 @@ class ModelMoment:
             chosen
             and plain
             and self.settings.refined
-            and self.plan.wide
+            and self.plan.high_dimensional
             and not self.plan.parametric
         )
 
-    def stretched(self, factor: float) -> "ModelMoment":
+    def stretched(self, factor: float) -> "Moment":
         """Return the same moment with a multiple of ε, which may be zero."""
         other = copy.copy(self)
         other._steps = [s * factor**0.5 if s is not None and factor else None for s in self._steps]
         return other
 
-    def planned(self, **findings: Any) -> "ModelMoment":
+    def planned(self, **findings: Any) -> "Moment":
         """Return the same moment under a plan that also has these findings."""
         plan = replace(self.plan, **findings)
-        other = ModelMoment(self.caller, self.moment_fn, plan, self.settings)
+        other = Moment(self.caller, self.moment_fn, plan, self.settings)
         other.known = self.known
         return other
 
-    def agreed(self, ranks: Ranks) -> "ModelMoment":
+    def agreed(self, ranks: Ranks) -> "Moment":
         """Return the same moment under rank zero's plan."""
         if ranks.size == 1:
             return self
@@ -130,15 +130,19 @@ class ModelMoment:
         return self.psi(*self.experiment(rows)[1])
 
     def draw(self, rows: Rows, seed: int, ranks: Ranks) -> Tensor:
-        """Return a treatment t̃ for each row, from the plan's law."""
-        assert self.plan.law is not None
+        """Return a treatment t̃ for each row, from the plan's treatment model."""
+        assert self.plan.treatment_model is not None
         uniforms = row_draws(seed, ranks, partial(torch.rand, dtype=torch.float64))
-        return self.plan.draw(rows, uniforms((len(rows.u), self.plan.law.uniforms), rows.u.device))
+        return self.plan.draw(
+            rows, uniforms((len(rows.u), self.plan.treatment_model.uniforms), rows.u.device)
+        )
 
     def at_draw(self, t: Tensor, x: Any) -> Tensor:
         """Return ψ at a drawn treatment and a fixed outcome, free of the row's own t and y."""
-        assert self.plan.law is not None
-        y = self.plan.law.reference.to(self.scale).expand(len(t), *self.plan.law.reference.shape)
+        assert self.plan.treatment_model is not None
+        y = self.plan.treatment_model.reference.to(self.scale).expand(
+            len(t), *self.plan.treatment_model.reference.shape
+        )
         # A bounded moment would be flat that far from the row's own outcome.
         moment_fn = None if isinstance(self.moment_fn, ScaledMoment) else self.moment_fn
         return apply_moment(self.caller(t, x), y, moment_fn) / self.scale
@@ -173,7 +177,7 @@ class ModelMoment:
         return transport_metric(*self.experiment(rows), create_graph=create_graph)
 
     def kernel_metric(self, rows: Batch) -> Tensor:
-        """Return each row's V in the kernel loop's G = mean[φφᵀ ⊗ V]."""
+        """Return each row's V in the kernel solver's G = mean[φφᵀ ⊗ V]."""
         estimator, outcomes = self.settings.estimator, len(self.scale)
         if estimator.metric is None:
             return self.scale.new_zeros(len(rows), outcomes, outcomes).double()

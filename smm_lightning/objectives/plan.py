@@ -14,12 +14,12 @@ from smm_lightning.data.units import Units
 from smm_lightning.linear_iv.strength import WEAK_F
 from smm_lightning.maths.kernels import KernelMap
 from smm_lightning.maths.linalg import with_constant
-from smm_lightning.outliers.detector import Band, Screen
-from smm_lightning.outliers.gross import Fence
-from smm_lightning.regression.additive import Levels, Predictor
+from smm_lightning.outliers.detector import Band, OutlierDetector
+from smm_lightning.outliers.gross import Cutoffs
+from smm_lightning.regression.additive import AdditiveFit, Levels
 from smm_lightning.regression.robust import Features, RobustFit
-from smm_lightning.regression.smooth_terms import Bends
-from smm_lightning.treatment_model.model import Given, Law, Projection
+from smm_lightning.regression.smooth_terms import SmoothTerms
+from smm_lightning.treatment_model.model import Conditional, TreatmentModel, Whitening
 
 T = TypeVar("T")
 
@@ -39,13 +39,13 @@ class CovariateSpace:
 
 
 class Rows(NamedTuple):
-    """A batch in the fit's units: with weights of mean one, its u, controls and law."""
+    """A batch in the fit's units: with weights of mean one, its u, controls and treatment model."""
 
     batch: Batch
     weight: Tensor
     u: Tensor
-    controls: Tensor
-    given: Given | None
+    partialled: Tensor
+    conditional: Conditional | None
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Plan:
     max_rows: int | None = None
     adversary_max_rows: int | None = None
     covariates: CovariateSpace | None = None
-    law: Law | None = None
+    treatment_model: TreatmentModel | None = None
     # Whether the fit may start from the control function.
     controlled: bool = False
     # The keys of the training rows that stand in for missing validation rows.
@@ -73,8 +73,8 @@ class Plan:
     # The column of `cluster` that rows are held out by, and how many rows then count as one.
     cluster: int | None = None
     design_effect: float = 1.0
-    # Whether t is like a picture, whose law is too rich to learn.
-    wide: bool = False
+    # Whether t is high-dimensional, whose treatment model is too rich to learn.
+    high_dimensional: bool = False
     # Whether ψ is linear in the parameters, and if so whether it can shift by a constant.
     linear: bool = False
     intercept: bool = True
@@ -89,7 +89,7 @@ class Plan:
     # Whether the adversary gets z, and x, as they are, because it looks them up in a table.
     raw_inputs: tuple[bool, bool] = (False, False)
     # What rejects the rows that do not belong, if some may be wrong.
-    screen: Screen | None = None
+    detector: OutlierDetector | None = None
 
     @property
     def effective_rows(self) -> float:
@@ -99,9 +99,12 @@ class Plan:
     @property
     def identified(self) -> bool:
         """Whether z moves t in every direction, so that no slope can be traded for a control."""
-        if self.law is None or self.law.explained * self.effective_rows < WEAK_F:
+        if (
+            self.treatment_model is None
+            or self.treatment_model.explained * self.effective_rows < WEAK_F
+        ):
             return False
-        return 0 < self.law.residuals.axes.shape[1] <= self.units.z_width
+        return 0 < self.treatment_model.residuals.axes.shape[1] <= self.units.z_width
 
     def keys(self, batch: Batch, u: Tensor) -> Tensor:
         """Return the keys by which rows are held out."""
@@ -115,7 +118,7 @@ class Plan:
         """Return z and x, with a constant if the model has one."""
         return with_constant(u) if self.intercept else u + self.units.u_mean / self.units.u_scale
 
-    def controls(self, u: Tensor) -> Tensor:
+    def partialled(self, u: Tensor) -> Tensor:
         """Return the functions of x that the model lacks, which are taken out of ψ."""
         space = self.covariates
         return space.dictionary(u) @ space.other if space else u[:, :0]
@@ -124,30 +127,42 @@ class Plan:
         self, batch: Batch, dtype: torch.dtype = torch.float64, *, training: bool = True
     ) -> Rows:
         """Return a batch in the fit's units."""
-        u, weight, given = self.units.instruments(batch), batch.weights().to(dtype), None
+        u, weight, conditional = self.units.instruments(batch), batch.weights().to(dtype), None
         if batch.weight is not None:
             weight = weight / self.units.mean_weight
         if training and self.held_out is not None:
             weight = weight.masked_fill(is_among(self.keys(batch, u), self.held_out), 0)
-        if self.law:
-            given = self.law.given(
+        if self.treatment_model:
+            conditional = self.treatment_model.conditional(
                 u, self.units.treatments(batch), weight[:, None] if training else None, dtype
             )
-        return Rows(batch, weight, u.to(dtype), self.controls(u).to(dtype), given)
+        return Rows(batch, weight, u.to(dtype), self.partialled(u).to(dtype), conditional)
 
     def draw(self, rows: Rows, uniform: Tensor) -> Tensor:
-        """Return t̃, drawn from the law. It depends on z, x and `uniform` alone."""
-        assert self.law is not None
-        assert rows.given is not None
-        t = self.law.draw(rows.given, uniform, self.units.t_mean, self.units.t_scale)
+        """Return t̃, drawn from the treatment model. It depends on z, x and `uniform` alone."""
+        assert self.treatment_model is not None
+        assert rows.conditional is not None
+        t = self.treatment_model.draw(
+            rows.conditional, uniform, self.units.t_mean, self.units.t_scale
+        )
         return t.reshape(rows.batch.t.shape)
 
 
 _STORED: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(Plan, Units, CovariateSpace, KernelMap, Law, Projection, Predictor, Levels, Bends),
-        *(Screen, Band, Fence, RobustFit, Features),
+        *(
+            Plan,
+            Units,
+            CovariateSpace,
+            KernelMap,
+            TreatmentModel,
+            Whitening,
+            AdditiveFit,
+            Levels,
+            SmoothTerms,
+        ),
+        *(OutlierDetector, Band, Cutoffs, RobustFit, Features),
     )
 }
 

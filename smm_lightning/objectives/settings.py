@@ -22,7 +22,7 @@ MAX_PERIOD, MAX_TRANSPORT = 8, 0.01
 
 @dataclass(frozen=True)
 class Settings:
-    """What both training loops share."""
+    """What both solvers share."""
 
     objective: str
     epsilon: float
@@ -34,9 +34,9 @@ class Settings:
     num_probes: int
     weight_decay: float
     keep_best: bool
-    control_variate: bool
+    control_function: bool
     own_gradient: bool
-    floor: bool
+    sparse_iv: bool
     contamination: float
     attack_strength: float
     attack_weight: float
@@ -74,11 +74,11 @@ class Settings:
 
     @property
     def transport_period(self) -> int:
-        """In how many steps the loop takes the transport terms once, with that multiple of ε."""
+        """In how many steps the solver takes the transport terms once, with that multiple of ε."""
         return 1
 
-    def _check_objective(self, loop: str) -> None:
-        names = [name for name, estimator in ESTIMATORS.items() if loop in estimator.loops]
+    def _check_objective(self, solver: str) -> None:
+        names = [name for name, estimator in ESTIMATORS.items() if solver in estimator.solvers]
         check_choice("objective", self.objective, names)
 
     @property
@@ -93,7 +93,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class GameSettings(Settings):
-    """Settings of the min-max loop."""
+    """Settings of the min-max solver."""
 
     lr: float
     adversary_lr: float
@@ -135,7 +135,7 @@ class GameSettings(Settings):
 
 @dataclass(frozen=True)
 class KernelSettings(Settings):
-    """Settings of the kernel loop."""
+    """Settings of the kernel solver."""
 
     kernel: Any
     bandwidth: float | None

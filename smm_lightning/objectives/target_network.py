@@ -1,4 +1,4 @@
-"""The first stage f̃: a frozen copy of the model's trainable part."""
+"""The target network f̃: a frozen copy of the model's trainable part."""
 
 from dataclasses import replace
 
@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from smm_lightning.maths.vectors import assign, on_host
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.wrapping.networks import clone, unwrap
 
 
-class FirstStage:
+class TargetNetwork:
     """`moment` evaluates ψ at f̃. `step` is the step that f̃ dates from, on average."""
 
-    def __init__(self, live: ModelMoment) -> None:
+    def __init__(self, live: Moment) -> None:
         self.model, self.step = live.caller.network, 0.0
         self.moment = live.calling(replace(live.caller))
         self.copy_model()

@@ -1,7 +1,7 @@
 """Telling the rows that do not belong, before a fit and whatever its model.
 
-The screen predicts t from z and x, and y from all three. Neither regression is causal, and neither
-needs to be: a wrong value is far from what the rest of its row leads one to expect.
+The outlier detector predicts t from z and x, and y from all three. Neither regression is causal,
+and neither needs to be: a wrong value is far from what the rest of its row leads one to expect.
 """
 
 import math
@@ -15,9 +15,9 @@ from smm_lightning.data.parts import as_columns, widths
 from smm_lightning.data.units import narrowed
 from smm_lightning.maths.linalg import flat, mean_and_scale, median
 from smm_lightning.maths.seeds import seeded
-from smm_lightning.outliers.gross import MOST, Fence, examined
+from smm_lightning.outliers.gross import MOST, Cutoffs, examined
 from smm_lightning.outliers.tails import resolution, tail_limit
-from smm_lightning.regression.additive import Predictor, fit_predictor
+from smm_lightning.regression.additive import AdditiveFit, fit_predictor
 from smm_lightning.regression.robust import RobustFit, fit_robust
 
 # No residual is a fault under this share of a column's spread, or under this many median ones.
@@ -41,14 +41,14 @@ class Band:
     fit: RobustFit
     centre: Tensor
     scale: Tensor
-    noise: Predictor
+    noise: AdditiveFit
     limits: Tensor
 
     def residuals(self, values: Tensor, inputs: Tensor, given: Tensor) -> tuple[Tensor, Tensor]:
         """Return the residuals, and the factor by which each is expected to exceed a usual one."""
-        mean, doubt = self.fit(inputs)
+        mean, inflation = self.fit(inputs)
         noise = self.noise((given - self.centre) / self.scale).clamp_min(0).exp()
-        return values[:, self.columns] - mean, doubt * noise
+        return values[:, self.columns] - mean, inflation * noise
 
     def excess(self, residual: Tensor, factor: Tensor) -> Tensor:
         return (residual / factor / self.limits[:, None]).amax((0, 2))
@@ -60,12 +60,12 @@ def _exogenous(rows: Batch, x_widths: list[int]) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Screen:
+class OutlierDetector:
     """A fixed rule for any rows, which depends on their own values alone.
 
     Attributes:
         x_widths: The columns that each part of x has.
-        fences: Limits on the `examined` columns of z, t and y that no band covers.
+        cutoffs: Limits on the `examined` columns of z, t and y that no band covers.
         coarse: Which of those of t have no band.
         usual: The t, y and z of a row that belongs.
         treatment: The band of t.
@@ -75,7 +75,7 @@ class Screen:
     """
 
     x_widths: list[int]
-    fences: list[Fence]
+    cutoffs: list[Cutoffs]
     coarse: Tensor
     usual: list[Tensor]
     treatment: Band | None = None
@@ -86,8 +86,8 @@ class Screen:
     def _before_outcome(self, rows: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """Return the excess so far, what y is predicted from, and what its noise may depend on."""
         u, values = _exogenous(rows, self.x_widths), [examined(v) for v in (rows.z, rows.t, rows.y)]
-        pairs = zip(self.fences, values, strict=True)
-        excess = torch.cat([fence.excess(v) for fence, v in pairs], 1).amax(1)
+        pairs = zip(self.cutoffs, values, strict=True)
+        excess = torch.cat([cutoff.excess(v) for cutoff, v in pairs], 1).amax(1)
         inputs = [narrowed(flat(rows.t).double(), 0), u]
         if self.treatment:
             residual, factor = self.treatment.residuals(values[1], u, u)
@@ -147,9 +147,9 @@ def _band(
     spread = median((target - median(target)).abs())
     least = (FINEST * spread).maximum(target.new_tensor(list(map(resolution, target.T))))
     fit = fit_robust(inputs, target, least, network=network, core=core)
-    mean, doubt = fit(inputs)
+    mean, inflation = fit(inputs)
     # Jitter hides the steps of a rounded or counted column.
-    residual = (target - mean) / doubt + least * torch.randn(target.shape).to(target)
+    residual = (target - mean) / inflation + least * torch.randn(target.shape).to(target)
     centre, scale = mean_and_scale(given, weight)
     given, sizes = (given - centre) / scale, residual.abs()
     logs = (sizes / median(sizes) + 0.3).log()
@@ -163,34 +163,34 @@ def _band(
 
 
 @torch.no_grad()
-def learn_screen(rows: Batch, contamination: float, *, brief: bool = False) -> Screen:
-    """Return a screen that rejects at most this share of the rows. Each row counts once."""
+def fit_detector(rows: Batch, contamination: float, *, brief: bool = False) -> OutlierDetector:
+    """Return a detector that rejects at most this share of the rows. Each row counts once."""
     with seeded(0, rows.t.device):
         values = [examined(v) for v in (rows.z, rows.t, rows.y)]
-        fences, sizes = list(map(Fence.around, values)), [] if rows.x is None else widths(rows.x)
-        tame = [(fence.excess(v) <= 1).all(1) for fence, v in zip(fences, values, strict=True)]
+        cutoffs, sizes = list(map(Cutoffs.around, values)), [] if rows.x is None else widths(rows.x)
+        tame = [(cutoff.excess(v) <= 1).all(1) for cutoff, v in zip(cutoffs, values, strict=True)]
         coarse_t, coarse_y = (_is_coarse(values[i][tame[i]], contamination) for i in (1, 2))
-        fences[1:] = fences[1].only(coarse_t), fences[2].only(coarse_y)
-        screen = Screen(sizes, fences, coarse_t.nonzero()[:, 0], [])
+        cutoffs[1:] = cutoffs[1].only(coarse_t), cutoffs[2].only(coarse_y)
+        detector = OutlierDetector(sizes, cutoffs, coarse_t.nonzero()[:, 0], [])
 
-        kept = screen.excess(rows) <= 1
+        kept = detector.excess(rows) <= 1
         u, columns = _exogenous(rows, sizes), (~coarse_t).nonzero()[:, 0]
         band = _band(values[1][kept], columns, u[kept], u[kept], network=False)
-        screen = replace(screen, treatment=band)
+        detector = replace(detector, treatment=band)
 
-        excess, inputs, given = screen._before_outcome(rows)
+        excess, inputs, given = detector._before_outcome(rows)
         kept, columns = excess <= 1, (~coarse_y).nonzero()[:, 0]
         core = _nearer_half(band.residuals(values[1], u, u)[0][kept]) if band else None
         band = _band(
             values[2][kept], columns, inputs[kept], given[kept], network=not brief, core=core
         )
-        screen = replace(screen, outcome=band)
+        detector = replace(detector, outcome=band)
 
-    excess = torch.cat([screen.excess(block) for block in rows.split(4096)])
+    excess = torch.cat([detector.excess(block) for block in rows.split(4096)])
     bar = excess.sort(descending=True).values[math.floor(contamination * len(rows))]
     best = rows[excess.argmin()[None]]
     return replace(
-        screen,
+        detector,
         usual=[best.t[0], best.y[0], best.z[0]],
         bar=max(float(bar), 1.0),
         share=float((excess > 1).double().mean()),

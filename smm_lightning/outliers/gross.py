@@ -1,4 +1,4 @@
-"""A few wild values that dominate a column: codes for missing, other units, totals."""
+"""A few gross outliers that dominate a column: codes for missing, other units, totals."""
 
 import math
 from collections.abc import Mapping
@@ -17,47 +17,47 @@ from smm_lightning.regression.robust import fit_robust
 
 # The largest share of rows that can look wrong.
 MOST = 0.4
-# Wild values hold this many times the others' squares, and most are this many times as large.
+# Gross outliers hold this many times the others' squares, and most are this many times as large.
 DOMINANCE, APART = 4.0, 20.0
 MAX_EXAMINED = 100
 _ROLES = {"z": "instrument", "t": "treatment", "y": "outcome"}
 
 
 def examined(values: Tensor) -> Tensor:
-    """Return the columns, or of something like a picture each row's root mean square."""
+    """Return the columns, or of high-dimensional rows each row's root mean square."""
     columns = flat(values).double()
     if values.ndim > 2 or columns.shape[1] > MAX_EXAMINED:
         return columns.square().mean(1, keepdim=True).sqrt()
     return columns
 
 
-def _are_wild(far: Tensor, others: Tensor) -> bool:
+def _are_gross(far: Tensor, others: Tensor) -> bool:
     apart = far.median() >= APART * others.square().mean().sqrt()
     return bool(apart and far.square().sum() >= DOMINANCE * others.square().sum())
 
 
 @dataclass(frozen=True)
-class Fence:
-    """How far each column may be from its median without being wild."""
+class Cutoffs:
+    """How far each column may be from its median without being an outlier."""
 
     centre: Tensor
     limit: Tensor
 
     @classmethod
-    def around(cls, values: Tensor) -> "Fence":
+    def around(cls, values: Tensor) -> "Cutoffs":
         centre, limits = median(values), []
         for column in (values - centre).T:
             sizes = column[column != 0].abs()
             # Jitter hides the steps of a counted column.
             sizes = (sizes + resolution(column) * torch.randn(len(sizes)).to(sizes)).abs()
             most, tests = int(MOST * len(values)), values.shape[1]
-            limit = tail_limit(sizes, most, tests=tests, accept=_are_wild)
-            # Without wild values here, one among other rows would have to dominate by itself.
+            limit = tail_limit(sizes, most, tests=tests, accept=_are_gross)
+            # Without gross outliers here, one among other rows would have to dominate by itself.
             alone = DOMINANCE**0.5 * float(sizes.norm())
             limits.append(limit if (sizes > limit).any() else max(limit, alone))
         return cls(centre, values.new_tensor(limits))
 
-    def only(self, wanted: Tensor) -> "Fence":
+    def only(self, wanted: Tensor) -> "Cutoffs":
         return replace(self, limit=self.limit.where(wanted, math.inf))
 
     def excess(self, values: Tensor) -> Tensor:
@@ -77,16 +77,16 @@ def _are_unexplained(rows: Batch, role: str, values: Tensor, centre: Tensor) -> 
 
 
 @dataclass(frozen=True)
-class Wild:
-    """The wild values of one role in a sample, and the fence that finds those of other rows."""
+class GrossOutliers:
+    """The gross outliers of one role in a sample, and the cutoffs that find those of other rows."""
 
     role: str
-    fence: Fence
+    cutoffs: Cutoffs
     values: Tensor
     marks: Tensor
 
     def among(self, rows: Batch) -> Tensor:
-        return (self.fence.excess(examined(getattr(rows, self.role))) > 1).any(1)
+        return (self.cutoffs.excess(examined(getattr(rows, self.role))) > 1).any(1)
 
     def describe(self, column: int, names: Mapping[str, list[str]]) -> str:
         values, marks, own = self.values[:, column], self.marks[:, column], names.get(self.role, [])
@@ -104,27 +104,27 @@ class Wild:
 
 
 @torch.no_grad()
-def find_wild(rows: Batch) -> list[Wild]:
-    """Return the roles that have wild values."""
+def find_gross_outliers(rows: Batch) -> list[GrossOutliers]:
+    """Return the roles that have gross outliers."""
     found = []
     with seeded(0, rows.t.device):
         for role in _ROLES:
-            fence = Fence.around(values := examined(getattr(rows, role)))
-            marks = fence.excess(values) > 1
+            cutoffs = Cutoffs.around(values := examined(getattr(rows, role)))
+            marks = cutoffs.excess(values) > 1
             if role != "z" and marks.any():
-                unexplained = marks & _are_unexplained(rows, role, values, fence.centre)
+                unexplained = marks & _are_unexplained(rows, role, values, cutoffs.centre)
                 marks &= 2 * unexplained.sum(0) > marks.sum(0)
             if marks.any():
-                found.append(Wild(role, fence.only(marks.any(0)), values, marks))
+                found.append(GrossOutliers(role, cutoffs.only(marks.any(0)), values, marks))
     return found
 
 
-def wildness(found: list[Wild], names: Mapping[str, list[str]]) -> str:
-    """Return a warning that shows the wild values, under their columns' names."""
+def describe_outliers(found: list[GrossOutliers], names: Mapping[str, list[str]]) -> str:
+    """Return a warning that shows the gross outliers, under their columns' names."""
     parts = [w.describe(c, names) for w in found for c in w.marks.any(0).nonzero()[:, 0].tolist()]
     more = f"; and so on in {len(parts) - 3} more columns" * (len(parts) > 3)
     return (
-        f"A few wild values dominate the fit: {'; '.join(parts[:3])}{more}. They may cause any "
+        f"A few gross outliers dominate the fit: {'; '.join(parts[:3])}{more}. They may cause any "
         "other warning too. If they are codes for missing, other units or typing errors, correct "
         "them, or pass contamination=, the largest share of rows that may be wrong."
     )

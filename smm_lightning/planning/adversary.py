@@ -10,7 +10,7 @@ from smm_lightning.data.parts import Parts, as_columns
 from smm_lightning.maths.derivatives import RowFunction, Step
 from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.planning.model import calibration_rows, check_rows_are_independent, probe_rows
 from smm_lightning.wrapping.calibration import calibrate
 from smm_lightning.wrapping.calling import Caller, check_adversary_output
@@ -34,7 +34,7 @@ def _holds_codes(values: Any) -> bool:
     return bool(((columns == columns.round()) & (columns >= 0)).all(0).any())
 
 
-def plan_adversary(network: nn.Module, moment: ModelMoment, data: FitData) -> ModelMoment:
+def plan_adversary(network: nn.Module, moment: Moment, data: FitData) -> Moment:
     """Check the instrument network by running it, and add the findings."""
     plan, settings, rows = moment.plan, moment.settings, data.train.rows.some(512)
     if any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in network.modules()):

@@ -50,6 +50,6 @@ def undeclared_clusters(rows: Batch, units: Units) -> str | None:
     return (
         f"The instrument takes {count:,} values, and rows with the same value have residuals that "
         f"move together: about {effect:.2g} of them count as one. If they belong to one store, "
-        "school or person, name it with cluster=, or the fit leans toward least squares and its "
-        "errors are too small. If not, the instrument may be invalid."
+        "school or person, name it with cluster=, or the fit is biased toward least squares and "
+        "its errors are too small. If not, the instrument may be invalid."
     )

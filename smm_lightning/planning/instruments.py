@@ -12,16 +12,16 @@ from smm_lightning.data.holdout import choose_keys, is_among
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.units import narrowed
 from smm_lightning.errors import FitWarning
-from smm_lightning.linear_iv.strength import coarseness, instrument_strength
+from smm_lightning.linear_iv.strength import few_instrument_values, instrument_strength
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.objectives.covariates import covariate_space
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.objectives.plan import Plan, agreed
 from smm_lightning.planning.grouping import rows_per_independent_row, undeclared_clusters
-from smm_lightning.regression.additive import Predictor
+from smm_lightning.regression.additive import AdditiveFit
 from smm_lightning.regression.refinement import refined, trained_on
-from smm_lightning.treatment_model.model import Law, learn_law
+from smm_lightning.treatment_model.model import TreatmentModel, fit_treatment_model
 from smm_lightning.wrapping.probing import precise_copy
 
 MIN_ROWS = 50
@@ -52,7 +52,7 @@ def _set_aside(plan: Plan, data: FitData) -> Tensor | None:
     return chosen
 
 
-def _plan_clusters(moment: ModelMoment, data: FitData) -> ModelMoment:
+def _plan_clusters(moment: Moment, data: FitData) -> Moment:
     rows, column = data.train.rows, split_column(data.train.rows)
     effect = rows_per_independent_row(rows, moment.plan.units, cluster_labels(rows, column))
     # A sample has only a part of each cluster.
@@ -60,7 +60,7 @@ def _plan_clusters(moment: ModelMoment, data: FitData) -> ModelMoment:
     return moment.planned(cluster=column, design_effect=data.ranks.first_object(effect))
 
 
-def _law(plan: Plan, data: FitData) -> Law:
+def _fit_treatment_model(plan: Plan, data: FitData) -> TreatmentModel:
     units, rows = plan.units, data.train.rows
 
     def blocks() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
@@ -68,26 +68,28 @@ def _law(plan: Plan, data: FitData) -> Law:
             _, weight, u, _, _ = plan.convert(batch)
             yield narrowed(u, units.z_width), units.treatments(batch), weight
 
-    def refine(fit: Predictor) -> Predictor:
+    def refine(fit: AdditiveFit) -> AdditiveFit:
         fit = agreed(fit, data.ranks)
         return refined(trained_on(fit, blocks(), data.ranks), blocks(), len(rows), data.ranks)
 
-    with data.progress("Learning the treatment's law") as bar:
+    with data.progress("Fitting the treatment model") as bar:
         columns = units.instruments(rows), units.treatments(rows)
         on_progress, labels = None if data.brief else bar.update, cluster_labels(rows, plan.cluster)
         more = None if data.train.complete or data.brief else refine
-        return learn_law(rows, *columns, units.z_width, labels, more, on_progress)
+        return fit_treatment_model(rows, *columns, units.z_width, labels, more, on_progress)
 
 
-def _plan_law(moment: ModelMoment, data: FitData) -> ModelMoment:
+def _plan_treatment_model(moment: Moment, data: FitData) -> Moment:
     settings = moment.settings
     if data.validation is None or _shares_clusters(moment.plan, data):
         moment = moment.planned(held_out=_set_aside(moment.plan, data))
-    if "law" not in data.cache:
+    if "treatment_model" not in data.cache:
         with seeded(settings.seed, data.ranks.device):
-            data.cache["law"] = agreed(_law(moment.plan, data), data.ranks)
-    moment = moment.planned(law=data.cache["law"])
-    partly = data.cache["law"].reach is not None
+            data.cache["treatment_model"] = agreed(
+                _fit_treatment_model(moment.plan, data), data.ranks
+            )
+    moment = moment.planned(treatment_model=data.cache["treatment_model"])
+    partly = data.cache["treatment_model"].identified_axes is not None
     if partly and data.ranks.rank == 0:
         warnings.warn(
             "There are more treatments than the instruments can identify. Along the directions of "
@@ -97,13 +99,13 @@ def _plan_law(moment: ModelMoment, data: FitData) -> ModelMoment:
             stacklevel=2,
         )
     controllable = moment.plan.identified or partly
-    return moment.planned(controlled=settings.control_variate and controllable)
+    return moment.planned(controlled=settings.control_function and controllable)
 
 
 def plan_instruments(
-    moment: ModelMoment, data: FitData, *, linear: bool, bandwidth: float | None = None
-) -> ModelMoment:
-    """Warn of a weak instrument, and add the guard on covariates and the law where they apply.
+    moment: Moment, data: FitData, *, linear: bool, bandwidth: float | None = None
+) -> Moment:
+    """Warn of a weak instrument, and add the guard on covariates and the treatment model.
 
     `linear` says that the adversary has a few fixed features; `bandwidth` is the user's, if any.
     """
@@ -112,9 +114,9 @@ def plan_instruments(
         return moment
     weakness = data.train.complete and instrument_strength(rows, linear=False).weakness()
     grouped = undeclared_clusters(rows, plan.units)
-    for doubt in (weakness, not plan.parametric and coarseness(rows), grouped):
-        if doubt and data.ranks.rank == 0:
-            warnings.warn(doubt, FitWarning, stacklevel=2)
+    for message in (weakness, not plan.parametric and few_instrument_values(rows), grouped):
+        if message and data.ranks.rank == 0:
+            warnings.warn(message, FitWarning, stacklevel=2)
     if not plan.parametric and rows.cluster is not None:
         moment = _plan_clusters(moment, data)
     if linear:
@@ -123,7 +125,7 @@ def plan_instruments(
         copy = precise_copy(moment.caller, rows.t, rows.x)
         moment = moment.planned(covariates=covariate_space(copy, rows, plan, bandwidth))
         moment = moment.agreed(data.ranks)
-    wanted = settings.refined and (settings.own_gradient or settings.control_variate)
-    if wanted and not plan.parametric and not plan.wide and len(rows) >= MIN_ROWS:
-        return _plan_law(moment, data)
+    wanted = settings.refined and (settings.own_gradient or settings.control_function)
+    if wanted and not plan.parametric and not plan.high_dimensional and len(rows) >= MIN_ROWS:
+        return _plan_treatment_model(moment, data)
     return moment

@@ -13,11 +13,11 @@ from smm_lightning.maths.kernels import SPREAD_ROWS
 from smm_lightning.maths.linalg import flat, mean_and_scale, weighted_median
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.objectives.plan import Plan
 from smm_lightning.objectives.settings import Settings
 from smm_lightning.solvers.parametric import plan_axes
-from smm_lightning.treatment_model.dimension import is_wide
+from smm_lightning.treatment_model.dimension import is_high_dimensional
 from smm_lightning.wrapping.calibration import batch_norms, calibrate
 from smm_lightning.wrapping.calling import LINKS, Caller, MomentFn, apply_moment
 from smm_lightning.wrapping.jacobian import chunk_size
@@ -95,7 +95,7 @@ def _on_link_scale(rows: Batch, link: str) -> Tensor:
     return level.expand(len(rows), -1)
 
 
-def _check_transport(moment: ModelMoment, rows: Batch) -> None:
+def _check_transport(moment: Moment, rows: Batch) -> None:
     fn, inputs, steps = moment.experiment(rows)
     attacked = moment.settings.attack_strength
     if steps[0] is None and not attacked:
@@ -111,7 +111,7 @@ def _check_transport(moment: ModelMoment, rows: Batch) -> None:
         )
 
 
-def _choose_laplacian(moment: ModelMoment, copy: Caller, rows: Batch) -> str:
+def _choose_laplacian(moment: Moment, copy: Caller, rows: Batch) -> str:
     mode, few = moment.settings.laplacian, probe_rows(moment.caller, rows)
 
     def choose(mode: str) -> str:
@@ -137,7 +137,7 @@ def plan_model(
     *,
     thaws: bool,
     master: bool,
-) -> ModelMoment:
+) -> Moment:
     """Measure the data's units, and find out by running the model how it must be trained.
 
     `thaws` says that frozen layers may join in later, and `master` allows `MasterWeights`.
@@ -175,9 +175,9 @@ def plan_model(
     plan = Plan(
         units, units.y_scale, round(data.train.total * rows.units() / len(rows)), caller.forms
     )
-    wide = data.ranks.first_object(is_wide(rows, units))
-    plan = replace(plan, max_rows=caller.max_rows, wide=wide)
-    moment = ModelMoment(caller, moment_fn, plan, settings)
+    high_dimensional = data.ranks.first_object(is_high_dimensional(rows, units))
+    plan = replace(plan, max_rows=caller.max_rows, high_dimensional=high_dimensional)
+    moment = Moment(caller, moment_fn, plan, settings)
     examined = rows.some(SPREAD_ROWS) if caller.max_rows else rows
     prediction = moment.predict(examined)
     if not prediction.isfinite().all():

@@ -1,4 +1,4 @@
-"""Applying the screen to a fit's data, and saying what was found."""
+"""Applying the outlier detector to a fit's data, and saying what was found."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,8 +9,8 @@ from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.sample import Sample
 from smm_lightning.objectives.fit_data import FitData
 from smm_lightning.objectives.plan import agreed
-from smm_lightning.outliers.detector import Screen, learn_screen
-from smm_lightning.outliers.gross import Wild, wildness
+from smm_lightning.outliers.detector import OutlierDetector, fit_detector
+from smm_lightning.outliers.gross import GrossOutliers, describe_outliers
 
 
 def values_of(*batches: Batch | None) -> Batch:
@@ -23,47 +23,48 @@ def pooled(data: FitData) -> Batch:
     return values_of(data.train.rows, data.validation.rows if data.validation else None)
 
 
-def _kept(sample: Sample | None, screen: Screen, data: FitData) -> Sample | None:
+def _kept(sample: Sample | None, detector: OutlierDetector, data: FitData) -> Sample | None:
     if sample is None:
         return None
-    wrong = data.ranks.first(torch.cat([screen.rejects(b) for b in sample.rows.split(4096)]))
+    wrong = data.ranks.first(torch.cat([detector.rejects(b) for b in sample.rows.split(4096)]))
     rows = sample.rows[~wrong]
     total = round(sample.total * len(rows) / len(wrong))
     return replace(sample, rows=rows, total=total) if len(rows) else None
 
 
-def screen_data(data: FitData, contamination: float) -> Screen:
+def trim_data(data: FitData, contamination: float) -> OutlierDetector:
     """Learn which rows do not belong, and leave them out of the samples and the stream.
 
     Validation rows are learnt from too, or those of other clusters would look wrong.
     """
     with data.progress("Looking for wrong rows"):
-        screen = agreed(learn_screen(pooled(data), contamination, brief=data.brief), data.ranks)
-    train, data.validation = (_kept(s, screen, data) for s in (data.train, data.validation))
+        detector = agreed(fit_detector(pooled(data), contamination, brief=data.brief), data.ranks)
+    train, data.validation = (_kept(s, detector, data) for s in (data.train, data.validation))
     if train is None:
         raise ValueError(
             "No training row is like the validation rows. Check that both have the same columns "
             "and units, or leave contamination out."
         )
-    data.train, data.stream = train, data.stream.screened(screen)
-    return screen
+    data.train, data.stream = train, data.stream.trimmed(detector)
+    return detector
 
 
-def doubts_about_rows(
-    wild: list[Wild], screen: Screen | None, names: Mapping[str, list[str]]
+def remaining_outliers(
+    outliers: list[GrossOutliers], detector: OutlierDetector | None, names: Mapping[str, list[str]]
 ) -> list[str]:
-    """Return warnings of wrong rows that remain after any screen."""
-    doubts = [wildness(wild, names)] if wild else []
-    if screen and screen.bar > 1:
-        doubts.append(
-            f"{screen.share:.1%} of the rows look wrong, which is more than contamination allows, "
-            "so only the worst were left out. Raise contamination, unless the others are real."
+    """Return warnings of wrong rows that remain after any outlier detector."""
+    warnings = [describe_outliers(outliers, names)] if outliers else []
+    if detector and detector.bar > 1:
+        warnings.append(
+            f"{detector.share:.1%} of the rows look wrong, which is more than contamination "
+            "allows, so only the worst were left out. Raise contamination, unless the others are "
+            "real."
         )
-    return doubts
+    return warnings
 
 
-def screening_note(screen: Screen, contamination: float) -> str:
-    share = min(screen.share, contamination)
+def trimming_note(detector: OutlierDetector, contamination: float) -> str:
+    share = min(detector.share, contamination)
     if not share:
         return "No rows were found not to belong."
     return (

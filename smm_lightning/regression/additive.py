@@ -18,13 +18,13 @@ from smm_lightning.maths.linalg import inverse_root
 from smm_lightning.maths.variance import cluster_sums
 from smm_lightning.nets import perceptron
 from smm_lightning.regression.ridge import ridge
-from smm_lightning.regression.smooth_terms import Bends, fit_bends
+from smm_lightning.regression.smooth_terms import SmoothTerms, fit_smooth_terms
 
 HIDDEN = (48, 32)
 BATCH, RATE, DECAY = 256, 1.5e-2, 0.03
 # Shrinks all weights of an input together, which silences irrelevant columns. Bumps get less.
 SPARSITY, BUMP_SPARSITY = 0.7, 0.07
-MAX_STEPS, PATIENCE, REVIEW = 4000, 150, 50
+MAX_STEPS, PATIENCE, CHECK_STEPS = 4000, 150, 50
 MAX_CODE_COLUMNS = 32
 # A second network also gets bumps along each of a few columns. They teach it sharp shapes quickly,
 # and smooth ones badly.
@@ -49,7 +49,7 @@ class Levels:
 
 
 @dataclass(frozen=True)
-class Predictor:
+class AdditiveFit:
     """constant + [u, hidden(u)] · slopes + level effects + curves.
 
     `own` and `centre` give how far a row of the fit moved its own prediction through z.
@@ -61,7 +61,7 @@ class Predictor:
     tables: list[Levels]
     own: Tensor
     centre: Tensor
-    bends: Bends | None = None
+    smooth_terms: SmoothTerms | None = None
 
     def features(self, u: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Return u and the network's features, which are computed in `dtype`."""
@@ -75,7 +75,7 @@ class Predictor:
         for table in self.tables:
             index, known = table.find(u)
             value = value.addcmul(table.effects[index], known)
-        return value if self.bends is None else value + self.bends(u)
+        return value if self.smooth_terms is None else value + self.smooth_terms(u)
 
     def leverage(self, u: Tensor) -> Tensor:
         value = torch.addmm(self.centre, u, self.own).square().sum(1, keepdim=True)
@@ -152,9 +152,11 @@ def _network(
     base = lowest = losses(average, *held_out)
     best: list[Tensor] = []
     found_at = 0
-    for step in range(REVIEW, MAX_STEPS + 1, REVIEW):
-        picks = kept[torch.randint(len(kept), (REVIEW, BATCH)).to(u.device)]
-        for done, batch in enumerate(zip(*(v[picks] for v in rows), strict=True), step - REVIEW):
+    for step in range(CHECK_STEPS, MAX_STEPS + 1, CHECK_STEPS):
+        picks = kept[torch.randint(len(kept), (CHECK_STEPS, BATCH)).to(u.device)]
+        for done, batch in enumerate(
+            zip(*(v[picks] for v in rows), strict=True), step - CHECK_STEPS
+        ):
             with torch.enable_grad():
                 slopes = list(torch.autograd.grad(losses(live, *batch).mean(), live))
             adamw(
@@ -204,7 +206,7 @@ def fit_predictor(
     *,
     sharp: bool,
     bent: bool = True,
-) -> tuple[Predictor, float]:
+) -> tuple[AdditiveFit, float]:
     """Return the fit, and its log evidence over a constant, which is infinite if it is curved.
 
     `on_progress` is called as the network trains. Without it, there is no network. `sharp` also
@@ -219,21 +221,27 @@ def fit_predictor(
         if table := _levels(column, u, residual, weight, None if labels is None else clusters):
             tables.append(table)
             residual = residual - table.effects[table.find(u)[0]]
-    unbent = residual
-    if bends := fit_bends(u, line.coefficients, residual, weight, labels) if bent else None:
-        residual = residual - bends(u)
+    linear_residual = residual
+    if (
+        smooth_terms := fit_smooth_terms(u, line.coefficients, residual, weight, labels)
+        if bent
+        else None
+    ):
+        residual = residual - smooth_terms(u)
         shift, rest = ridge(residual, u, weight)
         residual = residual - shift - u @ rest.coefficients
     lowest, layers = math.inf, list[Tensor]()
     if on_progress:
         lowest, layers = _network(u, residual, weight, clusters, SPARSITY, on_progress)
     if on_progress and sharp and (inputs := _with_bumps(u)) is not u:
-        loss, other = _network(inputs, unbent, weight, clusters, BUMP_SPARSITY, on_progress)
+        loss, other = _network(
+            inputs, linear_residual, weight, clusters, BUMP_SPARSITY, on_progress
+        )
         if other and loss < lowest:
-            layers, bends = other, None
+            layers, smooth_terms = other, None
     slopes = torch.cat([torch.zeros_like(line.coefficients), *layers[4:]])
-    fit = Predictor(torch.zeros_like(constant), slopes, layers[:4], tables, u, u, bends)
-    if curved := bool(tables or bends or layers):
+    fit = AdditiveFit(torch.zeros_like(constant), slopes, layers[:4], tables, u, u, smooth_terms)
+    if curved := bool(tables or smooth_terms or layers):
         constant, line = ridge(target - fit(u), u, weight)
     slopes[: u.shape[1]] = line.coefficients
     # The leverage of z given x: a row's pull through x alone is absorbed by the model.

@@ -30,7 +30,7 @@ def interpolate(knots: Tensor, tables: Tensor, places: Tensor) -> Tensor:
     return embedding(above - 1, rows).lerp_(embedding(above, rows), share[:, :, None])
 
 
-def bendable(columns: Tensor, most: int | None = None) -> Tensor:
+def non_binary(columns: Tensor, most: int | None = None) -> Tensor:
     """Return the places of up to `most` columns that take more than two values."""
     places = ((spread(columns).sort(0).values.diff(dim=0) > 1e-9).sum(0) > 1).nonzero()[:, 0]
     return spread(places, most or len(places))
@@ -81,7 +81,7 @@ def curves(column: Tensor, shape: str) -> Curves:
     ends = torch.cat([steps[:1], ends, steps[-1:]])
     weight, ranks = ends.diff(), (ends[1:] + ends[:-1]) / 2
     values, axes = torch.linalg.eigh(kernel(knots, ranks))
-    bends = partial_out(axes * values.clamp_min(0).sqrt(), with_constant(knots[:, None]), weight)
-    values, axes = torch.linalg.eigh(cross(bends, bends, weight))
-    table = bends @ axes.flip(1)[:, :count] / values.sum().clamp_min(1e-12).sqrt()
+    curved = partial_out(axes * values.clamp_min(0).sqrt(), with_constant(knots[:, None]), weight)
+    values, axes = torch.linalg.eigh(cross(curved, curved, weight))
+    table = curved @ axes.flip(1)[:, :count] / values.sum().clamp_min(1e-12).sqrt()
     return Curves(knots, pad(table, (0, count - table.shape[1])))

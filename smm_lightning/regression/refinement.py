@@ -11,7 +11,7 @@ from smm_lightning.data.ranks import Ranks
 from smm_lightning.maths.derivatives import parameter_gradients
 from smm_lightning.maths.linalg import cross, with_constant
 from smm_lightning.maths.vectors import flatten, unflatten
-from smm_lightning.regression.additive import RATE, Predictor
+from smm_lightning.regression.additive import RATE, AdditiveFit
 
 # The inputs u, the target and the weights of some rows.
 Block = tuple[Tensor, Tensor, Tensor]
@@ -36,7 +36,7 @@ def _regrouped(blocks: Iterable[Block], size: int) -> Iterator[Block]:
             waiting = [(u[rest:], target[rest:], weight[rest:])]
 
 
-def trained_on(fit: Predictor, blocks: Iterable[Block], ranks: Ranks) -> Predictor:
+def trained_on(fit: AdditiveFit, blocks: Iterable[Block], ranks: Ranks) -> AdditiveFit:
     """Go on training the network, for one pass over this rank's blocks."""
     if not fit.layers:
         return fit
@@ -45,7 +45,7 @@ def trained_on(fit: Predictor, blocks: Iterable[Block], ranks: Ranks) -> Predict
     optimizer = torch.optim.Adam(live, RATE)
     own = _regrouped(blocks, max(STEP_ROWS // ranks.size, 1))
 
-    def with_weights(weights: list[Tensor]) -> Predictor:
+    def with_weights(weights: list[Tensor]) -> AdditiveFit:
         return replace(fit, constant=weights[0], slopes=weights[1], layers=weights[2:])
 
     # A rank that has run out of rows goes on with none, until all have.
@@ -66,7 +66,7 @@ def trained_on(fit: Predictor, blocks: Iterable[Block], ranks: Ranks) -> Predict
     return with_weights(average)
 
 
-def refined(fit: Predictor, blocks: Iterable[Block], sample: int, ranks: Ranks) -> Predictor:
+def refined(fit: AdditiveFit, blocks: Iterable[Block], sample: int, ranks: Ranks) -> AdditiveFit:
     """Correct a fit to `sample` rows on this rank's blocks of u, target and weight."""
     width, outputs = len(fit.slopes) + 1, len(fit.constant)
     sums = [fit.slopes.new_zeros(width, width + outputs)]
@@ -87,4 +87,6 @@ def refined(fit: Predictor, blocks: Iterable[Block], sample: int, ranks: Ranks) 
         effects = (moves + total[:, :1] * table.effects) / (total[:, :1] + table.prior)
         tables.append(replace(table, effects=effects, counts=total[:, 0].clone()))
     own, centre = (part * (sample / sums[0][0, 0]).sqrt() for part in (fit.own, fit.centre))
-    return Predictor(fit.constant + step[0], fit.slopes + step[1:], fit.layers, tables, own, centre)
+    return AdditiveFit(
+        fit.constant + step[0], fit.slopes + step[1:], fit.layers, tables, own, centre
+    )

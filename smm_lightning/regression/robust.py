@@ -13,16 +13,16 @@ from torch.nn.functional import pad
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, mean_and_scale, median, weighted_median, with_constant
 from smm_lightning.regression.additive import hidden, network_layers
-from smm_lightning.regression.curves import KNOTS, bendable, curves, interpolate
-from smm_lightning.regression.selection import HURDLE, Groups, select
+from smm_lightning.regression.curves import KNOTS, curves, interpolate, non_binary
+from smm_lightning.regression.selection import THRESHOLD, Groups, select
 
 # The rows that are fitted, and the reweightings of a fit.
 MAX_ROWS, PASSES = 8192, 8
 # A weight is an eighth at this many median residuals.
 WIDTH = 6.0
-# The fit's own doubt excuses at most this many times a residual, or a lone row at the edge would
+# The fit's own variance excuses at most this many times a residual, or a lone row at the edge would
 # bring in the curve that excuses it.
-MAX_DOUBT = 5.0
+MAX_INFLATION = 5.0
 # The columns that may get a smooth curve, and how many of the first of them a sharp one too.
 MAX_CURVED, MAX_SHARP = 32, 4
 
@@ -73,7 +73,7 @@ def _features(columns: Tensor, *, bent: bool) -> tuple[Features, list[Tensor]]:
     """Return the features, and the places of those that are chosen or left out together."""
     centre, scale = mean_and_scale(columns, columns.new_full((len(columns),), 1 / len(columns)))
     columns = (columns - centre) / scale
-    curved = bendable(columns)[: MAX_CURVED * bent]
+    curved = non_binary(columns)[: MAX_CURVED * bent]
     start, knots, tables = 1 + columns.shape[1], [], []
     groups = [torch.arange(start, device=columns.device)]
     for place, column in enumerate(columns[:, curved].unbind(1)):
@@ -107,8 +107,8 @@ def _reweighted(
     places, sizes = torch.cat(groups), list(map(len, groups))
     design = torch.cat([features(block)[:, places] for block in columns.split(2048)])
     # The line is always in use, and all but free.
-    hurdles = pad(target.new_full((len(sizes) - 1,), HURDLE), (1, 0), value=-math.inf)
-    penalties = torch.full_like(hurdles, math.inf).masked_fill(hurdles < 0, 1e-10)
+    thresholds = pad(target.new_full((len(sizes) - 1,), THRESHOLD), (1, 0), value=-math.inf)
+    penalties = torch.full_like(thresholds, math.inf).masked_fill(thresholds < 0, 1e-10)
     residual = target - median(target)
     for step in range(PASSES * (1 + (core is not None))):
         if core is not None and step < PASSES // 2:
@@ -117,7 +117,7 @@ def _reweighted(
         level = share @ target
         gram = cross(design, design, share)
         moments = Groups.of(design, gram, sizes, target - level, residual, share, None)
-        penalties = select(moments, penalties, hurdles)
+        penalties = select(moments, penalties, thresholds)
         used, inverse = moments.inverse(penalties)
         values, axes = torch.linalg.eigh(inverse / weight.sum())
         root, coefficients = axes * values.clamp_min(0).sqrt(), inverse @ moments.loadings[used]
@@ -125,9 +125,9 @@ def _reweighted(
         residual = target - design[:, used] @ coefficients
         variance = (design[:, used] @ root).square().sum(1)
         others = (1 - weight * variance).clamp_min(1e-9)
-        doubt = (1 + variance / others).sqrt()
-        excused = others * doubt.clamp_max(MAX_DOUBT)
-        weight = _weights(residual / excused[:, None], weight, least) / doubt
+        inflation = (1 + variance / others).sqrt()
+        excused = others * inflation.clamp_max(MAX_INFLATION)
+        weight = _weights(residual / excused[:, None], weight, least) / inflation
     return RobustFit(features, places[used], coefficients, root), weight
 
 

@@ -14,7 +14,7 @@ from smm_lightning.maths.variance import cluster_sums
 
 MAX_MOVES = 200
 # The log evidence that a group needs, beyond the log of the number that it was picked from.
-HURDLE = 1.0
+THRESHOLD = 1.0
 # A gain in log evidence that is not worth another move.
 TOLERANCE = 0.05
 
@@ -107,7 +107,7 @@ class Groups:
         coefficients, overlap = inverse @ self.loadings[used], self.gram[used]
         unexplained = self.square - (coefficients * self.loadings[used]).sum(0)
         spread = unexplained.maximum(1e-12 * self.square).clamp_min(1e-300).sqrt()
-        left, reach = (self.loadings - overlap.T @ coefficients) / spread, inverse @ overlap
+        left, solved = (self.loadings - overlap.T @ coefficients) / spread, inverse @ overlap
         sizes = used.new_tensor(self.sizes)
         starts, found = sizes.cumsum(0) - sizes, penalties.new_zeros(3, len(sizes))
         for size, is_used in {*zip(self.sizes, penalties.isfinite().tolist(), strict=True)}:
@@ -123,7 +123,7 @@ class Groups:
                 products = axes.mT @ coefficients[places] / spread / values[:, :, None]
                 values = 1 / values - own
             else:
-                shared = torch.einsum("agi,agj->gij", overlap[:, columns], reach[:, columns])
+                shared = torch.einsum("agi,agj->gij", overlap[:, columns], solved[:, columns])
                 blocks = self.gram[columns[:, :, None], columns[:, None]] - shared
                 values, axes = torch.linalg.eigh(blocks)
                 products = axes.mT @ left[columns]
@@ -137,15 +137,15 @@ class Groups:
         return found[0], found[1], found[2]
 
 
-def select(groups: Groups, penalties: Tensor, hurdles: Tensor) -> Tensor:
-    """Return penalties under which each group in use has more log evidence than its hurdle.
+def select(groups: Groups, penalties: Tensor, thresholds: Tensor) -> Tensor:
+    """Return penalties under which each group in use has more log evidence than its threshold.
 
-    The search starts from `penalties`. A group whose hurdle is −∞ keeps its penalty.
+    The search starts from `penalties`. A group whose threshold is −∞ keeps its penalty.
     """
     for _ in range(MAX_MOVES):
         present, highest, best = groups.evidence(penalties)
-        used, free = penalties.isfinite(), hurdles == -math.inf
-        switch = torch.where(used, hurdles - highest, highest - hurdles)
+        used, free = penalties.isfinite(), thresholds == -math.inf
+        switch = torch.where(used, thresholds - highest, highest - thresholds)
         stays = used & ~free & (switch <= 0)
         if switch.max() <= TOLERANCE and (highest - present).where(stays, 0).max() <= TOLERANCE:
             break
@@ -156,7 +156,7 @@ def select(groups: Groups, penalties: Tensor, hurdles: Tensor) -> Tensor:
     return penalties
 
 
-class Screen:
+class ProductSearch:
     """Finds the log evidence of products of columns, as if they were unrelated to all others."""
 
     def __init__(self, groups: list[Tensor], residual: Tensor, weight: Tensor) -> None:

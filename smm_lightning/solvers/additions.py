@@ -11,10 +11,10 @@ from smm_lightning.loss_terms.attack import attacked, penalty
 from smm_lightning.maths.linalg import regress
 from smm_lightning.maths.seeds import mix_seed
 from smm_lightning.model_selection.schedule import GAME_ROUND
-from smm_lightning.model_selection.selector import Reviewer
+from smm_lightning.model_selection.selector import ModelSelector
 from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.objectives.plan import Rows
 from smm_lightning.objectives.settings import GameSettings
 from smm_lightning.solvers.objective import MicroBatch
@@ -27,17 +27,17 @@ DAMPING = 0.3
 class CovariateFit:
     """A running regression of ψ on the functions of x that the model lacks."""
 
-    def __init__(self, moment: ModelMoment, sample: Batch) -> None:
-        controls = moment.plan.convert(sample).controls
-        fitted = regress(moment.evaluate(sample), controls, sample.shares())
+    def __init__(self, moment: Moment, sample: Batch) -> None:
+        partialled = moment.plan.convert(sample).partialled
+        fitted = regress(moment.evaluate(sample), partialled, sample.shares())
         self.coefficients = fitted.to(moment.caller.dtype)
 
     def __call__(self, rows: Rows) -> Tensor:
-        return rows.controls @ self.coefficients
+        return rows.partialled @ self.coefficients
 
     def misfit(self, part: MicroBatch) -> Tensor:
         """Return Σ wCψ, whose mean over all rows `follow` takes."""
-        return part.rows.controls.T @ (part.rows.weight[:, None] * part.psi.total().detach())
+        return part.rows.partialled.T @ (part.rows.weight[:, None] * part.psi.total().detach())
 
     def follow(self, misfit: Tensor) -> None:
         # The controls are white, so this rate is stable for every batch.
@@ -58,9 +58,7 @@ class OwnGradient:
 
     MIN_SHARE, CLAIM = 0.1, 0.01
 
-    def __init__(
-        self, moment: ModelMoment, frozen: ModelMoment, adversary: Adversary, data: FitData
-    ) -> None:
+    def __init__(self, moment: Moment, frozen: Moment, adversary: Adversary, data: FitData) -> None:
         self.moment, self.frozen, self.adversary, self.ranks = moment, frozen, adversary, data.ranks
         self.rows = moment.plan.convert(data.train.rows.some(256), moment.caller.dtype)
         self.refresh()
@@ -88,22 +86,22 @@ class Additions:
 
     def __init__(
         self,
-        live: ModelMoment,
-        frozen: ModelMoment,
+        live: Moment,
+        frozen: Moment,
         adversary: Adversary | None,
         data: FitData,
         settings: GameSettings,
-        reviewer: Reviewer,
+        selector: ModelSelector,
     ) -> None:
-        plan, self.settings, self.reviewer = live.plan, settings, reviewer
+        plan, self.settings, self.selector = live.plan, settings, selector
         self.live, self.ranks = live, data.ranks
         self.covariate_fit = CovariateFit(live, data.train.rows) if plan.covariates else None
         self.own_gradient = None
-        if plan.law and adversary and self.settings.own_gradient:
+        if plan.treatment_model and adversary and self.settings.own_gradient:
             self.own_gradient = OwnGradient(live, frozen, adversary, data)
         estimator = self.settings.estimator
-        has_first_stage = estimator.transports and not estimator.continuous
-        self.damps = has_first_stage and self.settings.adapt_lr and not plan.parametric
+        has_target = estimator.transports and not estimator.continuous
+        self.damps = has_target and self.settings.adapt_lr and not plan.parametric
 
     def offset(self, rows: Rows) -> Tensor | None:
         """Return what is taken out of ψ for both players.
@@ -111,28 +109,28 @@ class Additions:
         The adversary sees the moment as it is only once the control function is under test.
         """
         parts = [self.covariate_fit(rows)] if self.covariate_fit else []
-        if self.reviewer.phase == "control":
-            parts.append(self.reviewer.control(rows).to(rows.u))
+        if self.selector.phase == "control":
+            parts.append(self.selector.control(rows).to(rows.u))
         return sum(parts[1:], parts[0]) if parts else None
 
     def model_loss(self, loss: Tensor, part: MicroBatch, step: int, age: float) -> Tensor:
         """Turn each row's term of O into the one that the model descends. f̃ is `age` steps old."""
-        reviewer, unit = self.reviewer, 2 * (self.settings.reg + self.settings.epsilon)
+        selector, unit = self.selector, 2 * (self.settings.reg + self.settings.epsilon)
         if own := self._own_gradient_in_use():
             loss = loss * (1 - own.share)
-        if weight := reviewer.least_squares_weight(step):
+        if weight := selector.least_squares_weight(step):
             gap = part.psi.total()
-            if reviewer.phase in ("test", "blend"):
-                gap = gap - reviewer.control(part.rows).to(gap)
+            if selector.phase in ("test", "blend"):
+                gap = gap - selector.control(part.rows).to(gap)
             loss = loss.add(gap.square().sum(1), alpha=weight / unit)
-        # An old first stage would hold the model back.
+        # An old target network would hold the model back.
         if self.damps and part.metric is not None and age <= 2 * GAME_ROUND:
-            old = part.first_psi if part.offset is None else part.first_psi - part.offset
+            old = part.target_psi if part.offset is None else part.target_psi - part.offset
             loss = loss.add((part.psi.value - old).square().sum(1), alpha=DAMPING / unit)
         return loss
 
     def _own_gradient_in_use(self) -> OwnGradient | None:
-        return None if self.reviewer.phase == "control" else self.own_gradient
+        return None if self.selector.phase == "control" else self.own_gradient
 
     def further_losses(self, part: MicroBatch) -> Iterator[Tensor]:
         """Yield the rest of each row's loss, one pass each, after the first pass's backward."""
@@ -153,7 +151,7 @@ class Additions:
         if self.covariate_fit:
             self.covariate_fit.follow(means["misfit"])
 
-    def after_review(self) -> None:
+    def after_check(self) -> None:
         if own := self._own_gradient_in_use():
             own.refresh()
 

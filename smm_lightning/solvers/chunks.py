@@ -1,4 +1,4 @@
-"""The kernel loop's rows with their features, read once and kept if they fit."""
+"""The kernel solver's rows with their features, read once and kept if they fit."""
 
 import warnings
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.errors import FitWarning
 from smm_lightning.objectives.basis import Basis, estimator_basis
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.objectives.plan import Rows
 from smm_lightning.objectives.settings import KernelSettings
 from smm_lightning.regression.ridge import soft_steps
@@ -23,7 +23,7 @@ CACHE_VALUES = 2**26
 
 @dataclass
 class Chunk:
-    """Rows with their weights, and their features φ beside their controls C."""
+    """Rows with their weights, and their features φ beside the partialled-out covariates C."""
 
     rows: Rows
     design: Tensor
@@ -37,7 +37,7 @@ class Chunk:
         return self.rows.weight
 
 
-def shared_basis(moment: ModelMoment, data: FitData, settings: KernelSettings) -> Basis:
+def shared_basis(moment: Moment, data: FitData, settings: KernelSettings) -> Basis:
     """Return the estimator's features, and warn if their rank was cut short at a cost."""
     if "basis" not in data.cache:
         rows = data.train.rows
@@ -59,7 +59,7 @@ class Chunks:
     """Iterates over this rank's rows."""
 
     def __init__(
-        self, moment: ModelMoment, data: FitData, settings: KernelSettings, *, keep: bool
+        self, moment: Moment, data: FitData, settings: KernelSettings, *, keep: bool
     ) -> None:
         self.plan, self.data, self.ranks = moment.plan, data, data.ranks
         self.caller = moment.caller
@@ -73,11 +73,11 @@ class Chunks:
         return len(self.data.cache.get("chunks") or ()) == 1
 
     def _features(self, rows: Rows) -> Tensor:
-        """Return φ. Curves in the law's mean serve where z is too wide for a kernel."""
-        phi, law = self.basis(rows.u), self.plan.law
-        if law is None or rows.given is None:
+        """Return φ. Curves in μ serve where z is too wide for a kernel."""
+        phi, treatment_model = self.basis(rows.u), self.plan.treatment_model
+        if treatment_model is None or rows.conditional is None:
             return phi
-        return torch.cat([phi, soft_steps(law.means(rows.given.mean))], 1)
+        return torch.cat([phi, soft_steps(treatment_model.means(rows.conditional.mean))], 1)
 
     def _read(self) -> Iterator[Chunk]:
         sample, ranks = self.data.train, self.ranks
@@ -89,9 +89,9 @@ class Chunks:
             batches = (part for batch in batches for part in batch.split(most))
         for batch in filter(len, batches):
             rows = self.plan.convert(batch)
-            design = torch.cat([self._features(rows), rows.controls], 1)
+            design = torch.cat([self._features(rows), rows.partialled], 1)
             yield Chunk(
-                rows._replace(u=rows.u[:, :0].clone(), controls=design[:, self.rank :]), design
+                rows._replace(u=rows.u[:, :0].clone(), partialled=design[:, self.rank :]), design
             )
 
     def __iter__(self) -> Iterator[Chunk]:

@@ -1,4 +1,4 @@
-"""The min-max training loop."""
+"""The min-max solver."""
 
 from collections.abc import Iterator
 from contextlib import nullcontext
@@ -15,11 +15,11 @@ from smm_lightning.maths.seeds import mix_seed, seeded
 from smm_lightning.model_selection.schedule import game_schedule
 from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.solvers.additions import Additions
 from smm_lightning.solvers.objective import MicroBatch, Objective
 from smm_lightning.solvers.player import Player, Sums
-from smm_lightning.solvers.solver import Loop
+from smm_lightning.solvers.solver import Solver
 from smm_lightning.wrapping.calibration import changing_buffers
 
 
@@ -35,12 +35,12 @@ def _is_plain(batches: Any) -> bool:
     return all(isinstance(leaf, Tensor | str | int | float) for leaf in tree_leaves(batches))
 
 
-class Game(Loop):
+class Game(Solver):
     """Alternates steps of the model and of the adversary."""
 
     def __init__(
         self,
-        moment: ModelMoment,
+        moment: Moment,
         data: FitData,
         adversary: Adversary | None,
         players: list[Player],
@@ -62,7 +62,7 @@ class Game(Loop):
         )
         self.without_transport = Objective(live.stretched(0), None, adversary, self.ranks)
         self.objective, self.terms = self.with_transport, dict[str, Tensor]()
-        self.additions = Additions(live, self.frozen, adversary, data, settings, self.reviewer)
+        self.additions = Additions(live, self.frozen, adversary, data, settings, self.selector)
         self.pending: list[Pending] = []
         self.waited = 0
         self.networks = [self.model, *([adversary.caller.network] if adversary else [])]
@@ -115,7 +115,7 @@ class Game(Loop):
             return self.objective.evaluate(rows, seed, pending.raw, self.additions.offset(rows))
 
     def _descend(self, parts: list[MicroBatch]) -> dict[str, Tensor]:
-        least_squares = self.reviewer.phase == "control"
+        least_squares = self.selector.phase == "control"
         means = self.model_player.step(self._model_passes(parts), least_squares=least_squares)
         self.additions.after_step(means)
         return {"loss": means["loss"]}
@@ -145,7 +145,7 @@ class Game(Loop):
             part.h = h if reuse else None
             losses = self.objective.model_loss(part, h.detach())
             losses = self.additions.model_loss(
-                losses, part, self.steps, self.steps - self.first_stage.step
+                losses, part, self.steps, self.steps - self.target_network.step
             )
         else:
             losses = self.objective.model_loss(part, None)
@@ -168,7 +168,7 @@ class Game(Loop):
         """Return O with the transport terms on a random share of the steps, and else without."""
         if not self.steps or not mix_seed(self.settings.seed, self.steps) % self.period:
             return self.with_transport
-        if self.reviewer.phase == "control" and self.steps > 25:
+        if self.selector.phase == "control" and self.steps > 25:
             # While the control function leads, the adversary only keeps up.
             return replace(self.without_transport, adversary=None)
         return self.without_transport
@@ -177,16 +177,16 @@ class Game(Loop):
         if scaling := self.model_player.scaling:
             scaling.update()
         self.losses += loss * 0
-        self.weights.update_average(self.steps - self.reviewer.standing.started_at)
+        self.weights.update_average(self.steps - self.selector.stopping.started_at)
         self.steps, self.pending, self.waited = self.steps + 1, [], 0
         if last or self.settings.scheduler_interval == "step":
             for player in self.players:
                 player.step_scheduler()
 
-    def review_if_due(self) -> None:
-        if self.reviewer.is_due(self.steps):
-            score = self.review()
-            self.additions.after_review()
+    def check_if_due(self) -> None:
+        if self.selector.is_due(self.steps):
+            score = self.check()
+            self.additions.after_check()
             for player in () if score is None else self.players:
                 player.step_scheduler(score)
 

@@ -12,7 +12,7 @@ from smm_lightning.maths import games
 from smm_lightning.maths.derivatives import Smoothed
 from smm_lightning.maths.seeds import mix_seed
 from smm_lightning.objectives.adversary import Adversary
-from smm_lightning.objectives.moment import ModelMoment, probe_signs
+from smm_lightning.objectives.moment import Moment, probe_signs
 from smm_lightning.objectives.plan import Rows
 
 
@@ -26,7 +26,7 @@ class MicroBatch:
         raw: The loader's own form of them, for an extra loss.
         offset: What the additions take out of ψ.
         psi: ψ_Δ at f, less that offset.
-        first_psi: ψ at the first stage f̃.
+        target_psi: ψ at the target network f̃.
         metric: V at f̃, if the step takes it.
         h: The adversary's output, if the model's pass left it for the adversary's.
         shift: Zeros that were added to t, if an attack needs the slope there.
@@ -37,7 +37,7 @@ class MicroBatch:
     raw: Any
     offset: Tensor | None
     psi: Smoothed
-    first_psi: Tensor
+    target_psi: Tensor
     metric: Tensor | None
     h: Smoothed | None = None
     shift: Tensor | None = None
@@ -45,14 +45,14 @@ class MicroBatch:
 
 @dataclass
 class Objective:
-    """O for the `live` model f, its `frozen` first stage f̃, and the adversary h.
+    """O for the `live` model f, its `frozen` target network f̃, and the adversary h.
 
-    Without a first stage, O has no penalty but λ's. With `one_sided`, ψ is taken at rows
+    Without a target network, O has no penalty but λ's. With `one_sided`, ψ is taken at rows
     that are moved by one random transport step, in place of two opposite ones.
     """
 
-    live: ModelMoment
-    frozen: ModelMoment | None
+    live: Moment
+    frozen: Moment | None
     adversary: Adversary | None
     ranks: Ranks
     one_sided: bool = False
@@ -68,18 +68,18 @@ class Objective:
     def evaluate(
         self, rows: Rows, seed: tuple[int, ...], raw: Any, offset: Tensor | None
     ) -> MicroBatch:
-        """Put rows through the first stage and then the model, so that one graph is alive."""
+        """Put rows through the target network and then the model, so that one graph is alive."""
         if self.one_sided:
             signs = probe_signs(mix_seed(*seed), self.ranks)
             rows = rows._replace(batch=self.live.perturbed(rows.batch, signs))
-        estimator, first_psi, metric = self.live.settings.estimator, None, None
+        estimator, target_psi, metric = self.live.settings.estimator, None, None
         if estimator.metric is not None and self.frozen is not None:
             first = self.live if estimator.continuous else self.frozen
-            first_psi, metric = estimator.metric(first, rows.batch)
+            target_psi, metric = estimator.metric(first, rows.batch)
         shift = zero_shift(self.live, rows.batch) if self.live.settings.attack_strength else None
         psi = self.smoothed(rows, seed, offset, shift)
-        first_psi = psi.value if first_psi is None else first_psi
-        return MicroBatch(rows, seed, raw, offset, psi, first_psi, metric, shift=shift)
+        target_psi = psi.value if target_psi is None else target_psi
+        return MicroBatch(rows, seed, raw, offset, psi, target_psi, metric, shift=shift)
 
     def instrument(self, part: MicroBatch, move: int) -> Smoothed:
         """Return h, smoothed in z."""
@@ -104,7 +104,7 @@ class Objective:
         """Return the three terms of O, which is the first less the other two."""
         return {
             "moment": self._payoff(part.psi.detach(), h),
-            "transport_penalty": self._penalty(part.rows, part.first_psi, part.metric, h.value),
+            "transport_penalty": self._penalty(part.rows, part.target_psi, part.metric, h.value),
             "norm_penalty": games.norm_penalty(h.value, self.live.settings.reg),
         }
 

@@ -14,7 +14,7 @@ from smm_lightning.maths.profiles import jackknife_share
 from smm_lightning.maths.vectors import assign, flatten, unflatten
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.wrapping.networks import trainable
 
 RESTARTS = 4
@@ -27,9 +27,7 @@ def _project(values: Tensor, phi: Tensor | None, weight: Tensor) -> Tensor:
     return rows.reshape(-1, *values.shape[2:])
 
 
-def _descend(
-    moment: ModelMoment, rows: Batch, phi: Tensor | None, own: Tensor | None = None
-) -> None:
+def _descend(moment: Moment, rows: Batch, phi: Tensor | None, own: Tensor | None = None) -> None:
     """Minimise ½‖mean[φψ]‖² − Σ own·ψ, or least squares without φ, by Levenberg–Marquardt."""
     parameters, weight = trainable(moment.caller.network), rows.shares()
 
@@ -74,7 +72,7 @@ def _descend(
             return
 
 
-def _least_squares(moment: ModelMoment, rows: Batch) -> None:
+def _least_squares(moment: Moment, rows: Batch) -> None:
     """Fit by least squares. A nonlinear model also tries other starts, to escape a bad basin."""
     if moment.plan.linear:
         return _descend(moment, rows, None)
@@ -96,7 +94,7 @@ def _least_squares(moment: ModelMoment, rows: Batch) -> None:
     assign(parameters, unflatten(best, parameters))
 
 
-def _warm_start(moment: ModelMoment, rows: Batch, phi: Tensor | None, exempt: int | None) -> float:
+def _warm_start(moment: Moment, rows: Batch, phi: Tensor | None, exempt: int | None) -> float:
     """Move a parametric model to the least moment violation, and return the jackknife's share.
 
     φ are whitened features, or None for least squares. The first `exempt` of them are exempt from
@@ -121,14 +119,14 @@ def _warm_start(moment: ModelMoment, rows: Batch, phi: Tensor | None, exempt: in
         phi, moment.jacobian(rows), weight, rows.unit_shares(), identity, exempt
     )
     leverage = share * weight * rows.unit_shares() * phi[:, exempt:].square().sum(1)
-    controls = moment.plan.convert(rows).controls
+    partialled = moment.plan.convert(rows).partialled
     for _ in range(2):
-        psi = partial_out(moment.evaluate(rows), controls, weight)
+        psi = partial_out(moment.evaluate(rows), partialled, weight)
         _descend(moment, rows, phi, leverage[:, None] * psi)
     return share
 
 
-def _precision(moment: ModelMoment, rows: Batch, phi: Tensor | None) -> Tensor:
+def _precision(moment: Moment, rows: Batch, phi: Tensor | None) -> Tensor:
     """Return roughly the estimate's inverse covariance, to measure changes in standard errors."""
     weight = rows.shares()
     slopes = _project(moment.jacobian(rows), phi, weight)
@@ -136,7 +134,7 @@ def _precision(moment: ModelMoment, rows: Batch, phi: Tensor | None) -> Tensor:
     return slopes.T @ slopes * min(moment.plan.rows, 100_000) / noise
 
 
-def plan_axes(moment: ModelMoment, rows: Batch) -> ModelMoment:
+def plan_axes(moment: Moment, rows: Batch) -> Moment:
     """Find coordinates for θ in which no column's offset costs precision, and its intercept."""
     jacobian, weight = moment.jacobian(rows), rows.shares()
     given = [v for v in tree_leaves([rows.t, getattr(rows.x, "groups", rows.x)]) if v is not None]
@@ -150,7 +148,7 @@ def plan_axes(moment: ModelMoment, rows: Batch) -> ModelMoment:
     return moment.planned(intercept=bool(weight @ left.square() < 1e-8))
 
 
-def plan_parametric(moment: ModelMoment, data: FitData, features: Tensor | None) -> ModelMoment:
+def plan_parametric(moment: Moment, data: FitData, features: Tensor | None) -> Moment:
     """Give a parametric model its starting point, and its plan a yardstick for changes.
 
     `features` are the training sample's, if the adversary is limited to a few.
@@ -170,7 +168,7 @@ def plan_parametric(moment: ModelMoment, data: FitData, features: Tensor | None)
     return moment.planned(jackknife_share=share, precision=precision)
 
 
-def unit_coordinates(moment: ModelMoment, rows: Batch) -> Tensor:
+def unit_coordinates(moment: Moment, rows: Batch) -> Tensor:
     """Return P such that a unit step along any column changes ψ by about one.
 
     The columns are the axes of the estimate's uncertainty, and the most uncertain are stretched,

@@ -1,4 +1,4 @@
-"""What the two training loops share: the weights, the first stage, and the review."""
+"""What the two solvers share: the weights, the target network, and the check."""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,26 +10,26 @@ from smm_lightning.errors import DivergenceError
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.vectors import assign
 from smm_lightning.model_selection.schedule import Schedule
-from smm_lightning.model_selection.selector import Reviewer
+from smm_lightning.model_selection.selector import ModelSelector
 from smm_lightning.model_selection.verdicts import (
-    VERDICTS,
+    TEST_RESULTS,
     behind_line,
-    doubt_about,
-    leaning_note,
     poor_fit,
-    shapelessness,
+    shrinkage_note,
+    unidentified_shape,
+    untested_control_function,
     uses_control_function,
 )
 from smm_lightning.model_selection.weights import Weights
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment
-from smm_lightning.objectives.target_network import FirstStage
-from smm_lightning.sparse_iv.shrinkage import Leaning, has_floor
+from smm_lightning.objectives.moment import Moment
+from smm_lightning.objectives.target_network import TargetNetwork
+from smm_lightning.sparse_iv.shrinkage import Shrinkage, has_sparse_iv
 from smm_lightning.wrapping.networks import unwrap
 
 
-class Settled(NamedTuple):
-    """The estimate of a step, after it has leant toward the floor by `share`."""
+class Final(NamedTuple):
+    """The estimate of a step, after it was shrunk toward the baseline by `share`."""
 
     step: int
     weights: list[Tensor]
@@ -37,36 +37,36 @@ class Settled(NamedTuple):
     share: float
 
 
-class Loop:
+class Solver:
     """The state of a running fit. `moment` is the model with its moment, in full precision."""
 
     # Whether `done` ends the fit even under a Trainer with limits of its own.
     ends_itself = False
 
-    def __init__(self, moment: ModelMoment, data: FitData, schedule: Schedule) -> None:
+    def __init__(self, moment: Moment, data: FitData, schedule: Schedule) -> None:
         self.moment, self.data, self.ranks = moment, data, data.ranks
         self.plan, self.model = moment.plan, moment.caller.network
         moment.known = data.jacobian
-        self.first_stage = FirstStage(moment)
-        self.frozen = self.first_stage.moment
+        self.target_network = TargetNetwork(moment)
+        self.frozen = self.target_network.moment
         self.weights = Weights(self.model, schedule.recency, data.start)
-        self.reviewer = Reviewer(moment, data, self.weights, schedule)
+        self.selector = ModelSelector(moment, data, self.weights, schedule)
         self.steps, self.watched = 0, list(self.model.parameters())
         self.unfrozen = [p.requires_grad for p in self.watched]
         # The ids of the parameters that have had a gradient.
         self.reached: set[int] = set()
-        # Only for delivery: training goes on from the weights that `reviewer` knows.
-        self.settled: Settled | None = None
+        # Only for delivery: training goes on from the weights that `selector` knows.
+        self.final: Final | None = None
         # Stays zero until a loss is not finite.
         self.losses = torch.zeros((), dtype=moment.caller.dtype, device=self.ranks.device)
 
     def begin(self) -> None:
         """Make a parametric model's warm start the first candidate of a new fit."""
         if self.plan.parametric and self.moment.settings.warm_start:
-            self.review()
+            self.check()
 
-    def refresh_first_stage(self, momentum: float = 0.0) -> None:
-        self.first_stage.refresh(self.steps, momentum)
+    def refresh_target(self, momentum: float = 0.0) -> None:
+        self.target_network.refresh(self.steps, momentum)
 
     def is_finite(self) -> bool:
         sizes = [p.detach().sum(dtype=self.losses.dtype) for p in self.weights.parameters]
@@ -85,7 +85,7 @@ class Loop:
 
     def abandon(self) -> None:
         """Leave the best weights in the model, after an error."""
-        self.settled = None
+        self.final = None
         self.weights.release()
         assign(self.weights.tensors(), self.weights.best)
 
@@ -101,24 +101,24 @@ class Loop:
             )
         self.unfrozen = unfrozen
         self.weights.follow_freezing()
-        self.first_stage.copy_model()
-        self.reviewer.forget(self.steps)
-        self.settled = None
+        self.target_network.copy_model()
+        self.selector.forget(self.steps)
+        self.final = None
 
-    def review(self) -> float | None:
-        """Return the candidate's score, and follow the weights if the review set them back."""
+    def check(self) -> float | None:
+        """Return the candidate's score, and follow the weights if the check set them back."""
         self.require_finite()
-        before = self.reviewer.phase
-        score = self.reviewer.review(self.steps)
-        if self.reviewer.phase not in (before, "blend"):
-            self.refresh_first_stage()
-            if self.reviewer.phase == "moments":
+        before = self.selector.phase
+        score = self.selector.check(self.steps)
+        if self.selector.phase not in (before, "blend"):
+            self.refresh_target()
+            if self.selector.phase == "moments":
                 self.restart()
         if not self.converged():
-            self.settled = None
+            self.final = None
         return score
 
-    def review_if_due(self) -> None:
+    def check_if_due(self) -> None:
         """Called between batches."""
 
     def restart(self) -> None:
@@ -127,50 +127,53 @@ class Loop:
     def preview(self) -> None:
         """Bring `estimate` up to this step. All ranks call this."""
         self.require_finite()
-        if self.reviewer.schedule.selects:
-            self.reviewer.preview(self.steps)
+        if self.selector.schedule.selects:
+            self.selector.preview(self.steps)
 
     @cached_property
-    def leaning(self) -> Leaning | None:
-        applies = has_floor(self.moment, self.data)
-        return Leaning(self.moment, self.data, self.reviewer.held_out) if applies else None
+    def shrinkage(self) -> Shrinkage | None:
+        applies = has_sparse_iv(self.moment, self.data)
+        return Shrinkage(self.moment, self.data, self.selector.held_out) if applies else None
 
-    def leans(self) -> bool:
-        """Whether the estimate is to lean toward the floor. A short trial cannot afford that."""
-        settings, patience = self.moment.settings, self.reviewer.schedule.patience
+    def shrinks(self) -> bool:
+        """Whether the estimate is to be shrunk. A short trial cannot afford that."""
+        settings, patience = self.moment.settings, self.selector.schedule.patience
         return (
-            settings.floor and settings.keep_best and self.steps >= patience and bool(self.leaning)
+            settings.sparse_iv
+            and settings.keep_best
+            and self.steps >= patience
+            and bool(self.shrinkage)
         )
 
-    def settle(self) -> None:
-        """Bring `estimate` up to this step, and lean it toward the floor. All ranks call this."""
+    def finalize(self) -> None:
+        """Bring `estimate` up to this step, and shrink it. All ranks call this."""
         self.preview()
-        if not self.leans() or (self.settled and self.settled.step == self.steps):
+        if not self.shrinks() or (self.final and self.final.step == self.steps):
             return
-        reviewer, weights, version = self.reviewer, self.weights, self.reviewer.estimate(self.steps)
-        assert self.leaning is not None
-        controlled = uses_control_function(reviewer.verdict())
+        selector, weights, version = self.selector, self.weights, self.selector.estimate(self.steps)
+        assert self.shrinkage is not None
+        controlled = uses_control_function(selector.test_result())
         with weights.holding(version), seeded(self.moment.settings.seed, self.ranks.device):
-            control = reviewer.control(reviewer.held_out.rows) if controlled else None
-            share = self.leaning.lean(control, reviewer.schedule.affordable_rows(self.steps))
+            control = selector.control(selector.held_out.rows) if controlled else None
+            share = self.shrinkage.shrink(control, selector.schedule.affordable_rows(self.steps))
             for parameter in weights.parameters:
                 self.ranks.first(parameter.data)
             version = weights.snapshot()
         share = self.ranks.first_object(share)
-        self.settled = Settled(self.steps, version, reviewer.score_of(version), share)
+        self.final = Final(self.steps, version, selector.score_of(version), share)
 
     def estimate(self) -> list[Tensor]:
         """Return the weights that the fit would deliver."""
-        return self.settled.weights if self.settled else self.reviewer.estimate(self.steps)
+        return self.final.weights if self.final else self.selector.estimate(self.steps)
 
     @property
-    def floor_share(self) -> float:
-        """How far the estimate leans toward the floor."""
-        return self.settled.share if self.settled else 0.0
+    def sparse_iv_share(self) -> float:
+        """How far the estimate is shrunk toward the baseline."""
+        return self.final.share if self.final else 0.0
 
     def score(self) -> float:
         """Return the estimate's score. All ranks call this."""
-        return (self.settled or self.reviewer.preview(self.steps)).score
+        return (self.final or self.selector.preview(self.steps)).score
 
     def hold_estimate(self) -> None:
         """Score the estimate and put it into the model, until `weights.release`."""
@@ -179,28 +182,26 @@ class Loop:
         self.weights.hold(self.estimate())
 
     def converged(self) -> bool:
-        return self.reviewer.has_converged(self.steps)
+        return self.selector.has_converged(self.steps)
 
     def done(self) -> bool:
-        return self.reviewer.standing.reviewed_at == self.steps and self.reviewer.is_done(
-            self.steps
-        )
+        return self.selector.stopping.checked_at == self.steps and self.selector.is_done(self.steps)
 
     def finish(self) -> list[str]:
-        """Put the final estimate into the model, and return the reasons to doubt it."""
-        self.settle()
+        """Put the final estimate into the model, and return the warnings about it."""
+        self.finalize()
         assign(self.weights.tensors(), self.estimate())
         for tensor in self.weights.tensors():
             self.ranks.first(tensor.data)
-        verdict = self.reviewer.verdict()
-        doubts = [
+        test_result = self.selector.test_result()
+        warnings = [
             None if self.converged() else self.unfinished(),
-            doubt_about(verdict),
-            shapelessness(self.moment, self.data.train.rows, verdict),
-            None if self.plan.parametric else poor_fit(self.reviewer.held_out, self.data),
-            behind_line(self.leaning.behind_line()) if self.leaning else None,
+            untested_control_function(test_result),
+            unidentified_shape(self.moment, self.data.train.rows, test_result),
+            None if self.plan.parametric else poor_fit(self.selector.held_out, self.data),
+            behind_line(self.shrinkage.behind_line()) if self.shrinkage else None,
         ]
-        return [doubt for doubt in doubts if doubt]
+        return [warning for warning in warnings if warning]
 
     def untrained(self) -> list[str]:
         """Return the trainable parameters that no rank has found a gradient for. All call this."""
@@ -212,8 +213,8 @@ class Loop:
         """Return the line that a fit ends with."""
         line = f"{'Converged' if self.converged() else 'Stopped'} after {self.position()}."
         if self.plan.controlled:
-            line += f" Control function: {VERDICTS[self.reviewer.verdict()]}."
-        return f"{line} {leaning_note(self.floor_share)}" if self.floor_share else line
+            line += f" Control function: {TEST_RESULTS[self.selector.test_result()]}."
+        return f"{line} {shrinkage_note(self.sparse_iv_share)}" if self.sparse_iv_share else line
 
     def position(self) -> str:
         """Return how far the fit has come, in words."""
@@ -227,18 +228,18 @@ class Loop:
         """Return what a resume needs. Ranks exchange data only if they call this `together`."""
         return {
             "steps": self.steps,
-            "refreshed": self.first_stage.step,
-            "first_stage": self.first_stage.state(),
+            "refreshed": self.target_network.step,
+            "target_network": self.target_network.state(),
             "unfrozen": self.unfrozen,
             **self.weights.state_dict(),
-            **self.reviewer.state_dict(),
+            **self.selector.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.steps, self.first_stage.step = state["steps"], state["refreshed"]
+        self.steps, self.target_network.step = state["steps"], state["refreshed"]
         for parameter, flag in zip(self.watched, state.get("unfrozen", ()), strict=False):
             parameter.requires_grad_(flag)
         self.follow_freezing()
-        self.first_stage.load(state["first_stage"])
+        self.target_network.load(state["target_network"])
         self.weights.load_state_dict(state)
-        self.reviewer.load_state_dict(state)
+        self.selector.load_state_dict(state)

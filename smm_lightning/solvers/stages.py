@@ -1,4 +1,4 @@
-"""The kernel training loop: the n-stage algorithm, with L-BFGS over streamed sums."""
+"""The kernel solver: the n-stage algorithm, with L-BFGS over streamed sums."""
 
 import math
 from collections.abc import Callable
@@ -16,11 +16,11 @@ from smm_lightning.maths.seeds import mix_seed
 from smm_lightning.maths.vectors import assign, flatten, unflatten
 from smm_lightning.model_selection.schedule import KERNEL_ROUND, kernel_schedule
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment, probe_signs
+from smm_lightning.objectives.moment import Moment, probe_signs
 from smm_lightning.objectives.settings import KernelSettings
 from smm_lightning.solvers.chunks import Chunk, Chunks
 from smm_lightning.solvers.lbfgs import minimise
-from smm_lightning.solvers.solver import Loop
+from smm_lightning.solvers.solver import Solver
 from smm_lightning.wrapping.networks import evaluating
 
 # The own gradient's weight beside the kernel's. Its round moves f by no more than the residual's
@@ -47,18 +47,18 @@ class _Residual(NamedTuple):
     plain: Tensor
 
 
-def jackknifes(moment: ModelMoment, settings: KernelSettings, complete: bool) -> bool:
+def jackknifes(moment: Moment, settings: KernelSettings, complete: bool) -> bool:
     """Whether each row is left out of its own adversary."""
     applies = settings.refined and moment.plan.parametric and complete and not settings.linear
     return settings.jackknife and applies
 
 
-class Stages(Loop):
-    """Minimises R(f) = ½ bᵀWb, with W set anew from the first stage at each stage."""
+class Stages(Solver):
+    """Minimises R(f) = ½ bᵀWb, with W set anew from the target network at each stage."""
 
     ends_itself = True
 
-    def __init__(self, moment: ModelMoment, data: FitData, settings: KernelSettings) -> None:
+    def __init__(self, moment: Moment, data: FitData, settings: KernelSettings) -> None:
         super().__init__(moment, data, kernel_schedule(moment.plan, settings, data))
         large = not data.train.complete and not data.extra and not settings.attack_strength
         self.one_pass = self.plan.linear and settings.estimator.instrumented and large
@@ -77,7 +77,7 @@ class Stages(Loop):
     def _reweight(self) -> None:
         """Set W = (G + ridge)⁻¹ and the other constants of a stage, in one pass."""
         rank, outcomes, rows = self.rank, len(self.plan.moment_scale), self.data.train.rows[:1]
-        width = self.plan.convert(rows).controls.shape[1]
+        width = self.plan.convert(rows).partialled.shape[1]
         shapes: list[tuple[int, ...]] = [
             (),
             (),
@@ -98,13 +98,13 @@ class Stages(Loop):
                     2,
                 )
                 sums[5] += cross(chunk.design, both.flatten(1), chunk.weight).view_as(sums[5])
-            metric, controls = self.frozen.kernel_metric(chunk.batch), chunk.design[:, rank:]
+            metric, partialled = self.frozen.kernel_metric(chunk.batch), chunk.design[:, rank:]
             sums[0] += chunk.weight.sum()
             sums[1] += chunk.weight @ metric.diagonal(dim1=1, dim2=2).mean(1)
             sums[2] += profiles.metric_sum(chunk.design[:, :rank], metric, chunk.weight)
-            sums[3] += cross(chunk.design, controls, chunk.weight)
-            if self.jackknife or (self.plan.law and width):
-                sums[4] += cross(controls, self.frozen.evaluate(chunk.batch), chunk.weight)
+            sums[3] += cross(chunk.design, partialled, chunk.weight)
+            if self.jackknife or (self.plan.treatment_model and width):
+                sums[4] += cross(partialled, self.frozen.evaluate(chunk.batch), chunk.weight)
         total = self.ranks.sum(flatten(sums))
         self.total_weight = float(total[0])
         _, size, gram, overlap, loadings, self.linear_sums = unflatten(total / total[0], sums)
@@ -115,15 +115,15 @@ class Stages(Loop):
         self.unit = float(size) + ridge
         self.weighting = profiles.weighting(gram, ridge) * self.unit
         root = inverse_root(overlap[rank:])
-        self.fit_controls, self.overlap = root @ root.T, overlap[:rank]
-        self.coefficients = self.fit_controls @ loadings
+        self.fit_partialled, self.overlap = root @ root.T, overlap[:rank]
+        self.coefficients = self.fit_partialled @ loadings
         self.own = self._own_pulls(self.coefficients) if self.jackknife else []
 
     def _solve_linear(self) -> float:
         """Minimise R from the stage's sums, which for a linear model hold all of it."""
         sums, parameters = self.linear_sums.flatten(1), self.weights.parameters
         self.reached.update(map(id, parameters))
-        sums = sums[: self.rank] - self.overlap @ self.fit_controls @ sums[self.rank :]
+        sums = sums[: self.rank] - self.overlap @ self.fit_partialled @ sums[self.rank :]
         moments, slopes = sums.view(len(self.weighting), -1).tensor_split([1], 1)
         root = inverse_root(slopes.T @ self.weighting @ slopes, EXACT)
         move = -root @ root.T @ slopes.T @ self.weighting @ moments
@@ -160,15 +160,15 @@ class Stages(Loop):
     @torch.no_grad()
     def _targets(self) -> list[_Targets]:
         """Fix a round's targets. At its start, (ψ(t̃) − goal)²/2 has the model's own gradient."""
-        reviewer, targets = self.reviewer, []
-        for index, chunk in enumerate(self.chunks if self.plan.law else ()):
-            control = reviewer.control(chunk.rows) if self.plan.controlled else 0.0
+        selector, targets = self.selector, []
+        for index, chunk in enumerate(self.chunks if self.plan.treatment_model else ()):
+            control = selector.control(chunk.rows) if self.plan.controlled else 0.0
             psi = self.moment.smoothed(chunk.batch, self._signs(index)).total()
             fixed = _Targets(psi - self.moment.residual(chunk.batch), control)
-            if reviewer.phase != "control" and self.settings.own_gradient:
+            if selector.phase != "control" and self.settings.own_gradient:
                 seed = mix_seed(self.settings.seed, self.steps, index)
                 drawn = self.moment.draw(chunk.rows, seed, self.ranks).to(psi)
-                psi = psi - chunk.rows.controls @ self.coefficients
+                psi = psi - chunk.rows.partialled @ self.coefficients
                 fixed = fixed._replace(
                     drawn=drawn, goal=self.moment.at_draw(drawn, chunk.batch.x) - psi
                 )
@@ -190,9 +190,9 @@ class Stages(Loop):
         parameters, rank = self.weights.parameters, self.rank
         instrumented, controlling = (
             self.settings.estimator.instrumented,
-            self.reviewer.phase == "control",
+            self.selector.phase == "control",
         )
-        alpha = self.reviewer.least_squares_weight(self.steps) if instrumented else 1.0
+        alpha = self.selector.least_squares_weight(self.steps) if instrumented else 1.0
         alone = self.chunks.is_single()
 
         def residual(index: int, chunk: Chunk) -> _Residual:
@@ -218,11 +218,13 @@ class Stages(Loop):
             if self.own:
                 sums[2] += (weighted * self.own[index]).sum()
         means, square, own = unflatten(self.ranks.sum(flatten(sums)) / self.total_weight, sums)
-        self.coefficients = coefficients = self.fit_controls @ means[rank:]
+        self.coefficients = coefficients = self.fit_partialled @ means[rank:]
         moments = (means[:rank] - self.overlap @ coefficients).flatten()
         dual = (self.weighting @ moments).view(rank, -1) * instrumented
         loss = moments @ dual.flatten() + alpha * (square - (coefficients * means[rank:]).sum())
-        dual = torch.cat([dual, -self.fit_controls @ self.overlap.T @ dual - alpha * coefficients])
+        dual = torch.cat(
+            [dual, -self.fit_partialled @ self.overlap.T @ dual - alpha * coefficients]
+        )
         # The last entry is the own gradient's and the attack's part of the loss.
         total = self.overlap.new_zeros(sum(p.numel() for p in parameters) + 1)
         for index, chunk in enumerate(self.chunks):
@@ -280,7 +282,9 @@ class Stages(Loop):
         rate = (
             0.0 if self.plan.parametric else self.settings.weight_decay / self.plan.effective_rows
         )
-        rate *= MOMENT_DECAY if self.plan.law and self.reviewer.phase == "moments" else 1
+        rate *= (
+            MOMENT_DECAY if self.plan.treatment_model and self.selector.phase == "moments" else 1
+        )
         decay = flatten([start.new_full(p.shape, rate * (p.ndim > 1)) for p in parameters])
 
         def objective(theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -313,7 +317,7 @@ class Stages(Loop):
                     else self._minimise(min(size, max_iter - done))
                 )
                 self.steps += 1
-                self.review()
+                self.check()
                 if self.settings.stages is None and super().done():
                     break
         self.stage += 1

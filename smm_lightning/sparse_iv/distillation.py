@@ -1,4 +1,4 @@
-"""Teaching a model to predict given values, by least squares."""
+"""Distillation: training a model to predict given values, by least squares."""
 
 import math
 from dataclasses import replace
@@ -11,14 +11,14 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.maths.derivatives import parameter_gradients
 from smm_lightning.maths.linalg import flat
 from smm_lightning.maths.vectors import assign, at_least_single, flatten, on_host
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.optim import OptimisticAdam
 from smm_lightning.wrapping.networks import evaluating, trainable
 
 # The rows that get targets, those of a step, and the steps.
 EXAMPLES, BATCH, STEPS = 2**14, 256, 1200
 RATE, BETAS = 2e-2, (0.9, 0.99)
-# Of a larger model only the last layers are taught, which bounds the memory.
+# Of a larger model only the last layers are trained, which bounds the memory.
 MAX_ENTRIES = 2**20
 
 
@@ -50,23 +50,23 @@ def _last_layers(parameters: list[Tensor]) -> list[Tensor]:
     return parameters[-max(int((sizes <= MAX_ENTRIES).sum()), 1) :]
 
 
-def _distance(moment: ModelMoment, rows: Batch) -> float:
+def _distance(moment: Moment, rows: Batch) -> float:
     gaps = (flat(moment.predict(rows)) - rows.y) / moment.scale
     return float(rows.shares() @ gaps.square().sum(1).double())
 
 
 @torch.enable_grad()
-def distil(moment: ModelMoment, lessons: Batch, exam: Batch, budget: int) -> float:
-    """Train the model on the lessons' y, for up to `budget` rows, if that helps on the exam.
+def distil(moment: Moment, training: Batch, validation: Batch, budget: int) -> float:
+    """Train the model on up to `budget` training rows, if that helps on the validation rows.
 
-    Return the share of its distance from the exam that is gone.
+    Return the share of its distance from the validation targets that is gone.
     """
-    caller, lessons = moment.caller, lessons[lessons.y.isfinite().all(1)]
+    caller, training = moment.caller, training[training.y.isfinite().all(1)]
     parameters, size = _last_layers(trainable(caller.network)), min(BATCH, caller.max_rows or BATCH)
-    start, before = on_host(parameters), _distance(moment, exam)
+    start, before = on_host(parameters), _distance(moment, validation)
     optimizer = OptimisticAdam(parameters, RATE, betas=BETAS, scale_by_width=True)
     steps, unit = min(STEPS, budget // size), moment.scale * max(before * size, 1e-20) ** 0.5
-    t, x, y = lessons.t, lessons.x, lessons.y.to(caller.dtype)
+    t, x, y = training.t, training.x, training.y.to(caller.dtype)
     with evaluating(caller.network), torch.compiler.set_stance("force_eager"):
         for step, picks in enumerate(torch.randint(len(t), (steps, size)).to(t.device)):
             gaps = (flat(caller(t[picks], x if x is None else x[picks])) - y[picks]) / unit
@@ -74,7 +74,7 @@ def distil(moment: ModelMoment, lessons: Batch, exam: Batch, budget: int) -> flo
             rise, fall = min(20 * (step + 1) / steps, 1), (1 + math.cos(math.pi * step / steps)) / 2
             optimizer.param_groups[0]["lr"] = RATE * rise * fall
             optimizer.descend(gradient.to(at_least_single(gradient.dtype)))
-    if (after := _distance(moment, exam)) < before:
+    if (after := _distance(moment, validation)) < before:
         return 1 - after / before
     assign(parameters, start)
     return 0.0

@@ -1,13 +1,13 @@
-"""The floor: two-stage least squares, with any curves and products that the data call for."""
+"""The baseline: two-stage least squares, with any curves and products that the data call for."""
 
 import math
 from collections.abc import Collection, Iterable
 
 from torch import Tensor
 
-from smm_lightning.regression.curves import bendable
-from smm_lightning.regression.selection import HURDLE
-from smm_lightning.sparse_iv.search import ALWAYS, MAX_FACTORS, Regression, Search, hurdle
+from smm_lightning.regression.curves import non_binary
+from smm_lightning.regression.selection import THRESHOLD
+from smm_lightning.sparse_iv.search import ALWAYS, MAX_FACTORS, Regression, Search, threshold
 from smm_lightning.sparse_iv.terms import (
     Dictionary,
     Factor,
@@ -29,7 +29,7 @@ def _lines(dictionary: Dictionary, role: str) -> list[Factor]:
 def _curves(
     dictionary: Dictionary, role: str, shapes: tuple[str, ...] = ("smooth", "rough")
 ) -> list[Factor]:
-    columns = bendable(dictionary.sample[role], MAX_CURVED).tolist()
+    columns = non_binary(dictionary.sample[role], MAX_CURVED).tolist()
     return [Factor(role, column, shape) for column in columns for shape in shapes]
 
 
@@ -39,7 +39,7 @@ def _roots(factors: list[Factor]) -> list[Term]:
 
 
 def _alone(factors: list[Factor]) -> dict[Term, float]:
-    return {(f,): hurdle((f,), 1) + math.log(len({f.column for f in factors})) for f in factors}
+    return {(f,): threshold((f,), 1) + math.log(len({f.column for f in factors})) for f in factors}
 
 
 def _by_moments(search: Search, covariates: list[Factor]) -> Regression:
@@ -50,9 +50,9 @@ def _by_moments(search: Search, covariates: list[Factor]) -> Regression:
 
 
 def _by_control_function(search: Search, covariates: list[Factor]) -> Regression | None:
-    """Controls may be products with x and μ. Return None if they fail their test."""
+    """The control function may have products with x and μ. Return None if it fails its test."""
     dictionary = search.dictionary
-    axes = [Factor("v", axis) for axis in range(dictionary.law.residuals.axes.shape[1])]
+    axes = [Factor("v", axis) for axis in range(dictionary.treatment_model.residuals.axes.shape[1])]
     bent = [axis._replace(shape="smooth") for axis in axes]
     search.offer({(Factor("residual"),): ALWAYS})
     # A curve in t that came first would take the place of the curve in v.
@@ -60,15 +60,15 @@ def _by_control_function(search: Search, covariates: list[Factor]) -> Regression
     search.offer(_alone(axes) | _alone(bent) | _alone(_curves(dictionary, "t")))
     means = _lines(dictionary, "mean") + _curves(dictionary, "mean")
     varying = [(mean, axes[0]) for mean in means if mean.shape != "rough"]
-    search.offer({term: hurdle(term, len(axes)) for term in varying})
+    search.offer({term: threshold(term, len(axes)) for term in varying})
     treatments = _lines(dictionary, "t")
     found = search.grow(_roots(treatments + axes[:2] + covariates), treatments + covariates + means)
     # A curve in t may have taken up confounding. A curve in μ would then be needed to undo it.
     curved = {
         f.column for t in found.coefficients for f in t if f.role == "t" and f.shape != "line"
     }
-    bends: list[Term] = [(Factor("mean", column, "smooth"),) for column in sorted(curved)]
-    tests = {term: HURDLE + math.log(len(bends)) for term in bends}
+    curves_in_mean: list[Term] = [(Factor("mean", column, "smooth"),) for column in sorted(curved)]
+    tests = {term: THRESHOLD + math.log(len(curves_in_mean)) for term in curves_in_mean}
     if tests and search.among is None:
         search.offer(tests)
         if tests.keys() & search.fit().coefficients.keys():
@@ -82,21 +82,21 @@ def _in_covariates(
     """Regress on terms in x alone, of which the `known` ones are offered first."""
     choices = len({factor.column for factor in factors})
     search.offer({(): ALWAYS, (Factor("x"),): 0.0})
-    search.offer({term: hurdle(term, choices) for term in sorted(known)})
+    search.offer({term: threshold(term, choices) for term in sorted(known)})
     return search.grow(_roots(factors), factors, most)
 
 
 def fit_line(dictionary: Dictionary, y: Tensor) -> Regression:
-    """Return linear two-stage least squares, with the law's mean as the instrument."""
+    """Return linear two-stage least squares, with μ as the instrument."""
     search = Search(dictionary, y, two_stage=True)
     search.offer({(): ALWAYS, (Factor("t"),): ALWAYS, (Factor("x"),): ALWAYS})
     return search.fit(choose=False)
 
 
-def fit_floor(
+def fit_sparse_iv(
     dictionary: Dictionary, y: Tensor, among: Collection[Term] | None = None, *, controlled: bool
 ) -> Regression:
-    """Return the terms of f, and if `controlled` the controls beside them, perhaps from `among`.
+    """Return the terms of f, and if `controlled` those of g, perhaps from `among`.
 
     The terms in t are found beside the part of x that moves t, so that a term in x that is left out
     or shrunk does not bias them. The terms in x alone are then found again, without it.
@@ -107,7 +107,7 @@ def fit_floor(
     search.offer({(): ALWAYS, (Factor("t"),): ALWAYS, usual: ALWAYS, (Factor("x"),): 0.0})
     found = (_by_control_function if controlled else _by_moments)(search, covariates)
     if found is None:
-        return fit_floor(dictionary, y, controlled=False)
+        return fit_sparse_iv(dictionary, y, controlled=False)
     if not covariates:
         return found
     kept = found.only(lambda term: has_role(term, "t") or is_control(term))
@@ -115,7 +115,8 @@ def fit_floor(
     search = Search(dictionary, y - kept(sample), among)
     baseline = _in_covariates(search, known, covariates, MAX_FACTORS)
     if controlled:
-        # The controls hold the errors of the law's own slopes, which would pass for signal.
+        # The terms of g hold the errors of the treatment model's own slopes, which would pass for
+        # signal.
         kept = kept.plus(baseline.only(lambda term: not is_line(term)))
         search = Search(dictionary, y - kept.only(is_causal)(sample), among)
         baseline = _in_covariates(search, filter(is_line, baseline.coefficients), lines, 1)

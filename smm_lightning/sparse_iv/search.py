@@ -11,7 +11,7 @@ from torch import Tensor
 
 from smm_lightning.data.clusters import cluster_labels
 from smm_lightning.maths.linalg import cross
-from smm_lightning.regression.selection import HURDLE, Groups, Screen, select
+from smm_lightning.regression.selection import THRESHOLD, Groups, ProductSearch, select
 from smm_lightning.sparse_iv.terms import (
     ALL,
     Dictionary,
@@ -25,10 +25,10 @@ from smm_lightning.sparse_iv.terms import (
 
 # Each round offers the most promising products of a term in use and one more factor.
 ROUNDS, OFFERS, MAX_FACTORS = 5, 12, 3
-# The hurdle of a term that is always in use, and its penalty.
+# The threshold of a term that is always in use, and its penalty.
 ALWAYS, FREE = -math.inf, 1e-8
 # The log evidence that a term needs for being in f, and again for being rough.
-DOUBT = 2.0
+PRIOR_ODDS = 2.0
 
 
 @dataclass
@@ -64,12 +64,12 @@ class Regression:
         return replace(self, coefficients=other.coefficients | self.coefficients)
 
 
-def hurdle(term: Term, choices: int) -> float:
+def threshold(term: Term, choices: int) -> float:
     """Return the log evidence that a term needs, if each factor had this many columns to be in."""
     roles = [factor.role for factor in term]
     picks = roles.count("x") + roles.count("mean") + 2 * (roles.count("t") > 1)
-    doubts = is_causal(term) + any(factor.shape == "rough" for factor in term)
-    return DOUBT * doubts + picks * math.log(max(choices, 1))
+    penalties = is_causal(term) + any(factor.shape == "rough" for factor in term)
+    return PRIOR_ODDS * penalties + picks * math.log(max(choices, 1))
 
 
 class Search:
@@ -93,7 +93,7 @@ class Search:
         self.labels = cluster_labels(dictionary.rows, dictionary.plan.cluster)
         self.sizes: dict[Term, int] = {}
         self.design, self.gram = y[:, :0], y.new_zeros(0, 0)
-        self.penalties, self.hurdles = y.new_zeros(0), y.new_zeros(0)
+        self.penalties, self.thresholds = y.new_zeros(0), y.new_zeros(0)
         self.target, self.residual = y, y - self.weight @ y
 
     def _columns(self, term: Term) -> Tensor:
@@ -101,21 +101,21 @@ class Search:
             return self.dictionary.term(term, self.variables, expected=True)
         return self.dictionary.columns(term, self.variables)
 
-    def offer(self, hurdles: dict[Term, float], penalty: float = math.inf) -> None:
+    def offer(self, thresholds: dict[Term, float], penalty: float = math.inf) -> None:
         """Add terms to choose from. With a finite `penalty` they are in use from the start."""
         if self.among is not None:
-            hurdles = {
-                t: value for t, value in hurdles.items() if t in self.among or value == ALWAYS
+            thresholds = {
+                t: value for t, value in thresholds.items() if t in self.among or value == ALWAYS
             }
-        blocks = {term: self._columns(term) for term in hurdles if term not in self.sizes}
+        blocks = {term: self._columns(term) for term in thresholds if term not in self.sizes}
         if not (blocks := {term: block for term, block in blocks.items() if block.shape[1]}):
             return
         old, self.design = len(self.gram), torch.cat([self.design, *blocks.values()], 1)
         edge = cross(self.design, self.design[:, old:], self.weight)
         self.gram = torch.cat([torch.cat([self.gram, edge[:old]], 1), edge.T])
         self.sizes |= {term: block.shape[1] for term, block in blocks.items()}
-        new = self.y.new_tensor([hurdles[term] for term in blocks])
-        self.hurdles = torch.cat([self.hurdles, new])
+        new = self.y.new_tensor([thresholds[term] for term in blocks])
+        self.thresholds = torch.cat([self.thresholds, new])
         self.penalties = torch.cat(
             [self.penalties, torch.full_like(new, penalty).masked_fill(new == ALWAYS, FREE)]
         )
@@ -126,7 +126,7 @@ class Search:
             self.design, self.gram, sizes, self.target, self.residual, self.weight, self.labels
         )
         if choose:
-            self.penalties = select(groups, self.penalties, self.hurdles)
+            self.penalties = select(groups, self.penalties, self.thresholds)
         coefficients = groups.coefficients(self.penalties)
         parts = zip(self.sizes, coefficients.split(sizes), self.penalties.tolist(), strict=True)
         roots = dict(
@@ -148,12 +148,12 @@ class Search:
         value = partial(self.dictionary.factor, variables=self.variables)
         gains: dict[Term, float] = {}
         if lines := [factor for factor in factors if factor.shape == "line"]:
-            screen = Screen(list(blocks.values()), self.residual, self.weight)
-            found = screen.times_lines(torch.cat(list(map(value, lines)), 1)).flatten().tolist()
+            search = ProductSearch(list(blocks.values()), self.residual, self.weight)
+            found = search.times_lines(torch.cat(list(map(value, lines)), 1)).flatten().tolist()
             gains |= {(*p, f): g for (p, f), g in zip(product(blocks, lines), found, strict=True)}
-        screen = Screen(list(straight.values()), self.residual, self.weight)
+        search = ProductSearch(list(straight.values()), self.residual, self.weight)
         for curve in (factor for factor in factors if factor.shape != "line"):
-            found = screen.times_group(value(curve)).tolist()
+            found = search.times_group(value(curve)).tolist()
             gains |= {(*parent, curve): gain for parent, gain in zip(straight, found, strict=True)}
         return gains
 
@@ -168,7 +168,9 @@ class Search:
             t for t in dict.fromkeys(terms) if len(t) < most and all(f.column != ALL for f in t)
         ]
         gains = {tuple(sorted(t)): gain for t, gain in self._promise(parents, factors).items()}
-        promising = [term for term, gain in gains.items() if gain > HURDLE and self._is_new(term)]
+        promising = [
+            term for term, gain in gains.items() if gain > THRESHOLD and self._is_new(term)
+        ]
         return sorted(promising, key=gains.__getitem__, reverse=True)[:OFFERS]
 
     def grow(self, roots: list[Term], factors: list[Factor], most: int = MAX_FACTORS) -> Regression:
@@ -177,13 +179,13 @@ class Search:
         if self.among is not None:
             allowed = {*factors, *(f for term in (*roots, *self.sizes) for f in term)}
             known = [term for term in self.among if len(term) <= most and {*term} <= allowed]
-            self.offer({term: hurdle(term, choices) for term in known})
+            self.offer({term: threshold(term, choices) for term in known})
         self.fit(choose=False)
         found = self.fit()
         for _ in range(ROUNDS):
             if self.among is None and factors:
                 best = self._best_products([*roots, *found.coefficients], factors, most)
-                self.offer({term: hurdle(term, choices) for term in best})
+                self.offer({term: threshold(term, choices) for term in best})
             before, found = found, self.fit()
             if found.coefficients.keys() == before.coefficients.keys():
                 break

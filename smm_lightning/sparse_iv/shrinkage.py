@@ -1,4 +1,4 @@
-"""Leaning a network toward the floor, as far as held-out rows do not show it to be better."""
+"""Shrinking a network toward the baseline, as far as held-out rows do not show it to be better."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,9 +12,9 @@ from smm_lightning.maths.kernels import SPREAD_ROWS
 from smm_lightning.maths.linalg import flat, partial_out, regress
 from smm_lightning.model_selection.score import HeldOutRows, Residuals
 from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import ModelMoment
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.sparse_iv.distillation import EXAMPLES, distil, examples
-from smm_lightning.sparse_iv.regression import fit_floor, fit_line
+from smm_lightning.sparse_iv.regression import fit_line, fit_sparse_iv
 from smm_lightning.sparse_iv.search import Regression
 from smm_lightning.sparse_iv.terms import Dictionary, has_role, is_causal, is_control, is_line
 from smm_lightning.sparse_iv.weighing import Evidence, local_shares
@@ -25,22 +25,22 @@ WHOLE = 0.9
 MAX_OUTCOMES = 16
 
 
-def has_floor(moment: ModelMoment, data: FitData) -> bool:
+def has_sparse_iv(moment: Moment, data: FitData) -> bool:
     """Whether two-stage least squares solves the same problem, and rows are held out."""
     penalised = data.extra is not None or moment.settings.attack_strength
     plain = moment.moment_fn is None and not penalised and len(moment.scale) <= MAX_OUTCOMES
     return plain and moment.plan.identified and data.validation is not None and not data.brief
 
 
-class Leaning:
-    """Fits the floor, weighs it against the model's present weights, and teaches them the mix.
+class Shrinkage:
+    """Fits the baseline, weighs it against the model's present weights, and distils their average.
 
     All ranks call each method. They take the same branches, but may find other weights.
     """
 
-    def __init__(self, moment: ModelMoment, data: FitData, held_out: HeldOutRows) -> None:
+    def __init__(self, moment: Moment, data: FitData, held_out: HeldOutRows) -> None:
         self.moment, self.data, self.held_out = moment, data, held_out
-        self._floors: dict[bool, Regression] = {}
+        self._baselines: dict[bool, Regression] = {}
 
     def _outcomes(self, rows: Batch) -> Tensor:
         return flat(rows.y).double() / self.moment.plan.moment_scale
@@ -49,21 +49,23 @@ class Leaning:
     def _training(self) -> Dictionary:
         return Dictionary(self.moment.plan, [self.moment.plan.convert(self.data.train.rows)])
 
-    def _floor(self, controlled: bool) -> Regression:
-        if controlled not in self._floors:
+    def _baseline(self, controlled: bool) -> Regression:
+        if controlled not in self._baselines:
             y = self._outcomes(self._training.rows)
-            self._floors[controlled] = fit_floor(self._training, y, controlled=controlled)
-        return self._floors[controlled]
+            self._baselines[controlled] = fit_sparse_iv(self._training, y, controlled=controlled)
+        return self._baselines[controlled]
 
-    def _final_floor(self, controlled: bool) -> Regression:
-        """Fit the floor's terms on the held-out rows too, unless the user has kept those apart."""
-        plan, data, floor = self.moment.plan, self.data, self._floor(controlled)
+    def _final_baseline(self, controlled: bool) -> Regression:
+        """Fit the same terms on the held-out rows too, unless the user has kept those apart."""
+        plan, data, baseline = self.moment.plan, self.data, self._baseline(controlled)
         if not (data.split_here and data.validation):
-            return floor
+            return baseline
         parts = [plan.convert(data.train.rows), plan.convert(data.validation.rows, training=False)]
         dictionary = Dictionary(plan, parts)
         y = self._outcomes(dictionary.rows)
-        return fit_floor(dictionary, y, floor.coefficients.keys(), controlled=floor.is_controlled)
+        return fit_sparse_iv(
+            dictionary, y, baseline.coefficients.keys(), controlled=baseline.is_controlled
+        )
 
     def _residuals(self, regression: Regression) -> Residuals:
         f = regression.only(is_causal)
@@ -75,27 +77,27 @@ class Leaning:
 
     def _share(self, network: Residuals, control: Tensor | None) -> float:
         """Return the network's share. Control functions tell it best, if the moments agree."""
-        rows, floor = self.held_out, self._floor(control is not None)
-        own = self._residuals(floor)
+        rows, baseline = self.held_out, self._baseline(control is not None)
+        own = self._residuals(baseline)
         gap = own.psi - network.psi
         moments = self._evidence(own.psi, gap, own.projection - network.projection)
         if control is not None:
-            controls = floor.only(is_control)(floor.dictionary.variables(rows.rows))
-            both = torch.cat([controls, control], 1)
+            confounding = baseline.only(is_control)(baseline.dictionary.variables(rows.rows))
+            both = torch.cat([confounding, control], 1)
             psi, gap = (partial_out(values, both, rows.weight) for values in (own.psi, gap))
             if moments.allows(share := self._evidence(psi, gap, gap).share()):
-                # If the floor has rejected its own control function, the network's is in doubt.
-                return share if floor.is_controlled else (share + moments.share()) / 2
+                # If the baseline has rejected its own control function, the network's is in doubt.
+                return share if baseline.is_controlled else (share + moments.share()) / 2
         return moments.share()
 
-    def _mix(self, floor: Regression, share: float) -> Callable[[Batch], Batch]:
-        """Return a function that gives rows the mix of the floor and the present weights as y."""
+    def _mix(self, baseline: Regression, share: float) -> Callable[[Batch], Batch]:
+        """Return a function that gives rows the average of the baseline and the model as y."""
         plan = self.moment.plan
-        scale, f = plan.moment_scale, floor.only(is_causal)
+        scale, f = plan.moment_scale, baseline.only(is_causal)
         curves = f.only(lambda term: has_role(term, "t") and not is_line(term))
 
-        dictionary = floor.dictionary
-        residual = self._outcomes(dictionary.rows) - floor(dictionary.sample)
+        dictionary = baseline.dictionary
+        residual = self._outcomes(dictionary.rows) - baseline(dictionary.sample)
         noise = dictionary.weight @ residual.square().mean(1)
 
         def parts(rows: Batch) -> tuple[Tensor, Tensor, Tensor]:
@@ -105,33 +107,33 @@ class Leaning:
         rows = self.data.train.rows.some(SPREAD_ROWS)
         weight, (own, network, _) = rows.shares(), parts(rows)
         # The model would bend its effect of t to follow the functions of x that it lacks.
-        controls = plan.controls(plan.units.instruments(rows))
-        lacking = regress(own - network, controls, weight)
-        gap = float(weight @ (own - controls @ lacking - network).square().mean(1))
+        partialled = plan.partialled(plan.units.instruments(rows))
+        lacking = regress(own - network, partialled, weight)
+        gap = float(weight @ (own - partialled @ lacking - network).square().mean(1))
 
         def mix(rows: Batch) -> Batch:
             own, network, variance = parts(rows)
-            own = own - plan.controls(plan.units.instruments(rows)) @ lacking
+            own = own - plan.partialled(plan.units.instruments(rows)) @ lacking
             return replace(rows, y=own.lerp(network, local_shares(share, variance, gap)) * scale)
 
         return mix
 
-    def lean(self, control: Tensor | None, budget: int) -> float:
-        """Move the model's weights, on up to `budget` rows, and return the floor's share in them.
+    def shrink(self, control: Tensor | None, budget: int) -> float:
+        """Move the model's weights, on up to `budget` rows, and return the baseline's share.
 
         `control` is g on the held-out rows, if the fit rests on it.
         """
         rows, train = self.held_out, self.data.train
-        # The floor sees only the sample.
+        # The baseline sees only the sample.
         seen = 1.0 if train.complete else len(train.rows) / train.total
         if 1 - seen >= WHOLE:
             return 0.0
         share = 1 - seen * (1 - self._share(rows.residuals(), control))
         if share >= WHOLE:
             return 0.0
-        mix = self._mix(self._final_floor(control is not None), share)
-        lessons = examples(train.rows, min(EXAMPLES, budget // 4))
-        gain = distil(self.moment, mix(lessons), mix(rows.batch), budget)
+        mix = self._mix(self._final_baseline(control is not None), share)
+        training = examples(train.rows, min(EXAMPLES, budget // 4))
+        gain = distil(self.moment, mix(training), mix(rows.batch), budget)
         return (1 - share) * gain
 
     def behind_line(self) -> float:

@@ -23,7 +23,7 @@ class Factor(NamedTuple):
     | role | columns |
     |---|---|
     | t, x | the treatments and the covariates |
-    | mean, scale, v | the law's μ, σ and v |
+    | mean, scale, v | μ, σ and v |
     | usual | the mean of t given x alone |
     | residual | t − μ |
     """
@@ -58,8 +58,12 @@ class Dictionary:
     """Evaluates terms. Its scales, knots and first stages come from its `sample` of rows."""
 
     def __init__(self, plan: Plan, parts: list[Rows]) -> None:
-        assert plan.law is not None
-        self.plan, self.law, self.rows = plan, plan.law, concatenate([p.batch for p in parts])
+        assert plan.treatment_model is not None
+        self.plan, self.treatment_model, self.rows = (
+            plan,
+            plan.treatment_model,
+            concatenate([p.batch for p in parts]),
+        )
         self.weight, (z, x) = self.rows.shares(), self._split(torch.cat([p.u for p in parts]))
         self._z_given_x = ridge(z, x, self.weight) if x.shape[1] else None
         raws = list(map(self._raw, parts))
@@ -71,23 +75,31 @@ class Dictionary:
         self._leaks: dict[Term, Tensor] = {}
 
     def _split(self, u: Tensor) -> tuple[Tensor, ...]:
-        return narrowed(u, self.law.z_width).tensor_split([len(self.law.mean.centre)], 1)
+        return narrowed(u, self.treatment_model.z_width).tensor_split(
+            [len(self.treatment_model.mean.centre)], 1
+        )
 
     def _raw(self, rows: Rows) -> Variables:
-        given, t, x = rows.given, self.plan.units.treatments(rows.batch), self._split(rows.u)[1]
-        assert given is not None
+        conditional, t, x = (
+            rows.conditional,
+            self.plan.units.treatments(rows.batch),
+            self._split(rows.u)[1],
+        )
+        assert conditional is not None
         usual = x
         if self._z_given_x is not None:
             level, line = self._z_given_x
-            usual = self.law.mean(torch.cat([torch.addmm(level, x, line.coefficients), x], 1))
+            usual = self.treatment_model.mean(
+                torch.cat([torch.addmm(level, x, line.coefficients), x], 1)
+            )
         return {
             "t": t,
             "x": x,
-            "mean": given.mean,
-            "scale": given.scale.expand_as(t),
-            "v": self.law.control_basis(given),
+            "mean": conditional.mean,
+            "scale": conditional.scale.expand_as(t),
+            "v": self.treatment_model.control_basis(conditional),
             "usual": usual,
-            "residual": t - given.mean,
+            "residual": t - conditional.mean,
         }
 
     def _standardised(self, raw: Variables) -> Variables:
@@ -112,7 +124,7 @@ class Dictionary:
         if shape == "line":
             return values if column == ALL else values[:, column, None]
         if role == "v":
-            axes = self.law.residuals.axes.shape[1]
+            axes = self.treatment_model.residuals.axes.shape[1]
             return values[:, axes:].unflatten(1, (axes, -1))[:, column]
         if factor not in self._curves:
             self._curves[factor] = curves(self.sample[role][:, column], shape)
@@ -123,8 +135,8 @@ class Dictionary:
         if factor.shape == "line":
             return with_constant(torch.cat([variables["mean"], variables["usual"]], 1))
         mean, scale = (variables[role][:, factor.column, None] for role in ("mean", "scale"))
-        bends = self.factor(Factor("mean", factor.column, "smooth"), variables)
-        return with_constant(torch.cat([mean, bends, scale, scale * mean], 1))
+        curved = self.factor(Factor("mean", factor.column, "smooth"), variables)
+        return with_constant(torch.cat([mean, curved, scale, scale * mean], 1))
 
     def expected(self, factor: Factor, variables: Variables) -> Tensor:
         """Return a factor's mean given z and x, by a first-stage regression."""

@@ -1,13 +1,13 @@
-"""How much of a network's fit to keep, where it differs from the floor."""
+"""How much of a network's fit to keep, where it differs from the baseline."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-# The prior chances that the floor is right as it is, and that the network is. The rest is spread
+# The prior chances that the baseline is right as it is, and that the network is. The rest is spread
 # evenly between them.
-FLOOR_PRIOR, NETWORK_PRIOR = 0.8, 0.1
+BASELINE_PRIOR, NETWORK_PRIOR = 0.8, 0.1
 # A share is ruled out from this many standard errors on.
 REFUTED = 2.5
 # The network's weights were chosen on the same rows, which favours it by this many errors.
@@ -15,7 +15,7 @@ FAVOUR = 0.75
 
 
 class Evidence(NamedTuple):
-    """What held-out rows say of w in floor + w·(network − floor).
+    """What held-out rows say of w in baseline + w·(network − baseline).
 
     At the right w, `moment` − w·`slope` has mean zero, with a standard `error`.
     """
@@ -27,8 +27,8 @@ class Evidence(NamedTuple):
     def share(self) -> float:
         """Return the posterior mean of w."""
         shares = torch.linspace(0, 1, 101, dtype=torch.float64)
-        prior = torch.full_like(shares, (1 - FLOOR_PRIOR - NETWORK_PRIOR) / (len(shares) - 2))
-        prior[0], prior[-1] = FLOOR_PRIOR, NETWORK_PRIOR
+        prior = torch.full_like(shares, (1 - BASELINE_PRIOR - NETWORK_PRIOR) / (len(shares) - 2))
+        prior[0], prior[-1] = BASELINE_PRIOR, NETWORK_PRIOR
         misfit = (self.moment - shares * max(self.slope, 0.0)) / self.error - FAVOUR
         return float((prior.log() - misfit.square() / 2).softmax(0) @ shares)
 
@@ -38,7 +38,7 @@ class Evidence(NamedTuple):
 
 
 def local_shares(share: float, variance: Tensor, gap: float) -> Tensor:
-    """Raise the network's share at rows where the floor's variance is large against their `gap`.
+    """Raise the network's share at rows where the baseline's variance is large against their `gap`.
 
     That is the mean square by which the two differ. Held-out rows say little about rare rows.
     """

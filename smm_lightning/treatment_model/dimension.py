@@ -1,4 +1,4 @@
-"""Telling many treatments from a picture, of which the instruments move only a few directions."""
+"""Telling a high-dimensional treatment, of which the instruments move only a few directions."""
 
 import torch
 
@@ -7,11 +7,12 @@ from smm_lightning.data.units import Units, narrowed
 from smm_lightning.maths.linalg import cross, orthonormal, partial_out, with_constant
 from smm_lightning.regression.ridge import soft_steps
 
-# The directions of t that may be left unmoved, and the columns that a law can be afforded for.
+# The directions of t that may be left unmoved, and the columns that a treatment model can be
+# afforded for.
 MAX_UNMOVED, MAX_TREATMENTS = 16, 100
 
 
-def is_wide(rows: Batch, units: Units) -> bool:
+def is_high_dimensional(rows: Batch, units: Units) -> bool:
     """Whether z leaves many directions of t unmoved, and more than it moves.
 
     A direction counts as moved if its canonical correlation with z is beyond chance. On few rows

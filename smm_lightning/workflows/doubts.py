@@ -7,19 +7,19 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.inference.sample import Part
 from smm_lightning.inference.sandwich import Sandwich
-from smm_lightning.linear_iv.strength import Strength, coarseness
+from smm_lightning.linear_iv.strength import Strength, few_instrument_values
 from smm_lightning.maths.linalg import flat
-from smm_lightning.model_selection.verdicts import leaning_note
+from smm_lightning.model_selection.verdicts import shrinkage_note
 from smm_lightning.modules.base import IVModule
 from smm_lightning.moments import ScaledMoment
-from smm_lightning.planning.trimming import screening_note
+from smm_lightning.planning.trimming import trimming_note
 
 FEW_CLUSTERS = 30
 # A warning is due if a kernel's pull toward least squares is this many standard errors.
 MAX_PULL = 1.0
 
 
-def common_doubts(
+def common_warnings(
     strength: Strength,
     pvalue: float,
     converged: bool,
@@ -27,14 +27,14 @@ def common_doubts(
     errors: Tensor | None,
     names: list[str],
 ) -> list[str]:
-    doubts = [weakness] if (weakness := strength.weakness()) else []
-    if errors is None and (coarse := coarseness(rows)):
-        doubts.append(coarse)
+    warnings = [weakness] if (weakness := strength.weakness()) else []
+    if errors is None and (coarse := few_instrument_values(rows)):
+        warnings.append(coarse)
     columns = rows.z[0].numel()
     if strength.treatments > columns and (
         errors is None or strength.identified < strength.treatments
     ):
-        doubts.append(
+        warnings.append(
             f"There are more treatments ({strength.treatments}) than the instruments ({columns}) "
             "can identify. Part of the fit comes from the model's form and not from the data."
         )
@@ -43,17 +43,17 @@ def common_doubts(
             name for name, error in zip(names, errors.tolist(), strict=True) if error == math.inf
         ]
         listed = ", ".join(blind[:8]) + f" and {len(blind) - 8} more" * (len(blind) > 8)
-        doubts.append(
+        warnings.append(
             f"Some parameters are not identified, and have infinite errors: {listed}. Their "
             "columns are collinear, or the model has more terms than z can identify."
         )
     if pvalue < 0.05:
-        doubts.append(
+        warnings.append(
             f"The moment restriction is rejected (p = {pvalue:.2g}): an instrument is invalid, or "
             "the model cannot express the causal function."
         )
     if not converged:
-        doubts.append(
+        warnings.append(
             "The fit has not converged on these rows. Train longer, and pass the data that it was "
             "fitted on."
         )
@@ -61,8 +61,8 @@ def common_doubts(
         rows.cluster is not None
         and (count := min(len(labels.unique()) for labels in flat(rows.cluster).T)) < FEW_CLUSTERS
     ):
-        doubts.append(f"With only {count} clusters, the clustered errors tend to be too small.")
-    return doubts
+        warnings.append(f"With only {count} clusters, the clustered errors tend to be too small.")
+    return warnings
 
 
 def notes_on(module: IVModule, part: Part, attack_strength: float) -> list[str]:
@@ -73,10 +73,10 @@ def notes_on(module: IVModule, part: Part, attack_strength: float) -> list[str]:
             "are biased on purpose. All figures here are of the causal function, from a refit "
             "without the attack."
         )
-    if share := module.record.extras.get("floor_share"):
-        notes.append(leaning_note(share))
-    if module.plan and (screen := module.plan.screen):
-        notes.append(screening_note(screen, module.settings.contamination))
+    if share := module.record.extras.get("sparse_iv_share"):
+        notes.append(shrinkage_note(share))
+    if module.plan and (detector := module.plan.detector):
+        notes.append(trimming_note(detector, module.settings.contamination))
     if link != "identity":
         notes.append(
             f"Effects are on the outcome's scale, and parameters on the {link} scale. The link "
@@ -101,11 +101,12 @@ def notes_on(module: IVModule, part: Part, attack_strength: float) -> list[str]:
     return notes
 
 
-def pull_doubt(sandwich: Sandwich, errors: Tensor) -> str | None:
+def weakly_identified(sandwich: Sandwich, errors: Tensor) -> str | None:
     """Return a warning if the jackknife had to leave a bias that matters beside these errors."""
     if not (sandwich.plan.to_parameters(sandwich.bias).abs() > MAX_PULL * errors).any():
         return None
     return (
-        "Some of the model's terms are only weakly identified. Their estimates lean toward least "
-        'squares, and their intervals are not reliable. Try a simpler model, or kernel="linear".'
+        "Some of the model's terms are only weakly identified. Their estimates are biased toward "
+        "least squares, and their intervals are not reliable. Try a simpler model, or "
+        'kernel="linear".'
     )

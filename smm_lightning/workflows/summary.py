@@ -12,14 +12,18 @@ from torch import nn
 from smm_lightning.data.sample import draw_sample
 from smm_lightning.data.stream import Stream
 from smm_lightning.diagnostics.influence import influential_rows, slope_scores
-from smm_lightning.diagnostics.lags import autocorrelation_doubt, check_lags, chosen_lags, in_time
+from smm_lightning.diagnostics.lags import autocorrelated_rows, check_lags, chosen_lags, in_time
 from smm_lightning.diagnostics.restriction import moment_test, restriction_pvalue
-from smm_lightning.diagnostics.rounding import rounding_doubt
+from smm_lightning.diagnostics.rounding import rounding_error
 from smm_lightning.errors import FitWarning, check_count
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.bootstrap import Bootstrap
 from smm_lightning.inference.debiased import supports
-from smm_lightning.inference.equations import equations_of, optimal_instruments, without_controls
+from smm_lightning.inference.equations import (
+    equations_of,
+    optimal_instruments,
+    partial_out_covariates,
+)
 from smm_lightning.inference.result import Summary
 from smm_lightning.inference.sample import Part, read_part
 from smm_lightning.inference.sandwich import Sandwich, sandwich
@@ -27,12 +31,16 @@ from smm_lightning.inference.suspects import suspect_rows
 from smm_lightning.linear_iv.strength import WEAK_F, instrument_strength
 from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.maths.vectors import flatten
-from smm_lightning.model_selection.verdicts import doubt_about, shapelessness, uses_control_function
+from smm_lightning.model_selection.verdicts import (
+    unidentified_shape,
+    untested_control_function,
+    uses_control_function,
+)
 from smm_lightning.modules.base import IVModule
-from smm_lightning.objectives.moment import ModelMoment
-from smm_lightning.outliers.gross import find_wild
-from smm_lightning.planning.trimming import doubts_about_rows, values_of
-from smm_lightning.workflows.doubts import common_doubts, notes_on, pull_doubt
+from smm_lightning.objectives.moment import Moment
+from smm_lightning.outliers.gross import find_gross_outliers
+from smm_lightning.planning.trimming import remaining_outliers, values_of
+from smm_lightning.workflows.doubts import common_warnings, notes_on, weakly_identified
 from smm_lightning.workflows.refit import refit_on_rows, streams, without_attack
 
 __all__ = ["summarize"]
@@ -51,13 +59,13 @@ def _parameter_names(model: nn.Module, columns: Mapping[str, list[str]]) -> list
 
 
 def _parametric(
-    module: IVModule, moment: ModelMoment, train: Stream, part: Part
+    module: IVModule, moment: Moment, train: Stream, part: Part
 ) -> tuple[Sandwich, float, bool]:
     """Return the sandwich, the restriction's p-value, and whether θ solves its equations."""
     rows, sample = part.rows, draw_sample(train, "the training data")
     assert sample is not None
     equations = equations_of(module, moment, sample)
-    psi, jacobian = without_controls(
+    psi, jacobian = partial_out_covariates(
         moment.plan, rows, moment.evaluate(rows), moment.jacobian(rows)
     )
     found = sandwich(
@@ -100,7 +108,7 @@ def summarize(
         lags: Says that the rows are in time order. Errors are then Newey and West's, with Bartlett
             weights over this many lags, or over a number chosen from the data if "auto".
         bootstrap_draws: Take a network's intervals from this many refits, which run when first
-            needed, and not from the debiased score. A picture as treatment gets 20.
+            needed, and not from the debiased score. A high-dimensional treatment gets 20.
         trainer_options: Arguments for any refit's `Trainer`.
         progress: Show their progress.
     """
@@ -111,7 +119,10 @@ def summarize(
         module = without_attack(module, datamodule, trainer_options)
     moment, (train, validation) = module.moment(), streams(module, datamodule)
     plan = moment.plan
-    train, validation = train.screened(plan.screen), validation and validation.screened(plan.screen)
+    train, validation = (
+        train.trimmed(plan.detector),
+        validation and validation.trimmed(plan.detector),
+    )
     part, other = (read_part(s, dependent=lags is not None) for s in (train, validation))
     if part is None:
         raise ValueError("The training data has no rows with a positive weight.")
@@ -127,16 +138,16 @@ def summarize(
     rows, held_out = part.rows, other.rows if other else None
     parameters = list(moment.caller.network.parameters())
     params, converged = flatten(parameters).double(), bool(module.record.converged)
-    encoders, verdict = (
+    encoders, test_result = (
         getattr(datamodule, "encoders", None) or module.encoders,
-        module.record.verdict,
+        module.record.test_result,
     )
     columns = {role: encoder.names for role, encoder in encoders.items()}
     found, errors, names, others = (
         None,
         None,
         [],
-        [doubt_about(verdict), shapelessness(moment, rows, verdict)],
+        [untested_control_function(test_result), unidentified_shape(moment, rows, test_result)],
     )
     if plan.parametric:
         found, pvalue, solved = _parametric(module, moment, train, part)
@@ -151,26 +162,26 @@ def summarize(
     linear = getattr(module.settings, "linear", False)
     strength = instrument_strength(rows, linear=linear, intercept=plan.intercept)
     if found and errors is not None and not strength.weakness():
-        others.append(pull_doubt(found, errors[free]))
+        others.append(weakly_identified(found, errors[free]))
     if slopes and strength.f >= WEAK_F and strength.is_linear:
         others.append(influential_rows(part, slopes))
     if lags is None:
-        others.append(autocorrelation_doubt(part, scores))
+        others.append(autocorrelated_rows(part, scores))
     if plan.precise:
         others.append(
-            rounding_doubt(
+            rounding_error(
                 moment, module.caller(), rows, columns.get("t", []) + columns.get("x", [])
             )
         )
-    wild = find_wild(values_of(rows, held_out))
+    outliers = find_gross_outliers(values_of(rows, held_out))
     one_table = [train, validation] if validation and train.has_table_of(validation) else [train]
-    doubts = [
-        *doubts_about_rows(wild, plan.screen, columns),
-        *common_doubts(strength, pvalue, converged, rows, errors, names),
+    messages = [
+        *remaining_outliers(outliers, plan.detector, columns),
+        *common_warnings(strength, pvalue, converged, rows, errors, names),
         *filter(None, others),
     ]
-    for doubt in doubts:
-        warnings.warn(doubt, FitWarning, stacklevel=3)
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=3)
     kind = "robust" if rows.cluster is None else "clustered"
     about = f"{kind} errors" if found else f"a network of {len(params):,} weights"
     about += f", {lags} lags" * (lags is not None)
@@ -188,12 +199,12 @@ def summarize(
         strength.f,
         strength.robust_f,
         pvalue,
-        doubts,
-        uses_control_function(verdict),
+        messages,
+        uses_control_function(test_result),
         strength.effective_f,
         notes_on(module, part, attack_strength),
-        suspect_rows(one_table, plan.screen, wild),
-        verdict,
+        suspect_rows(one_table, plan.detector, outliers),
+        test_result,
         f"{type(module).__name__} ({module.settings.objective}), {part.available:,} rows, {about}",
         encoders,
         Analysis(moment, [part, *filter(None, [other])], found, bootstrap),

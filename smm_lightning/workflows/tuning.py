@@ -68,9 +68,12 @@ def _grid(settings: Any, epsilon: Any, reg: Any) -> list[dict[str, float]]:
 
 def _score(module: IVModule, rows: Batch, criterion: str, cache: dict[str, Any]) -> float:
     """Score the plain moment ψ, which unlike ψ_Δ is the same for every ε."""
-    moment, rows = module.moment().planned(laplacian="none", law=None), rows.to(module.device)
+    moment, rows = (
+        module.moment().planned(laplacian="none", treatment_model=None),
+        rows.to(module.device),
+    )
     plan = moment.plan
-    rows = plan.screen(rows).counted() if plan.screen else rows
+    rows = plan.detector(rows).counted() if plan.detector else rows
     if criterion == "violation":
         if "tuning" not in cache:
             cache["tuning"] = scoring_basis(plan, plan.units.instruments(rows), rows.shares())

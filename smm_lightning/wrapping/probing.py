@@ -233,8 +233,10 @@ def is_linear(caller: Caller, first: Tensor, x: Any) -> bool:
             outputs.append(caller(first, x))
             torch._foreach_add_(parameters, direction)
         torch._foreach_add_(parameters, direction, alpha=-3)
-    bend = outputs[0] - 2 * outputs[1] + outputs[2]
-    return bool(bend.norm() <= max(1e-5, 4 * caller.resolution) * (outputs[2] - outputs[0]).norm())
+    curvature = outputs[0] - 2 * outputs[1] + outputs[2]
+    return bool(
+        curvature.norm() <= max(1e-5, 4 * caller.resolution) * (outputs[2] - outputs[0]).norm()
+    )
 
 
 def _has_one_index(caller: Caller, first: Tensor, x: Any) -> bool:

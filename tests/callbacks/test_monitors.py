@@ -43,12 +43,12 @@ def test_monitors_neither_stop_at_a_wrong_control_function_nor_choose_it(kind, m
     for found in (module, best):
         # The control function has an error of 0.5 here.
         assert (found(rows["t"]) - rows["f_true"]).square().mean() < 0.05
-        assert found.record.verdict == "rejected"
+        assert found.record.test_result == "rejected"
 
 
 def test_early_stopping_counts_from_the_start_without_a_control_function():
     stopping = EarlyStopping("val_score", min_delta=10, patience=2)
-    module = SMMLitModule(mlp(1, 8, 1), control_variate=False)
+    module = SMMLitModule(mlp(1, 8, 1), control_function=False)
     assert fit(module, datamodule(), callbacks=[stopping]).trainer.current_epoch == 3
 
 
@@ -58,11 +58,11 @@ def test_any_other_request_to_stop_is_followed_at_once():
             trainer.should_stop = trainer.global_step == 7
 
     module = fit(SMMLitModule(mlp(1, 8, 1)), datamodule(), callbacks=[Stop()])
-    assert (module.trainer.global_step, module.record.verdict) == (7, "untested")
+    assert (module.trainer.global_step, module.record.test_result) == (7, "untested")
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"control_variate": False}, {"objective": "least_squares"}]
+    "options", [{}, {"control_function": False}, {"objective": "least_squares"}]
 )
 @each_module
 def test_validation_sees_the_estimate_and_its_score_falls(kind, options):
@@ -93,4 +93,4 @@ def test_how_often_lightning_validates_changes_no_fit():
     )
     assert_same_weights(often, never)
     assert_has_moved(often.model, mlp(1, 8, 1))
-    assert often.record.verdict == "accepted"
+    assert often.record.test_result == "accepted"

@@ -66,7 +66,7 @@ def test_a_resumed_fit_matches_an_unbroken_one(name, source):
         assert_same_weights(resumed, unbroken)
         stored = torch.load(path)["smm_lightning"]["progress"]["live"]
         assert not torch.equal(stored[0], resumed.record.progress["live"][0])
-        for part in ("first_stage", "average", "best", "live"):
+        for part in ("target_network", "average", "best", "live"):
             ours, theirs = (module.record.progress[part] for module in (resumed, unbroken))
             torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
 
@@ -151,7 +151,7 @@ def test_released_checkpoints_load_and_resume(kind, name, prediction):
 
 
 @pytest.mark.parametrize(
-    ("name", "verdict"),
+    ("name", "test_result"),
     [
         ("neural-test", "accepted"),
         ("neural-blend", "corrected"),
@@ -159,7 +159,9 @@ def test_released_checkpoints_load_and_resume(kind, name, prediction):
         ("kernel", "untested"),
     ],
 )
-def test_a_released_fit_resumes_from_each_phase_and_rejects_a_wrong_control_function(name, verdict):
+def test_a_released_fit_resumes_from_each_phase_and_rejects_a_wrong_control_function(
+    name, test_result
+):
     rows, path = scaled(2000, 1), FIXTURES / f"{name}-v2.ckpt"
     kind = KernelSMMLitModule if name == "kernel" else SMMLitModule
     networks = {"model": mlp(1, 16, 1)} | (
@@ -167,13 +169,13 @@ def test_a_released_fit_resumes_from_each_phase_and_rejects_a_wrong_control_func
     )
     module = kind.load_from_checkpoint(path, **networks, weights_only=True)
     stored = torch.load(path)["smm_lightning"]["progress"]
-    assert module.record.verdict == verdict
-    assert module.record.progress["standing"]["phase"] == stored["course"]["phase"]
+    assert module.record.test_result == test_result
+    assert module.record.progress["stopping"]["phase"] == stored["course"]["phase"]
     torch.testing.assert_close(module.record.progress["best"], stored["best"], rtol=0, atol=0)
     run = trainer(check_val_every_n_epoch=50)
     run.fit(module, IVDataModule(**rows), ckpt_path=path, weights_only=True)
     assert module.record.progress["steps"] > stored["steps"]
-    assert module.record.verdict not in ("untested", "accepted")
+    assert module.record.test_result not in ("untested", "accepted")
     # The control function has an error of 0.5 here.
     assert (module(rows["t"]) - rows["f_true"]).square().mean() < 0.15
 
@@ -220,7 +222,7 @@ def test_a_released_control_variate_is_migrated_and_then_tested(kind):
     look, module = Look(), kind(*networks.values())
     trainer(max_steps=700, callbacks=[look]).fit(module, data, ckpt_path=path, weights_only=True)
     torch.testing.assert_close(look.live, stored["live"], rtol=0, atol=0)
-    assert module.record.verdict != "untested"
+    assert module.record.test_result != "untested"
     t = data.predict_dataloader().rows.table.take(np.arange(400))["t"]
     assert (module(t) - 2 * t - 1).square().mean() < 0.1 * t.var()
 

@@ -101,7 +101,7 @@ def test_fit_resume_validation_attacks_and_summaries(kind, model):
     "options",
     [
         {},
-        {"control_variate": False},
+        {"control_function": False},
         {"contamination": 0.1},
         {"attack_strength": 0.1},
         {"moment_fn": BoundedMoment(scale=1.0), "gradient_clip_val": 1.0},
@@ -156,11 +156,11 @@ def test_adapters_and_refits_stay_on_the_device():
 
 
 @pytest.mark.slow
-def test_the_floor_and_clusters_stay_on_the_device():
+def test_the_sparse_iv_and_clusters_stay_on_the_device():
     rows = {**confounded(), "x": torch.randn(400, 2), "cluster": torch.arange(400) // 4}
     data, found = IVDataModule(**rows), []
-    for floor in (True, False):
-        module = KernelSMMLitModule(mlp(3, 8, 1), stages=2, max_iter=60, floor=floor)
+    for shrinks in (True, False):
+        module = KernelSMMLitModule(mlp(3, 8, 1), stages=2, max_iter=60, sparse_iv=shrinks)
         found.append(vector(fit(module, data, **on_device()).model))
     assert not torch.equal(*found)
 

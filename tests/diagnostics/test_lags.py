@@ -40,8 +40,8 @@ def test_errors_are_those_of_linearmodels(lags):
 def test_autocorrelation_is_pointed_out_and_auto_widens_the_interval(network):
     module, data = fitted(series(1500, 1), mlp(1, 16, 1) if network else None)
     plain, lagged = summarize(module, data), summarize(module, data, lags="auto")
-    assert any('lags="auto"' in doubt for doubt in plain.warnings)
-    assert not any("lags=" in doubt for doubt in lagged.warnings)
+    assert any('lags="auto"' in warning for warning in plain.warnings)
+    assert not any("lags=" in warning for warning in lagged.warnings)
     assert lagged.average_derivative().std_error > 1.7 * plain.average_derivative().std_error
 
 
@@ -50,7 +50,7 @@ def test_independent_rows_get_no_such_warning_however_they_are_sorted(key):
     rows = series(2000, 2, memory=0.0)
     order = rows[key][:, 0].argsort() if key else np.arange(2000)
     summary = summarize(*fitted({name: values[order] for name, values in rows.items()}))
-    assert not any("lags=" in doubt for doubt in summary.warnings)
+    assert not any("lags=" in warning for warning in summary.warnings)
 
 
 def test_bad_lags_are_refused():

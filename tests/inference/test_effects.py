@@ -40,7 +40,7 @@ def test_the_score_removes_the_bias_of_least_squares():
 
 def test_a_band_corrects_a_wrong_control_function(monkeypatch):
     monkeypatch.setattr(
-        "smm_lightning.model_selection.selector.Reviewer._control_is_over", lambda *_: False
+        "smm_lightning.model_selection.selector.ModelSelector._control_is_over", lambda *_: False
     )
     data, grid = IVDataModule(**stress_designs.scaled(4000, 1)), torch.linspace(-3, 3, 25)
     module = KernelSMMLitModule(StandardizedMLP(hidden=(16,)), stages=1, max_iter=40)
@@ -116,11 +116,11 @@ def test_the_anderson_rubin_set_matches_its_definition(clustered):
         frame, **roles, cluster="group" if clustered else None, val_fraction=0
     )
     summary = summarised(KernelSMMLitModule(linear(6), kernel="linear"), data)
-    controls, both = (
+    covariates, both = (
         frame[x].assign(one=1.0).to_numpy(float),
         frame[["lwage", "educ", *z]].to_numpy(float),
     )
-    rest = both - controls @ np.linalg.lstsq(controls, both)[0]
+    rest = both - covariates @ np.linalg.lstsq(covariates, both)[0]
 
     def excess(beta):
         scores = pd.DataFrame(rest[:, 2:] * (rest[:, :1] - beta * rest[:, 1:2]))

@@ -132,5 +132,5 @@ def test_a_signal_to_one_rank_in_mid_step_saves_a_fit_that_resumes_exactly(
     assert torch.equal(ranks[0][name], ranks[0]["requeued"])
 
 
-def test_ranks_on_other_hardware_take_the_law_and_features_of_the_first(ranks):
+def test_ranks_on_other_hardware_take_the_treatment_model_and_features_of_the_first(ranks):
     assert_close(ranks[0]["other hardware"], ranks[1]["other hardware"], rtol=0, atol=0)

@@ -1,4 +1,4 @@
-"""What a review costs, and when it ends a phase or the fit."""
+"""What a check costs, and when it ends a phase or the fit."""
 
 import dense
 import pytest
@@ -54,12 +54,12 @@ def test_a_wald_statistic_becomes_the_normal_quantile_of_its_tail():
 )
 def test_a_limit_leaves_time_to_test_the_control_function(limit):
     module = fit(SMMLitModule(mlp(1, 8, 1)), datamodule(), **limit)
-    assert module.record.verdict in ("accepted", "corrected")
+    assert module.record.test_result in ("accepted", "corrected")
 
 
 def test_so_does_a_limit_on_the_kernel_loops_epochs():
     module = fit(KernelSMMLitModule(mlp(1, 8, 1)), datamodule(), max_epochs=1)
-    assert module.record.verdict == "accepted"
+    assert module.record.test_result == "accepted"
 
 
 def test_so_does_a_deadline():
@@ -71,7 +71,7 @@ def test_so_does_a_deadline():
             return self.trainer.global_step
 
     module = fit(SMMLitModule(mlp(1, 8, 1)), datamodule(), callbacks=[StepTimer({"seconds": 280})])
-    assert (module.trainer.global_step, module.record.verdict) == (280, "accepted")
+    assert (module.trainer.global_step, module.record.test_result) == (280, "accepted")
 
 
 @pytest.mark.slow
@@ -85,33 +85,33 @@ def test_a_fit_without_noise_ends_by_itself():
 
 
 @pytest.mark.slow
-def test_reviews_of_a_large_sample_keep_to_the_budget_of_small_batches():
+def test_checks_of_a_large_sample_keep_to_the_budget_of_small_batches():
     class Counting(nn.Sequential):
         rows = 0
 
         def forward(self, t):
-            Counting.rows += len(t) * Reviews.running
+            Counting.rows += len(t) * Checks.running
             return super().forward(t)
 
-    class Reviews(Callback):
+    class Checks(Callback):
         running = False
 
         def on_train_batch_start(self, *_):
-            Reviews.running = False
+            Checks.running = False
 
         def on_train_batch_end(self, trainer, *_):
-            Reviews.running = trainer.global_step < trainer.max_steps
+            Checks.running = trainer.global_step < trainer.max_steps
 
     data = datamodule(100_000, batch_size=64)
-    module = SMMLitModule(Counting(*mlp(1, 8, 1)), control_variate=False)
-    fit(module, data, callbacks=[Reviews()], max_steps=2100, check_val_every_n_epoch=10**6)
+    module = SMMLitModule(Counting(*mlp(1, 8, 1)), control_function=False)
+    fit(module, data, callbacks=[Checks()], max_steps=2100, check_val_every_n_epoch=10**6)
     assert 0.5 < Counting.rows / (2100 * 64) < 1.1
 
 
 @pytest.mark.parametrize(("rows", "stands"), [(2000, False), (30_000, True)])
-def test_a_breach_counts_only_if_the_moments_could_resolve_it(rows, stands, monkeypatch):
+def test_a_misspecification_counts_only_if_the_moments_could_resolve_it(rows, stands, monkeypatch):
     monkeypatch.setattr(HeldOutRows, "misfit_toward", lambda *_: 4.0)
-    monkeypatch.setattr(ControlFunction, "pooled_breach", lambda *_: 0.0)
+    monkeypatch.setattr(ControlFunction, "pooled_z_score", lambda *_: 0.0)
     data = datamodule(2000, batch_size=2000, val_data=confounded(rows, seed=1))
     module = fit(SMMLitModule(mlp(1, 8, 1)), data, max_steps=100, check_val_every_n_epoch=10**6)
-    assert (module.record.verdict == "accepted") == stands
+    assert (module.record.test_result == "accepted") == stands

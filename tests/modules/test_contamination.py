@@ -88,7 +88,7 @@ def test_rows_beyond_the_samples_are_screened_and_listed():
     assert not summary.warnings
 
 
-def test_a_checkpoint_holds_the_screen_and_resumes_exactly():
+def test_a_checkpoint_holds_the_detector_and_resumes_exactly():
     def make():
         return SMMLitModule(mlp(1, 6, 1), contamination=0.2)
 

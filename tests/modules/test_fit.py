@@ -139,7 +139,7 @@ def test_covariates_are_joined_or_passed_apart():
         lambda: SMMLitModule(
             mlp(1, 8, 1, activation=nn.ReLU),
             mlp(1, 8, 1),
-            control_variate=False,
+            control_function=False,
             own_gradient=False,
         ),
         lambda: KernelSMMLitModule(linear(), bandwidth=1.0, jackknife=False),
@@ -173,11 +173,11 @@ def test_units_change_nothing(kind):
 
 class Watcher(Callback):
     def __init__(self):
-        self.model, self.first_stage = [], []
+        self.model, self.target_network = [], []
 
     def on_train_batch_start(self, trainer, module, *_):
         self.model.append(vector(module.model))
-        self.first_stage.append(vector(module.engine.first_stage.network))
+        self.target_network.append(vector(module.engine.target_network.network))
 
     def on_train_epoch_end(self, trainer, module):
         self.last = vector(module.model)
@@ -190,20 +190,22 @@ class Watcher(Callback):
         ({"every_n_epochs": 1}, [0, 0, 0, 0, 4, 4, 4, 4]),
     ],
 )
-def test_the_first_stage_is_frozen_between_refreshes(options, source):
+def test_the_target_network_is_frozen_between_refreshes(options, source):
     seen = Watcher()
     callbacks = [FirstStageRefresh(**options), seen]
     fit(SMMLitModule(mlp(1, 8, 1)), datamodule(), callbacks=callbacks, max_epochs=2)
-    torch.testing.assert_close(seen.first_stage, [seen.model[step] for step in source])
-    assert not torch.equal(seen.first_stage[0], seen.first_stage[-1])
+    torch.testing.assert_close(seen.target_network, [seen.model[step] for step in source])
+    assert not torch.equal(seen.target_network[0], seen.target_network[-1])
 
 
-def test_the_first_stage_can_be_a_moving_average():
+def test_the_target_network_can_be_a_moving_average():
     seen = Watcher()
     callbacks = [FirstStageRefresh(momentum=0.9), seen]
     fit(SMMLitModule(mlp(1, 8, 1)), datamodule(), callbacks=callbacks, max_steps=3)
-    torch.testing.assert_close(seen.first_stage[2], 0.9 * seen.first_stage[1] + 0.1 * seen.model[2])
-    assert not torch.allclose(seen.first_stage[2], seen.model[2])
+    torch.testing.assert_close(
+        seen.target_network[2], 0.9 * seen.target_network[1] + 0.1 * seen.model[2]
+    )
+    assert not torch.allclose(seen.target_network[2], seen.model[2])
 
 
 @pytest.mark.parametrize("plain", [False, True])

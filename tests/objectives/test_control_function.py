@@ -82,7 +82,7 @@ def test_the_own_gradient_learns_ids_from_the_moments_alone(kind):
     rows, item = confounded(4000), torch.randint(100, (4000, 1))
     level = torch.randn(100)[item]
     rows = {**rows, "x": item, "y": rows["y"] + level, "f_true": 2 * rows["t"] + 1 + level}
-    module, summary = fitted(kind, rows, Table(), control_variate=False)
+    module, summary = fitted(kind, rows, Table(), control_function=False)
     assert error(module, rows) < 0.15
     assert not summary.control_function
 
@@ -103,7 +103,7 @@ def test_a_shape_that_the_instrument_cannot_pin_is_reported(used, source):
             SMMLitModule,
             stress_designs.tian_c(3000, 1),
             limits={"max_steps": 150},
-            control_variate=used,
+            control_function=used,
         )
 
 
@@ -126,8 +126,8 @@ def test_a_fit_resumes_exactly_from_every_phase():
 
     unbroken, first = run(), {}
     for step in range(280, 980, 70):
-        standing = torch.load(f"step={step}.ckpt")["smm_lightning"]["progress"]["standing"]
-        first.setdefault(standing["phase"], f"step={step}.ckpt")
+        stopping = torch.load(f"step={step}.ckpt")["smm_lightning"]["progress"]["stopping"]
+        first.setdefault(stopping["phase"], f"step={step}.ckpt")
     assert {"control", "moments"} < set(first)
     for path in first.values():
         resumed = run(path)
@@ -155,10 +155,12 @@ def test_the_own_gradient_has_the_smoothed_moment_and_the_transport_metric():
             metric = size * (jet(own.rows.batch.t)[1] / unit).square().mean()
             drawn = game.moment.draw(rows, mix_seed(0, -2), game.ranks)
             psi = (rows.batch.y - f - size * bend / 2) / unit
-            self.expected = psi / (0.2 + metric) * (game.plan.law.reference - model(drawn)) / unit
+            self.expected = (
+                psi / (0.2 + metric) * (game.plan.treatment_model.reference - model(drawn)) / unit
+            )
 
     look, data = Look(), IVDataModule(**confounded(dtype=torch.float64))
-    options = {"epsilon": 0.3, "reg": 0.2, "laplacian": "exact", "control_variate": False}
+    options = {"epsilon": 0.3, "reg": 0.2, "laplacian": "exact", "control_function": False}
     fit(
         SMMLitModule(mlp(1, 8, 1), **options),
         data,
@@ -173,7 +175,7 @@ def test_the_own_gradient_has_the_smoothed_moment_and_the_transport_metric():
 def test_the_users_instrument_net_is_trained_and_counts(used):
     found = []
     for seed in (1, 2):
-        module = SMMLitModule(mlp(1, 8, 1), mlp(1, 8, 1, seed=seed), control_variate=used, seed=0)
+        module = SMMLitModule(mlp(1, 8, 1), mlp(1, 8, 1, seed=seed), control_function=used, seed=0)
         found.append(vector(fit(module, datamodule(), max_steps=40).model))
         assert not torch.equal(vector(module.instrument_net), vector(mlp(1, 8, 1, seed=seed)))
     assert not torch.allclose(*found, atol=1e-4)

@@ -8,11 +8,11 @@ from benchmarks import ordinary_designs, wrong_rows_designs
 from benchmarks.wrong_rows_designs import FAULTS, skewed, spoil
 from smm_lightning.data.batch import as_batch
 from smm_lightning.datasets import simple_iv
-from smm_lightning.outliers.detector import learn_screen
+from smm_lightning.outliers.detector import fit_detector
 
 
 def rejected(rows, fresh=None, share=0.2):
-    return learn_screen(as_batch(rows), share).rejects(as_batch(fresh or rows))
+    return fit_detector(as_batch(rows), share).rejects(as_batch(fresh or rows))
 
 
 @pytest.mark.parametrize("fault", list(FAULTS)[1:])
@@ -66,11 +66,11 @@ def test_a_code_is_rejected_in_a_column_of_zeros_and_ones(role):
 
 def test_a_value_beyond_anything_in_the_sample_is_rejected_and_defused():
     rows = confounded(1000)
-    screen = learn_screen(as_batch(rows), 0.1)
+    detector = fit_detector(as_batch(rows), 0.1)
     rows["t"][3], rows["y"][4] = 1e30, -1e30
-    screened = screen(as_batch({**rows, "weight": torch.full((1000,), 2.0)}))
-    assert screened.weight.tolist() == [2.0] * 3 + [0, 0] + [2.0] * 995
-    assert max(screened.t.abs().max(), screened.y.abs().max()) < 20
+    trimmed = detector(as_batch({**rows, "weight": torch.full((1000,), 2.0)}))
+    assert trimmed.weight.tolist() == [2.0] * 3 + [0, 0] + [2.0] * 995
+    assert max(trimmed.t.abs().max(), trimmed.y.abs().max()) < 20
 
 
 def test_no_more_than_the_share_is_rejected_and_the_worst_go_first():

@@ -1,4 +1,4 @@
-"""The warning of wild values, which changes nothing."""
+"""The warning of gross outliers, which changes nothing."""
 
 import warnings
 
@@ -11,7 +11,7 @@ from benchmarks import ordinary_designs, wrong_rows_designs
 from benchmarks.wrong_rows_designs import skewed, spoil
 from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, summarize
 from smm_lightning.data.batch import as_batch
-from smm_lightning.outliers.gross import find_wild
+from smm_lightning.outliers.gross import find_gross_outliers
 
 
 @each_module
@@ -27,11 +27,11 @@ def test_the_fit_names_the_column_its_values_and_the_way_out(kind, column, role)
     with pytest.warns(FitWarning, match=said):
         module = fit(kind(linear()), data, max_steps=2)
     summary = summarize(module, data)
-    assert "wild values" in summary.warnings[0]
+    assert "gross outliers" in summary.warnings[0]
     assert summary.suspect_rows.tolist() == [7, 200, 311]
 
 
-def test_the_estimate_keeps_the_wild_rows():
+def test_the_estimate_keeps_the_outlying_rows():
     rows = confounded()
     rows["y"][5] = 9999
     module = fit(
@@ -43,7 +43,7 @@ def test_the_estimate_keeps_the_wild_rows():
 @pytest.mark.parametrize(("fault", "role"), [("y in cents", "y"), ("t in cents", "t")])
 def test_other_units_are_found_in_their_own_column(fault, role):
     rows, wrong = spoil(skewed(4000, 0), fault, 0)
-    (found,) = find_wild(as_batch(rows))
+    (found,) = find_gross_outliers(as_batch(rows))
     assert found.role == role
     assert found.marks[wrong].double().mean() > 0.7
     assert found.marks[~wrong].sum() <= 2
@@ -52,7 +52,12 @@ def test_other_units_are_found_in_their_own_column(fault, role):
 def test_a_code_among_zeros_and_ones_is_found():
     rows = confounded()
     rows["y"] = (rows["y"] > 1).float().index_fill(0, torch.arange(4), -999)
-    assert find_wild(as_batch(rows))[0].marks[:, 0].nonzero().flatten().tolist() == [0, 1, 2, 3]
+    assert find_gross_outliers(as_batch(rows))[0].marks[:, 0].nonzero().flatten().tolist() == [
+        0,
+        1,
+        2,
+        3,
+    ]
 
 
 def _rare_offer(n, seed):
@@ -77,11 +82,13 @@ SOUND = {
 
 @pytest.mark.parametrize("name", SOUND)
 def test_real_tails_are_not_wild(name):
-    assert sum(bool(find_wild(as_batch(SOUND[name](2000, seed)))) for seed in range(10)) == 0
+    assert (
+        sum(bool(find_gross_outliers(as_batch(SOUND[name](2000, seed)))) for seed in range(10)) == 0
+    )
 
 
 def test_a_sound_fit_has_no_suspects():
     data = IVDataModule(**confounded())
     with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*wild")
+        warnings.filterwarnings("error", ".*gross outliers")
         assert not len(summarize(fit(KernelSMMLitModule(linear()), data), data).suspect_rows)

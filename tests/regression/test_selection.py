@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from smm_lightning.regression.curves import SHAPES, curves, interpolate
-from smm_lightning.regression.selection import Groups, Screen, select
+from smm_lightning.regression.selection import Groups, ProductSearch, select
 
 ROWS, SIZES = 200, [1, 3, 3, 2]
 
@@ -30,8 +30,10 @@ def test_each_groups_evidence_is_a_ratio_of_gaussian_likelihoods():
 
     def likelihood(index, penalty):
         own = penalties.index_fill(0, torch.tensor(index), penalty)
-        law = torch.distributions.MultivariateNormal(0 * y[:, 0], noise * covariance(design, own))
-        return law.log_prob(y[:, 0]).item()
+        marginal = torch.distributions.MultivariateNormal(
+            0 * y[:, 0], noise * covariance(design, own)
+        )
+        return marginal.log_prob(y[:, 0]).item()
 
     present, highest, best = groups.evidence(penalties)
     for index in range(4):
@@ -52,8 +54,8 @@ def test_coefficients_and_their_covariance_are_the_posteriors():
 
 
 def test_selection_finds_the_groups_that_matter():
-    start, hurdles = torch.tensor([math.inf, math.inf, 1, 1]).double(), torch.full((4,), 3.0)
-    assert select(problem()[2], start, hurdles).isfinite().tolist() == [True, True, False, False]
+    start, thresholds = torch.tensor([math.inf, math.inf, 1, 1]).double(), torch.full((4,), 3.0)
+    assert select(problem()[2], start, thresholds).isfinite().tolist() == [True, True, False, False]
 
 
 def test_repeating_rows_within_clusters_adds_no_evidence():
@@ -67,12 +69,12 @@ def test_repeating_rows_within_clusters_adds_no_evidence():
     torch.testing.assert_close(*found)
 
 
-def test_the_screen_points_to_the_product_in_the_residual():
+def test_the_detector_points_to_the_product_in_the_residual():
     columns, weight = torch.randn(500, 6).double(), torch.ones(500).double() / 500
     residual = columns[:, 1:2] * columns[:, 5:] + torch.randn(500, 1)
-    screen = Screen(list(columns[:, :3].split(1, 1)), residual, weight)
-    assert (screen.times_lines(columns[:, 3:]) > 5).nonzero().tolist() == [[1, 2]]
-    assert (screen.times_group(columns[:, 3:]) > 5).tolist() == [False, True, False]
+    search = ProductSearch(list(columns[:, :3].split(1, 1)), residual, weight)
+    assert (search.times_lines(columns[:, 3:]) > 5).nonzero().tolist() == [[1, 2]]
+    assert (search.times_group(columns[:, 3:]) > 5).tolist() == [False, True, False]
 
 
 def test_interpolation_is_linear_between_knots_and_flat_beyond():

@@ -1,4 +1,4 @@
-"""The floor by itself, and its weight against a network."""
+"""The sparse IV regression by itself, and its weight against a network."""
 
 import pytest
 import torch
@@ -9,12 +9,12 @@ from benchmarks.estimators import error, two_stage
 from benchmarks.stress_designs import design, scaled
 from smm_lightning import IVDataModule, SMMLitModule
 from smm_lightning.data.batch import Batch, as_batch
-from smm_lightning.sparse_iv.regression import fit_floor, fit_line
+from smm_lightning.sparse_iv.regression import fit_line, fit_sparse_iv
 from smm_lightning.sparse_iv.terms import Dictionary, is_causal
 from smm_lightning.sparse_iv.weighing import Evidence, local_shares
 
 
-def floor_of(rows, method=fit_floor, **options):
+def sparse_iv_of(rows, method=fit_sparse_iv, **options):
     """Return f as a function of t and x, with the regression."""
     rows = {role: rows[role] for role in ("t", "y", "z", "x", "cluster") if role in rows}
     model = mlp(sum(rows[role].shape[1] for role in "tx" if role in rows), 8, 8, 1)
@@ -27,7 +27,7 @@ def floor_of(rows, method=fit_floor, **options):
 def test_the_line_is_two_stage_least_squares():
     rows = ordinary_designs.few_rows(2000, 0)
     found, expected = (
-        f(rows["t"], rows["x"]) for f in (floor_of(rows, fit_line)[0], two_stage(rows))
+        f(rows["t"], rows["x"]) for f in (sparse_iv_of(rows, fit_line)[0], two_stage(rows))
     )
     torch.testing.assert_close(found, expected, rtol=0, atol=0.03)
 
@@ -35,7 +35,7 @@ def test_the_line_is_two_stage_least_squares():
 @pytest.mark.parametrize("controlled", [False, True])
 def test_a_linear_truth_gets_lines_alone(controlled):
     rows = ordinary_designs.few_rows(300, 0)
-    predict, f = floor_of(rows, controlled=controlled)
+    predict, f = sparse_iv_of(rows, controlled=controlled)
     assert all(factor.shape == "line" for term in f.coefficients for factor in term)
     assert error(predict, rows) < 1.3 * error(two_stage(rows), rows)
 
@@ -43,19 +43,19 @@ def test_a_linear_truth_gets_lines_alone(controlled):
 @pytest.mark.parametrize("controlled", [False, True])
 def test_an_effect_that_varies_is_found_beside_a_large_baseline(controlled):
     rows = experiments.econml_driv(3000, 0)
-    assert error(floor_of(rows, controlled=controlled)[0], rows) < 0.25
+    assert error(sparse_iv_of(rows, controlled=controlled)[0], rows) < 0.25
 
 
 def test_a_product_of_covariates_is_found_though_neither_acts_alone():
     x, (z, u) = torch.randn(1000, 4), torch.randn(2, 1000, 1)
     rows = design(z + u, z, z + u + x[:, :1] * x[:, 3:], u + 0.3 * torch.randn(1000, 1), x)
-    assert error(floor_of(rows, controlled=True)[0], rows) < 0.02
+    assert error(sparse_iv_of(rows, controlled=True)[0], rows) < 0.02
 
 
 @pytest.mark.parametrize(("make", "controlled"), [(scaled, False), (ordinary_designs.reach, True)])
 def test_confounding_that_is_no_function_of_v_does_not_bend_it(make, controlled):
     rows = make(4000, 0)
-    assert error(floor_of(rows, controlled=controlled)[0], rows) < 0.025
+    assert error(sparse_iv_of(rows, controlled=controlled)[0], rows) < 0.025
 
 
 def test_the_networks_share_follows_clear_evidence_and_else_the_prior():

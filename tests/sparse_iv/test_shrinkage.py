@@ -1,4 +1,4 @@
-"""A network's estimate leans toward the floor."""
+"""A network's estimate is shrunk toward a sparse IV regression."""
 
 import logging
 
@@ -26,7 +26,7 @@ def test_few_rows_end_near_the_line_and_so_does_the_checkpoint(kind, val_fractio
     caplog.set_level(logging.INFO, "lightning.pytorch")
     module = fit(kind(mlp(9, 32, 1)), data, callbacks=[saver], enable_checkpointing=True, **limit)
     assert error(module, test) < 1.3 * line
-    assert "toward a sparse two-stage regression" in caplog.text
+    assert "toward a sparse IV regression" in caplog.text
     loaded = kind.load_from_checkpoint(saver.best_model_path, model=mlp(9, 32, 1))
     assert_same_weights(loaded.model, module.model)
     assert summarize(loaded, data).notes[0] in caplog.text
@@ -34,10 +34,12 @@ def test_few_rows_end_near_the_line_and_so_does_the_checkpoint(kind, val_fractio
 
 def test_it_can_be_switched_off_and_does_not_change_the_training():
     data, test = IVDataModule(**few_rows(300, 2)), few_rows(2000, 1)
-    leant, alone = (fit(KernelSMMLitModule(mlp(9, 32, 1), floor=v), data) for v in (True, False))
-    assert error(leant, test) < error(alone, test) / 1.5
+    shrunk, alone = (
+        fit(KernelSMMLitModule(mlp(9, 32, 1), sparse_iv=v), data) for v in (True, False)
+    )
+    assert error(shrunk, test) < error(alone, test) / 1.5
     for version in ("live", "best"):
-        torch.testing.assert_close(leant.record.progress[version], alone.record.progress[version])
+        torch.testing.assert_close(shrunk.record.progress[version], alone.record.progress[version])
 
 
 def test_a_resumed_fit_delivers_the_same_weights():
@@ -51,16 +53,16 @@ def test_a_resumed_fit_delivers_the_same_weights():
     assert_same_weights(run(3, "2.ckpt"), run(3))
 
 
-def test_a_network_that_is_better_than_the_floor_stays_so():
+def test_a_network_that_is_better_than_the_baseline_stays_so():
     x, (z, u) = torch.randn(3000, 4), torch.randn(2, 3000, 1)
     rows = design(
         z + u, z, (z + u + x.sum(1, keepdim=True)).abs(), u + 0.1 * torch.randn(3000, 1), x
     )
-    modules = (KernelSMMLitModule(mlp(5, 16, 1), floor=v, stages=2) for v in (True, False))
+    modules = (KernelSMMLitModule(mlp(5, 16, 1), sparse_iv=v, stages=2) for v in (True, False))
     assert_same_weights(*(fit(module, IVDataModule(**rows)) for module in modules))
 
 
-def test_a_model_that_is_linear_in_x_does_not_bend_to_the_floors_curve_in_x():
+def test_a_model_that_is_linear_in_x_does_not_bend_to_the_baselines_curve_in_x():
     class PartlyLinear(nn.Module):
         def __init__(self):
             super().__init__()
@@ -92,11 +94,11 @@ def test_examples_keep_each_columns_values_and_leave_ids_alone():
     assert not drawn.x.diff().any()
 
 
-def test_lessons_that_do_not_help_on_the_exam_are_undone():
+def test_distillation_that_does_not_help_on_validation_rows_is_undone():
     module = fit(SMMLitModule(mlp(1, 8, 1)), datamodule(), max_steps=1)
     before, rows = mlp(1, 8, 1), confounded()
     before.load_state_dict(module.model.state_dict())
-    lessons, opposite = (as_batch({**rows, "y": sign * rows["t"]}) for sign in (1, -1))
-    assert distil(module.moment(), lessons, opposite, 50_000) == 0
+    training, opposite = (as_batch({**rows, "y": sign * rows["t"]}) for sign in (1, -1))
+    assert distil(module.moment(), training, opposite, 50_000) == 0
     assert_same_weights(module.model, before)
-    assert distil(module.moment(), lessons, lessons, 50_000) > 0.99
+    assert distil(module.moment(), training, training, 50_000) > 0.99

@@ -11,11 +11,11 @@ from smm_lightning.data.batch import Batch, as_batch
 from smm_lightning.data.units import Units
 from smm_lightning.datasets import adversarial_iv, digit_iv
 from smm_lightning.linear_iv.strength import instrument_strength
-from smm_lightning.treatment_model.dimension import is_wide
+from smm_lightning.treatment_model.dimension import is_high_dimensional
 
 
 def wide(rows):
-    return is_wide(rows, Units.of(rows, standardize=True))
+    return is_high_dimensional(rows, Units.of(rows, standardize=True))
 
 
 @pytest.mark.parametrize(("count", "rows"), [(17, 300), (24, 4000), (60, 4000)])
@@ -46,7 +46,11 @@ def test_five_treatments_and_one_instrument_are_fitted_along_its_axis_with_a_war
     rows, test = (adversarial_iv(n, **design, seed=101_506 + n) for n in (count, 500))
     with pytest.warns(FitWarning, match="more treatments than the instruments"):
         module = fit(kind(mlp(5, 20, 1)), IVDataModule(**rows), check_val_every_n_epoch=1000)
-    assert module.plan.law.reach.shape == module.plan.law.means.axes.shape == (5, 1)
+    assert (
+        module.plan.treatment_model.identified_axes.shape
+        == module.plan.treatment_model.means.axes.shape
+        == (5, 1)
+    )
     assert error(module, test) < 0.03
 
 
@@ -54,4 +58,7 @@ def test_an_instrument_that_moves_two_treatments_in_its_own_ways_keeps_both():
     z, u, e = torch.randn(3, 1000, 1)
     t = torch.cat([z + u, z.square() + e], 1)
     data = IVDataModule(t, t.sum(1, keepdim=True) + u, z)
-    assert fit(SMMLitModule(mlp(2, 8, 1)), data, max_steps=1).plan.law.reach is None
+    assert (
+        fit(SMMLitModule(mlp(2, 8, 1)), data, max_steps=1).plan.treatment_model.identified_axes
+        is None
+    )

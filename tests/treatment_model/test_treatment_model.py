@@ -1,4 +1,4 @@
-"""The learnt law of t given z and x."""
+"""The fitted treatment model."""
 
 import pytest
 import torch
@@ -23,7 +23,9 @@ def seen_by(plan, t, z, x=None, *, training=False):
 
 
 def draws(plan, rows):
-    return plan.draw(rows, torch.rand(len(rows.u), plan.law.uniforms, dtype=torch.float64))
+    return plan.draw(
+        rows, torch.rand(len(rows.u), plan.treatment_model.uniforms, dtype=torch.float64)
+    )
 
 
 def correlation(a, b):
@@ -44,7 +46,7 @@ def test_v_recovers_the_confounder(first_stage):
     z, u = 3 * torch.rand(4000, 1), torch.randn(4000, 1)
     x = torch.cat([torch.randint(50, (4000, 1)), torch.randn(4000, 11)], 1)
     t = first_stage(z, x, u)
-    assert correlation(seen_by(planned(t, z, x), t, z, x).given.v, u) > 0.97
+    assert correlation(seen_by(planned(t, z, x), t, z, x).conditional.v, u) > 0.97
 
 
 @pytest.mark.parametrize("observe", [lambda s: (s > 0).float(), torch.relu, torch.round])
@@ -66,7 +68,9 @@ def test_many_instruments_do_not_leak_a_rows_own_treatment(encode):
     judge, u = torch.randint(150, (1500,)), torch.randn(1500, 1)
     t, z = 0.7 * torch.randn(150, 1)[judge] + u, encode(judge)
     plan = planned(t, z, val_data=(t[:300], t[:300], z[:300]))
-    leaks = [correlation(seen_by(plan, t, z, training=v).given.mean, u) for v in (False, True)]
+    leaks = [
+        correlation(seen_by(plan, t, z, training=v).conditional.mean, u) for v in (False, True)
+    ]
     assert leaks[0] - leaks[1] > 0.08
     assert abs(leaks[1]) < 0.08
 
@@ -78,7 +82,7 @@ def test_draws_do_not_depend_on_a_rows_own_treatment_where_z_repeats(covariates)
     plan = planned(
         t, z, x, val_data=(t[:300], t[:300], z[:300], *([x[:300]] if covariates else []))
     )
-    assert plan.law.pool_means is not None
+    assert plan.treatment_model.pool_means is not None
     rows = seen_by(plan, t, z, x, training=True)
     drawn = torch.stack([draws(plan, rows) for _ in range(50)]).mean(0)
     for level in (1, 2):
@@ -86,22 +90,24 @@ def test_draws_do_not_depend_on_a_rows_own_treatment_where_z_repeats(covariates)
         assert takers.item() == pytest.approx(others.item(), abs=0.03)
 
 
-def test_with_more_treatments_than_instruments_the_law_moves_along_their_axes_alone():
+def test_with_more_treatments_than_instruments_the_treatment_model_moves_along_their_axes_alone():
     z = torch.randn(1000, 1)
     t = z * torch.tensor([2.0, 2.0]) + torch.randn(1000, 2)
     plan = planned(t, z)
     assert plan.controlled
     assert not plan.identified
-    assert plan.law.reach.abs().flatten().tolist() == pytest.approx([0.71, 0.71], abs=0.03)
-    mean = seen_by(plan, t, z, training=False).given.mean
+    assert plan.treatment_model.reach.abs().flatten().tolist() == pytest.approx(
+        [0.71, 0.71], abs=0.03
+    )
+    mean = seen_by(plan, t, z, training=False).conditional.mean
     assert torch.linalg.svdvals(mean - mean.mean(0))[1] < 1e-6
 
 
-def test_large_data_refines_the_law_beyond_its_sample(monkeypatch):
+def test_large_data_refines_the_treatment_model_beyond_its_sample(monkeypatch):
     monkeypatch.setattr("smm_lightning.data.sample.SAMPLE_ROWS", 300)
     z, u = 3 * torch.rand(30_000, 1), torch.randn(30_000, 1)
     plan = planned(z**2 + u, z)
-    mean = seen_by(plan, z**2 + u, z).given.mean * plan.units.t_scale + plan.units.t_mean
+    mean = seen_by(plan, z**2 + u, z).conditional.mean * plan.units.t_scale + plan.units.t_mean
     assert (mean - z**2).square().mean() < 0.002
 
 
@@ -122,11 +128,11 @@ def test_pictures_as_instruments_keep_their_residuals_size():
         torch.randn(2000, 1),
     )
     t = z[:, 0, 0, :1] + u
-    given = seen_by(plan := planned(t, z), t, z, training=True).given
+    given = seen_by(plan := planned(t, z), t, z, training=True).conditional
     assert (given.v * given.scale * plan.units.t_scale).std().item() == pytest.approx(1, abs=0.05)
 
 
-def test_the_law_goes_on_learning_beyond_its_sample():
+def test_the_treatment_model_goes_on_learning_beyond_its_sample():
     def block(n):
         u = torch.randn(n, 6).double()
         return u, u[:, :1] + u[:, 1:2].abs() + torch.randn(n, 1), torch.ones(n).double()

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from smm_lightning import FitWarning
 
 WARNINGS = {
-    "wild": "wild values dominate",
+    "outliers": "gross outliers dominate",
     "weak": "instrument is weak",
     "shape": "little more than a slope",
     "poor": "fit is poor",
@@ -19,7 +19,7 @@ WARNINGS = {
     "unmoved": "does not move the treatment",
     "unbalanced": "balanced on the covariates",
     "autocorrelated": "Neighbouring rows",
-    "untested": "leans on the control function",
+    "untested": "rests on the control function",
 }
 
 
