@@ -101,7 +101,7 @@ def fit_and_score(module, data, test, quick, **options):
     with recorded() as said:
         fit.fit(module, data)
     figures = {"error": error(module, test), **kinds_of(said)}
-    if module.plan.controlled:
+    if module.plan.design.controlled:
         figures["control function kept"] = uses_control_function(module.record.test_result)
     return {**figures, "steps": fit.global_step} if isinstance(module, SMMLitModule) else figures
 

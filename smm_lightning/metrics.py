@@ -9,9 +9,9 @@ from torchmetrics.utilities import dim_zero_cat
 
 from smm_lightning.data.batch import as_rows, check_row_counts
 from smm_lightning.errors import check_number
-from smm_lightning.maths.discrepancy import Gram, mmr
 from smm_lightning.maths.kernels import canonical_order
 from smm_lightning.maths.linalg import flat
+from smm_lightning.objectives.discrepancy import Gram, mmr
 
 __all__ = ["MMR"]
 

@@ -21,8 +21,7 @@ from smm_lightning import (
     MMRValidation,
     SMMLitModule,
 )
-from smm_lightning.data.ranks import Ranks
-from smm_lightning.objectives.moment import probe_signs
+from smm_lightning.data.ranks import Ranks, probe_signs
 
 
 def weighted_rows(n, seed=0):
@@ -105,8 +104,8 @@ def fits(ranks, **options):
             "weights": vector(module),
             "moved": (vector(module.model) - start).abs().max(),
             "score": run.callback_metrics.get("val_score", torch.zeros(())),
-            "has control": module.plan.controlled,
-            "scale": module.plan.units.t_scale,
+            "has control": module.plan.design.controlled,
+            "scale": module.plan.design.units.t_scale,
             "mmr": run.callback_metrics.get("val_mmr", torch.zeros(())),
         }
     return results
@@ -259,8 +258,8 @@ def on_other_hardware(**options):
             rows = confounded(5000)
             data = IVDataModule(rows["t"] + 3 * rows["z"].abs(), rows["y"], rows["z"])
             module = fit(kind(mlp(1, 6, 1), **short), data, max_steps=3, **options)
-            assert module.plan.treatment_model.mean.layers
-            found[kind.__name__] = vector(module), module.plan.treatment_model.mean.slopes
+            assert module.plan.design.treatment_model.mean.layers
+            found[kind.__name__] = vector(module), module.plan.design.treatment_model.mean.slopes
     return found
 
 

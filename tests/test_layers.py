@@ -72,3 +72,10 @@ def test_only_the_table_knows_estimators_by_name():
             nodes = ast.walk(ast.parse(path.read_text()))
             texts = {node.value for node in nodes if isinstance(node, ast.Constant)}
             assert not texts & ESTIMATORS.keys(), path
+
+
+def test_no_part_gets_the_whole_plan():
+    for folder in ORDER[: ORDER.index("integration")]:
+        for path in (SOURCE / folder).glob("*.py"):
+            names = {name for *_, name in imports(path)}
+            assert "Plan" not in names or folder == "checkpoints", path

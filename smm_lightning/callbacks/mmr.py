@@ -13,9 +13,10 @@ from smm_lightning.data.parts import as_columns
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.data.units import Units
 from smm_lightning.errors import check_number
-from smm_lightning.maths import discrepancy
 from smm_lightning.maths.kernels import canonical_order
 from smm_lightning.maths.linalg import flat
+from smm_lightning.objectives import discrepancy
+from smm_lightning.planning.plan import Plan
 from smm_lightning.wrapping.calling import apply_moment
 
 __all__ = ["MMRValidation"]
@@ -96,8 +97,8 @@ class MMRValidation(EvaluationCallback):
         if not sum(counts):
             return {}
         sample = _drawn(concatenate([draw for draw in draws if draw]))
-        if plan := getattr(module, "plan", None):
-            units = plan.units
+        if isinstance(plan := getattr(module, "plan", None), Plan):
+            units = plan.design.units
         else:
             standardize = module.settings.standardize if hasattr(module, "settings") else True
             units = Units.of(sample, standardize=standardize)

@@ -80,7 +80,7 @@ class Notices(Callback):
     ) -> None:
         if self.line is not None and not self.line.disable:
             engine = pl_module.engine
-            phase = f" ({PHASES[engine.selector.phase]})" if engine.plan.treatment_model else ""
+            phase = f" ({PHASES[engine.selector.phase]})" if engine.design.treatment_model else ""
             self.line.set_description_str(
                 f"Fitting until converged: {engine.position()}{phase}", False
             )

@@ -1,9 +1,13 @@
 """From each format of a checkpoint's record to the next."""
 
 import math
+from dataclasses import fields
 from typing import Any
 
 from smm_lightning.checkpoints.aliases import ALIASES, renamed
+from smm_lightning.objectives.adversary import AdversaryTraits
+from smm_lightning.objectives.design import Design
+from smm_lightning.objectives.moment import ModelTraits
 
 
 def _from_version_1(values: dict[str, Any]) -> dict[str, Any]:
@@ -76,9 +80,28 @@ def _renamed_parts(item: Any) -> Any:
     return {**parts, "kind": ALIASES.get(item["kind"], item["kind"])}
 
 
+def _plan_in_parts(plan: dict[str, Any]) -> dict[str, Any]:
+    def part(kind: Any, values: dict[str, Any]) -> dict[str, Any]:
+        names = [f.name for f in fields(kind) if f.name in values]
+        return {"kind": kind.__name__, **{name: values[name] for name in names}}
+
+    adversary = {"stochastic": plan["stochastic"]}
+    for name in plan:
+        if name.startswith("adversary_") or name == "raw_inputs":
+            adversary[name.removeprefix("adversary_")] = plan[name]
+    return {
+        "kind": "Plan",
+        "design": part(Design, plan),
+        "model": part(ModelTraits, plan),
+        "adversary": part(AdversaryTraits, adversary),
+        "detector": plan.get("detector"),
+    }
+
+
 def _from_version_3(values: dict[str, Any]) -> dict[str, Any]:
-    """Version 3 had the names that `ALIASES` lists."""
-    plan, progress = _renamed_parts(values["plan"]), values["progress"]
+    """Version 3 had the names that `ALIASES` lists, and all of the plan's fields side by side."""
+    plan = values["plan"] and _plan_in_parts(_renamed_parts(values["plan"]))
+    progress = values["progress"]
     if progress is not None:
         progress = renamed({**progress, "standing": renamed(progress["standing"])})
     extras = renamed(values["extras"])

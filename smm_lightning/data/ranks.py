@@ -1,6 +1,6 @@
 """The few collectives that a fit needs. With one process, each is the identity."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.maths.derivatives import Signs
 from smm_lightning.maths.vectors import assign, flatten, unflatten
 
 T = TypeVar("T")
@@ -70,3 +71,28 @@ ALONE = Ranks()
 def moved(item: T, device: torch.device) -> T:
     """Return a container with its tensors and batches on a device."""
     return tree_map_only((Tensor, Batch), lambda leaf: leaf.to(device), item)
+
+
+def row_draws(seed: int, ranks: Ranks, sample: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Return a source of random rows, given a shape and a device. Ranks share one global draw.
+
+    Lightning deals the rows of a global batch to the ranks in turn, so each row gets the numbers
+    that it would get in a single process.
+    """
+    generator = None
+
+    def draw(shape: Sequence[int], device: torch.device) -> Tensor:
+        nonlocal generator
+        generator = generator or torch.Generator(device).manual_seed(seed)
+        # A stream of its own for each draw, since the ranks' row counts may differ by one.
+        generator.manual_seed((generator.initial_seed() + 0x9E3779B97F4A7C15) % 2**63)
+        rows = sample((shape[0] * ranks.size, *shape[1:]), generator=generator, device=device)
+        return rows if ranks.size == 1 else rows[ranks.rank :: ranks.size]
+
+    return draw
+
+
+def probe_signs(seed: int, ranks: Ranks) -> Signs:
+    """Return a source of ±1 probes."""
+    bits = row_draws(seed, ranks, partial(torch.randint, 2, dtype=torch.int8))
+    return lambda like: bits(like.shape, like.device).to(like.dtype).mul_(2).sub_(1)

@@ -9,6 +9,7 @@ from torch.nn import functional as F
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.parts import Parts, as_columns, widths
+from smm_lightning.data.storage import Stored
 from smm_lightning.maths.linalg import flat, mean_and_scale
 
 # A regression takes at most this many columns of z, and as many of x.
@@ -16,7 +17,7 @@ MAX_COLUMNS = 1024
 
 
 @dataclass(frozen=True)
-class Units:
+class Units(Stored):
     """Means and standard deviations of the training data, flat and in float64."""
 
     t_mean: Tensor

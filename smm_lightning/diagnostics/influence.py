@@ -9,7 +9,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.units import MAX_COLUMNS, narrowed
 from smm_lightning.inference.sample import Part
 from smm_lightning.maths.linalg import EXACT, cross, orthonormal, with_constant
-from smm_lightning.objectives.plan import Plan
+from smm_lightning.objectives.design import Design
 
 # One row may move a slope by this many standard errors.
 MAX_SHIFT = 1.5
@@ -24,15 +24,15 @@ class SlopeScores(NamedTuple):
     leverage: Tensor
 
 
-def slope_scores(rows: Batch, psi: Tensor, plan: Plan) -> SlopeScores | None:
+def slope_scores(rows: Batch, psi: Tensor, design: Design) -> SlopeScores | None:
     """Return them, unless t or z is high-dimensional."""
-    width = plan.units.z_width
-    weight, unit, u = rows.shares(), rows.unit_shares(), plan.units.instruments(rows)
-    if plan.high_dimensional or width > MAX_COLUMNS:
+    width = design.units.z_width
+    weight, unit, u = rows.shares(), rows.unit_shares(), design.units.instruments(rows)
+    if design.high_dimensional or width > MAX_COLUMNS:
         return None
     x = orthonormal(with_constant(narrowed(u[:, width:], 0)), weight, tolerance=EXACT)
     t, z, psi = (
-        v - x @ cross(x, v, weight) for v in (plan.units.treatments(rows), u[:, :width], psi)
+        v - x @ cross(x, v, weight) for v in (design.units.treatments(rows), u[:, :width], psi)
     )
     z = orthonormal(z, weight, 1e-12)
     fitted = z @ cross(z, t, weight)

@@ -9,7 +9,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.maths.distributions import chi_square_tail
 from smm_lightning.maths.linalg import cross, inverse_root, orthonormal, with_constant
 from smm_lightning.objectives.basis import scoring_basis
-from smm_lightning.objectives.plan import Plan
+from smm_lightning.objectives.design import Design
 
 # The linear moments get this share of the test's level: an invalid instrument mostly shows there.
 LINEAR_SHARE = 0.9
@@ -47,11 +47,11 @@ def moment_test(
 
 
 def restriction_pvalue(
-    plan: Plan, psi: Tensor, rows: Batch, jacobian: Tensor | None, inflation: float = 1.0
+    design: Design, psi: Tensor, rows: Batch, jacobian: Tensor | None, inflation: float = 1.0
 ) -> float:
     """Test the linear moments and a few leading kernel features, by Bonferroni's rule."""
-    u, few = plan.units.instruments(rows), rows.some(8192)
-    basis, _ = scoring_basis(plan, plan.units.instruments(few), few.shares())
+    u, few = design.units.instruments(rows), rows.some(8192)
+    basis, _ = scoring_basis(design, few, parametric=jacobian is not None)
     count = max(basis.own, 0 if jacobian is None else jacobian.shape[2]) + EXTRA_FEATURES
     count = min(count, int((basis.values > 1e-8).sum()))
     phi = torch.cat([basis(block)[:, :count] for block in u.split(16384)])

@@ -6,6 +6,7 @@ import torch
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.parts import as_columns
+from smm_lightning.data.units import Units
 from smm_lightning.maths.linalg import flat
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.wrapping.calling import Caller
@@ -14,9 +15,11 @@ from smm_lightning.wrapping.calling import Caller
 TOLERANCE = 0.05
 
 
-def rounding_error(exact: Moment, own: Caller, rows: Batch, names: Sequence[str]) -> str | None:
+def rounding_error(
+    exact: Moment, units: Units, own: Caller, rows: Batch, names: Sequence[str]
+) -> str | None:
     """Return a warning that names the column to blame. `names` are those of t and then x."""
-    rows, units = rows.some(2048), exact.plan.units
+    rows = rows.some(2048)
     moved = flat(exact.calling(own).predict(rows)) - flat(exact.predict(rows))
     size = (exact.evaluate(rows) * exact.scale).square().mean().sqrt() + 1e-4 * units.y_scale.mean()
     if (error := moved.square().mean().sqrt()) <= TOLERANCE * size:

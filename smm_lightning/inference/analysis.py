@@ -26,6 +26,7 @@ from smm_lightning.inference.sandwich import Sandwich
 from smm_lightning.linear_iv.sensitivity import Sensitivity
 from smm_lightning.maths.distributions import critical_value
 from smm_lightning.maths.linalg import with_constant
+from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
 
 # With more instruments than this, or with this much evidence (n·R²) that z moves t, a network's
@@ -38,6 +39,7 @@ class Analysis:
     """A fitted model with its training rows, and then any validation rows."""
 
     moment: Moment
+    design: Design
     parts: list[Part]
     sandwich: Sandwich | None
     bootstrap: Bootstrap | None
@@ -48,11 +50,11 @@ class Analysis:
 
     @cached_property
     def debiased(self) -> Debiased:
-        return Debiased(self.moment, self.parts)
+        return Debiased(self.moment, self.design, self.parts)
 
     @cached_property
     def pointwise(self) -> Debiased:
-        return Debiased(self.moment, self.parts, PointwiseSieve)
+        return Debiased(self.moment, self.design, self.parts, PointwiseSieve)
 
     @cached_property
     def balance(self) -> Balance:
@@ -83,7 +85,7 @@ class Analysis:
         if coded and not evaluate(Query(None), moment.caller, self.rows.some(64)).any():
             found = between_labels(t, outcomes, names)
         else:
-            found = headline(t, outcomes, names, high_dimensional=moment.plan.high_dimensional)
+            found = headline(t, outcomes, names, high_dimensional=self.design.high_dimensional)
         return [e._replace(query=replace(e.query, picks=self.picks(None))) for e in found]
 
     def _found(self, query: Query) -> Found:
@@ -122,7 +124,7 @@ class Analysis:
 
     def _gradients(self, query: Query) -> Tensor:
         """Return an average effect's value for each feature of the debiased score."""
-        if not supports(self.moment, self.rows):
+        if not supports(self.moment, self.design, self.rows):
             raise ValueError(
                 "Scores need at least 50 rows, a treatment that is not high-dimensional, and one "
                 "moment for each output. Use effect or average_derivative, with mask= for groups."
@@ -156,20 +158,20 @@ class Analysis:
 
     def _linear_problem(self, rows: Batch, slope: float, z: Tensor | None = None) -> LinearProblem:
         """Return that of the training rows or of all, with the fit's instruments unless given."""
-        plan = self.moment.plan
-        u, width = plan.units.instruments(rows), plan.units.z_width
+        design = self.design
+        u, width = design.units.instruments(rows), design.units.z_width
         own, x = u[:, :width], with_constant(narrowed(u[:, width:], 0))
-        if not plan.parametric and supports(self.moment, rows):
+        if not self.moment.traits.parametric and supports(self.moment, self.design, rows):
             debiased = self.debiased
             if debiased.covariates is not None:
                 x = torch.cat([x, debiased.covariates[: len(rows), :1]], 1)
-            treatment_model = debiased.plan.treatment_model
+            treatment_model = debiased.design.treatment_model
             if treatment_model and (
                 treatment_model.explained * len(rows) >= STRONG or width > MAX_INSTRUMENTS
             ):
                 own = debiased.means[: len(rows)]
-        elif plan.covariates:
-            x = torch.cat([x, plan.covariates.dictionary(u)], 1)
+        elif design.covariates:
+            x = torch.cat([x, design.covariates.dictionary(u)], 1)
         return LinearProblem.of(rows, self.moment.predict(rows), own if z is None else z, x, slope)
 
     def weak_iv_set(self, level: float) -> list[tuple[float, float]]:

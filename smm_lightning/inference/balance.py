@@ -54,7 +54,7 @@ class Balance:
             self.lines.T, min(DICTIONARY_COLUMNS, max(int(len(self.rows) ** 0.5) - 10, 1))
         ).T
         self.basis = orthonormal(_dictionary(self.x), self.weight)
-        self.complexity = self._complexity(debiased.plan.units.instruments(self.rows))
+        self.complexity = self._complexity(debiased.design.units.instruments(self.rows))
 
     def _from_others(self, values: Tensor) -> Tensor:
         """Return the dictionary's prediction of one column, from the other groups' rows."""

@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from smm_lightning.data.clusters import cluster_labels
 from smm_lightning.data.units import narrowed
 from smm_lightning.inference.debiased import DRAWS, Debiased
 from smm_lightning.maths.kernels import spread
@@ -23,8 +22,8 @@ MAX_SHARE = 0.05
 def _under_other_instruments(debiased: Debiased) -> Tensor:
     """Return the treatment model's mean of t at each row's x, over the z of a few other rows."""
     treatment_model, u = (
-        debiased.plan.treatment_model,
-        debiased.plan.units.instruments(debiased.rows),
+        debiased.design.treatment_model,
+        debiased.design.units.instruments(debiased.rows),
     )
     assert treatment_model is not None
     z, x = u.tensor_split([treatment_model.z_width], 1)
@@ -43,18 +42,18 @@ class Compliance:
         rows, self.sieve, self.inflation = (
             debiased.rows,
             debiased.sieve,
-            debiased.plan.design_effect,
+            debiased.design.design_effect,
         )
         assert debiased.covariates is not None
         usual, self.weight = debiased.covariates[:, : debiased.means.shape[1]], rows.shares()
         pull, columns = debiased.means - usual, self.sieve.columns(rows.x)
         # Not `pull`, which shares the error of `usual` with the other factor.
         lift = debiased.means - _under_other_instruments(debiased)
-        self.explained = lift * (debiased.plan.units.treatments(rows) - usual)
+        self.explained = lift * (debiased.design.units.treatments(rows) - usual)
         few = spread(torch.arange(len(rows), device=columns.device), 2**13)
         x, sizes, weight = columns[few], pull[few].abs(), self.weight[few]
         # A cluster's own z says nothing about how far z can move others with its x.
-        labels = cluster_labels(rows[few], debiased.plan.cluster)
+        labels = debiased.design.labels(rows[few])
         with seeded(0, x.device):
             self.pull = fit_predictor(
                 x, sizes, weight / weight.sum(), 0, lambda: None, labels, sharp=False

@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch, concatenate
-from smm_lightning.data.clusters import cluster_labels
 from smm_lightning.inference.sample import Part
 from smm_lightning.inference.sieve import Sieve
 from smm_lightning.maths.derivatives import gradients
@@ -23,8 +22,8 @@ from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, inverse_root, regress
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.moments import ScaledMoment
+from smm_lightning.objectives.design import Design, Rows
 from smm_lightning.objectives.moment import Moment
-from smm_lightning.objectives.plan import Plan, Rows
 from smm_lightning.treatment_model.model import even_uniforms, fit_treatment_model
 from smm_lightning.wrapping.calling import apply_moment
 
@@ -70,28 +69,28 @@ class Solution(NamedTuple):
         return self.weights * self.residual[:, None]
 
 
-def supports(moment: Moment, rows: Batch) -> bool:
+def supports(moment: Moment, design: Design, rows: Batch) -> bool:
     """Whether t has a treatment model, and each moment depends on one output."""
     separate = moment.moment_fn is None or isinstance(moment.moment_fn, ScaledMoment)
     outputs = moment.predict(rows[:2])[0].numel()
     return (
-        not moment.plan.high_dimensional
+        not design.high_dimensional
         and len(rows) >= 50
         and outputs == len(moment.scale)
         and (separate or outputs == 1)
     )
 
 
-def _with_treatment_model(moment: Moment, rows: Batch) -> Plan:
-    plan, units, rows = moment.plan, moment.plan.units, rows.some(2**15)
-    if plan.treatment_model is None:
+def _with_treatment_model(design: Design, rows: Batch) -> Design:
+    units, rows = design.units, rows.some(2**15)
+    if design.treatment_model is None:
         columns = units.instruments(rows), units.treatments(rows)
-        labels = cluster_labels(rows, plan.cluster)
+        labels = design.labels(rows)
         treatment_model = fit_treatment_model(
             rows, *columns, units.z_width, labels, None, lambda: None
         )
-        plan = replace(plan, treatment_model=treatment_model)
-    return plan
+        design = replace(design, treatment_model=treatment_model)
+    return design
 
 
 def _means(converted: list[Rows]) -> Tensor:
@@ -138,17 +137,19 @@ class Debiased:
     only show how much a row can move the solution, and `shrink` scales that to all of them.
     """
 
-    def __init__(self, moment: Moment, parts: list[Part], sieve: type[Sieve] = Sieve) -> None:
+    def __init__(
+        self, moment: Moment, design: Design, parts: list[Part], sieve: type[Sieve] = Sieve
+    ) -> None:
         self.moment, self.parts, self.outcomes = moment, parts, len(moment.scale)
         self.rows = rows = concatenate([part.rows for part in parts])
         self.streams = any(part.stream for part in parts)
         total = sum(part.available if part.stream else len(part.rows) for part in parts)
         self.shrink, weight = (len(rows) / total) ** 0.5, rows.shares()
         with seeded(0, weight.device):
-            self.plan = _with_treatment_model(moment, parts[0].rows)
-            converted = [self.plan.convert(p.rows, training=p is parts[0]) for p in parts]
+            self.design = _with_treatment_model(design, parts[0].rows)
+            converted = [self.design.convert(p.rows, training=p is parts[0]) for p in parts]
             few = spread(torch.arange(len(rows), device=weight.device), 2**14)
-            self.sieve = sieve(moment, rows[few], _means(converted)[few])
+            self.sieve = sieve(moment, design, rows[few], _means(converted)[few])
             sample = self._block(rows, converted, [p is parts[0] for p in parts])
         self.means, self.covariates, self.features = (
             sample.means,
@@ -157,7 +158,7 @@ class Debiased:
         )
         # The draws' mean is known, which takes most of their noise away.
         gap = self.features[:, self.outcomes :] - sample.expected
-        self._along_t = regress(gap, self.plan.units.treatments(rows) - self.means, weight)
+        self._along_t = regress(gap, self.design.units.treatments(rows) - self.means, weight)
         equations = self._equations(self._all_blocks() if self.streams else [sample])
         instruments, (psi, slope) = self._instruments(sample), self._residual(sample)
         self._responses: list[Tensor] = []
@@ -170,12 +171,14 @@ class Debiased:
         for part in self.parts:
             training = part is self.parts[0]
             for batch in part.blocks():
-                yield self._block(batch, [self.plan.convert(batch, training=training)], [training])
+                yield self._block(
+                    batch, [self.design.convert(batch, training=training)], [training]
+                )
 
     def _block(self, rows: Batch, converted: list[Rows], training: list[bool]) -> _Block:
         treatment_model, units, means = (
-            self.plan.treatment_model,
-            self.plan.units,
+            self.design.treatment_model,
+            self.design.units,
             _means(converted),
         )
         assert treatment_model is not None
@@ -198,7 +201,7 @@ class Debiased:
             for index in range(count):
                 drawn = torch.cat(
                     [
-                        self.plan.draw(p, even_uniforms(treatment_model, p.u, index, count))
+                        self.design.draw(p, even_uniforms(treatment_model, p.u, index, count))
                         for p in converted
                     ]
                 )
@@ -248,7 +251,7 @@ class Debiased:
         root = inverse_root(equations.gram + ridge, 0.0)
         slopes = root.T @ equations.slopes[outcome] * scale
         noise = (weight @ psi.square()).sqrt().clamp_min(1e-150)
-        unit = (equations.ridge * self.plan.design_effect).sqrt()
+        unit = (equations.ridge * self.design.design_effect).sqrt()
         moments = equations.moments[:, outcome] @ root / noise
         prior = self.sieve.prior(slopes / unit, moments / unit, outcome)
         inverse = torch.linalg.inv(slopes.T @ slopes + ridge / prior.square())
@@ -272,7 +275,7 @@ class Debiased:
     def corrections(self, part: Part, rows: Batch, gradients: Tensor) -> Tensor:
         """Return q·ψ on any of a part's rows, outcome by outcome, for `gradients` as below."""
         training = part is self.parts[0]
-        block = self._block(rows, [self.plan.convert(rows, training=training)], [training])
+        block = self._block(rows, [self.design.convert(rows, training=training)], [training])
         instruments, psi = self._instruments(block), self._residual(block)[0]
         weights = [instruments @ (response @ gradients.T) for response in self._responses]
         return torch.cat([q * psi[:, j, None] for j, q in enumerate(weights)], 1)

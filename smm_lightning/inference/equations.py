@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,10 +10,12 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.maths import profiles
 from smm_lightning.maths.linalg import EXACT, cross, inverse_root
-from smm_lightning.objectives.basis import estimator_basis, scoring_basis
+from smm_lightning.objectives.adversary import Adversary
+from smm_lightning.objectives.basis import scoring_basis
+from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
-from smm_lightning.objectives.plan import Plan
-from smm_lightning.objectives.settings import KernelSettings
+from smm_lightning.solvers.chunks import estimator_basis
+from smm_lightning.solvers.settings import KernelSettings, Settings
 from smm_lightning.solvers.stages import jackknifes
 from smm_lightning.wrapping.networks import evaluating
 
@@ -44,14 +45,16 @@ class Equations:
     linear: bool = False
 
 
-def equations_of(module: Any, moment: Moment, sample: Sample) -> Equations | None:
-    """Return the equations of a module's estimator, or None for least squares."""
-    settings, plan, rows = module.settings, moment.plan, sample.rows
-    instruments, weight = plan.units.instruments, rows.shares()
-    if not settings.estimator.instrumented:
+def equations_of(
+    settings: Settings, moment: Moment, design: Design, adversary: Adversary | None, sample: Sample
+) -> Equations | None:
+    """Return the equations of an estimator, or None for least squares."""
+    estimator, rows = settings.estimator, sample.rows
+    instruments, weight = design.units.instruments, rows.shares()
+    if not estimator.instrumented:
         return None
     if isinstance(settings, KernelSettings):
-        basis = estimator_basis(settings, plan, instruments(rows), weight)
+        basis = estimator_basis(settings, design, rows)
         return Equations(
             lambda rows: basis(instruments(rows)),
             moment.kernel_metric,
@@ -59,17 +62,20 @@ def equations_of(module: Any, moment: Moment, sample: Sample) -> Equations | Non
             basis.own if jackknifes(moment, settings, sample.complete) else None,
             linear=settings.linear,
         )
-    if not plan.adversary_parametric:
-        basis, ridge = scoring_basis(plan, instruments(rows), weight)
+    assert adversary is not None
+    if not adversary.traits.parametric:
+        basis, ridge = scoring_basis(design, rows, parametric=True)
         own = basis.own if sample.complete else None
         exact = sample.complete and settings.keep_best and settings.warm_start and settings.refined
         return Equations(lambda rows: basis.whitened(instruments(rows), ridge), None, 1, own, exact)
-    features = module.adversary(plan).features
+    features = adversary.features
     phi = features(rows)
     root = inverse_root(cross(phi, phi, weight), EXACT)
 
     def metric(rows: Batch) -> Tensor:
-        psi, penalty = (settings.estimator.metric or settings.estimator.curvature)(moment, rows)
+        function = estimator.metric or estimator.curvature
+        assert function is not None
+        psi, penalty = function(moment, rows)
         return penalty.double() + settings.reg * torch.eye(psi.shape[1]).to(weight)
 
     return Equations(lambda rows: features(rows) @ root, metric, 0.0, linear=True)
@@ -80,20 +86,20 @@ def _chunks(rows: Batch, jacobian: Tensor) -> Iterator[tuple[Batch, Tensor, Tens
 
 
 def partial_out_covariates(
-    plan: Plan, rows: Batch, psi: Tensor, jacobian: Tensor
+    design: Design, rows: Batch, psi: Tensor, jacobian: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return ψ and ∂ψ/∂θ less their fit on the functions of x that the estimator takes out."""
-    if plan.covariates is None or not (width := plan.covariates.other.shape[1]):
+    if design.covariates is None or not (width := design.covariates.other.shape[1]):
         return psi, jacobian
     both = torch.cat([psi[:, :, None], jacobian], 2)
     sums = both.new_zeros(width, width + both[0].numel())
     for chunk, weight, part in _chunks(rows, both):
-        partialled = plan.convert(chunk).partialled
+        partialled = design.convert(chunk).partialled
         sums += cross(partialled, torch.cat([partialled, part.flatten(1)], 1), weight)
     root = inverse_root(sums[:, :width])
     coefficients = root @ root.T @ sums[:, width:]
     for chunk, _, part in _chunks(rows, both):
-        part -= (plan.convert(chunk).partialled @ coefficients).view_as(part)
+        part -= (design.convert(chunk).partialled @ coefficients).view_as(part)
     # Fitting the controls has shrunk the residuals, by their degrees of freedom.
     return both[:, :, 0] * (rows.units() / max(rows.units() - width, 1)) ** 0.5, both[:, :, 1:]
 

@@ -22,11 +22,11 @@ NOT_IDENTIFIED = (
 def _feature_slopes(debiased: Debiased, shares: Tensor) -> Tensor:
     """Return the mean of ∂(f, Φ)/∂t for each column of t, by a difference."""
     rows, slopes = debiased.rows, []
-    for column, size in enumerate(debiased.plan.units.t_scale.tolist()):
-        step = torch.zeros_like(debiased.plan.units.t_scale)
+    for column, size in enumerate(debiased.design.units.t_scale.tolist()):
+        step = torch.zeros_like(debiased.design.units.t_scale)
         step[column] = max(0.01, 8 * debiased.sieve.caller.resolution) * (size or 1.0)
         # Stepping toward the middle keeps t in the model's domain.
-        side = torch.where(debiased.plan.units.treatments(rows)[:, column, None] > 0, -1.0, 1.0)
+        side = torch.where(debiased.design.units.treatments(rows)[:, column, None] > 0, -1.0, 1.0)
         moved = debiased.sieve(
             (flat(rows.t) + side * step).reshape(rows.t.shape), rows.x, debiased.covariates
         )

@@ -14,6 +14,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.inference.sieve import Sieve
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat, with_constant
+from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.regression.ridge import ridge, soft_steps
 
@@ -83,8 +84,8 @@ class Field:
 class PointwiseSieve(Sieve):
     """The features of `Sieve`, then those of the level's field, and of the slopes'."""
 
-    def __init__(self, moment: Moment, sample: Batch, means: Tensor) -> None:
-        super().__init__(moment, sample, means)
+    def __init__(self, moment: Moment, design: Design, sample: Batch, means: Tensor) -> None:
+        super().__init__(moment, design, sample, means)
         few, self.treatments = sample.some(2048), means.shape[1]
         values = few.t.unique(dim=0)
         places = ((torch.arange(4) + 0.5) / 4 * len(values)).long().unique().tolist()

@@ -216,7 +216,7 @@ class Summary:
         bootstrap, names, messages = self._analysis.bootstrap, self.names, list[str]()
         if self.std_errors is not None:
             columns = [self.params, self.std_errors, *self.conf_int().unbind(1)]
-        elif bootstrap and (self._analysis.moment.plan.high_dimensional or not bootstrap.is_ready):
+        elif bootstrap and (self._analysis.design.high_dimensional or not bootstrap.is_ready):
             return [f"Effects take {bootstrap.draws} refits: call effect or to_frame."], []
         else:
             effects = self._effects(None, None)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.maths.linalg import inverse_root
-from smm_lightning.objectives.plan import Plan
+from smm_lightning.objectives.moment import ModelTraits
 
 
 @dataclass
@@ -20,7 +20,7 @@ class Sandwich:
         rows: The rows.
         unidentified: Directions of θ, as columns, that the data say nothing about.
         scale: The size of ∂ψ/∂θ for each parameter.
-        plan: Its axes are the coordinates of all of these.
+        traits: Their axes are the coordinates of all of these.
         bias: The pull toward least squares that a capped jackknife left in.
     """
 
@@ -28,11 +28,11 @@ class Sandwich:
     rows: Batch
     unidentified: Tensor
     scale: Tensor
-    plan: Plan
+    traits: ModelTraits
     bias: Tensor
 
     def along_axes(self, gradient: Tensor) -> Tensor:
-        return gradient if self.plan.axes is None else gradient @ self.plan.axes
+        return gradient if self.traits.axes is None else gradient @ self.traits.axes
 
     def blind(self, gradient: Tensor) -> Tensor:
         """Return which functions of θ, with gradients of shape (k, p), are not identified."""
@@ -47,7 +47,12 @@ class Sandwich:
 
 
 def sandwich(
-    instruments: Tensor, pull: Tensor | None, jacobian: Tensor, psi: Tensor, rows: Batch, plan: Plan
+    instruments: Tensor,
+    pull: Tensor | None,
+    jacobian: Tensor,
+    psi: Tensor,
+    rows: Batch,
+    traits: ModelTraits,
 ) -> Sandwich:
     """Linearise Σᵢ wᵢ aᵢᵀψᵢ = 0, for a and ∂ψ/∂θ of shape (n, m, p)."""
     weight = rows.shares()
@@ -65,4 +70,4 @@ def sandwich(
     collinear = axes[:, : len(spectrum) - root.shape[1]] / scale[:, None]
     unidentified = torch.cat([collinear, root @ right[~keep].T], 1)
     bias = -inverse @ (weight @ (pull * psi[:, :, None]).sum(1)) if pull is not None else 0 * scale
-    return Sandwich(-scores @ inverse.T, rows, unidentified, scale, plan, bias)
+    return Sandwich(-scores @ inverse.T, rows, unidentified, scale, traits, bias)

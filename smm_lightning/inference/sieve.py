@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.data.clusters import cluster_labels
 from smm_lightning.data.parts import as_columns
 from smm_lightning.data.units import narrowed
-from smm_lightning.maths.kernels import kernel_map
 from smm_lightning.maths.linalg import flat, principal_axes, with_constant
+from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.regression.additive import fit_predictor
+from smm_lightning.regression.features import kernel_map
 from smm_lightning.regression.ridge import ridge, soft_steps
 from smm_lightning.wrapping.jacobian import chunk_size
 from smm_lightning.wrapping.networks import evaluating
@@ -43,13 +43,13 @@ def _leading(columns: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
 class Sieve:
     """Evaluates a fitted model together with its features."""
 
-    def __init__(self, moment: Moment, sample: Batch, means: Tensor) -> None:
+    def __init__(self, moment: Moment, design: Design, sample: Batch, means: Tensor) -> None:
         """`means` are μ on the sample."""
-        self.caller, self.units, self.outcomes = moment.caller, moment.plan.units, len(moment.scale)
+        self.caller, self.units, self.outcomes = moment.caller, design.units, len(moment.scale)
         few, self.usual = sample.some(2048), None
         if sample.x is not None:
             x = self.columns(sample.x)
-            labels, weight = cluster_labels(sample, moment.plan.cluster), sample.shares()
+            labels, weight = design.labels(sample), sample.shares()
             self.usual = fit_predictor(x, means, weight, 0, lambda: None, labels, sharp=False)[0]
             self.x_axes = _leading(self.columns(few.x), few.shares())
         own = self._model(few.t, few.x)[:, self.outcomes :]

@@ -11,8 +11,8 @@ from lightning.pytorch.callbacks import BaseFinetuning, BatchSizeFinder, Learnin
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
+from smm_lightning.data.fit_data import Limit
 from smm_lightning.data.ranks import Ranks
-from smm_lightning.objectives.fit_data import Limit
 
 # A fit without a limit or a deadline gives up once it is past both of these.
 GIVE_UP_EPOCHS, GIVE_UP_STEPS = 1000, 20_000

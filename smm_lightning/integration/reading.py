@@ -16,13 +16,13 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.data import IterableDataset
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.sample import draw_sample
 from smm_lightning.data.stream import Reader, Stream
 from smm_lightning.data.units import Units
 from smm_lightning.integration import flags, private
 from smm_lightning.maths.linalg import flat, with_constant
 from smm_lightning.maths.seeds import mix_seed
-from smm_lightning.objectives.fit_data import FitData
 
 # A trial run examines this many rows.
 BRIEF_ROWS = 512

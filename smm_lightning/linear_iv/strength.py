@@ -8,7 +8,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.units import Units
-from smm_lightning.maths.kernels import kernel_map, median_bandwidth, spread
+from smm_lightning.maths.kernels import median_bandwidth, spread
 from smm_lightning.maths.linalg import (
     EXACT,
     cross,
@@ -18,6 +18,7 @@ from smm_lightning.maths.linalg import (
     principal_axes,
     with_constant,
 )
+from smm_lightning.regression.features import kernel_map
 from smm_lightning.regression.ridge import soft_steps
 from smm_lightning.treatment_model.dimension import is_high_dimensional
 

@@ -4,14 +4,7 @@ import math
 from dataclasses import dataclass
 
 from smm_lightning.model_selection.score import DRAWS
-from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.plan import Plan
-from smm_lightning.objectives.settings import GameSettings, KernelSettings
 
-# A round is this many steps of the game, or this many iterations of L-BFGS.
-GAME_ROUND, KERNEL_ROUND = 50, 20
-# A fit ends after this many rounds without progress.
-GAME_PATIENCE, KERNEL_PATIENCE = 10, 5
 # A check scores the rows of this many batches, and at least the other number of rows.
 SCORED_BATCHES, LEAST_SCORED = 16, 2048
 # However costly they are, a fit with a limit gets about this many.
@@ -32,6 +25,8 @@ class Schedule:
         patience: The time without progress that ends a fit.
         recency: See `Weights`.
         selects: Whether later weights can be worse, so that candidates must be compared.
+        keeps_best: Whether the best weights are delivered, and not the last.
+        least_noise: A mean ψ² below this counts as this much.
         tolerance: Without comparisons, a move of this many standard errors counts as progress.
         prefers_later: Whether later weights win unless they are worse by a gain that counts.
         long_patience: The least patience outside the test phase, which grows with the rows.
@@ -44,6 +39,8 @@ class Schedule:
     patience: float
     recency: float | None
     selects: bool
+    keeps_best: bool
+    least_noise: float
     tolerance: float
     prefers_later: bool = False
     long_patience: float = 0.0
@@ -72,43 +69,3 @@ class Schedule:
     def warm_up(self, step: int) -> float:
         """Return the share of least squares, without which moments cannot train the features."""
         return WARM_UP_SHARE * 0.5 ** (step / WARM_UP_HALF_LIFE) if self.warms_up else 0.0
-
-
-def game_schedule(plan: Plan, settings: GameSettings, data: FitData) -> Schedule:
-    """A parametric model cannot overfit, but a network adversary can, and drags it along."""
-    exact = data.train.complete and not data.extra and not settings.attack_strength
-    solved = plan.parametric and settings.warm_start and exact
-    dragged = exact and settings.estimator.instrumented and not plan.adversary_parametric
-    recency = 3.0 if plan.parametric else 20.0
-    return Schedule(
-        round=GAME_ROUND,
-        rows=data.train.batch_rows * settings.accumulate_grad_batches,
-        limit=data.limit.batches / settings.accumulate_grad_batches,
-        # A start that has seen all the rows only needs confirming.
-        patience=GAME_ROUND * (3 if solved else GAME_PATIENCE),
-        recency=recency if settings.average else None,
-        selects=dragged or not plan.parametric,
-        tolerance=0.15,
-        # The game goes on improving in faint directions after the score cannot tell.
-        prefers_later=plan.treatment_model is not None,
-        # More rows reveal fainter features, which take longer to learn.
-        long_patience=0.0 if plan.parametric else plan.effective_rows**0.5,
-        warms_up=plan.high_dimensional
-        and not plan.parametric
-        and settings.refined
-        and settings.warm_start,
-    )
-
-
-def kernel_schedule(plan: Plan, settings: KernelSettings, data: FitData) -> Schedule:
-    """A parametric model takes one round a stage, and is solved when its weighting stands still."""
-    rounds = 1 if plan.parametric else math.ceil(settings.max_iter / KERNEL_ROUND)
-    return Schedule(
-        round=1,
-        rows=KERNEL_ROUND * data.train.total,
-        limit=rounds * min(settings.most_stages, data.limit.epochs),
-        patience=1 if plan.parametric else KERNEL_PATIENCE,
-        recency=None,
-        selects=not plan.parametric,
-        tolerance=0.003,
-    )

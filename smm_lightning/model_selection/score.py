@@ -17,6 +17,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.maths.linalg import cross, flat, orthonormal
 from smm_lightning.objectives.basis import Basis
+from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.treatment_model.model import even_uniforms
 
@@ -48,6 +49,7 @@ class HeldOutRows:
 
     Args:
         moment: The model, whose present weights are the ones scored.
+        design: That of the fit.
         batch: The rows, the same on every rank.
         basis: Returns kernel features of the instruments, and the ridge that whitens them.
         ranks: The ranks that score together.
@@ -57,31 +59,32 @@ class HeldOutRows:
     def __init__(
         self,
         moment: Moment,
+        design: Design,
         batch: Batch,
         basis: Callable[[], tuple[Basis, float]],
         ranks: Ranks,
         *,
         training: bool = False,
     ) -> None:
-        plan, treatment_model = moment.plan, moment.plan.treatment_model
+        self.design, traits, treatment_model = design, moment.traits, design.treatment_model
         self.moment, self.batch, self.weight, self.ranks = moment, batch, batch.shares(), ranks
-        self.rows = rows = plan.convert(batch, training=training)
+        self.rows = rows = design.convert(batch, training=training)
         self.partialled = orthonormal(rows.partialled[:, : len(batch) // 3], self.weight)
         self.high_dimensional = (
-            plan.high_dimensional and not plan.parametric and moment.settings.estimator.instrumented
+            design.high_dimensional and not traits.parametric and moment.estimator.instrumented
         )
         self.draws: list[Batch] = []
         if treatment_model:
             uniforms = (
                 even_uniforms(treatment_model, rows.u, index, DRAWS) for index in range(DRAWS)
             )
-            self.draws = [replace(batch, t=plan.draw(rows, uniform)) for uniform in uniforms]
-        elif moment.settings.estimator.instrumented:
+            self.draws = [replace(batch, t=design.draw(rows, uniform)) for uniform in uniforms]
+        elif moment.estimator.instrumented:
             features, ridge = basis()
             self.phi = features.whitened(rows.u, ridge)
             # How much of its own ψ a row finds in the fit. Training has met the model's own terms.
             pull = self.phi[:, features.own if training else 0 :].square().sum(1)
-            self.leverage = (plan.jackknife_share * batch.unit_shares() * pull)[:, None]
+            self.leverage = (traits.jackknife_share * batch.unit_shares() * pull)[:, None]
 
     def _partial_out(self, values: Tensor) -> Tensor:
         return values - self.partialled @ cross(self.partialled, values, self.weight)
@@ -89,20 +92,19 @@ class HeldOutRows:
     def residuals(self, *, projected: bool = True) -> Residuals:
         """Evaluate the model. Unless `projected`, P is the identity, as in least squares."""
         psi = self._partial_out(self.moment.evaluate(self.batch, self.ranks))
-        if not projected or not self.moment.settings.estimator.instrumented:
+        if not projected or not self.moment.estimator.instrumented:
             return Residuals(psi, psi)
         if self.draws:
-            at_draws = self.moment.evaluate_at_draws(self.draws, self.ranks)
+            at_draws = self.moment.evaluate_at_draws(self.draws, self.design.reference, self.ranks)
             return Residuals(psi, self._partial_out(at_draws.mean(0)))
         return Residuals(psi, self.phi @ cross(self.phi, psi, self.weight) - self.leverage * psi)
 
     def residuals_of(self, predict: Callable[[Batch], Tensor]) -> Residuals:
         """Evaluate another function than the model, which predicts in the moment's units."""
-        plan = self.moment.plan
-        assert plan.treatment_model is not None
-        psi = flat(self.batch.y) / plan.moment_scale - predict(self.batch)
+        scale = self.moment.traits.moment_scale
+        psi = flat(self.batch.y) / scale - predict(self.batch)
         usual = torch.stack(list(map(predict, self.draws))).mean(0)
-        projection = plan.treatment_model.reference.flatten() / plan.moment_scale - usual
+        projection = self.design.reference.flatten() / scale - usual
         return Residuals(self._partial_out(psi), self._partial_out(projection))
 
     def mean(self, a: Tensor, b: Tensor) -> Mean:

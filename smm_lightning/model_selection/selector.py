@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import asdict, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from smm_lightning.data.ranks import moved
-from smm_lightning.loss_terms.attack import attack_score
+from smm_lightning.loss_terms.attack import Attack, attack_score
 from smm_lightning.maths.vectors import flatten
 from smm_lightning.model_selection.drift import drift
 from smm_lightning.model_selection.schedule import Schedule
@@ -17,9 +17,8 @@ from smm_lightning.model_selection.score import DRAWS, HeldOutRows, Residuals
 from smm_lightning.model_selection.state import StoppingState
 from smm_lightning.model_selection.weights import Weights
 from smm_lightning.objectives.control_function import ControlFunction
-from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import Moment
-from smm_lightning.objectives.plan import Rows
+from smm_lightning.objectives.design import Rows
+from smm_lightning.objectives.problem import Problem
 
 # The z-score that decides a test, and the share of mean ψ² by which a large misspecification moves
 # a curve.
@@ -30,8 +29,6 @@ POOLED_SIGNIFICANT = 2.3
 LEAST_MISSPECIFICATION = 1e-3
 # A gain is progress if it exceeds this times mean ψ² / ∛n, as the error that remains falls so.
 PROGRESS = 0.035
-# Noise of less than this share of var y is not worth resolving.
-LEAST_NOISE = 0.15
 # The moments alone take this many times longer than least squares to show what many rows reveal.
 MOMENT_SLOWNESS = 10
 # Under a Trainer's limit, the control phase takes at most this share of the fit.
@@ -52,14 +49,17 @@ class ModelSelector:
     A score is the first candidate's loss, plus each later one's paired difference from the best.
     """
 
-    def __init__(self, moment: Moment, data: FitData, weights: Weights, schedule: Schedule) -> None:
-        self.moment, self.plan, self.data = moment, moment.plan, data
+    def __init__(
+        self, problem: Problem, weights: Weights, schedule: Schedule, attack: Attack
+    ) -> None:
+        self.problem, self.moment, self.data = problem, problem.moment, problem.data
+        self.design, self.traits, self.attack = problem.design, problem.moment.traits, attack
         self.weights, self.schedule = weights, schedule
         self.stopping = StoppingState()
         self.control_function: ControlFunction | None = None
-        if self.plan.controlled:
+        if self.design.controlled:
             self.stopping = StoppingState("control", "untested")
-            self.control_function = ControlFunction(moment, data, schedule.scored_rows)
+            self.control_function = ControlFunction(problem, schedule.scored_rows)
         self.stopping.next_check = self._interval(schedule.limit)
         # (step, θ) of recent checks, if candidates are not compared.
         self.path: list[tuple[int, Tensor]] = []
@@ -74,13 +74,13 @@ class ModelSelector:
     def held_out(self) -> HeldOutRows:
         """A parametric model is judged on its training rows, each left out of its own fit."""
         data, sample = self.data, self.data.train
-        if self.plan.parametric and self.schedule.selects:
+        if self.traits.parametric and self.schedule.selects:
             batch = sample.rows
         else:
             sample = data.validation or sample
             batch = sample.rows.some(self.schedule.scored_rows)
-        basis, training = partial(data.scoring_basis, self.moment), sample is data.train
-        return HeldOutRows(self.moment, batch, basis, data.ranks, training=training)
+        basis, training = self.problem.scoring_basis, sample is data.train
+        return HeldOutRows(self.moment, self.design, batch, basis, data.ranks, training=training)
 
     def control(self, rows: Rows) -> Tensor:
         """Return g(v)."""
@@ -91,7 +91,7 @@ class ModelSelector:
         """Return α in α·(ψ − g)²/2. A remnant that shrinks with n holds what z cannot see."""
         if self.phase == "moments":
             return self.schedule.warm_up(step)
-        return 1.0 if self.phase == "control" else self.plan.effective_rows**-0.5
+        return 1.0 if self.phase == "control" else self.design.effective_rows**-0.5
 
     def is_due(self, step: int) -> bool:
         return step >= self.stopping.next_check
@@ -176,7 +176,7 @@ class ModelSelector:
         needed = max((earlier for earlier, _ in self.path if earlier <= since), default=0)
         self.path = [*(entry for entry in self.path if entry[0] >= needed), (step, theta)]
         starts = (step - self._patience(step) / 2, since)
-        moves = [drift(self.path, start, self.plan) for start in starts]
+        moves = [drift(self.path, start, self.traits) for start in starts]
         self.stopping.recent_drift, self.stopping.drift = self.data.ranks.first_object(moves)
 
     def _refit(self, step: int) -> None:
@@ -198,8 +198,8 @@ class ModelSelector:
         with self.weights.holding(version):
             residuals = self.held_out.residuals(projected=projected)
             extras = [self.data.extra.score()] if self.data.extra else []
-            if self.moment.settings.attack_strength:
-                extras.append(attack_score(self.moment, self.held_out.batch))
+            if self.attack.strength:
+                extras.append(attack_score(self.moment, self.attack, self.held_out.batch))
         return residuals._replace(extra=sum(float(self.data.ranks.first(e)) for e in extras))
 
     def _best_residuals(self) -> Residuals:
@@ -216,12 +216,8 @@ class ModelSelector:
         return distance > LARGE_MISSPECIFICATION * self.held_out.mean_square(fit.psi)
 
     def _least_gain(self, fit: Residuals) -> float:
-        least_noise = LEAST_NOISE if self.moment.settings.standardize else 0.0
-        return (
-            PROGRESS
-            * max(self.held_out.mean_square(fit.psi), least_noise)
-            / self.plan.effective_rows ** (1 / 3)
-        )
+        noise = max(self.held_out.mean_square(fit.psi), self.schedule.least_noise)
+        return PROGRESS * noise / self.design.effective_rows ** (1 / 3)
 
     def _begin_test(self, step: int) -> None:
         assert self.control_function is not None
@@ -248,9 +244,9 @@ class ModelSelector:
         """Return the steps until the next check, in a fit of about this length."""
         if not self.schedule.selects:
             return self.schedule.round
-        passes = 2 + (DRAWS if self.plan.treatment_model and self.phase != "control" else 0)
+        passes = 2 + (DRAWS if self.design.treatment_model and self.phase != "control" else 0)
         steps = self.schedule.interval(passes * len(self.held_out.batch), length)
-        return min(steps, int(self.schedule.patience)) if self.plan.parametric else steps
+        return min(steps, int(self.schedule.patience)) if self.traits.parametric else steps
 
     def _steps_left(self, step: int) -> float:
         spent = torch.tensor(self.data.limit.time_spent(), device=self.data.ranks.device)
@@ -266,7 +262,7 @@ class ModelSelector:
         if self.phase == "test":
             return self.schedule.patience
         # On the moments, a network improves by fits and starts.
-        slow = self.phase in ("blend", "moments") and not self.plan.parametric
+        slow = self.phase in ("blend", "moments") and not self.traits.parametric
         least = self.schedule.patience * (2 if slow else 1)
         for_rows = self.schedule.long_patience * (MOMENT_SLOWNESS if self.phase == "moments" else 1)
         return max(least, for_rows, (step - self.stopping.started_at) / 3)
@@ -293,7 +289,7 @@ class ModelSelector:
     def is_provisional(self, step: int) -> bool:
         """Whether the control function's test, or the fit that it called for, is unfinished."""
         has_time = self.schedule.limit >= 2 * self.schedule.round
-        return self.plan.controlled and has_time and not self.has_converged(step)
+        return self.design.controlled and has_time and not self.has_converged(step)
 
     def preview(self, step: int) -> Preview:
         """Judge the candidate between checks. All ranks call this, and the fit is not changed."""
@@ -310,7 +306,7 @@ class ModelSelector:
         return self._compare(self._evaluate(version, tests=False))[0]
 
     def _keeps_best(self) -> bool:
-        return self.moment.settings.keep_best and self.stopping.score is not None
+        return self.schedule.keeps_best and self.stopping.score is not None
 
     def estimate(self, step: int) -> list[Tensor]:
         """Return the weights that the fit would deliver, by the latest preview or check."""

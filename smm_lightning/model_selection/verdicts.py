@@ -1,18 +1,19 @@
 """What a delivered curve rests on, in words."""
 
 from dataclasses import replace
-from functools import partial
 
 import torch
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.clusters import cluster_labels
+from smm_lightning.data.units import Units
 from smm_lightning.maths.linalg import flat
 from smm_lightning.maths.variance import pair_sum
 from smm_lightning.model_selection.schedule import LEAST_SCORED
 from smm_lightning.model_selection.score import HeldOutRows
-from smm_lightning.objectives.fit_data import FitData
+from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
+from smm_lightning.objectives.problem import Problem
 
 # A fit is called poor if the instruments explain this share of ψ², by this many standard errors.
 POOR_SHARE, POOR_ERRORS = 0.15, 4.0
@@ -56,10 +57,10 @@ def untested_control_function(test_result: str) -> str | None:
 
 
 def shrinkage_note(share: float) -> str:
-    return f"The fit leans {share:.0%} toward a sparse two-stage regression."
+    return f"The model was shrunk {share:.0%} of the way toward a sparse IV regression."
 
 
-def _curvature(moment: Moment, rows: Batch) -> bool:
+def _curvature(moment: Moment, units: Units, rows: Batch) -> bool:
     """Whether the fit is curved in t, between the treatments of random pairs of rows."""
     rows = rows.some(512)
     order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))
@@ -67,18 +68,20 @@ def _curvature(moment: Moment, rows: Batch) -> bool:
     places = rows.t, (rows.t + other) / 2, other
     first, middle, last = (flat(moment.predict(replace(rows, t=t))) for t in places)
     second = first - 2 * middle + last
-    return bool(second.square().mean() > STRAIGHT * moment.plan.units.y_scale.square().mean())
+    return bool(second.square().mean() > STRAIGHT * units.y_scale.square().mean())
 
 
-def unidentified_shape(moment: Moment, rows: Batch, test_result: str) -> str | None:
+def unidentified_shape(moment: Moment, design: Design, rows: Batch, test_result: str) -> str | None:
     """Return a warning if the fit is curved in t, and the instruments pin little but its slope."""
-    plan, treatment_model = moment.plan, moment.plan.treatment_model
+    treatment_model = design.treatment_model
     if (
         treatment_model is None
-        or treatment_model.explained**2 * plan.effective_rows >= MIN_BEND_EVIDENCE
+        or treatment_model.explained**2 * design.effective_rows >= MIN_BEND_EVIDENCE
     ):
         return None
-    if (treatment_model.support.diff() != 0).sum(1).max() < 2 or not _curvature(moment, rows):
+    if (treatment_model.support.diff() != 0).sum(1).max() < 2 or not _curvature(
+        moment, design.units, rows
+    ):
         return None
     where = " in its weakest direction" * (len(treatment_model.support) > 1)
     source = "the model's own inductive bias"
@@ -90,25 +93,23 @@ def unidentified_shape(moment: Moment, rows: Batch, test_result: str) -> str | N
     )
 
 
-def poor_fit(scored: HeldOutRows, data: FitData) -> str | None:
+def poor_fit(scored: HeldOutRows, problem: Problem, attacked: bool) -> str | None:
     """Return a warning if the instruments predict much of the residual, across clusters."""
-    moment = scored.moment.planned(treatment_model=None)
-    if not moment.settings.estimator.instrumented:
+    moment, design = problem.moment, replace(problem.design, treatment_model=None)
+    if not moment.estimator.instrumented:
         return None
     batch = scored.batch.some(LEAST_SCORED)
-    rows = HeldOutRows(moment, batch, partial(data.scoring_basis, moment), data.ranks)
+    rows = HeldOutRows(moment, design, batch, problem.scoring_basis, problem.data.ranks)
     psi = rows.residuals(projected=False).psi
     scores = (rows.weight[:, None] * rows.phi)[:, :, None] * psi[:, None]
-    violation, error = pair_sum(scores.flatten(1), cluster_labels(batch, moment.plan.cluster or 0))
+    violation, error = pair_sum(scores.flatten(1), cluster_labels(batch, design.cluster or 0))
     share = violation / max(rows.mean_square(psi), 1e-300)
     if share <= POOR_SHARE or violation <= POOR_ERRORS * error:
         return None
     return (
         f"The fit is poor: the instruments still predict {min(share, 1):.0%} of the squared "
         "residual. Train longer or use a larger model. If t, x or y is far from unit scale, "
-        "standardise it or use StandardizedMLP."
-        + " attack_strength flattens a fit too."
-        * bool(moment.settings.attack_strength)
+        "standardise it or use StandardizedMLP." + " attack_strength flattens a fit too." * attacked
     )
 
 

@@ -17,7 +17,9 @@ from smm_lightning.callbacks.notices import Notices
 from smm_lightning.callbacks.supervisor import Supervisor
 from smm_lightning.checkpoints.record import KEY, Record
 from smm_lightning.data.batch import Batch, as_batch
+from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.ranks import moved
+from smm_lightning.data.storage import agreed
 from smm_lightning.data.stream import without_padding
 from smm_lightning.diagnostics.rounding import rounding_error
 from smm_lightning.errors import FitWarning
@@ -29,16 +31,16 @@ from smm_lightning.maths.vectors import assign, flatten, on_host
 from smm_lightning.model_selection.schedule import LEAST_SCORED
 from smm_lightning.model_selection.verdicts import uses_control_function
 from smm_lightning.modules.fitted import FittedModule
-from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import Moment
-from smm_lightning.objectives.plan import agreed
-from smm_lightning.objectives.settings import Settings
+from smm_lightning.objectives.adversary import AdversaryTraits
+from smm_lightning.objectives.problem import Problem
 from smm_lightning.optim import OptimisticAdam
 from smm_lightning.outliers.detector import OutlierDetector
 from smm_lightning.outliers.gross import find_gross_outliers
+from smm_lightning.outliers.trimming import pooled, remaining_outliers, trim_data, trimming_note
 from smm_lightning.planning.model import plan_model
-from smm_lightning.planning.trimming import pooled, remaining_outliers, trim_data, trimming_note
+from smm_lightning.planning.plan import Plan
 from smm_lightning.readers.frames import ColumnEncoder
+from smm_lightning.solvers.settings import Settings
 from smm_lightning.solvers.solver import Solver
 from smm_lightning.wrapping.calibration import batch_norms
 from smm_lightning.wrapping.calling import Caller
@@ -83,11 +85,11 @@ class IVModule(FittedModule):
     def _first_stage_refresh(self) -> FirstStageRefresh:
         return FirstStageRefresh()
 
-    def _prepare(self, moment: Moment, data: FitData) -> Moment:
+    def _prepare(self, problem: Problem, settings: Any) -> tuple[Problem, AdversaryTraits]:
         """Complete the plan, and set up whatever the optimizers need."""
         raise NotImplementedError
 
-    def _start(self, moment: Moment, data: FitData) -> Solver:
+    def _start(self, problem: Problem, settings: Any) -> Solver:
         raise NotImplementedError
 
     def _allows_master_weights(self) -> bool:
@@ -133,7 +135,7 @@ class IVModule(FittedModule):
                 data.extra = ExtraLoss(self.extra_loss, self.model, data.stream, self._extra_rows)
             caller = replace(Caller.of(self.model, adapter=self.output_adapter), link=settings.link)
             caller.autocast, thaws = self._autocast or caller.autocast, flags.thaws(trainer)
-            moment = plan_model(
+            problem = plan_model(
                 caller,
                 self.moment_fn,
                 settings,
@@ -141,19 +143,20 @@ class IVModule(FittedModule):
                 thaws=thaws,
                 master=self._allows_master_weights(),
             )
-            moment = self._prepare(moment.planned(detector=detector), data)
-        plan = agreed(moment.plan, ranks)
+            problem, adversary = self._prepare(problem, settings)
+        moment = problem.moment
+        plan = agreed(Plan(problem.design, moment.traits, adversary, detector), ranks)
         self.record, self._data = Record(plan, seed=seed, callables=self._callables()), data
         self.fitted_on, data.jacobian = (type(trainer.accelerator), ranks.device), moment.known
         if encoders := self._data_encoders():
             self.record.extras["columns"] = {role: e.levels for role, e in encoders.items()}
-        if plan.precise:
+        if plan.model.precise:
             exact = list(moment.caller.network.parameters())
             assign(list(self.model.parameters()), exact)
             self.record.extras["exact_weights"] = flatten(exact)
-        data.start = on_host(trainable(self.model)) if plan.controlled else []
+        data.start = on_host(trainable(self.model)) if plan.design.controlled else []
         if self.settings.laplacian == "auto" and trainer.is_global_zero:
-            log.info('laplacian="auto" chose "%s" for this model.', moment.plan.laplacian)
+            log.info('laplacian="auto" chose "%s" for this model.', plan.model.laplacian)
 
     def teardown(self, stage: str) -> None:
         self._autocast = None
@@ -168,8 +171,10 @@ class IVModule(FittedModule):
         for norm in (*batch_norms(self), *batch_norms(self._trained())):
             norm.eval()
         self._data.limit = flags.limit_of(self.trainer)
-        with seeded(self.record.seed, self.device):
-            self.engine = self._start(self.moment(), self._data)
+        moment, settings = self.moment(), replace(self.settings, seed=self.record.seed)
+        assert self.plan is not None
+        with seeded(settings.seed, self.device):
+            self.engine = self._start(Problem(moment, self.plan.design, self._data), settings)
         # The solver holds these weights from here on, and they would be a second copy.
         progress, self.record.progress, self._data.start = self.record.progress, None, []
         if progress is not None:
@@ -188,7 +193,7 @@ class IVModule(FittedModule):
     def on_train_epoch_start(self) -> None:
         trainer, every = self.trainer, getattr(self.trainer, "reload_dataloaders_every_n_epochs", 0)
         if every and trainer.current_epoch and not trainer.current_epoch % every:
-            refuse_changed_data(self, self.engine.data, self.engine.plan.units)
+            refuse_changed_data(self, self.engine.data, self.engine.design.units)
 
     @contextmanager
     def _stepping(self) -> Iterator[None]:
@@ -203,7 +208,7 @@ class IVModule(FittedModule):
 
     def trimmed(self, rows: Batch) -> Batch:
         """During a fit, give the rows that do not belong a weight of zero."""
-        detector = self.engine and self.engine.plan.detector
+        detector = self.engine and self.plan and self.plan.detector
         return detector(rows) if detector else rows
 
     def _training_rows(self, batch: Any, batch_idx: int) -> Batch:
@@ -254,7 +259,11 @@ class IVModule(FittedModule):
                 name for role in "tx" if role in self.encoders for name in self.encoders[role].names
             ]
             rounding = rounding_error(
-                self.engine.moment, self.caller(), self.engine.data.train.rows, names
+                self.engine.moment,
+                self.engine.design.units,
+                self.caller(),
+                self.engine.data.train.rows,
+                names,
             )
             messages += [rounding] if rounding else []
         self._close()
@@ -320,7 +329,7 @@ class IVModule(FittedModule):
             self._data is not None
             and record.plan
             and uses_control_function(record.test_result)
-            and not record.plan.treatment_model
+            and not record.plan.design.treatment_model
         ):
             # A fit of format 1 resumes with the treatment model that was just learnt.
             record.plan = self.plan

@@ -13,6 +13,7 @@ from smm_lightning.data.splitting import split
 from smm_lightning.data.stored import StoredTable
 from smm_lightning.data.table import Table
 from smm_lightning.errors import check_count
+from smm_lightning.planning.plan import Plan
 from smm_lightning.readers import frames
 from smm_lightning.readers.roles import Names, Roles, as_names
 from smm_lightning.readers.source import FileSource
@@ -214,7 +215,7 @@ class IVDataModule(LightningDataModule):
     def _evaluation_size(self, rows: Subset) -> int:
         """Return a batch size that is larger than in training only for a small model."""
         plan = getattr(self.trainer and self.trainer.lightning_module, "plan", None)
-        if getattr(plan, "max_rows", None):
+        if isinstance(plan, Plan) and plan.model.max_rows:
             return self.batch_size
         width = sum(math.prod(shape) for shape in rows.table.shapes().values())
         return max(self.batch_size, min(_EVALUATION_VALUES // width, 4096))

@@ -11,13 +11,15 @@ from torch import Tensor, nn
 from smm_lightning.checkpoints.aliases import OPTIONS
 from smm_lightning.checkpoints.record import KEY, Record
 from smm_lightning.data.batch import as_field, as_inputs, as_rows
+from smm_lightning.data.fit_data import FitData
+from smm_lightning.data.storage import pack, unpack
 from smm_lightning.integration import private
 from smm_lightning.moments import ScaledMoment
-from smm_lightning.objectives.fit_data import FitData
+from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.moment import Moment
-from smm_lightning.objectives.plan import Plan, pack, unpack
-from smm_lightning.objectives.settings import Settings
+from smm_lightning.planning.plan import Plan
 from smm_lightning.readers.frames import ColumnEncoder, encode_inputs
+from smm_lightning.solvers.settings import Settings
 from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.master import MasterWeights
 from smm_lightning.wrapping.networks import dtype_of
@@ -83,15 +85,15 @@ class FittedModule(LightningModule):
 
     def caller(self) -> Caller:
         """Return the way to call the user's model."""
-        forms = self.plan.forms if self.plan else ("float", "float")
+        forms = self.plan.model.forms if self.plan else ("float", "float")
         caller = replace(Caller.of(self.model, forms, self.output_adapter), link=self.settings.link)
-        if self.plan and self.plan.max_rows:
-            caller.max_rows, caller.autocast = self.plan.max_rows, self._autocast or caller.autocast
+        if self.plan and (most := self.plan.model.max_rows):
+            caller.max_rows, caller.autocast = most, self._autocast or caller.autocast
         return caller
 
     def _trained(self) -> nn.Module:
         """Return the network that a fit changes: the model, or its master weights."""
-        if self.plan is None or not self.plan.precise:
+        if self.plan is None or not self.plan.model.precise:
             return self.model
         master = self._master or MasterWeights(self.model, self.record.extras.get("exact_weights"))
         self._master = master if self._data else None
@@ -103,10 +105,13 @@ class FittedModule(LightningModule):
             raise ValueError("The module has not been fitted. Call Trainer().fit first.")
         self._require_callables()
         self._move_plan(self.device)
-        settings = replace(self.settings, seed=self.record.seed)
         network = self._trained()
         caller = replace(self.caller(), network=network, dtype=dtype_of(network))
-        return Moment(caller, self.moment_fn, self.plan, settings)
+        return self.settings.moment(caller, self.moment_fn, self.plan.model, self.plan.design.units)
+
+    def adversary(self) -> Adversary | None:
+        """Return any instrument network, as the fit calls it."""
+        return None
 
     def forward(self, t: Any, x: Any = None) -> Tensor:
         """Predict f(t), or f(t, x), on the outcome's scale. Frames are encoded as in training."""
@@ -136,7 +141,7 @@ class FittedModule(LightningModule):
             )
 
     def _move_plan(self, device: torch.device) -> None:
-        if self.plan and self.plan.moment_scale.device != device:
+        if self.plan and self.plan.model.moment_scale.device != device:
             self.record.plan = unpack(pack(self.plan), device)
 
     def configure_model(self) -> None:

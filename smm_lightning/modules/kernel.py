@@ -1,7 +1,6 @@
 """Kernel-SMM, and the other estimators whose adversary has a closed form."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,11 +14,11 @@ from smm_lightning.integration import flags, private
 from smm_lightning.loss_terms.extra import ExtraLossFn
 from smm_lightning.maths.kernels import Kernel
 from smm_lightning.modules.base import IVModule
-from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import Moment
-from smm_lightning.objectives.settings import KernelSettings
+from smm_lightning.objectives.adversary import AdversaryTraits
+from smm_lightning.objectives.problem import Problem
 from smm_lightning.planning.instruments import plan_instruments
 from smm_lightning.solvers.parametric import plan_parametric
+from smm_lightning.solvers.settings import KernelSettings
 from smm_lightning.solvers.stages import Stages
 from smm_lightning.wrapping.calling import MomentFn, OutputAdapter
 from smm_lightning.wrapping.networks import trainable
@@ -104,20 +103,23 @@ class KernelSMMLitModule(IVModule):
     def _first_stage_refresh(self) -> FirstStageRefresh:
         return FirstStageRefresh(every_n_epochs=1)
 
-    def _prepare(self, moment: Moment, data: FitData) -> Moment:
-        linear = self.settings.linear
-        moment = plan_instruments(moment, data, linear=linear, bandwidth=self.settings.bandwidth)
-        if not moment.plan.parametric:
-            return moment
-        u = moment.plan.units.instruments(data.train.rows)
-        return plan_parametric(moment, data, moment.plan.linear_instruments(u) if linear else None)
+    def _prepare(
+        self, problem: Problem, settings: KernelSettings
+    ) -> tuple[Problem, AdversaryTraits]:
+        linear, design = settings.linear, problem.design
+        problem = plan_instruments(problem, settings, linear=linear, bandwidth=settings.bandwidth)
+        if problem.moment.traits.parametric:
+            u = design.units.instruments(problem.data.train.rows)
+            features = design.linear_instruments(u) if linear else None
+            problem = plan_parametric(problem, settings, features)
+        return problem, AdversaryTraits()
 
     def configure_optimizers(self) -> Any:
         # Each stage runs an L-BFGS of its own. Lightning's loop only needs an optimizer to exist.
         return torch.optim.SGD(trainable(self.model), lr=0.0)
 
-    def _start(self, moment: Moment, data: FitData) -> Stages:
-        return Stages(moment, data, replace(self.settings, seed=self.record.seed))
+    def _start(self, problem: Problem, settings: KernelSettings) -> Stages:
+        return Stages(problem, settings)
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         self._step(batch_idx)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,22 +11,21 @@ from torch.optim import Optimizer
 from smm_lightning.checkpoints.aliases import resolve_options
 from smm_lightning.checkpoints.record import Record
 from smm_lightning.data.batch import BatchAdapter
+from smm_lightning.data.storage import agreed
 from smm_lightning.integration import flags, private
 from smm_lightning.loss_terms.extra import ExtraLossFn
 from smm_lightning.modules.base import IVModule
 from smm_lightning.nets import DefaultAdversary
-from smm_lightning.objectives.adversary import Adversary
-from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import Moment
-from smm_lightning.objectives.plan import Plan
-from smm_lightning.objectives.settings import GameSettings
+from smm_lightning.objectives.adversary import Adversary, AdversaryTraits
+from smm_lightning.objectives.problem import Problem
 from smm_lightning.planning.adversary import plan_adversary
 from smm_lightning.planning.instruments import plan_instruments
 from smm_lightning.solvers.game import Game
 from smm_lightning.solvers.optimizer import default_optimizer
 from smm_lightning.solvers.parametric import plan_parametric, unit_coordinates
 from smm_lightning.solvers.player import LossScaling, Player
-from smm_lightning.wrapping.calling import Caller, MomentFn, OutputAdapter
+from smm_lightning.solvers.settings import GameSettings
+from smm_lightning.wrapping.calling import MomentFn, OutputAdapter
 from smm_lightning.wrapping.networks import dtype_of, trainable
 
 __all__ = ["SMMLitModule"]
@@ -182,30 +180,36 @@ class SMMLitModule(IVModule):
         if own is None or (isinstance(own, DefaultAdversary) and own.sizes != sizes):
             self.instrument_net = DefaultAdversary(*sizes).to(self.device, dtype_of(self.model))
 
-    def adversary(self, plan: Plan) -> Adversary:
-        """Return the instrument network as the fit calls it."""
-        caller = Caller.of(self.instrument_net, plan.adversary_forms)
-        return Adversary(replace(caller, max_rows=plan.adversary_max_rows), plan, self.settings)
+    def adversary(self) -> Adversary | None:
+        if self.plan is None or not self.settings.estimator.instrumented:
+            return None
+        return self.settings.adversary(
+            self.instrument_net, self.plan.adversary, self.plan.design.units
+        )
 
-    def _prepare(self, moment: Moment, data: FitData) -> Moment:
-        rows, self._coordinates, self._logged_at = data.train.rows, None, -math.inf
-        if self.settings.estimator.instrumented:
-            self._build_adversary([len(moment.plan.units.u_mean), len(moment.scale)])
+    def _prepare(self, problem: Problem, settings: GameSettings) -> tuple[Problem, AdversaryTraits]:
+        rows, ranks, units = problem.data.train.rows, problem.data.ranks, problem.design.units
+        self._coordinates, self._logged_at, traits = None, -math.inf, AdversaryTraits()
+        if settings.estimator.instrumented:
+            self._build_adversary([len(units.u_mean), len(problem.moment.scale)])
             assert self.instrument_net is not None
-            moment = plan_adversary(self.instrument_net, moment, data).agreed(data.ranks)
+            traits = agreed(plan_adversary(self.instrument_net, problem, settings), ranks)
             if set(map(id, trainable(self.instrument_net))) & set(map(id, trainable(self.model))):
                 raise ValueError(
                     "model and instrument_net share trainable parameters. Give each its own."
                 )
-        fixed = moment.plan.adversary_parametric
-        moment = plan_instruments(moment, data, linear=fixed)
-        if moment.plan.parametric:
-            features = self.adversary(moment.plan).features(rows) if fixed else None
-            moment = plan_parametric(moment, data, features)
-            if fixed and self.settings.warm_start:
-                self.adversary(moment.plan).silence(rows)
-            self._coordinates = data.ranks.first_object(unit_coordinates(moment, rows)).cpu()
-        return moment
+        problem = plan_instruments(problem, settings, linear=traits.parametric)
+        if problem.moment.traits.parametric:
+            fixed = (
+                settings.adversary(self.instrument_net, traits, units)
+                if traits.parametric
+                else None
+            )
+            problem = plan_parametric(problem, settings, fixed.features(rows) if fixed else None)
+            if fixed and settings.warm_start:
+                fixed.silence(rows)
+            self._coordinates = ranks.first_object(unit_coordinates(problem.moment, rows)).cpu()
+        return problem, traits
 
     def configure_optimizers(self) -> Any:
         assert self.plan is not None
@@ -216,8 +220,9 @@ class SMMLitModule(IVModule):
                 optimizer: Optimizer = default_optimizer(
                     trainable(network),
                     self.settings,
-                    self.plan,
+                    self.plan.design.effective_rows,
                     self._coordinates,
+                    parametric=(self.plan.model.parametric, self.plan.adversary.parametric),
                     adversary=bool(prefix),
                     scheduled=schedule is not None,
                 )
@@ -250,8 +255,8 @@ class SMMLitModule(IVModule):
         super()._close()
         self._watchers = []
 
-    def _start(self, moment: Moment, data: FitData) -> Game:
-        trainer, settings = self.trainer, replace(self.settings, seed=self.record.seed)
+    def _start(self, problem: Problem, settings: GameSettings) -> Game:
+        trainer, data = self.trainer, problem.data
         self._watchers = flags.gradient_watchers(trainer)
         scaler = getattr(trainer.precision_plugin, "scaler", None)
         scaling = LossScaling(scaler, data.train.batch_rows) if scaler else None
@@ -275,11 +280,9 @@ class SMMLitModule(IVModule):
                 strict=False,
             )
         ]
-        adversary = None
-        if len(players) > 1:
-            adversary = self.adversary(moment.plan)
+        if adversary := self.adversary():
             adversary.caller.autocast = autocast or adversary.caller.autocast
-        return Game(moment, data, adversary, players, autocast)
+        return Game(problem, adversary, players, autocast)
 
     def training_step(self, batch: Any, batch_idx: int) -> torch.Tensor | None:
         return self._step(batch, batch_idx)

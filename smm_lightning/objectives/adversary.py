@@ -1,42 +1,62 @@
 """The instrument network, and what it is shown."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.storage import Stored
+from smm_lightning.data.units import Units
 from smm_lightning.maths.derivatives import (
     Signs,
     Smoothed,
     smooth,
-    transport_step,
 )
 from smm_lightning.maths.linalg import flat, regress
 from smm_lightning.maths.vectors import assign, flatten, unflatten
 from smm_lightning.nets import DefaultAdversary
-from smm_lightning.objectives.plan import Plan, Rows
-from smm_lightning.objectives.settings import Settings
+from smm_lightning.objectives.design import Rows
 from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.jacobian import parameter_jacobian
 from smm_lightning.wrapping.networks import evaluating, trainable
 
 
-class Adversary:
-    """Evaluates h on standardised instruments."""
+@dataclass(frozen=True)
+class AdversaryTraits(Stored):
+    """What running the instrument network has shown. The fields are those of a model's traits."""
 
-    def __init__(self, caller: Caller, plan: Plan, settings: Settings) -> None:
-        self.caller, self.plan, self.num_probes = caller, plan, settings.num_probes
-        step = transport_step(settings.epsilon, settings.gamma_z, "gamma_z")
-        self.step = step if settings.estimator.transports else None
+    forms: tuple[str, str] = ("float", "float")
+    laplacian: str = "none"
+    stochastic: bool = False
+    parametric: bool = False
+    max_rows: int | None = None
+    # Whether it gets z, and x, as they are, because it looks them up in a table.
+    raw_inputs: tuple[bool, bool] = (False, False)
+
+
+class Adversary:
+    """Evaluates h on standardised instruments. `step` is that of the transport in z, if any."""
+
+    def __init__(
+        self,
+        caller: Caller,
+        traits: AdversaryTraits,
+        units: Units,
+        step: float | None,
+        num_probes: int,
+    ) -> None:
+        self.caller, self.traits, self.units = caller, traits, units
+        self.step, self.num_probes = step, num_probes
 
     def inputs(self, rows: Batch, u: Tensor) -> tuple[Tensor, Any]:
         """Return z and x as the network takes them."""
-        u, width = u.to(self.caller.dtype), self.plan.units.z_width
+        u, width = u.to(self.caller.dtype), self.units.z_width
         z, x = (u, None) if rows.x is None else (u[:, :width], u[:, width:])
         if isinstance(self.caller.network, DefaultAdversary):
             return z, x
-        raw_z, raw_x = self.plan.raw_inputs
+        raw_z, raw_x = self.traits.raw_inputs
         if x is not None:
             # Covariates in parts, or padded by batch, go to a network that takes them as they are.
             whole = isinstance(rows.x, Tensor) and rows.x.shape[1:].numel() == x.shape[1]
@@ -51,15 +71,12 @@ class Adversary:
 
     def smoothed(self, rows: Rows, signs: Signs) -> Smoothed:
         """Return h + (ε/2) Δh/γ_z."""
-        inputs, mode = self.inputs(rows.batch, rows.u), self.plan.adversary_laplacian
-        options: dict[str, Any] = {
-            "num_probes": self.num_probes,
-            "stochastic": self.plan.stochastic,
-        }
-        return smooth(self, inputs, [self.step, None], mode, signs=signs, **options)
+        inputs, traits = self.inputs(rows.batch, rows.u), self.traits
+        options: dict[str, Any] = {"num_probes": self.num_probes, "stochastic": traits.stochastic}
+        return smooth(self, inputs, [self.step, None], traits.laplacian, signs=signs, **options)
 
     def _outputs(self, rows: Batch) -> Tensor:
-        return self(*self.inputs(rows, self.plan.units.instruments(rows)))
+        return self(*self.inputs(rows, self.units.instruments(rows)))
 
     def _jacobian(self, rows: Batch) -> Tensor:
         return parameter_jacobian(self.caller, self._outputs, rows)

@@ -10,8 +10,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from smm_lightning.data.batch import Batch
 from smm_lightning.data.ranks import ALONE, Ranks
-from smm_lightning.maths.kernels import Kernel, kernel_map, median_bandwidth, spread
+from smm_lightning.data.storage import agreed
+from smm_lightning.maths.kernels import Kernel, median_bandwidth, spread
 from smm_lightning.maths.linalg import (
     EXACT,
     cross,
@@ -20,9 +22,10 @@ from smm_lightning.maths.linalg import (
     regress,
     with_constant,
 )
-from smm_lightning.objectives.plan import CovariateSpace, Plan, agreed
-from smm_lightning.objectives.settings import DEFAULT_RIDGE, KernelSettings
+from smm_lightning.objectives.design import CovariateSpace, Design
+from smm_lightning.regression.features import kernel_map
 
+DEFAULT_RIDGE = 1e-3
 # With a covariate space the kernel is k(z, z′) + this × k((z, x), (z′, x′)). At full weight, many
 # covariates would turn one instrument into a crowd of weak interactions.
 INTERACTION_SHARE = 0.03
@@ -55,7 +58,7 @@ class Basis:
         return self(u) / (self.values + ridge).sqrt()
 
 
-def _basis(
+def principal_basis(
     raw: Callable[[Tensor], Tensor],
     u: Tensor,
     weight: Tensor,
@@ -108,7 +111,7 @@ def kernel_basis(
         def raw(u: Tensor) -> Tensor:
             return torch.cat([main(u[:, : space.z_width]), share**0.5 * features(u)], 1)
 
-    basis = _basis(raw, u, weight, space, ranks)
+    basis = principal_basis(raw, u, weight, space, ranks)
     if len(features.mix) == max_rank < len(candidates):
         basis.cut = share * float(features(candidates, kernel)[:, -5:].square().mean())
     return basis
@@ -124,7 +127,7 @@ def whitened_basis(
     """Return an orthonormal basis of given features, so that no column's scale matters."""
     columns = raw(u)
     root = ranks.first_object(inverse_root(cross(columns, columns, weight), EXACT))
-    return _basis(lambda u: raw(u) @ root, u, weight, space, ranks)
+    return principal_basis(lambda u: raw(u) @ root, u, weight, space, ranks)
 
 
 def spline_basis(
@@ -143,35 +146,14 @@ def spline_basis(
     return whitened_basis(splines, u, weight, space, ranks)
 
 
-def estimator_basis(
-    settings: KernelSettings, plan: Plan, u: Tensor, weight: Tensor, ranks: Ranks = ALONE
-) -> Basis:
-    """Return the features that a kernel estimator's settings ask for."""
-    if settings.estimator.features == "splines":
-        return spline_basis(u, weight, plan.covariates, ranks)
-    if settings.linear or settings.estimator.features == "linear":
-        if settings.standardize:
-            return whitened_basis(plan.linear_instruments, u, weight, None, ranks)
-        return _basis(plan.linear_instruments, u, weight, None, ranks)
-    return kernel_basis(
-        u,
-        weight,
-        plan.covariates,
-        bandwidth=settings.bandwidth or median_bandwidth(u),
-        tolerance=settings.rank_tolerance,
-        max_rank=settings.max_rank,
-        kernel=settings.kernel if callable(settings.kernel) else None,
-        ranks=ranks,
-    )
-
-
-def scoring_basis(plan: Plan, u: Tensor, weight: Tensor) -> tuple[Basis, float]:
+def scoring_basis(design: Design, rows: Batch, *, parametric: bool) -> tuple[Basis, float]:
     """Return the features and the ridge with which candidate fits are compared.
 
     A network can be wrong in finer detail than a parametric model, so its kernel is narrower.
     """
-    bandwidth = median_bandwidth(u) * (1.0 if plan.parametric else 0.5)
+    u, weight = design.units.instruments(rows), rows.shares()
+    bandwidth = median_bandwidth(u) * (1.0 if parametric else 0.5)
     basis = kernel_basis(
-        u, weight, plan.covariates, bandwidth=bandwidth, tolerance=1e-7, max_rank=192
+        u, weight, design.covariates, bandwidth=bandwidth, tolerance=1e-7, max_rank=192
     )
-    return basis, DEFAULT_RIDGE if plan.parametric else 1e-4
+    return basis, DEFAULT_RIDGE if parametric else 1e-4

@@ -13,8 +13,7 @@ from smm_lightning.data.units import narrowed
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, inverse_root, partial_out, with_constant
 from smm_lightning.maths.variance import z_score_of_sum
-from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import Moment
+from smm_lightning.objectives.problem import Problem
 from smm_lightning.regression.ridge import ridge_from_moments, soft_steps
 from smm_lightning.treatment_model.model import Conditional
 
@@ -22,7 +21,7 @@ from smm_lightning.treatment_model.model import Conditional
 STREAM_COST = 16
 
 
-class Design(NamedTuple):
+class Block(NamedTuple):
     """Rows, their weights, and the columns that ψ is regressed on."""
 
     batch: Batch
@@ -38,15 +37,13 @@ class ControlFunction:
     Learning the two in turn would be as slow as the instrument is weak.
     """
 
-    def __init__(self, moment: Moment, data: FitData, rows: int) -> None:
-        assert moment.plan.treatment_model is not None
+    def __init__(self, problem: Problem, rows: int) -> None:
+        moment, data, self.design = problem.moment, problem.data, problem.design
+        assert self.design.treatment_model is not None
+        self.data, self.treatment_model = data, self.design.treatment_model
         # The smoothing is a function of t, which is regressed on; its probes would differ by rank.
-        self.moment, self.data, self.treatment_model = (
-            moment.stretched(0),
-            data,
-            moment.plan.treatment_model,
-        )
-        self.smoothed, self.sample = moment, self._design(data.train.rows)
+        self.moment = moment.stretched(0)
+        self.smoothed, self.sample = moment, self._block(data.train.rows)
         self.load(
             self.treatment_model.mix.new_zeros(self.treatment_model.mix.shape[1], len(moment.scale))
         )
@@ -63,14 +60,14 @@ class ControlFunction:
         assert conditional is not None
         return torch.addmm(self._level, self.treatment_model.steps(conditional), self._slopes)
 
-    def _design(self, batch: Batch) -> Design:
-        plan = self.moment.plan
-        rows, t = plan.convert(batch), plan.units.treatments(batch)
+    def _block(self, batch: Batch) -> Block:
+        design = self.design
+        rows, t = design.convert(batch), design.units.treatments(batch)
         assert rows.conditional is not None
         if self.treatment_model.identified_axes is not None:
             # Along the axes that z does not move, g takes all that f and it could share.
             t = t @ self.treatment_model.identified_axes
-        u = F.pad(rows.u[:, plan.units.z_width :], (plan.units.z_width, 0))
+        u = F.pad(rows.u[:, design.units.z_width :], (design.units.z_width, 0))
         usual = self.treatment_model.mean(narrowed(u, self.treatment_model.z_width))
         columns = [
             soft_steps(t),
@@ -78,9 +75,9 @@ class ControlFunction:
             rows.partialled,
             self.treatment_model.control_basis(rows.conditional),
         ]
-        return Design(batch, rows.weight, with_constant(torch.cat(columns, 1)))
+        return Block(batch, rows.weight, with_constant(torch.cat(columns, 1)))
 
-    def _sums(self, blocks: Iterable[Design], ranks: Ranks | None = None) -> Tensor:
+    def _sums(self, blocks: Iterable[Block], ranks: Ranks | None = None) -> Tensor:
         width = self.sample.columns.shape[1] + len(self.moment.scale)
         sums = self.coefficients.new_zeros(width, width)
         for block in blocks:
@@ -95,9 +92,9 @@ class ControlFunction:
         if sample.complete or stream.rows is None or streamed <= len(sample.rows):
             chosen = spread(torch.arange(len(sample.rows), device=ranks.device), count)
             batch, weight, columns = self.sample
-            sums = self._sums([Design(batch[chosen], weight[chosen], columns[chosen])], ranks)
+            sums = self._sums([Block(batch[chosen], weight[chosen], columns[chosen])], ranks)
         else:
-            sums = ranks.sum(self._sums(map(self._design, stream.up_to(streamed))))
+            sums = ranks.sum(self._sums(map(self._block, stream.up_to(streamed))))
         if not sums.isfinite().all():
             return
         rows, outcomes = float(sums[0, 0]), len(self.moment.scale)
@@ -110,7 +107,7 @@ class ControlFunction:
         square = rest.diagonal()[curved:]
         gram, loadings = rest[:curved, :curved], rest[:curved, curved:]
         curves = ridge_from_moments(
-            gram, loadings, square, rows / self.moment.plan.design_effect
+            gram, loadings, square, rows / self.design.design_effect
         ).coefficients
         slopes = (lines[:, curved:] - lines[:, :curved] @ curves)[-axes:]
         self.load(self.data.ranks.first(torch.cat([slopes, curves])))
@@ -125,7 +122,7 @@ class ControlFunction:
         data, parts, batches = self.data, [], []
         for sample in filter(None, (data.train, data.validation)):
             batches.append(batch := sample.rows.some(count))
-            rows = self.moment.plan.convert(batch, training=sample is data.train)
+            rows = self.design.convert(batch, training=sample is data.train)
             assert rows.conditional is not None
             phi = soft_steps(self.treatment_model.means(rows.conditional.mean), 3)
             parts.append(

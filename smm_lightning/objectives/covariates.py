@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.maths.kernels import kernel_map, median_bandwidth, spread
+from smm_lightning.data.units import Units
+from smm_lightning.maths.kernels import median_bandwidth, spread
 from smm_lightning.maths.linalg import (
     EXACT,
     cross,
@@ -17,7 +18,8 @@ from smm_lightning.maths.linalg import (
     regress,
     with_constant,
 )
-from smm_lightning.objectives.plan import CovariateSpace, Plan
+from smm_lightning.objectives.design import CovariateSpace
+from smm_lightning.regression.features import kernel_map
 from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.jacobian import parameter_jacobian
 from smm_lightning.wrapping.probing import shaken_copy
@@ -50,17 +52,16 @@ def _own_terms(caller: Caller, rows: Batch, x: Tensor, parametric: bool) -> Tens
 
 
 def covariate_space(
-    caller: Caller, rows: Batch, plan: Plan, bandwidth: float | None
+    caller: Caller, rows: Batch, units: Units, bandwidth: float | None, *, parametric: bool
 ) -> CovariateSpace | None:
     """Split the functions of x into those that the model can express and the rest.
 
     The rest must not serve as instruments: the model cannot meet their moments by its x terms,
     and would bend its treatment terms to do so.
     """
-    units = plan.units
     u, weight = units.instruments(rows), rows.shares()
     x, few = u[:, units.z_width :], spread(torch.arange(len(rows), device=u.device), 8192)
-    terms = _own_terms(caller, rows[few], x[few], plan.parametric)
+    terms = _own_terms(caller, rows[few], x[few], parametric)
     if terms is None:
         return None
     bandwidth, rank = bandwidth or median_bandwidth(u), min(256, len(rows) // 32 + 8)

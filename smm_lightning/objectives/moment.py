@@ -1,16 +1,16 @@
-"""The moment ψ(t, y; f) and its data derivatives, in the units of a plan."""
+"""The moment ψ(t, y; f), its smoothed form, its metric and its Jacobian."""
 
 import copy
-from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.data.ranks import Ranks
+from smm_lightning.data.ranks import Ranks, probe_signs
+from smm_lightning.data.storage import Stored
 from smm_lightning.maths.derivatives import (
     RowFunction,
     Signs,
@@ -18,80 +18,70 @@ from smm_lightning.maths.derivatives import (
     Step,
     smooth,
     transport_metric,
-    transport_step,
 )
 from smm_lightning.moments import ScaledMoment
-from smm_lightning.objectives.plan import Plan, Rows, agreed
-from smm_lightning.objectives.settings import Settings
+from smm_lightning.objectives.estimators import Estimator
 from smm_lightning.wrapping.calling import Caller, MomentFn, apply_moment
 from smm_lightning.wrapping.jacobian import chunk_size, parameter_jacobian
 from smm_lightning.wrapping.networks import evaluating
 from smm_lightning.wrapping.probing import PROBE_ROWS
 
 
-def row_draws(seed: int, ranks: Ranks, sample: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """Return a source of random rows, given a shape and a device. Ranks share one global draw.
+@dataclass(frozen=True)
+class ModelTraits(Stored):
+    """What running the model has shown."""
 
-    Lightning deals the rows of a global batch to the ranks in turn, so each row gets the numbers
-    that it would get in a single process.
-    """
-    generator = None
+    moment_scale: Tensor
+    forms: tuple[str, str]
+    laplacian: str = "none"
+    stochastic: bool = False
+    parametric: bool = False
+    # Whether ψ is linear in the parameters.
+    linear: bool = False
+    # Whether the fit runs on float64 master weights.
+    precise: bool = False
+    # The most rows in one call, unless the model is small.
+    max_rows: int | None = None
+    # P in θ = Pu, if columns far from zero make θ itself ill-conditioned. Jacobians are in u.
+    axes: Tensor | None = None
+    # The inverse covariance of a parametric estimate of u, roughly.
+    precision: Tensor | None = None
+    jackknife_share: float = 1.0
 
-    def draw(shape: Sequence[int], device: torch.device) -> Tensor:
-        nonlocal generator
-        generator = generator or torch.Generator(device).manual_seed(seed)
-        # A stream of its own for each draw, since the ranks' row counts may differ by one.
-        generator.manual_seed((generator.initial_seed() + 0x9E3779B97F4A7C15) % 2**63)
-        rows = sample((shape[0] * ranks.size, *shape[1:]), generator=generator, device=device)
-        return rows if ranks.size == 1 else rows[ranks.rank :: ranks.size]
-
-    return draw
+    def to_parameters(self, moves: Tensor) -> Tensor:
+        """Turn moves of u, as columns, into moves of θ."""
+        return moves if self.axes is None else self.axes @ moves
 
 
-def probe_signs(seed: int, ranks: Ranks) -> Signs:
-    """Return a source of ±1 probes."""
-    bits = row_draws(seed, ranks, partial(torch.randint, 2, dtype=torch.int8))
-    return lambda like: bits(like.shape, like.device).to(like.dtype).mul_(2).sub_(1)
+class Transport(NamedTuple):
+    """ε, the steps √(ε/γ) of t and y in their own units, and the probes for each row."""
+
+    epsilon: float
+    steps: list[Tensor | None]
+    num_probes: int
 
 
 class Moment:
     """Evaluates the scaled moment of one model."""
 
     def __init__(
-        self, caller: Caller, moment_fn: MomentFn | None, plan: Plan, settings: Settings
+        self,
+        caller: Caller,
+        moment_fn: MomentFn | None,
+        traits: ModelTraits,
+        estimator: Estimator,
+        transport: Transport,
     ) -> None:
-        self.caller, self.moment_fn, self.plan, self.settings = caller, moment_fn, plan, settings
-        self.scale = plan.moment_scale.to(caller.dtype)
+        self.caller, self.moment_fn, self.traits = caller, moment_fn, traits
+        self.estimator, self.transport = estimator, transport
+        self.scale = traits.moment_scale.to(caller.dtype)
+        self._steps = [s if s is None else s.to(caller.dtype) for s in transport.steps]
         # A linear model's latest rows, and their Jacobian.
         self.known: list[Any] = []
-        self._steps: list[Tensor | None] = []
-        for name, unit in (("gamma_t", plan.units.t_scale), ("gamma_y", plan.units.y_scale)):
-            step = transport_step(settings.epsilon, getattr(settings, name), name)
-            self._steps.append(
-                (step * unit).to(caller.dtype) if step and settings.estimator.transports else None
-            )
 
     def calling(self, caller: Caller) -> "Moment":
         """Return the same moment for another copy of the model."""
-        return Moment(caller, self.moment_fn, self.plan, self.settings)
-
-    @property
-    def transport_period(self) -> int:
-        """A high-dimensional treatment has many coordinates to move, so its terms are not small."""
-        return 1 if self.plan.high_dimensional else self.settings.transport_period
-
-    @property
-    def is_one_sided(self) -> bool:
-        """Whether the game, which then takes those terms at every step, saves their second pass."""
-        chosen = self.settings.laplacian == "auto" and self.plan.laplacian == "antithetic"
-        plain = self.settings.num_probes == 1 and not self.settings.estimator.continuous
-        return (
-            chosen
-            and plain
-            and self.settings.refined
-            and self.plan.high_dimensional
-            and not self.plan.parametric
-        )
+        return Moment(caller, self.moment_fn, self.traits, self.estimator, self.transport)
 
     def stretched(self, factor: float) -> "Moment":
         """Return the same moment with a multiple of ε, which may be zero."""
@@ -99,19 +89,11 @@ class Moment:
         other._steps = [s * factor**0.5 if s is not None and factor else None for s in self._steps]
         return other
 
-    def planned(self, **findings: Any) -> "Moment":
-        """Return the same moment under a plan that also has these findings."""
-        plan = replace(self.plan, **findings)
-        other = Moment(self.caller, self.moment_fn, plan, self.settings)
+    def with_traits(self, **findings: Any) -> "Moment":
+        traits = replace(self.traits, **findings)
+        other = Moment(self.caller, self.moment_fn, traits, self.estimator, self.transport)
         other.known = self.known
         return other
-
-    def agreed(self, ranks: Ranks) -> "Moment":
-        """Return the same moment under rank zero's plan."""
-        if ranks.size == 1:
-            return self
-        plan = agreed(self.plan, ranks)
-        return self.planned(**{field.name: getattr(plan, field.name) for field in fields(plan)})
 
     def psi(self, t: Tensor, y: Tensor, x: Any) -> Tensor:
         return apply_moment(self.caller(t, x), y, self.moment_fn) / self.scale
@@ -129,20 +111,9 @@ class Moment:
         """Return ψ."""
         return self.psi(*self.experiment(rows)[1])
 
-    def draw(self, rows: Rows, seed: int, ranks: Ranks) -> Tensor:
-        """Return a treatment t̃ for each row, from the plan's treatment model."""
-        assert self.plan.treatment_model is not None
-        uniforms = row_draws(seed, ranks, partial(torch.rand, dtype=torch.float64))
-        return self.plan.draw(
-            rows, uniforms((len(rows.u), self.plan.treatment_model.uniforms), rows.u.device)
-        )
-
-    def at_draw(self, t: Tensor, x: Any) -> Tensor:
-        """Return ψ at a drawn treatment and a fixed outcome, free of the row's own t and y."""
-        assert self.plan.treatment_model is not None
-        y = self.plan.treatment_model.reference.to(self.scale).expand(
-            len(t), *self.plan.treatment_model.reference.shape
-        )
+    def at_draw(self, t: Tensor, x: Any, outcome: Tensor) -> Tensor:
+        """Return ψ at a drawn treatment and one fixed outcome, free of the row's own t and y."""
+        y = outcome.to(self.scale).expand(len(t), *outcome.shape)
         # A bounded moment would be flat that far from the row's own outcome.
         moment_fn = None if isinstance(self.moment_fn, ScaledMoment) else self.moment_fn
         return apply_moment(self.caller(t, x), y, moment_fn) / self.scale
@@ -157,10 +128,10 @@ class Moment:
             self._shifted_psi,
             [*inputs, shift],
             [*steps, None],
-            self.plan.laplacian,
-            num_probes=self.settings.num_probes,
+            self.traits.laplacian,
+            num_probes=self.transport.num_probes,
             signs=signs,
-            stochastic=self.plan.stochastic,
+            stochastic=self.traits.stochastic,
         )
 
     def perturbed(self, rows: Batch, signs: Signs) -> Batch:
@@ -178,10 +149,10 @@ class Moment:
 
     def kernel_metric(self, rows: Batch) -> Tensor:
         """Return each row's V in the kernel solver's G = mean[φφᵀ ⊗ V]."""
-        estimator, outcomes = self.settings.estimator, len(self.scale)
+        estimator, outcomes = self.estimator, len(self.scale)
         if estimator.metric is None:
             return self.scale.new_zeros(len(rows), outcomes, outcomes).double()
-        unit = self.settings.epsilon if estimator.transports else 1.0
+        unit = self.transport.epsilon if estimator.transports else 1.0
         return estimator.metric(self, rows)[1].double() / unit
 
     @torch.no_grad()
@@ -211,9 +182,11 @@ class Moment:
 
         return self._in_chunks(smoothed, [rows], ranks)
 
-    def evaluate_at_draws(self, draws: list[Batch], ranks: Ranks) -> Tensor:
+    def evaluate_at_draws(self, draws: list[Batch], outcome: Tensor, ranks: Ranks) -> Tensor:
         """Return `at_draw` for several draws of the same rows, in shape (draws, n, m)."""
-        values = self._in_chunks(lambda _, chunk: self.at_draw(chunk.t, chunk.x), draws, ranks)
+        values = self._in_chunks(
+            lambda _, rows: self.at_draw(rows.t, rows.x, outcome), draws, ranks
+        )
         return values.unflatten(0, (len(draws), -1))
 
     @torch.no_grad()
@@ -225,14 +198,14 @@ class Moment:
             )
 
     def jacobian(self, rows: Batch) -> Tensor:
-        """Return ∂ψ/∂θ of shape (n, m, p), along the plan's axes."""
+        """Return ∂ψ/∂θ of shape (n, m, p), along the traits' axes."""
         if self.known and self.known[0] is rows:
             found = self.known[1]
         else:
             found = parameter_jacobian(self.caller, self.residual, rows)
-            if self.plan.linear and len(rows) > PROBE_ROWS:
+            if self.traits.linear and len(rows) > PROBE_ROWS:
                 self.known[:] = rows, found
-        return found if self.plan.axes is None else found @ self.plan.axes
+        return found if self.traits.axes is None else found @ self.traits.axes
 
     @property
     def rescales(self) -> bool:

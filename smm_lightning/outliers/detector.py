@@ -12,6 +12,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.parts import as_columns, widths
+from smm_lightning.data.storage import Stored
 from smm_lightning.data.units import narrowed
 from smm_lightning.maths.linalg import flat, mean_and_scale, median
 from smm_lightning.maths.seeds import seeded
@@ -25,7 +26,7 @@ FINEST, NEAREST = 0.005, 4.0
 
 
 @dataclass(frozen=True)
-class Band:
+class Band(Stored):
     """Where some columns of t or y are expected, given the rest of their row.
 
     Attributes:
@@ -60,7 +61,7 @@ def _exogenous(rows: Batch, x_widths: list[int]) -> Tensor:
 
 
 @dataclass(frozen=True)
-class OutlierDetector:
+class OutlierDetector(Stored):
     """A fixed rule for any rows, which depends on their own values alone.
 
     Attributes:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.parts import as_columns
+from smm_lightning.data.storage import Stored
 from smm_lightning.data.units import narrowed
 from smm_lightning.maths.linalg import flat, median
 from smm_lightning.maths.seeds import seeded
@@ -37,7 +38,7 @@ def _are_gross(far: Tensor, others: Tensor) -> bool:
 
 
 @dataclass(frozen=True)
-class Cutoffs:
+class Cutoffs(Stored):
     """How far each column may be from its median without being an outlier."""
 
     centre: Tensor

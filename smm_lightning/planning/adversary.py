@@ -8,10 +8,10 @@ from torch import nn
 
 from smm_lightning.data.parts import Parts, as_columns
 from smm_lightning.maths.derivatives import RowFunction, Step
-from smm_lightning.objectives.adversary import Adversary
-from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import Moment
+from smm_lightning.objectives.adversary import Adversary, AdversaryTraits
+from smm_lightning.objectives.problem import Problem
 from smm_lightning.planning.model import calibration_rows, check_rows_are_independent, probe_rows
+from smm_lightning.solvers.settings import GameSettings
 from smm_lightning.wrapping.calibration import calibrate
 from smm_lightning.wrapping.calling import Caller, check_adversary_output
 from smm_lightning.wrapping.networks import evaluating, trainable
@@ -34,40 +34,41 @@ def _holds_codes(values: Any) -> bool:
     return bool(((columns == columns.round()) & (columns >= 0)).all(0).any())
 
 
-def plan_adversary(network: nn.Module, moment: Moment, data: FitData) -> Moment:
-    """Check the instrument network by running it, and add the findings."""
-    plan, settings, rows = moment.plan, moment.settings, data.train.rows.some(512)
-    if any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in network.modules()):
-        plan = replace(plan, raw_inputs=(_holds_codes(rows.z), _holds_codes(rows.x)))
-    if isinstance(rows.x, Parts) and not Caller.of(network).joins(rows.x):
-        plan = replace(plan, raw_inputs=(plan.raw_inputs[0], True))
-    adversary, role = Adversary(Caller.of(network), plan, settings), "instrument_net"
+def plan_adversary(network: nn.Module, problem: Problem, settings: GameSettings) -> AdversaryTraits:
+    """Check the instrument network by running it, and return the findings."""
+    units, data, role = problem.design.units, problem.data, "instrument_net"
+    rows = data.train.rows.some(512)
+    looks_up = any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in network.modules())
+    apart = isinstance(rows.x, Parts) and not Caller.of(network).joins(rows.x)
+    raw_z, raw_x = (looks_up and _holds_codes(values) for values in (rows.z, rows.x))
+    traits = AdversaryTraits(raw_inputs=(raw_z, raw_x or apart))
+    adversary = settings.adversary(network, traits, units)
     caller = adversary.caller
-    z, x = adversary.inputs(rows, plan.units.instruments(rows))
+    z, x = adversary.inputs(rows, units.instruments(rows))
     caller.forms = find_forms(caller, z, x, role)
     if not trainable(network):
         raise ValueError("instrument_net has no trainable parameters.")
     if not is_small(caller, z, x):
         caller.max_rows = data.rows_per_call
         rows = calibration_rows(caller, rows)
-        z, x = adversary.inputs(rows, plan.units.instruments(rows))
+        z, x = adversary.inputs(rows, units.instruments(rows))
     calibrate(network, lambda: caller(z, x), rows.shares())
     rows = probe_rows(caller, rows)
-    z, x = adversary.inputs(rows, plan.units.instruments(rows))
+    z, x = adversary.inputs(rows, units.instruments(rows))
     with torch.no_grad(), evaluating(network):
-        check_adversary_output(adversary(z, x), moment.evaluate(rows))
+        check_adversary_output(adversary(z, x), problem.moment.evaluate(rows))
     check_rows_are_independent(caller, z, x, role, settings.laplacian if adversary.step else "none")
     copy = precise_copy(caller, z, x)
-    moment = moment.planned(
-        raw_inputs=plan.raw_inputs,
-        adversary_forms=caller.forms,
-        adversary_max_rows=caller.max_rows,
-        stochastic=plan.stochastic | is_stochastic(caller, z, x),
-        adversary_parametric=is_parametric(copy, z, x),
+    traits = replace(
+        traits,
+        forms=caller.forms,
+        max_rows=caller.max_rows,
+        stochastic=is_stochastic(caller, z, x),
+        parametric=is_parametric(copy, z, x),
     )
     if adversary.step is None:
-        return moment
-    fault = "it takes z as a label" if plan.raw_inputs[0] else second_derivative_fault(copy, z, x)
+        return traits
+    fault = "it takes z as a label" if raw_z else second_derivative_fault(copy, z, x)
     if fault:
         raise ValueError(
             f"A finite gamma_z needs second derivatives of instrument_net, but {fault}. "
@@ -75,8 +76,8 @@ def plan_adversary(network: nn.Module, moment: Moment, data: FitData) -> Moment:
         )
 
     def experiment(caller: Caller) -> tuple[RowFunction, list[Any], list[Step]]:
-        outputs = Adversary(caller, plan, settings)
+        outputs = Adversary(caller, traits, units, adversary.step, adversary.num_probes)
         return outputs, [z.to(caller.dtype), x], [adversary.step, None]
 
     mode = choose_laplacian(settings.laplacian, copy, experiment, role)
-    return moment.planned(adversary_laplacian=mode)
+    return replace(traits, laplacian=mode)

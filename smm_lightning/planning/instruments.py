@@ -8,19 +8,21 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.clusters import cluster_labels, split_column
+from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.holdout import choose_keys, is_among
 from smm_lightning.data.sample import Sample
+from smm_lightning.data.storage import agreed
 from smm_lightning.data.units import narrowed
 from smm_lightning.errors import FitWarning
 from smm_lightning.linear_iv.strength import few_instrument_values, instrument_strength
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.objectives.covariates import covariate_space
-from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import Moment
-from smm_lightning.objectives.plan import Plan, agreed
+from smm_lightning.objectives.design import Design
+from smm_lightning.objectives.problem import Problem
 from smm_lightning.planning.grouping import rows_per_independent_row, undeclared_clusters
 from smm_lightning.regression.additive import AdditiveFit
 from smm_lightning.regression.refinement import refined, trained_on
+from smm_lightning.solvers.settings import Settings
 from smm_lightning.treatment_model.model import TreatmentModel, fit_treatment_model
 from smm_lightning.wrapping.probing import precise_copy
 
@@ -28,22 +30,22 @@ MIN_ROWS = 50
 REFINING_ROWS = 2**22
 
 
-def _shares_clusters(plan: Plan, data: FitData) -> bool:
+def _shares_clusters(design: Design, data: FitData) -> bool:
     """Whether the validation rows are of clusters that the fit also trains on."""
     assert data.validation is not None
-    ours, theirs = (cluster_labels(s.rows, plan.cluster) for s in (data.train, data.validation))
+    ours, theirs = (design.labels(s.rows) for s in (data.train, data.validation))
     if ours is None or theirs is None:
         return False
     return bool(torch.isin(theirs.to(ours), ours).double().mean() > 0.01)
 
 
-def _set_aside(plan: Plan, data: FitData) -> Tensor | None:
+def _set_aside(design: Design, data: FitData) -> Tensor | None:
     """Make some of the sample the held-out rows, and return their keys."""
     rows = data.train.rows
-    keys = plan.keys(rows, plan.units.instruments(rows))
-    repeated = plan.cluster is None and len(keys.unique()) < 0.99 * len(keys)
+    keys = design.keys(rows, design.units.instruments(rows))
+    repeated = design.cluster is None and len(keys.unique()) < 0.99 * len(keys)
     # Setting aside such rows, or those that count many units, would remove whole cells of the data.
-    if repeated or (plan.cluster is None and rows.frequency_weight is not None):
+    if repeated or (design.cluster is None and rows.frequency_weight is not None):
         return None
     chosen = data.ranks.first(choose_keys(keys))
     held = is_among(keys, chosen)
@@ -52,20 +54,21 @@ def _set_aside(plan: Plan, data: FitData) -> Tensor | None:
     return chosen
 
 
-def _plan_clusters(moment: Moment, data: FitData) -> Moment:
-    rows, column = data.train.rows, split_column(data.train.rows)
-    effect = rows_per_independent_row(rows, moment.plan.units, cluster_labels(rows, column))
+def _plan_clusters(problem: Problem) -> Problem:
+    train, column = problem.data.train, split_column(problem.data.train.rows)
+    labels = cluster_labels(train.rows, column)
+    effect = rows_per_independent_row(train.rows, problem.design.units, labels)
     # A sample has only a part of each cluster.
-    effect = 1 + (effect - 1) * max(data.train.total / len(rows), 1)
-    return moment.planned(cluster=column, design_effect=data.ranks.first_object(effect))
+    effect = 1 + (effect - 1) * max(train.total / len(train.rows), 1)
+    return problem.with_design(cluster=column, design_effect=effect).agreed()
 
 
-def _fit_treatment_model(plan: Plan, data: FitData) -> TreatmentModel:
-    units, rows = plan.units, data.train.rows
+def _fit_treatment_model(design: Design, data: FitData) -> TreatmentModel:
+    units, rows = design.units, data.train.rows
 
     def blocks() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         for batch in data.stream.up_to(REFINING_ROWS):
-            _, weight, u, _, _ = plan.convert(batch)
+            _, weight, u, _, _ = design.convert(batch)
             yield narrowed(u, units.z_width), units.treatments(batch), weight
 
     def refine(fit: AdditiveFit) -> AdditiveFit:
@@ -74,21 +77,20 @@ def _fit_treatment_model(plan: Plan, data: FitData) -> TreatmentModel:
 
     with data.progress("Fitting the treatment model") as bar:
         columns = units.instruments(rows), units.treatments(rows)
-        on_progress, labels = None if data.brief else bar.update, cluster_labels(rows, plan.cluster)
+        on_progress, labels = None if data.brief else bar.update, design.labels(rows)
         more = None if data.train.complete or data.brief else refine
         return fit_treatment_model(rows, *columns, units.z_width, labels, more, on_progress)
 
 
-def _plan_treatment_model(moment: Moment, data: FitData) -> Moment:
-    settings = moment.settings
-    if data.validation is None or _shares_clusters(moment.plan, data):
-        moment = moment.planned(held_out=_set_aside(moment.plan, data))
+def _plan_treatment_model(problem: Problem, settings: Settings) -> Problem:
+    data = problem.data
+    if data.validation is None or _shares_clusters(problem.design, data):
+        problem = problem.with_design(held_out=_set_aside(problem.design, data))
     if "treatment_model" not in data.cache:
         with seeded(settings.seed, data.ranks.device):
-            data.cache["treatment_model"] = agreed(
-                _fit_treatment_model(moment.plan, data), data.ranks
-            )
-    moment = moment.planned(treatment_model=data.cache["treatment_model"])
+            fitted = _fit_treatment_model(problem.design, data)
+        data.cache["treatment_model"] = agreed(fitted, data.ranks)
+    problem = problem.with_design(treatment_model=data.cache["treatment_model"])
     partly = data.cache["treatment_model"].identified_axes is not None
     if partly and data.ranks.rank == 0:
         warnings.warn(
@@ -98,34 +100,35 @@ def _plan_treatment_model(moment: Moment, data: FitData) -> Moment:
             FitWarning,
             stacklevel=2,
         )
-    controllable = moment.plan.identified or partly
-    return moment.planned(controlled=settings.control_function and controllable)
+    controllable = problem.design.identified or partly
+    return problem.with_design(controlled=settings.control_function and controllable)
 
 
 def plan_instruments(
-    moment: Moment, data: FitData, *, linear: bool, bandwidth: float | None = None
-) -> Moment:
+    problem: Problem, settings: Settings, *, linear: bool, bandwidth: float | None = None
+) -> Problem:
     """Warn of a weak instrument, and add the guard on covariates and the treatment model.
 
     `linear` says that the adversary has a few fixed features; `bandwidth` is the user's, if any.
     """
-    plan, settings, rows = moment.plan, moment.settings, data.train.rows
+    moment, design, data = problem.moment, problem.design, problem.data
+    rows, parametric = data.train.rows, moment.traits.parametric
     if not settings.estimator.instrumented:
-        return moment
+        return problem
     weakness = data.train.complete and instrument_strength(rows, linear=False).weakness()
-    grouped = undeclared_clusters(rows, plan.units)
-    for message in (weakness, not plan.parametric and few_instrument_values(rows), grouped):
+    grouped = undeclared_clusters(rows, design.units)
+    for message in (weakness, not parametric and few_instrument_values(rows), grouped):
         if message and data.ranks.rank == 0:
             warnings.warn(message, FitWarning, stacklevel=2)
-    if not plan.parametric and rows.cluster is not None:
-        moment = _plan_clusters(moment, data)
+    if not parametric and rows.cluster is not None:
+        problem = _plan_clusters(problem)
     if linear:
-        return moment
+        return problem
     if rows.x is not None and not settings.covariates_as_instruments:
         copy = precise_copy(moment.caller, rows.t, rows.x)
-        moment = moment.planned(covariates=covariate_space(copy, rows, plan, bandwidth))
-        moment = moment.agreed(data.ranks)
+        space = covariate_space(copy, rows, design.units, bandwidth, parametric=parametric)
+        problem = problem.with_design(covariates=space).agreed()
     wanted = settings.refined and (settings.own_gradient or settings.control_function)
-    if wanted and not plan.parametric and not plan.high_dimensional and len(rows) >= MIN_ROWS:
-        return _plan_treatment_model(moment, data)
-    return moment
+    if wanted and not parametric and not design.high_dimensional and len(rows) >= MIN_ROWS:
+        return _plan_treatment_model(problem, settings)
+    return problem

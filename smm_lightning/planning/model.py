@@ -7,16 +7,17 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.units import Units
 from smm_lightning.data.values import constant_error
 from smm_lightning.maths.kernels import SPREAD_ROWS
 from smm_lightning.maths.linalg import flat, mean_and_scale, weighted_median
 from smm_lightning.moments import ScaledMoment
-from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import Moment
-from smm_lightning.objectives.plan import Plan
-from smm_lightning.objectives.settings import Settings
+from smm_lightning.objectives.design import Design
+from smm_lightning.objectives.moment import ModelTraits, Moment
+from smm_lightning.objectives.problem import Problem
 from smm_lightning.solvers.parametric import plan_axes
+from smm_lightning.solvers.settings import Settings
 from smm_lightning.treatment_model.dimension import is_high_dimensional
 from smm_lightning.wrapping.calibration import batch_norms, calibrate
 from smm_lightning.wrapping.calling import LINKS, Caller, MomentFn, apply_moment
@@ -95,9 +96,8 @@ def _on_link_scale(rows: Batch, link: str) -> Tensor:
     return level.expand(len(rows), -1)
 
 
-def _check_transport(moment: Moment, rows: Batch) -> None:
+def _check_transport(moment: Moment, rows: Batch, attacked: bool) -> None:
     fn, inputs, steps = moment.experiment(rows)
-    attacked = moment.settings.attack_strength
     if steps[0] is None and not attacked:
         return
     t = inputs[0].detach().requires_grad_()
@@ -107,18 +107,17 @@ def _check_transport(moment: Moment, rows: Batch) -> None:
             "The moment has no gradient in t: the model or moment_fn treats it as a label, or "
             "ignores it. To transport y instead, pass gamma_t=float('inf') and gamma_y=1."
             + " No attack can move such a t, so leave attack_strength out."
-            * bool(attacked)
+            * attacked
         )
 
 
-def _choose_laplacian(moment: Moment, copy: Caller, rows: Batch) -> str:
-    mode, few = moment.settings.laplacian, probe_rows(moment.caller, rows)
+def _choose_laplacian(moment: Moment, copy: Caller, rows: Batch, mode: str, period: int) -> str:
+    few = probe_rows(moment.caller, rows)
 
     def choose(mode: str) -> str:
         return choose_laplacian(mode, copy, lambda c: moment.calling(c).experiment(few), "model")
 
-    chosen, widest = choose(mode), moment.planned(laplacian="antithetic")
-    widest = widest.stretched(moment.transport_period)
+    chosen, widest = choose(mode), moment.with_traits(laplacian="antithetic").stretched(period)
     if chosen == "antithetic" and not widest.evaluate(rows).isfinite().all():
         if mode == "auto":
             return choose("hutchinson")
@@ -137,7 +136,7 @@ def plan_model(
     *,
     thaws: bool,
     master: bool,
-) -> Moment:
+) -> Problem:
     """Measure the data's units, and find out by running the model how it must be trained.
 
     `thaws` says that frozen layers may join in later, and `master` allows `MasterWeights`.
@@ -172,12 +171,10 @@ def plan_model(
     if precise:
         caller = replace(caller, network=MasterWeights(model).network, dtype=torch.float64)
     units = Units.of(rows, standardize=settings.standardize)
-    plan = Plan(
-        units, units.y_scale, round(data.train.total * rows.units() / len(rows)), caller.forms
-    )
-    high_dimensional = data.ranks.first_object(is_high_dimensional(rows, units))
-    plan = replace(plan, max_rows=caller.max_rows, high_dimensional=high_dimensional)
-    moment = Moment(caller, moment_fn, plan, settings)
+    total = round(data.train.total * rows.units() / len(rows))
+    design = Design(units, total, data.ranks.first_object(is_high_dimensional(rows, units)))
+    traits = ModelTraits(units.y_scale, caller.forms, max_rows=caller.max_rows)
+    moment = settings.moment(caller, moment_fn, traits, units)
     examined = rows.some(SPREAD_ROWS) if caller.max_rows else rows
     prediction = moment.predict(examined)
     if not prediction.isfinite().all():
@@ -187,19 +184,24 @@ def plan_model(
             "and that t and x are in its domain."
         )
     scale = _moment_scale(prediction, examined, moment_fn)
-    moment = moment.planned(moment_scale=scale if settings.standardize else torch.ones_like(scale))
+    moment = moment.with_traits(
+        moment_scale=scale if settings.standardize else torch.ones_like(scale)
+    )
     with evaluating(caller.network):
-        _check_transport(moment, few)
+        _check_transport(moment, few, bool(settings.attack_strength))
     if settings.estimator.continuous and (fault := second_derivative_fault(copy, few.t, few.x)):
         raise ValueError(
             f'objective="{settings.objective}" needs second derivatives: {fault}. Use "smm".'
         )
     linear = parametric and moment_fn is None and is_linear(copy, few.t, few.x)
-    moment = moment.planned(
+    moment = moment.with_traits(
         linear=linear,
         stochastic=is_stochastic(caller, few.t, few.x),
         parametric=parametric,
         precise=precise,
-        laplacian=_choose_laplacian(moment, copy, examined),
+        laplacian=_choose_laplacian(
+            moment, copy, examined, settings.laplacian, settings.transport_period(design)
+        ),
     )
-    return (plan_axes(moment, data.train.rows) if parametric else moment).agreed(data.ranks)
+    problem = Problem(moment, design, data)
+    return (plan_axes(problem) if parametric else problem).agreed()

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.optim.adamw import adamw
 
+from smm_lightning.data.storage import Stored
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import inverse_root
 from smm_lightning.maths.variance import cluster_sums
@@ -32,7 +33,7 @@ BUMPS = 64
 
 
 @dataclass(frozen=True)
-class Levels:
+class Levels(Stored):
     """An effect for each value of one column, shrunk as if by `prior` more rows of zero."""
 
     column: int
@@ -49,7 +50,7 @@ class Levels:
 
 
 @dataclass(frozen=True)
-class AdditiveFit:
+class AdditiveFit(Stored):
     """constant + [u, hidden(u)] · slopes + level effects + curves.
 
     `own` and `centre` give how far a row of the fit moved its own prediction through z.

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from smm_lightning.data.storage import Stored
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, mean_and_scale, median, weighted_median, with_constant
 from smm_lightning.regression.additive import hidden, network_layers
@@ -28,7 +29,7 @@ MAX_CURVED, MAX_SHARP = 32, 4
 
 
 @dataclass(frozen=True)
-class Features:
+class Features(Stored):
     """Standardised columns, squares and curves of the `curved` ones, and a network's last layer."""
 
     centre: Tensor
@@ -54,7 +55,7 @@ class Features:
 
 
 @dataclass(frozen=True)
-class RobustFit:
+class RobustFit(Stored):
     """The features that are `used`, their coefficients, and a root of those's covariance."""
 
     features: Features

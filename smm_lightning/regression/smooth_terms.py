@@ -10,13 +10,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from smm_lightning.data.storage import Stored
 from smm_lightning.maths.linalg import cross, mean_and_scale, partial_out, with_constant
 from smm_lightning.regression.curves import KNOTS, curves, interpolate, non_binary
 from smm_lightning.regression.selection import THRESHOLD, Groups, select
 
 
 @dataclass(frozen=True)
-class SmoothTerms:
+class SmoothTerms(Stored):
     """A sum of curves, each along one direction of u, with its values at its knots."""
 
     directions: Tensor

@@ -10,14 +10,14 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.loss_terms.attack import attacked, penalty
 from smm_lightning.maths.linalg import regress
 from smm_lightning.maths.seeds import mix_seed
-from smm_lightning.model_selection.schedule import GAME_ROUND
 from smm_lightning.model_selection.selector import ModelSelector
 from smm_lightning.objectives.adversary import Adversary
-from smm_lightning.objectives.fit_data import FitData
+from smm_lightning.objectives.design import Design, Rows
 from smm_lightning.objectives.moment import Moment
-from smm_lightning.objectives.plan import Rows
-from smm_lightning.objectives.settings import GameSettings
+from smm_lightning.objectives.problem import Problem
 from smm_lightning.solvers.objective import MicroBatch
+from smm_lightning.solvers.schedules import GAME_ROUND
+from smm_lightning.solvers.settings import GameSettings
 from smm_lightning.wrapping.networks import evaluating
 
 # The weight of (f − f̃)²/2, which calms the game and vanishes when the model stops moving.
@@ -27,8 +27,8 @@ DAMPING = 0.3
 class CovariateFit:
     """A running regression of ψ on the functions of x that the model lacks."""
 
-    def __init__(self, moment: Moment, sample: Batch) -> None:
-        partialled = moment.plan.convert(sample).partialled
+    def __init__(self, moment: Moment, design: Design, sample: Batch) -> None:
+        partialled = design.convert(sample).partialled
         fitted = regress(moment.evaluate(sample), partialled, sample.shares())
         self.coefficients = fitted.to(moment.caller.dtype)
 
@@ -58,14 +58,22 @@ class OwnGradient:
 
     MIN_SHARE, CLAIM = 0.1, 0.01
 
-    def __init__(self, moment: Moment, frozen: Moment, adversary: Adversary, data: FitData) -> None:
+    def __init__(
+        self, problem: Problem, frozen: Moment, adversary: Adversary, settings: GameSettings
+    ) -> None:
+        moment, data, self.design, self.settings = (
+            problem.moment,
+            problem.data,
+            problem.design,
+            settings,
+        )
         self.moment, self.frozen, self.adversary, self.ranks = moment, frozen, adversary, data.ranks
-        self.rows = moment.plan.convert(data.train.rows.some(256), moment.caller.dtype)
+        self.rows = self.design.convert(data.train.rows.some(256), moment.caller.dtype)
         self.refresh()
 
     @torch.no_grad()
     def refresh(self) -> None:
-        settings, batch = self.moment.settings, self.rows.batch
+        settings, batch = self.settings, self.rows.batch
         (psi, metric), weight = self.frozen.metric(batch), batch.shares().to(self.rows.u)
         mean = (weight[:, None, None] * metric).sum(0).nan_to_num()
         mean = mean + max(settings.reg, 0.1 * settings.epsilon) * torch.eye(len(mean)).to(mean)
@@ -76,9 +84,9 @@ class OwnGradient:
         self.share = 1 - (1 - self.MIN_SHARE) / (1 + claim / self.CLAIM)
 
     def loss(self, part: MicroBatch) -> Tensor:
-        drawn = self.moment.draw(part.rows, mix_seed(*part.seed, -2), self.ranks)
+        drawn = self.design.draw_seeded(part.rows, mix_seed(*part.seed, -2), self.ranks)
         h = part.psi.total().detach() @ self.response
-        return (h * self.moment.at_draw(drawn, part.rows.batch.x)).sum(1)
+        return (h * self.moment.at_draw(drawn, part.rows.batch.x, self.design.reference)).sum(1)
 
 
 class Additions:
@@ -86,22 +94,29 @@ class Additions:
 
     def __init__(
         self,
-        live: Moment,
+        problem: Problem,
         frozen: Moment,
         adversary: Adversary | None,
-        data: FitData,
         settings: GameSettings,
         selector: ModelSelector,
     ) -> None:
-        plan, self.settings, self.selector = live.plan, settings, selector
+        live, data, design, self.settings, self.selector = (
+            problem.moment,
+            problem.data,
+            problem.design,
+            settings,
+            selector,
+        )
         self.live, self.ranks = live, data.ranks
-        self.covariate_fit = CovariateFit(live, data.train.rows) if plan.covariates else None
+        self.covariate_fit = (
+            CovariateFit(live, design, data.train.rows) if design.covariates else None
+        )
         self.own_gradient = None
-        if plan.treatment_model and adversary and self.settings.own_gradient:
-            self.own_gradient = OwnGradient(live, frozen, adversary, data)
+        if design.treatment_model and adversary and self.settings.own_gradient:
+            self.own_gradient = OwnGradient(problem, frozen, adversary, settings)
         estimator = self.settings.estimator
         has_target = estimator.transports and not estimator.continuous
-        self.damps = has_target and self.settings.adapt_lr and not plan.parametric
+        self.damps = has_target and self.settings.adapt_lr and not live.traits.parametric
 
     def offset(self, rows: Rows) -> Tensor | None:
         """Return what is taken out of ψ for both players.
@@ -138,8 +153,13 @@ class Additions:
             yield own.share * own.loss(part)
         if part.shift is not None and (slope := part.shift.grad) is not None:
             seed, psi = mix_seed(*part.seed, -3), part.psi.value.detach()
-            moved = attacked(self.live, part.rows.batch, slope, seed, self.ranks)
-            losses = penalty(self.live, moved, psi if part.offset is None else psi + part.offset)
+            moved = attacked(self.selector.attack, part.rows.batch, slope, seed, self.ranks)
+            losses = penalty(
+                self.live,
+                self.selector.attack,
+                moved,
+                psi if part.offset is None else psi + part.offset,
+            )
             instrumented = self.settings.estimator.instrumented
             yield losses / (self.settings.reg + self.settings.epsilon if instrumented else 1)
 

@@ -9,13 +9,21 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.fit_data import FitData
+from smm_lightning.data.ranks import ALONE, Ranks
 from smm_lightning.errors import FitWarning
-from smm_lightning.objectives.basis import Basis, estimator_basis
-from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import Moment
-from smm_lightning.objectives.plan import Rows
-from smm_lightning.objectives.settings import KernelSettings
+from smm_lightning.maths.kernels import median_bandwidth
+from smm_lightning.objectives.basis import (
+    Basis,
+    kernel_basis,
+    principal_basis,
+    spline_basis,
+    whitened_basis,
+)
+from smm_lightning.objectives.design import Design, Rows
+from smm_lightning.objectives.problem import Problem
 from smm_lightning.regression.ridge import soft_steps
+from smm_lightning.solvers.settings import KernelSettings
 from smm_lightning.wrapping.jacobian import chunk_size
 
 CACHE_VALUES = 2**26
@@ -26,7 +34,7 @@ class Chunk:
     """Rows with their weights, and their features φ beside the partialled-out covariates C."""
 
     rows: Rows
-    design: Tensor
+    columns: Tensor
 
     @property
     def batch(self) -> Batch:
@@ -37,14 +45,33 @@ class Chunk:
         return self.rows.weight
 
 
-def shared_basis(moment: Moment, data: FitData, settings: KernelSettings) -> Basis:
+def estimator_basis(
+    settings: KernelSettings, design: Design, rows: Batch, ranks: Ranks = ALONE
+) -> Basis:
+    """Return the features that a kernel estimator's settings ask for."""
+    u, weight = design.units.instruments(rows), rows.shares()
+    if settings.estimator.features == "splines":
+        return spline_basis(u, weight, design.covariates, ranks)
+    if settings.linear or settings.estimator.features == "linear":
+        if settings.standardize:
+            return whitened_basis(design.linear_instruments, u, weight, None, ranks)
+        return principal_basis(design.linear_instruments, u, weight, None, ranks)
+    return kernel_basis(
+        u,
+        weight,
+        design.covariates,
+        bandwidth=settings.bandwidth or median_bandwidth(u),
+        tolerance=settings.rank_tolerance,
+        max_rank=settings.max_rank,
+        kernel=settings.kernel if callable(settings.kernel) else None,
+        ranks=ranks,
+    )
+
+
+def shared_basis(design: Design, data: FitData, settings: KernelSettings) -> Basis:
     """Return the estimator's features, and warn if their rank was cut short at a cost."""
     if "basis" not in data.cache:
-        rows = data.train.rows
-        u = moment.plan.units.instruments(rows)
-        data.cache["basis"] = basis = estimator_basis(
-            settings, moment.plan, u, rows.shares(), data.ranks
-        )
+        data.cache["basis"] = basis = estimator_basis(settings, design, data.train.rows, data.ranks)
         if basis.cut > 0.3 * min(settings.ridge, 1e-2):
             warnings.warn(
                 f"The kernel's rank reached max_rank={settings.max_rank} while its features still "
@@ -58,13 +85,11 @@ def shared_basis(moment: Moment, data: FitData, settings: KernelSettings) -> Bas
 class Chunks:
     """Iterates over this rank's rows."""
 
-    def __init__(
-        self, moment: Moment, data: FitData, settings: KernelSettings, *, keep: bool
-    ) -> None:
-        self.plan, self.data, self.ranks = moment.plan, data, data.ranks
-        self.caller = moment.caller
-        self.basis = shared_basis(moment, data, settings)
-        self.rank = self._features(self.plan.convert(data.train.rows[:1])).shape[1]
+    def __init__(self, problem: Problem, settings: KernelSettings, *, keep: bool) -> None:
+        self.design, self.data, self.caller = problem.design, problem.data, problem.moment.caller
+        data, self.ranks = problem.data, problem.data.ranks
+        self.basis = shared_basis(self.design, data, settings)
+        self.rank = self._features(self.design.convert(data.train.rows[:1])).shape[1]
         if not keep:
             data.cache["chunks"] = None
 
@@ -74,7 +99,7 @@ class Chunks:
 
     def _features(self, rows: Rows) -> Tensor:
         """Return φ. Curves in μ serve where z is too wide for a kernel."""
-        phi, treatment_model = self.basis(rows.u), self.plan.treatment_model
+        phi, treatment_model = self.basis(rows.u), self.design.treatment_model
         if treatment_model is None or rows.conditional is None:
             return phi
         return torch.cat([phi, soft_steps(treatment_model.means(rows.conditional.mean))], 1)
@@ -88,10 +113,10 @@ class Chunks:
         if most := self.caller.max_rows:
             batches = (part for batch in batches for part in batch.split(most))
         for batch in filter(len, batches):
-            rows = self.plan.convert(batch)
-            design = torch.cat([self._features(rows), rows.partialled], 1)
+            rows = self.design.convert(batch)
+            columns = torch.cat([self._features(rows), rows.partialled], 1)
             yield Chunk(
-                rows._replace(u=rows.u[:, :0].clone(), partialled=design[:, self.rank :]), design
+                rows._replace(u=rows.u[:, :0].clone(), partialled=columns[:, self.rank :]), columns
             )
 
     def __iter__(self) -> Iterator[Chunk]:
@@ -103,7 +128,7 @@ class Chunks:
         kept: list[Chunk] | None = None if "chunks" in cache else []
         values = 0
         for chunk in self._read():
-            values += chunk.design.numel() + len(chunk.batch) * chunk.batch.width()
+            values += chunk.columns.numel() + len(chunk.batch) * chunk.batch.width()
             if kept is not None and (values <= CACHE_VALUES or self.data.train.complete):
                 kept.append(chunk)
             else:
@@ -113,6 +138,6 @@ class Chunks:
 
     def sample_features(self) -> Tensor:
         if "features" not in self.data.cache:
-            u = self.plan.units.instruments(self.data.train.rows)
+            u = self.design.units.instruments(self.data.train.rows)
             self.data.cache["features"] = self.basis(u)
         return self.data.cache["features"]

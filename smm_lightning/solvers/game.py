@@ -12,13 +12,13 @@ from torch.utils._pytree import tree_leaves
 from smm_lightning.data.batch import Batch, as_batch
 from smm_lightning.data.ranks import moved
 from smm_lightning.maths.seeds import mix_seed, seeded
-from smm_lightning.model_selection.schedule import game_schedule
 from smm_lightning.objectives.adversary import Adversary
-from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import Moment
+from smm_lightning.objectives.problem import Problem
 from smm_lightning.solvers.additions import Additions
 from smm_lightning.solvers.objective import MicroBatch, Objective
 from smm_lightning.solvers.player import Player, Sums
+from smm_lightning.solvers.schedules import game_schedule
+from smm_lightning.solvers.settings import GameSettings
 from smm_lightning.solvers.solver import Solver
 from smm_lightning.wrapping.calibration import changing_buffers
 
@@ -38,31 +38,44 @@ def _is_plain(batches: Any) -> bool:
 class Game(Solver):
     """Alternates steps of the model and of the adversary."""
 
+    settings: GameSettings
+
     def __init__(
         self,
-        moment: Moment,
-        data: FitData,
+        problem: Problem,
         adversary: Adversary | None,
         players: list[Player],
         autocast: torch.dtype | None,
     ) -> None:
-        self.settings = settings = players[0].settings
-        super().__init__(moment, data, game_schedule(moment.plan, settings, data))
+        moment, settings = problem.moment, players[0].settings
+        super().__init__(problem, settings, game_schedule(problem, settings, adversary))
         self.players, self.model_player, self.adversary_player = players, players[0], players[-1]
         self.reached = self.model_player.reached
         self.frozen.caller.autocast = autocast = autocast or moment.caller.autocast
         live = moment.calling(replace(moment.caller, autocast=autocast))
-        self.period = period = moment.transport_period
+        self.period = period = settings.transport_period(self.design)
+        # A network that takes the transport terms at every step saves their second pass.
+        one_sided = (
+            settings.may_thin_transport
+            and settings.num_probes == 1
+            and self.traits.laplacian == "antithetic"
+            and self.design.high_dimensional
+            and not self.traits.parametric
+        )
+        self.stochastic = self.traits.stochastic or bool(adversary and adversary.traits.stochastic)
         self.with_transport = Objective(
             live.stretched(period),
             self.frozen.stretched(period),
             adversary,
             self.ranks,
-            moment.is_one_sided,
+            settings,
+            one_sided,
         )
-        self.without_transport = Objective(live.stretched(0), None, adversary, self.ranks)
+        self.without_transport = Objective(live.stretched(0), None, adversary, self.ranks, settings)
         self.objective, self.terms = self.with_transport, dict[str, Tensor]()
-        self.additions = Additions(live, self.frozen, adversary, data, settings, self.selector)
+        self.additions = Additions(
+            replace(problem, moment=live), self.frozen, adversary, settings, self.selector
+        )
         self.pending: list[Pending] = []
         self.waited = 0
         self.networks = [self.model, *([adversary.caller.network] if adversary else [])]
@@ -77,7 +90,7 @@ class Game(Solver):
         self.follow_freezing()
         self.objective = self._next_objective()
         seed = mix_seed(self.settings.seed, self.steps, self.ranks.rank)
-        with seeded(seed, self.ranks.device) if self.plan.stochastic else nullcontext():
+        with seeded(seed, self.ranks.device) if self.stochastic else nullcontext():
             terms = self.step()
         if self.ranks.size > 1:
             self.ranks.first_of_each([b for net in self.networks for b in changing_buffers(net)])
@@ -99,7 +112,7 @@ class Game(Solver):
         """Halve a large model's batches if each row goes through it twice, to keep their memory."""
         objective = self.objective
         doubles = objective is self.with_transport and not objective.one_sided
-        if not (self.plan.max_rows and doubles and self.plan.laplacian == "antithetic"):
+        if not (self.traits.max_rows and doubles and self.traits.laplacian == "antithetic"):
             return self.pending
         return [
             Pending(half, raw)
@@ -108,7 +121,7 @@ class Game(Solver):
         ]
 
     def _evaluate(self, pending: Pending, index: int) -> MicroBatch:
-        rows = self.plan.convert(pending.batch, self.moment.caller.dtype)
+        rows = self.design.convert(pending.batch, self.moment.caller.dtype)
         seed = (self.settings.seed, self.steps, index)
         # A batch that is alone in its step goes through each network once, for both players.
         with torch.set_grad_enabled(self._alone):

@@ -6,14 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from smm_lightning.data.ranks import Ranks
+from smm_lightning.data.ranks import Ranks, probe_signs
 from smm_lightning.loss_terms.attack import zero_shift
 from smm_lightning.maths import games
 from smm_lightning.maths.derivatives import Smoothed
 from smm_lightning.maths.seeds import mix_seed
 from smm_lightning.objectives.adversary import Adversary
-from smm_lightning.objectives.moment import Moment, probe_signs
-from smm_lightning.objectives.plan import Rows
+from smm_lightning.objectives.design import Rows
+from smm_lightning.objectives.moment import Moment
+from smm_lightning.solvers.settings import GameSettings
 
 
 @dataclass
@@ -55,6 +56,7 @@ class Objective:
     frozen: Moment | None
     adversary: Adversary | None
     ranks: Ranks
+    settings: GameSettings
     one_sided: bool = False
 
     def smoothed(
@@ -72,11 +74,11 @@ class Objective:
         if self.one_sided:
             signs = probe_signs(mix_seed(*seed), self.ranks)
             rows = rows._replace(batch=self.live.perturbed(rows.batch, signs))
-        estimator, target_psi, metric = self.live.settings.estimator, None, None
+        estimator, target_psi, metric = self.live.estimator, None, None
         if estimator.metric is not None and self.frozen is not None:
             first = self.live if estimator.continuous else self.frozen
             target_psi, metric = estimator.metric(first, rows.batch)
-        shift = zero_shift(self.live, rows.batch) if self.live.settings.attack_strength else None
+        shift = zero_shift(self.live, rows.batch) if self.settings.attack_strength else None
         psi = self.smoothed(rows, seed, offset, shift)
         target_psi = psi.value if target_psi is None else target_psi
         return MicroBatch(rows, seed, raw, offset, psi, target_psi, metric, shift=shift)
@@ -88,7 +90,7 @@ class Objective:
         return self.adversary.smoothed(part.rows, signs)
 
     def _payoff(self, psi: Smoothed, h: Smoothed) -> Tensor:
-        product, payoff = games.moment_term(psi, h), self.live.settings.estimator.payoff
+        product, payoff = games.moment_term(psi, h), self.live.estimator.payoff
         return payoff(product) if payoff else product
 
     def _penalty(self, rows: Rows, psi: Tensor, metric: Tensor | None, h: Tensor) -> Tensor:
@@ -105,7 +107,7 @@ class Objective:
         return {
             "moment": self._payoff(part.psi.detach(), h),
             "transport_penalty": self._penalty(part.rows, part.target_psi, part.metric, h.value),
-            "norm_penalty": games.norm_penalty(h.value, self.live.settings.reg),
+            "norm_penalty": games.norm_penalty(h.value, self.settings.reg),
         }
 
     def model_loss(self, part: MicroBatch, h: Smoothed | None) -> Tensor:
@@ -113,7 +115,7 @@ class Objective:
         if h is None:
             return part.psi.total().square().sum(1) / 2
         loss = self._payoff(part.psi, h)
-        if self.live.settings.estimator.continuous:
+        if self.live.estimator.continuous:
             psi, metric = self.live.metric(part.rows.batch, create_graph=True)
             return loss - self._penalty(part.rows, psi, metric, h.value)
         return loss

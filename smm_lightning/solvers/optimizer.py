@@ -2,9 +2,8 @@
 
 from torch import Tensor
 
-from smm_lightning.objectives.plan import Plan
-from smm_lightning.objectives.settings import GameSettings
 from smm_lightning.optim import OptimisticAdam
+from smm_lightning.solvers.settings import GameSettings
 
 # The steps after which the learning rates have halved.
 LR_HALF_LIFE = 1500
@@ -16,24 +15,27 @@ LEAST_SQUARES_MEMORY, LEAST_SQUARES_DECAY = 5, 0.5
 def default_optimizer(
     parameters: list[Tensor],
     settings: GameSettings,
-    plan: Plan,
+    rows: float,
     coordinates: Tensor | None,
     *,
+    parametric: tuple[bool, bool],
     adversary: bool,
     scheduled: bool,
 ) -> OptimisticAdam:
-    """Return a player's optimistic Adam; `coordinates` precondition a parametric model."""
-    parametric = plan.adversary_parametric if adversary else plan.parametric
+    """Return a player's optimistic Adam; `coordinates` precondition a parametric model.
+
+    `rows` are the data's effective ones, and `parametric` is of the model and of the adversary.
+    """
     # Decay must fade as data accumulates, or it would bias a fit on millions of rows.
-    decay = settings.weight_decay * min(1.0, (5000 / plan.effective_rows) ** 0.5)
+    decay = settings.weight_decay * min(1.0, (5000 / rows) ** 0.5)
     # From a warm start, two parametric players have only noise left to remove.
-    polishing = plan.parametric and plan.adversary_parametric and settings.warm_start
+    polishing = all(parametric) and settings.warm_start
     half_life = LR_HALF_LIFE / (10 if polishing else 1)
     return OptimisticAdam(
         parameters,
         settings.adversary_lr if adversary else settings.lr,
         betas=settings.betas,
-        weight_decay=0.0 if parametric else decay,
+        weight_decay=0.0 if parametric[adversary] else decay,
         half_life=half_life if settings.adapt_lr and not scheduled else None,
         scale_by_width=settings.adapt_lr,
         preconditioner=coordinates if settings.adapt_lr and not adversary else None,

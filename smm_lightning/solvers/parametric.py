@@ -3,6 +3,7 @@
 import copy
 import math
 from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,8 +14,9 @@ from smm_lightning.maths.linalg import EXACT, inverse_root, lifting, orthonormal
 from smm_lightning.maths.profiles import jackknife_share
 from smm_lightning.maths.vectors import assign, flatten, unflatten
 from smm_lightning.moments import ScaledMoment
-from smm_lightning.objectives.fit_data import FitData
 from smm_lightning.objectives.moment import Moment
+from smm_lightning.objectives.problem import Problem
+from smm_lightning.solvers.settings import Settings
 from smm_lightning.wrapping.networks import trainable
 
 RESTARTS = 4
@@ -27,8 +29,9 @@ def _project(values: Tensor, phi: Tensor | None, weight: Tensor) -> Tensor:
     return rows.reshape(-1, *values.shape[2:])
 
 
-def _descend(moment: Moment, rows: Batch, phi: Tensor | None, own: Tensor | None = None) -> None:
+def _descend(problem: Problem, phi: Tensor | None, own: Tensor | None = None) -> None:
     """Minimise ½‖mean[φψ]‖² − Σ own·ψ, or least squares without φ, by Levenberg–Marquardt."""
+    moment, rows = problem.moment, problem.data.train.rows
     parameters, weight = trainable(moment.caller.network), rows.shares()
 
     def evaluate() -> tuple[Tensor, float]:
@@ -39,7 +42,7 @@ def _descend(moment: Moment, rows: Batch, phi: Tensor | None, own: Tensor | None
         )
 
     (moments, loss), damping = evaluate(), 1e-9
-    unit = moment.plan.units.y_scale.mean() / moment.scale.mean()
+    unit = problem.design.units.y_scale.mean() / moment.scale.mean()
     least_move = max(1e-4, moment.caller.resolution) * unit
     for _ in range(50):
         jacobian, start = moment.jacobian(rows), flatten(parameters)
@@ -58,7 +61,7 @@ def _descend(moment: Moment, rows: Batch, phi: Tensor | None, own: Tensor | None
             move = torch.linalg.solve(curvature + damping * shape, -gradient @ root)
             assign(
                 parameters,
-                unflatten((start + moment.plan.to_parameters(root @ move)).to(start), parameters),
+                unflatten((start + moment.traits.to_parameters(root @ move)).to(start), parameters),
             )
             trial, trial_loss = evaluate()
             if trial_loss <= loss or move.norm() < least_move:
@@ -72,10 +75,11 @@ def _descend(moment: Moment, rows: Batch, phi: Tensor | None, own: Tensor | None
             return
 
 
-def _least_squares(moment: Moment, rows: Batch) -> None:
+def _least_squares(problem: Problem) -> None:
     """Fit by least squares. A nonlinear model also tries other starts, to escape a bad basin."""
-    if moment.plan.linear:
-        return _descend(moment, rows, None)
+    moment, rows = problem.moment, problem.data.train.rows
+    if moment.traits.linear:
+        return _descend(problem, None)
     parameters, weight, few = trainable(moment.caller.network), rows.shares(), rows[:8]
     start, slopes = flatten(parameters), moment.jacobian(few)
     best, lowest = start, math.inf
@@ -84,7 +88,7 @@ def _least_squares(moment: Moment, rows: Batch) -> None:
         assign(parameters, unflatten(start + jitter * (attempt > 0), parameters))
         if moment.evaluate(rows).isfinite().all():
             with suppress(torch.linalg.LinAlgError):
-                _descend(moment, rows, None)
+                _descend(problem, None)
             loss = float(weight @ moment.evaluate(rows).square().sum(1))
             # The user's own start wins a tie.
             if loss < 0.99 * lowest:
@@ -94,24 +98,25 @@ def _least_squares(moment: Moment, rows: Batch) -> None:
     assign(parameters, unflatten(best, parameters))
 
 
-def _warm_start(moment: Moment, rows: Batch, phi: Tensor | None, exempt: int | None) -> float:
+def _warm_start(problem: Problem, phi: Tensor | None, exempt: int | None) -> float:
     """Move a parametric model to the least moment violation, and return the jackknife's share.
 
     φ are whitened features, or None for least squares. The first `exempt` of them are exempt from
     the jackknife; with None there is no jackknife.
     """
+    moment, rows = problem.moment, problem.data.train.rows
     weight, scaled = rows.shares(), isinstance(moment.moment_fn, ScaledMoment)
     if scaled or moment.moment_fn is None:
         plain = copy.copy(moment)
         plain.moment_fn = None
-        _least_squares(plain, rows)
+        _least_squares(replace(problem, moment=plain))
         if phi is not None:
-            _descend(plain, rows, phi)
+            _descend(replace(problem, moment=plain), phi)
     else:
-        _descend(moment, rows, phi)
+        _descend(problem, phi)
     for _ in range(4 if scaled else 0):
         moment.rescale_moment(rows)
-        _descend(moment, rows, phi)
+        _descend(problem, phi)
     if phi is None or exempt is None:
         return 1.0
     identity = torch.eye(phi.shape[1] * len(moment.scale)).to(phi)
@@ -119,53 +124,57 @@ def _warm_start(moment: Moment, rows: Batch, phi: Tensor | None, exempt: int | N
         phi, moment.jacobian(rows), weight, rows.unit_shares(), identity, exempt
     )
     leverage = share * weight * rows.unit_shares() * phi[:, exempt:].square().sum(1)
-    partialled = moment.plan.convert(rows).partialled
+    partialled = problem.design.convert(rows).partialled
     for _ in range(2):
         psi = partial_out(moment.evaluate(rows), partialled, weight)
-        _descend(moment, rows, phi, leverage[:, None] * psi)
+        _descend(problem, phi, leverage[:, None] * psi)
     return share
 
 
-def _precision(moment: Moment, rows: Batch, phi: Tensor | None) -> Tensor:
+def _precision(problem: Problem, phi: Tensor | None) -> Tensor:
     """Return roughly the estimate's inverse covariance, to measure changes in standard errors."""
+    moment, rows = problem.moment, problem.data.train.rows
     weight = rows.shares()
     slopes = _project(moment.jacobian(rows), phi, weight)
     noise = (weight @ moment.evaluate(rows).square()).mean().clamp_min(1e-8)
-    return slopes.T @ slopes * min(moment.plan.rows, 100_000) / noise
+    return slopes.T @ slopes * min(problem.design.rows, 100_000) / noise
 
 
-def plan_axes(moment: Moment, rows: Batch) -> Moment:
+def plan_axes(problem: Problem) -> Problem:
     """Find coordinates for θ in which no column's offset costs precision, and its intercept."""
+    moment, rows = problem.moment, problem.data.train.rows
     jacobian, weight = moment.jacobian(rows), rows.shares()
     given = [v for v in tree_leaves([rows.t, getattr(rows.x, "groups", rows.x)]) if v is not None]
     coarse = moment.caller.dtype != torch.float64 or any(v.dtype == torch.float32 for v in given)
-    moment = moment.planned(
+    problem = problem.with_traits(
         axes=lifting(_project(jacobian, None, weight), 1e-7 if coarse else 1e-13)
     )
-    if not moment.plan.linear:
-        return moment
-    left = partial_out(torch.ones_like(weight)[:, None], moment.jacobian(rows)[:, 0], weight)
-    return moment.planned(intercept=bool(weight @ left.square() < 1e-8))
+    if not moment.traits.linear:
+        return problem
+    left = partial_out(
+        torch.ones_like(weight)[:, None], problem.moment.jacobian(rows)[:, 0], weight
+    )
+    return problem.with_design(intercept=bool(weight @ left.square() < 1e-8))
 
 
-def plan_parametric(moment: Moment, data: FitData, features: Tensor | None) -> Moment:
-    """Give a parametric model its starting point, and its plan a yardstick for changes.
+def plan_parametric(problem: Problem, settings: Settings, features: Tensor | None) -> Problem:
+    """Give a parametric model its starting point, and a yardstick for changes.
 
     `features` are the training sample's, if the adversary is limited to a few.
     """
-    rows, settings = data.train.rows, moment.settings
+    data, rows = problem.data, problem.data.train.rows
     phi = exempt = None
     if features is not None:
         phi = orthonormal(features, rows.shares(), tolerance=EXACT)
     elif settings.estimator.instrumented:
-        basis, ridge = data.scoring_basis(moment)
-        phi = basis.whitened(moment.plan.units.instruments(rows), ridge)
+        basis, ridge = problem.scoring_basis()
+        phi = basis.whitened(problem.design.units.instruments(rows), ridge)
         exempt = basis.own if settings.refined else None
-    share = _warm_start(moment, rows, phi, exempt) if settings.warm_start else 1.0
-    precision = _precision(moment, rows, phi)
-    for parameter in trainable(moment.caller.network):
+    share = _warm_start(problem, phi, exempt) if settings.warm_start else 1.0
+    precision = _precision(problem, phi)
+    for parameter in trainable(problem.moment.caller.network):
         data.ranks.first(parameter.data)
-    return moment.planned(jackknife_share=share, precision=precision)
+    return problem.with_traits(jackknife_share=share, precision=precision)
 
 
 def unit_coordinates(moment: Moment, rows: Batch) -> Tensor:
@@ -179,9 +188,9 @@ def unit_coordinates(moment: Moment, rows: Batch) -> Tensor:
     # A nonlinear model may be flat here and steep nearby, so no direction gets a huge step.
     lengths = metric.diagonal()
     root = inverse_root(metric + (1e-4 * lengths + (lengths == 0)).diag())
-    assert moment.plan.precision is not None
-    values, vectors = torch.linalg.eigh(root.T @ moment.plan.precision @ root)
+    assert moment.traits.precision is not None
+    values, vectors = torch.linalg.eigh(root.T @ moment.traits.precision @ root)
     return (
-        moment.plan.to_parameters(root @ vectors)
+        moment.traits.to_parameters(root @ vectors)
         / (values / values[-1].clamp_min(1e-300)).clamp_min(0.04).sqrt()
     )

@@ -10,9 +10,9 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.maths.derivatives import parameter_gradients
 from smm_lightning.maths.vectors import unflatten
-from smm_lightning.objectives.settings import GameSettings
 from smm_lightning.optim import OptimisticAdam
 from smm_lightning.solvers.optimizer import adapt_groups
+from smm_lightning.solvers.settings import GameSettings
 from smm_lightning.wrapping.networks import dtype_of, trainable
 
 

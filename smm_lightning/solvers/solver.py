@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.errors import DivergenceError
+from smm_lightning.loss_terms.attack import Attack
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.vectors import assign
 from smm_lightning.model_selection.schedule import Schedule
@@ -21,9 +22,9 @@ from smm_lightning.model_selection.verdicts import (
     uses_control_function,
 )
 from smm_lightning.model_selection.weights import Weights
-from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import Moment
+from smm_lightning.objectives.problem import Problem
 from smm_lightning.objectives.target_network import TargetNetwork
+from smm_lightning.solvers.settings import Settings
 from smm_lightning.sparse_iv.shrinkage import Shrinkage, has_sparse_iv
 from smm_lightning.wrapping.networks import unwrap
 
@@ -43,14 +44,16 @@ class Solver:
     # Whether `done` ends the fit even under a Trainer with limits of its own.
     ends_itself = False
 
-    def __init__(self, moment: Moment, data: FitData, schedule: Schedule) -> None:
+    def __init__(self, problem: Problem, settings: Settings, schedule: Schedule) -> None:
+        self.problem, self.settings, moment, data = problem, settings, problem.moment, problem.data
+        self.attack = Attack(settings.attack_strength, settings.attack_weight)
         self.moment, self.data, self.ranks = moment, data, data.ranks
-        self.plan, self.model = moment.plan, moment.caller.network
+        self.design, self.traits, self.model = problem.design, moment.traits, moment.caller.network
         moment.known = data.jacobian
         self.target_network = TargetNetwork(moment)
         self.frozen = self.target_network.moment
         self.weights = Weights(self.model, schedule.recency, data.start)
-        self.selector = ModelSelector(moment, data, self.weights, schedule)
+        self.selector = ModelSelector(problem, self.weights, schedule, self.attack)
         self.steps, self.watched = 0, list(self.model.parameters())
         self.unfrozen = [p.requires_grad for p in self.watched]
         # The ids of the parameters that have had a gradient.
@@ -62,7 +65,7 @@ class Solver:
 
     def begin(self) -> None:
         """Make a parametric model's warm start the first candidate of a new fit."""
-        if self.plan.parametric and self.moment.settings.warm_start:
+        if self.traits.parametric and self.settings.warm_start:
             self.check()
 
     def refresh_target(self, momentum: float = 0.0) -> None:
@@ -93,7 +96,7 @@ class Solver:
         """Choose the best weights anew if parameters were frozen or thawed since the last step."""
         if self.unfrozen == (unfrozen := [p.requires_grad for p in self.watched]):
             return
-        if self.plan.parametric or not any(unfrozen):
+        if self.traits.parametric or not any(unfrozen):
             raise ValueError(
                 "Parameters were frozen or thawed during the fit, which needs a network with some "
                 "left to train; a small or linear model is solved as a whole. Call fit once for "
@@ -132,12 +135,12 @@ class Solver:
 
     @cached_property
     def shrinkage(self) -> Shrinkage | None:
-        applies = has_sparse_iv(self.moment, self.data)
-        return Shrinkage(self.moment, self.data, self.selector.held_out) if applies else None
+        applies = has_sparse_iv(self.problem, bool(self.attack.strength))
+        return Shrinkage(self.problem, self.selector.held_out) if applies else None
 
     def shrinks(self) -> bool:
         """Whether the estimate is to be shrunk. A short trial cannot afford that."""
-        settings, patience = self.moment.settings, self.selector.schedule.patience
+        settings, patience = self.settings, self.selector.schedule.patience
         return (
             settings.sparse_iv
             and settings.keep_best
@@ -153,7 +156,7 @@ class Solver:
         selector, weights, version = self.selector, self.weights, self.selector.estimate(self.steps)
         assert self.shrinkage is not None
         controlled = uses_control_function(selector.test_result())
-        with weights.holding(version), seeded(self.moment.settings.seed, self.ranks.device):
+        with weights.holding(version), seeded(self.settings.seed, self.ranks.device):
             control = selector.control(selector.held_out.rows) if controlled else None
             share = self.shrinkage.shrink(control, selector.schedule.affordable_rows(self.steps))
             for parameter in weights.parameters:
@@ -197,8 +200,10 @@ class Solver:
         warnings = [
             None if self.converged() else self.unfinished(),
             untested_control_function(test_result),
-            unidentified_shape(self.moment, self.data.train.rows, test_result),
-            None if self.plan.parametric else poor_fit(self.selector.held_out, self.data),
+            unidentified_shape(self.moment, self.design, self.data.train.rows, test_result),
+            None
+            if self.traits.parametric
+            else poor_fit(self.selector.held_out, self.problem, bool(self.attack.strength)),
             behind_line(self.shrinkage.behind_line()) if self.shrinkage else None,
         ]
         return [warning for warning in warnings if warning]
@@ -212,7 +217,7 @@ class Solver:
     def ending(self) -> str:
         """Return the line that a fit ends with."""
         line = f"{'Converged' if self.converged() else 'Stopped'} after {self.position()}."
-        if self.plan.controlled:
+        if self.design.controlled:
             line += f" Control function: {TEST_RESULTS[self.selector.test_result()]}."
         return f"{line} {shrinkage_note(self.sparse_iv_share)}" if self.sparse_iv_share else line
 

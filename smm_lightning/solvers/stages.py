@@ -8,18 +8,19 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.ranks import probe_signs
 from smm_lightning.loss_terms.attack import attacked_anew, penalty
 from smm_lightning.maths import profiles
 from smm_lightning.maths.derivatives import parameter_gradients
 from smm_lightning.maths.linalg import EXACT, cross, inverse_root
 from smm_lightning.maths.seeds import mix_seed
 from smm_lightning.maths.vectors import assign, flatten, unflatten
-from smm_lightning.model_selection.schedule import KERNEL_ROUND, kernel_schedule
-from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import Moment, probe_signs
-from smm_lightning.objectives.settings import KernelSettings
+from smm_lightning.objectives.moment import Moment
+from smm_lightning.objectives.problem import Problem
 from smm_lightning.solvers.chunks import Chunk, Chunks
 from smm_lightning.solvers.lbfgs import minimise
+from smm_lightning.solvers.schedules import KERNEL_ROUND, kernel_schedule
+from smm_lightning.solvers.settings import KernelSettings
 from smm_lightning.solvers.solver import Solver
 from smm_lightning.wrapping.networks import evaluating
 
@@ -49,23 +50,22 @@ class _Residual(NamedTuple):
 
 def jackknifes(moment: Moment, settings: KernelSettings, complete: bool) -> bool:
     """Whether each row is left out of its own adversary."""
-    applies = settings.refined and moment.plan.parametric and complete and not settings.linear
+    applies = settings.refined and moment.traits.parametric and complete and not settings.linear
     return settings.jackknife and applies
 
 
 class Stages(Solver):
     """Minimises R(f) = ½ bᵀWb, with W set anew from the target network at each stage."""
 
+    settings: KernelSettings
     ends_itself = True
 
-    def __init__(self, moment: Moment, data: FitData, settings: KernelSettings) -> None:
-        super().__init__(moment, data, kernel_schedule(moment.plan, settings, data))
+    def __init__(self, problem: Problem, settings: KernelSettings) -> None:
+        moment, data = problem.moment, problem.data
+        super().__init__(problem, settings, kernel_schedule(problem, settings))
         large = not data.train.complete and not data.extra and not settings.attack_strength
-        self.one_pass = self.plan.linear and settings.estimator.instrumented and large
-        self.settings, self.chunks = (
-            settings,
-            Chunks(moment, data, settings, keep=not self.one_pass),
-        )
+        self.one_pass = self.traits.linear and settings.estimator.instrumented and large
+        self.chunks = Chunks(problem, settings, keep=not self.one_pass)
         self.basis, self.rank, self.stage = self.chunks.basis, self.chunks.rank, 0
         self.jackknife = jackknifes(moment, settings, data.train.complete)
         # Each chunk's rows under attack, for one round.
@@ -76,8 +76,8 @@ class Stages(Solver):
 
     def _reweight(self) -> None:
         """Set W = (G + ridge)⁻¹ and the other constants of a stage, in one pass."""
-        rank, outcomes, rows = self.rank, len(self.plan.moment_scale), self.data.train.rows[:1]
-        width = self.plan.convert(rows).partialled.shape[1]
+        rank, outcomes, rows = self.rank, len(self.traits.moment_scale), self.data.train.rows[:1]
+        width = self.design.convert(rows).partialled.shape[1]
         shapes: list[tuple[int, ...]] = [
             (),
             (),
@@ -97,13 +97,13 @@ class Stages(Solver):
                     ],
                     2,
                 )
-                sums[5] += cross(chunk.design, both.flatten(1), chunk.weight).view_as(sums[5])
-            metric, partialled = self.frozen.kernel_metric(chunk.batch), chunk.design[:, rank:]
+                sums[5] += cross(chunk.columns, both.flatten(1), chunk.weight).view_as(sums[5])
+            metric, partialled = self.frozen.kernel_metric(chunk.batch), chunk.columns[:, rank:]
             sums[0] += chunk.weight.sum()
             sums[1] += chunk.weight @ metric.diagonal(dim1=1, dim2=2).mean(1)
-            sums[2] += profiles.metric_sum(chunk.design[:, :rank], metric, chunk.weight)
-            sums[3] += cross(chunk.design, partialled, chunk.weight)
-            if self.jackknife or (self.plan.treatment_model and width):
+            sums[2] += profiles.metric_sum(chunk.columns[:, :rank], metric, chunk.weight)
+            sums[3] += cross(chunk.columns, partialled, chunk.weight)
+            if self.jackknife or (self.design.treatment_model and width):
                 sums[4] += cross(partialled, self.frozen.evaluate(chunk.batch), chunk.weight)
         total = self.ranks.sum(flatten(sums))
         self.total_weight = float(total[0])
@@ -127,7 +127,7 @@ class Stages(Solver):
         moments, slopes = sums.view(len(self.weighting), -1).tensor_split([1], 1)
         root = inverse_root(slopes.T @ self.weighting @ slopes, EXACT)
         move = -root @ root.T @ slopes.T @ self.weighting @ moments
-        moved = flatten(parameters) + self.ranks.first(self.plan.to_parameters(move))[:, 0]
+        moved = flatten(parameters) + self.ranks.first(self.traits.to_parameters(move))[:, 0]
         assign(parameters, unflatten(moved, parameters))
         return float(profiles.profile((moments + slopes @ move)[:, 0], self.weighting))
 
@@ -144,9 +144,9 @@ class Stages(Solver):
         )
         pulls = []
         for chunk in self.chunks:
-            psi = self.frozen.evaluate(chunk.batch) - chunk.design[:, rank:] @ coefficients
+            psi = self.frozen.evaluate(chunk.batch) - chunk.columns[:, rank:] @ coefficients
             pull = (
-                profiles.leverage(chunk.design[:, :rank], self.weighting, exempt) @ psi[:, :, None]
+                profiles.leverage(chunk.columns[:, :rank], self.weighting, exempt) @ psi[:, :, None]
             )
             counts = chunk.batch.frequency_weight
             unit = chunk.weight if counts is None else chunk.weight / counts.clamp_min(1)
@@ -161,16 +161,17 @@ class Stages(Solver):
     def _targets(self) -> list[_Targets]:
         """Fix a round's targets. At its start, (ψ(t̃) − goal)²/2 has the model's own gradient."""
         selector, targets = self.selector, []
-        for index, chunk in enumerate(self.chunks if self.plan.treatment_model else ()):
-            control = selector.control(chunk.rows) if self.plan.controlled else 0.0
+        for index, chunk in enumerate(self.chunks if self.design.treatment_model else ()):
+            control = selector.control(chunk.rows) if self.design.controlled else 0.0
             psi = self.moment.smoothed(chunk.batch, self._signs(index)).total()
             fixed = _Targets(psi - self.moment.residual(chunk.batch), control)
             if selector.phase != "control" and self.settings.own_gradient:
                 seed = mix_seed(self.settings.seed, self.steps, index)
-                drawn = self.moment.draw(chunk.rows, seed, self.ranks).to(psi)
+                drawn = self.design.draw_seeded(chunk.rows, seed, self.ranks).to(psi)
                 psi = psi - chunk.rows.partialled @ self.coefficients
                 fixed = fixed._replace(
-                    drawn=drawn, goal=self.moment.at_draw(drawn, chunk.batch.x) - psi
+                    drawn=drawn,
+                    goal=self.moment.at_draw(drawn, chunk.batch.x, self.design.reference) - psi,
                 )
             targets.append(fixed)
         return targets
@@ -180,10 +181,18 @@ class Stages(Solver):
         if not self.settings.attack_strength:
             return 0.0
         if index not in self._moved:
-            seed = mix_seed(self.settings.seed, 0 if self.plan.parametric else self.steps, index, 1)
-            self._moved[index] = attacked_anew(self.moment, chunk.batch, seed, self.ranks)
-        moved = self._moved.pop(index) if self.plan.parametric else self._moved[index]
-        return chunk.weight @ penalty(self.moment, moved, psi).double() / self.total_weight
+            seed = mix_seed(
+                self.settings.seed, 0 if self.traits.parametric else self.steps, index, 1
+            )
+            self._moved[index] = attacked_anew(
+                self.moment, self.attack, chunk.batch, seed, self.ranks
+            )
+        moved = self._moved.pop(index) if self.traits.parametric else self._moved[index]
+        return (
+            chunk.weight
+            @ penalty(self.moment, self.attack, moved, psi).double()
+            / self.total_weight
+        )
 
     def _loss_and_gradient(self, targets: list[_Targets]) -> tuple[Tensor, Tensor]:
         """Return the objective and its gradient: one pass for the sums, one with h held fixed."""
@@ -205,7 +214,7 @@ class Stages(Solver):
             gap = psi - targets[index].control
             return _Residual(gap if controlling else psi, gap.detach(), plain)
 
-        width, outcomes = self.overlap.shape[1], len(self.plan.moment_scale)
+        width, outcomes = self.overlap.shape[1], len(self.traits.moment_scale)
         if controlling and not width:
             return self._least_squares(residual)
         sums = [self.overlap.new_zeros(shape) for shape in ((rank + width, outcomes), (), ())]
@@ -213,7 +222,7 @@ class Stages(Solver):
             with torch.set_grad_enabled(alone):
                 psi, gap, plain = residual(index, chunk)
             weighted = chunk.weight[:, None] * psi.detach()
-            sums[0] += chunk.design.T @ weighted
+            sums[0] += chunk.columns.T @ weighted
             sums[1] += chunk.weight @ gap.square().sum(1)
             if self.own:
                 sums[2] += (weighted * self.own[index]).sum()
@@ -230,11 +239,14 @@ class Stages(Solver):
         for index, chunk in enumerate(self.chunks):
             if not alone:
                 psi, gap, plain = residual(index, chunk)
-            h = chunk.design @ dual + alpha * gap - (self.own[index] if self.own else 0)
+            h = chunk.columns @ dual + alpha * gap - (self.own[index] if self.own else 0)
             shares = (chunk.weight / self.total_weight)[:, None]
             part, extra = (psi * h * shares).sum(), total.new_zeros(())
             if targets and (drawn := targets[index].drawn) is not None:
-                miss = self.moment.at_draw(drawn, chunk.batch.x) - targets[index].goal
+                miss = (
+                    self.moment.at_draw(drawn, chunk.batch.x, self.design.reference)
+                    - targets[index].goal
+                )
                 extra = OWN_SHARE / 2 * (shares * miss.square()).sum()
             extra = extra + self._attack_loss(index, chunk, plain)
             total += flatten([*parameter_gradients(part + extra, parameters, self.reached), extra])
@@ -264,26 +276,28 @@ class Stages(Solver):
 
     def _coordinates(self) -> Tensor | None:
         """Return P such that a parametric objective has about unit curvature in θ = θ₀ + Pu."""
-        if not self.plan.parametric or self.data.extra:
+        if not self.traits.parametric or self.data.extra:
             return None
         rows = self.data.train.rows
         jacobian, weight = self.moment.jacobian(rows), rows.shares()
         if not self.settings.estimator.instrumented:
             gram = torch.einsum("nmp,n,nmq->pq", jacobian, weight, jacobian)
-            return self.plan.to_parameters(inverse_root(gram))
+            return self.traits.to_parameters(inverse_root(gram))
         phi = self.chunks.sample_features()
         slopes = cross(phi, jacobian.flatten(1), weight).reshape(-1, jacobian.shape[2])
         root = inverse_root(slopes.T @ self.weighting @ slopes, EXACT)
-        return self.plan.to_parameters(root)
+        return self.traits.to_parameters(root)
 
     def _minimise(self, iterations: int) -> float:
         targets, parameters = self._targets(), self.weights.parameters
         start, self._moved = flatten(parameters).double(), {}
         rate = (
-            0.0 if self.plan.parametric else self.settings.weight_decay / self.plan.effective_rows
+            0.0
+            if self.traits.parametric
+            else self.settings.weight_decay / self.design.effective_rows
         )
         rate *= (
-            MOMENT_DECAY if self.plan.treatment_model and self.selector.phase == "moments" else 1
+            MOMENT_DECAY if self.design.treatment_model and self.selector.phase == "moments" else 1
         )
         decay = flatten([start.new_full(p.shape, rate * (p.ndim > 1)) for p in parameters])
 
@@ -309,7 +323,7 @@ class Stages(Solver):
         self.follow_freezing()
         with evaluating(self.model):
             self._reweight()
-            size = max_iter if self.plan.parametric else KERNEL_ROUND
+            size = max_iter if self.traits.parametric else KERNEL_ROUND
             for done in range(0, max_iter, size):
                 loss = (
                     self._solve_linear()

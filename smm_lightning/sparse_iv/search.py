@@ -9,7 +9,6 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from smm_lightning.data.clusters import cluster_labels
 from smm_lightning.maths.linalg import cross
 from smm_lightning.regression.selection import THRESHOLD, Groups, ProductSearch, select
 from smm_lightning.sparse_iv.terms import (
@@ -90,7 +89,7 @@ class Search:
     ) -> None:
         self.dictionary, self.y, self.among, self.two_stage = dictionary, y, among, two_stage
         self.variables, self.weight = dictionary.sample, dictionary.weight
-        self.labels = cluster_labels(dictionary.rows, dictionary.plan.cluster)
+        self.labels = dictionary.design.labels(dictionary.rows)
         self.sizes: dict[Term, int] = {}
         self.design, self.gram = y[:, :0], y.new_zeros(0, 0)
         self.penalties, self.thresholds = y.new_zeros(0), y.new_zeros(0)

@@ -11,8 +11,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.maths.kernels import SPREAD_ROWS
 from smm_lightning.maths.linalg import flat, partial_out, regress
 from smm_lightning.model_selection.score import HeldOutRows, Residuals
-from smm_lightning.objectives.fit_data import FitData
-from smm_lightning.objectives.moment import Moment
+from smm_lightning.objectives.problem import Problem
 from smm_lightning.sparse_iv.distillation import EXAMPLES, distil, examples
 from smm_lightning.sparse_iv.regression import fit_line, fit_sparse_iv
 from smm_lightning.sparse_iv.search import Regression
@@ -25,11 +24,12 @@ WHOLE = 0.9
 MAX_OUTCOMES = 16
 
 
-def has_sparse_iv(moment: Moment, data: FitData) -> bool:
+def has_sparse_iv(problem: Problem, attacked: bool) -> bool:
     """Whether two-stage least squares solves the same problem, and rows are held out."""
-    penalised = data.extra is not None or moment.settings.attack_strength
+    moment, data = problem.moment, problem.data
+    penalised = data.extra is not None or attacked
     plain = moment.moment_fn is None and not penalised and len(moment.scale) <= MAX_OUTCOMES
-    return plain and moment.plan.identified and data.validation is not None and not data.brief
+    return plain and problem.design.identified and data.validation is not None and not data.brief
 
 
 class Shrinkage:
@@ -38,16 +38,17 @@ class Shrinkage:
     All ranks call each method. They take the same branches, but may find other weights.
     """
 
-    def __init__(self, moment: Moment, data: FitData, held_out: HeldOutRows) -> None:
-        self.moment, self.data, self.held_out = moment, data, held_out
+    def __init__(self, problem: Problem, held_out: HeldOutRows) -> None:
+        self.moment, self.design, self.data = problem.moment, problem.design, problem.data
+        self.held_out = held_out
         self._baselines: dict[bool, Regression] = {}
 
     def _outcomes(self, rows: Batch) -> Tensor:
-        return flat(rows.y).double() / self.moment.plan.moment_scale
+        return flat(rows.y).double() / self.moment.traits.moment_scale
 
     @cached_property
     def _training(self) -> Dictionary:
-        return Dictionary(self.moment.plan, [self.moment.plan.convert(self.data.train.rows)])
+        return Dictionary(self.design, [self.design.convert(self.data.train.rows)])
 
     def _baseline(self, controlled: bool) -> Regression:
         if controlled not in self._baselines:
@@ -57,11 +58,14 @@ class Shrinkage:
 
     def _final_baseline(self, controlled: bool) -> Regression:
         """Fit the same terms on the held-out rows too, unless the user has kept those apart."""
-        plan, data, baseline = self.moment.plan, self.data, self._baseline(controlled)
+        design, data, baseline = self.design, self.data, self._baseline(controlled)
         if not (data.split_here and data.validation):
             return baseline
-        parts = [plan.convert(data.train.rows), plan.convert(data.validation.rows, training=False)]
-        dictionary = Dictionary(plan, parts)
+        parts = [
+            design.convert(data.train.rows),
+            design.convert(data.validation.rows, training=False),
+        ]
+        dictionary = Dictionary(design, parts)
         y = self._outcomes(dictionary.rows)
         return fit_sparse_iv(
             dictionary, y, baseline.coefficients.keys(), controlled=baseline.is_controlled
@@ -92,8 +96,8 @@ class Shrinkage:
 
     def _mix(self, baseline: Regression, share: float) -> Callable[[Batch], Batch]:
         """Return a function that gives rows the average of the baseline and the model as y."""
-        plan = self.moment.plan
-        scale, f = plan.moment_scale, baseline.only(is_causal)
+        design = self.design
+        scale, f = self.moment.traits.moment_scale, baseline.only(is_causal)
         curves = f.only(lambda term: has_role(term, "t") and not is_line(term))
 
         dictionary = baseline.dictionary
@@ -107,13 +111,13 @@ class Shrinkage:
         rows = self.data.train.rows.some(SPREAD_ROWS)
         weight, (own, network, _) = rows.shares(), parts(rows)
         # The model would bend its effect of t to follow the functions of x that it lacks.
-        partialled = plan.partialled(plan.units.instruments(rows))
+        partialled = design.partialled(design.units.instruments(rows))
         lacking = regress(own - network, partialled, weight)
         gap = float(weight @ (own - partialled @ lacking - network).square().mean(1))
 
         def mix(rows: Batch) -> Batch:
             own, network, variance = parts(rows)
-            own = own - plan.partialled(plan.units.instruments(rows)) @ lacking
+            own = own - design.partialled(design.units.instruments(rows)) @ lacking
             return replace(rows, y=own.lerp(network, local_shares(share, variance, gap)) * scale)
 
         return mix

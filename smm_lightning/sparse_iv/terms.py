@@ -8,7 +8,7 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.units import narrowed
 from smm_lightning.maths.linalg import mean_and_scale, regress, with_constant
-from smm_lightning.objectives.plan import Plan, Rows
+from smm_lightning.objectives.design import Design, Rows
 from smm_lightning.regression.curves import Curves, curves
 from smm_lightning.regression.ridge import ridge
 
@@ -57,11 +57,11 @@ def is_line(term: Term) -> bool:
 class Dictionary:
     """Evaluates terms. Its scales, knots and first stages come from its `sample` of rows."""
 
-    def __init__(self, plan: Plan, parts: list[Rows]) -> None:
-        assert plan.treatment_model is not None
-        self.plan, self.treatment_model, self.rows = (
-            plan,
-            plan.treatment_model,
+    def __init__(self, design: Design, parts: list[Rows]) -> None:
+        assert design.treatment_model is not None
+        self.design, self.treatment_model, self.rows = (
+            design,
+            design.treatment_model,
             concatenate([p.batch for p in parts]),
         )
         self.weight, (z, x) = self.rows.shares(), self._split(torch.cat([p.u for p in parts]))
@@ -82,7 +82,7 @@ class Dictionary:
     def _raw(self, rows: Rows) -> Variables:
         conditional, t, x = (
             rows.conditional,
-            self.plan.units.treatments(rows.batch),
+            self.design.units.treatments(rows.batch),
             self._split(rows.u)[1],
         )
         assert conditional is not None
@@ -114,7 +114,7 @@ class Dictionary:
 
     def inputs(self, batch: Batch) -> Variables:
         """Return the variables that the terms of f itself need."""
-        units = self.plan.units
+        units = self.design.units
         x = self._split(units.instruments(batch))[1]
         return self._standardised({"t": units.treatments(batch), "x": x})
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.storage import Stored
 from smm_lightning.data.units import MAX_COLUMNS, narrowed
 from smm_lightning.maths.kernels import SPREAD_ROWS, spread
 from smm_lightning.maths.linalg import cross, flat, inverse_root, principal_axes, running_sum
@@ -42,7 +43,7 @@ class Conditional(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Whitening:
+class Whitening(Stored):
     """Centres columns, and turns them to a few uncorrelated axes of unit variance."""
 
     shift: Tensor
@@ -59,7 +60,7 @@ class Whitening:
 
 
 @dataclass(frozen=True)
-class TreatmentModel:
+class TreatmentModel(Stored):
     """What was learnt of the treatment.
 
     Attributes:

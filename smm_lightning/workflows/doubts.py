@@ -12,7 +12,7 @@ from smm_lightning.maths.linalg import flat
 from smm_lightning.model_selection.verdicts import shrinkage_note
 from smm_lightning.modules.base import IVModule
 from smm_lightning.moments import ScaledMoment
-from smm_lightning.planning.trimming import trimming_note
+from smm_lightning.outliers.trimming import trimming_note
 
 FEW_CLUSTERS = 30
 # A warning is due if a kernel's pull toward least squares is this many standard errors.
@@ -103,7 +103,7 @@ def notes_on(module: IVModule, part: Part, attack_strength: float) -> list[str]:
 
 def weakly_identified(sandwich: Sandwich, errors: Tensor) -> str | None:
     """Return a warning if the jackknife had to leave a bias that matters beside these errors."""
-    if not (sandwich.plan.to_parameters(sandwich.bias).abs() > MAX_PULL * errors).any():
+    if not (sandwich.traits.to_parameters(sandwich.bias).abs() > MAX_PULL * errors).any():
         return None
     return (
         "Some of the model's terms are only weakly identified. Their estimates are biased toward "

@@ -37,9 +37,10 @@ from smm_lightning.model_selection.verdicts import (
     uses_control_function,
 )
 from smm_lightning.modules.base import IVModule
+from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.outliers.gross import find_gross_outliers
-from smm_lightning.planning.trimming import remaining_outliers, values_of
+from smm_lightning.outliers.trimming import remaining_outliers, values_of
 from smm_lightning.workflows.doubts import common_warnings, notes_on, weakly_identified
 from smm_lightning.workflows.refit import refit_on_rows, streams, without_attack
 
@@ -59,22 +60,22 @@ def _parameter_names(model: nn.Module, columns: Mapping[str, list[str]]) -> list
 
 
 def _parametric(
-    module: IVModule, moment: Moment, train: Stream, part: Part
+    module: IVModule, moment: Moment, design: Design, train: Stream, part: Part
 ) -> tuple[Sandwich, float, bool]:
     """Return the sandwich, the restriction's p-value, and whether θ solves its equations."""
     rows, sample = part.rows, draw_sample(train, "the training data")
     assert sample is not None
-    equations = equations_of(module, moment, sample)
+    equations = equations_of(module.settings, moment, design, module.adversary(), sample)
     psi, jacobian = partial_out_covariates(
-        moment.plan, rows, moment.evaluate(rows), moment.jacobian(rows)
+        design, rows, moment.evaluate(rows), moment.jacobian(rows)
     )
     found = sandwich(
-        *optimal_instruments(equations, moment, rows, jacobian), jacobian, psi, rows, moment.plan
+        *optimal_instruments(equations, moment, rows, jacobian), jacobian, psi, rows, moment.traits
     )
     if equations and equations.linear:
         pvalue = moment_test(equations.features(rows), psi, rows, jacobian)
     else:
-        pvalue = restriction_pvalue(moment.plan, psi, rows, jacobian)
+        pvalue = restriction_pvalue(design, psi, rows, jacobian)
     if part.stream:
         # The sample shows how much a row can move the estimate, but all rows made it.
         found.influence *= (len(rows) / part.available) ** 0.5
@@ -118,16 +119,17 @@ def summarize(
     if attack_strength and module.plan:
         module = without_attack(module, datamodule, trainer_options)
     moment, (train, validation) = module.moment(), streams(module, datamodule)
-    plan = moment.plan
+    assert module.plan is not None
+    design, detector = module.plan.design, module.plan.detector
     train, validation = (
-        train.trimmed(plan.detector),
-        validation and validation.trimmed(plan.detector),
+        train.trimmed(detector),
+        validation and validation.trimmed(detector),
     )
     part, other = (read_part(s, dependent=lags is not None) for s in (train, validation))
     if part is None:
         raise ValueError("The training data has no rows with a positive weight.")
     psi, apart = moment.evaluate(part.rows), not train.has_table_of(validation)
-    slopes = slope_scores(part.rows, psi, plan)
+    slopes = slope_scores(part.rows, psi, design)
     scores = slopes.scores if slopes else psi
     if lags is not None:
         check_lags(lags, part)
@@ -147,36 +149,43 @@ def summarize(
         None,
         None,
         [],
-        [untested_control_function(test_result), unidentified_shape(moment, rows, test_result)],
+        [
+            untested_control_function(test_result),
+            unidentified_shape(moment, design, rows, test_result),
+        ],
     )
-    if plan.parametric:
-        found, pvalue, solved = _parametric(module, moment, train, part)
+    if moment.traits.parametric:
+        found, pvalue, solved = _parametric(module, moment, design, train, part)
         converged, names = converged and solved, _parameter_names(module.model, columns)
         free = flatten([torch.full_like(p, p.requires_grad) for p in parameters]).bool()
         errors = torch.zeros_like(params)
         errors[free] = found.std_errors(torch.eye(int(free.sum())).to(params))
     else:
         # On held-out rows the fit's own error adds to the moments' noise, in this proportion.
-        tested, inflation = (held_out, 1 + len(held_out) / plan.rows) if held_out else (rows, 1.0)
-        pvalue = restriction_pvalue(plan, moment.evaluate(tested), tested, None, inflation)
+        tested, inflation = (held_out, 1 + len(held_out) / design.rows) if held_out else (rows, 1.0)
+        pvalue = restriction_pvalue(design, moment.evaluate(tested), tested, None, inflation)
     linear = getattr(module.settings, "linear", False)
-    strength = instrument_strength(rows, linear=linear, intercept=plan.intercept)
+    strength = instrument_strength(rows, linear=linear, intercept=design.intercept)
     if found and errors is not None and not strength.weakness():
         others.append(weakly_identified(found, errors[free]))
     if slopes and strength.f >= WEAK_F and strength.is_linear:
         others.append(influential_rows(part, slopes))
     if lags is None:
         others.append(autocorrelated_rows(part, scores))
-    if plan.precise:
+    if moment.traits.precise:
         others.append(
             rounding_error(
-                moment, module.caller(), rows, columns.get("t", []) + columns.get("x", [])
+                moment,
+                design.units,
+                module.caller(),
+                rows,
+                columns.get("t", []) + columns.get("x", []),
             )
         )
     outliers = find_gross_outliers(values_of(rows, held_out))
     one_table = [train, validation] if validation and train.has_table_of(validation) else [train]
     messages = [
-        *remaining_outliers(outliers, plan.detector, columns),
+        *remaining_outliers(outliers, detector, columns),
         *common_warnings(strength, pvalue, converged, rows, errors, names),
         *filter(None, others),
     ]
@@ -186,7 +195,7 @@ def summarize(
     about = f"{kind} errors" if found else f"a network of {len(params):,} weights"
     about += f", {lags} lags" * (lags is not None)
     bootstrap = None
-    if not found and (bootstrap_draws or not supports(moment, rows)):
+    if not found and (bootstrap_draws or not supports(moment, design, rows)):
         size = getattr(datamodule, "batch_size", None)
         refit = partial(refit_on_rows, module, size, trainer_options)
         bootstrap = Bootstrap(
@@ -203,9 +212,9 @@ def summarize(
         uses_control_function(test_result),
         strength.effective_f,
         notes_on(module, part, attack_strength),
-        suspect_rows(one_table, plan.detector, outliers),
+        suspect_rows(one_table, detector, outliers),
         test_result,
         f"{type(module).__name__} ({module.settings.objective}), {part.available:,} rows, {about}",
         encoders,
-        Analysis(moment, [part, *filter(None, [other])], found, bootstrap),
+        Analysis(moment, design, [part, *filter(None, [other])], found, bootstrap),
     )

@@ -14,11 +14,11 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.data.sample import draw_sample
 from smm_lightning.errors import DivergenceError, FitWarning, check_choice
-from smm_lightning.maths.discrepancy import Gram, mmr
 from smm_lightning.model_selection.score import HeldOutRows
 from smm_lightning.modules.base import IVModule
 from smm_lightning.objectives.basis import scoring_basis
-from smm_lightning.objectives.settings import KernelSettings
+from smm_lightning.objectives.discrepancy import Gram, mmr
+from smm_lightning.solvers.settings import KernelSettings
 from smm_lightning.workflows.refit import copy_with, fit_quietly, streams
 
 __all__ = ["tune"]
@@ -68,21 +68,21 @@ def _grid(settings: Any, epsilon: Any, reg: Any) -> list[dict[str, float]]:
 
 def _score(module: IVModule, rows: Batch, criterion: str, cache: dict[str, Any]) -> float:
     """Score the plain moment ψ, which unlike ψ_Δ is the same for every ε."""
-    moment, rows = (
-        module.moment().planned(laplacian="none", treatment_model=None),
-        rows.to(module.device),
-    )
-    plan = moment.plan
-    rows = plan.detector(rows).counted() if plan.detector else rows
+    moment, rows = module.moment().with_traits(laplacian="none"), rows.to(module.device)
+    assert module.plan is not None
+    design, detector = replace(module.plan.design, treatment_model=None), module.plan.detector
+    rows = detector(rows).counted() if detector else rows
     if criterion == "violation":
         if "tuning" not in cache:
-            cache["tuning"] = scoring_basis(plan, plan.units.instruments(rows), rows.shares())
-        held_out = HeldOutRows(moment, rows, lambda: cache["tuning"], Ranks(device=module.device))
+            cache["tuning"] = scoring_basis(design, rows, parametric=moment.traits.parametric)
+        held_out = HeldOutRows(
+            moment, design, rows, lambda: cache["tuning"], Ranks(device=module.device)
+        )
         fit = held_out.residuals()
         # Each candidate has given such a moment a scale of its own.
         return held_out.violation(fit) / (held_out.mean_square(fit.psi) if moment.rescales else 1)
     if "gram" not in cache:
-        cache["gram"] = Gram(plan.units.instruments(rows))
+        cache["gram"] = Gram(design.units.instruments(rows))
     return float(mmr(cache["gram"], moment.evaluate(rows), rows.shares()))
 
 

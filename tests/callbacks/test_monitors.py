@@ -82,7 +82,7 @@ def test_a_parametric_fit_has_a_score_too(kind):
     seen, module = Validated(), kind(linear(), objective="least_squares")
     fit(module, (data := datamodule()), callbacks=[seen], max_epochs=2)
     (rows,) = data.val_dataloader()
-    expected = ((rows["y"] - module(rows["t"])) / module.plan.moment_scale).square().mean()
+    expected = ((rows["y"] - module(rows["t"])) / module.plan.model.moment_scale).square().mean()
     assert seen.scores[-1] == pytest.approx(expected.item(), rel=1e-4)
 
 

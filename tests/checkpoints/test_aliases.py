@@ -29,7 +29,7 @@ def test_both_names_give_one_fit():
         for key in ("control_function", "control_variate")
     ]
     assert_same_weights(*fits)
-    assert not fits[1].plan.controlled
+    assert not fits[1].plan.design.controlled
 
 
 @each_pair

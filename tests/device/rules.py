@@ -136,7 +136,7 @@ def test_tf32_does_not_move_a_linear_estimate():
 def test_dropout_is_found_behind_a_head_of_zeros():
     model = nn.Sequential(mlp(1, 8, 8), nn.Dropout(0.2), linear(8))
     nn.init.zeros_(model[2].weight)
-    assert fit(SMMLitModule(model), datamodule(), max_steps=1, **on_device()).plan.stochastic
+    assert fit(SMMLitModule(model), datamodule(), max_steps=1, **on_device()).plan.model.stochastic
 
 
 @pytest.mark.slow

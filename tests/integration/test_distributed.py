@@ -72,7 +72,7 @@ def test_spawned_ranks_hand_the_estimate_back(alone, name):
     fit(module, data, max_epochs=12, precision="64-true", devices=2, strategy="ddp_spawn")
     assert module.model is model
     assert_close(vector(module), alone[name]["weights"], rtol=0, atol=1e-6)
-    assert_close(module.plan.units.t_scale, alone[name]["scale"])
+    assert_close(module.plan.design.units.t_scale, alone[name]["scale"])
 
 
 FORK = """

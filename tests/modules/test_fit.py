@@ -319,4 +319,6 @@ def test_transport_on_a_share_of_the_steps_keeps_its_mean():
     sizes, module = [], SMMLitModule(linear())
     fit(module, datamodule(), max_steps=400, callbacks=[Look()])
     assert sizes.count(0) > 300
-    assert np.mean(sizes) == pytest.approx(1e-3 * module.plan.units.t_scale.item() ** 2, rel=0.3)
+    assert np.mean(sizes) == pytest.approx(
+        1e-3 * module.plan.design.units.t_scale.item() ** 2, rel=0.3
+    )

@@ -141,7 +141,7 @@ def test_the_own_gradient_has_the_smoothed_moment_and_the_transport_metric():
     class Look(Callback):
         def on_train_batch_start(self, trainer, module, batch, index):
             game, model = module.engine, module.model
-            rows = game.plan.convert(as_batch(batch))
+            rows = game.design.convert(as_batch(batch))
             own = game.additions.own_gradient
             self.found = own.loss(game.with_transport.evaluate(rows, (0,), None, None))
 
@@ -150,13 +150,13 @@ def test_the_own_gradient_has_the_smoothed_moment_and_the_transport_metric():
                 slope = torch.autograd.grad(model(t).sum(), t, create_graph=True)[0]
                 return model(t), slope, torch.autograd.grad(slope.sum(), t)[0]
 
-            size, unit = 0.3 * game.plan.units.t_scale**2, game.plan.moment_scale
+            size, unit = 0.3 * game.design.units.t_scale**2, game.traits.moment_scale
             f, _, bend = jet(rows.batch.t)
             metric = size * (jet(own.rows.batch.t)[1] / unit).square().mean()
-            drawn = game.moment.draw(rows, mix_seed(0, -2), game.ranks)
+            drawn = game.design.draw_seeded(rows, mix_seed(0, -2), game.ranks)
             psi = (rows.batch.y - f - size * bend / 2) / unit
             self.expected = (
-                psi / (0.2 + metric) * (game.plan.treatment_model.reference - model(drawn)) / unit
+                psi / (0.2 + metric) * (game.design.treatment_model.reference - model(drawn)) / unit
             )
 
     look, data = Look(), IVDataModule(**confounded(dtype=torch.float64))

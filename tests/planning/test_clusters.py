@@ -59,9 +59,9 @@ def test_any_loaders_clusters_are_set_aside_whole(validates):
         [DataLoader(records[i::2], 100) for i in (0, 1)],
     )
     trainer(max_steps=1).fit(module, *loaders[: 1 + validates])
-    aside = (module.plan.convert(as_batch(rows)).weight == 0).view(50, 20).float().mean(1)
+    aside = (module.plan.design.convert(as_batch(rows)).weight == 0).view(50, 20).float().mean(1)
     assert aside.sort().values.tolist() == [0] * 40 + [1] * 10
-    assert module.plan.effective_rows < 150
+    assert module.plan.design.effective_rows < 150
 
 
 def test_villages_end_near_the_line_and_are_not_called_poor():

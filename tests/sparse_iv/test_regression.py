@@ -19,7 +19,7 @@ def sparse_iv_of(rows, method=fit_sparse_iv, **options):
     rows = {role: rows[role] for role in ("t", "y", "z", "x", "cluster") if role in rows}
     model = mlp(sum(rows[role].shape[1] for role in "tx" if role in rows), 8, 8, 1)
     plan = fit(SMMLitModule(model), IVDataModule(**rows, val_data=rows), max_steps=1).plan
-    dictionary = Dictionary(plan, [plan.convert(as_batch(rows))])
+    dictionary = Dictionary(plan.design, [plan.design.convert(as_batch(rows))])
     f = method(dictionary, rows["y"].double(), **options).only(is_causal)
     return lambda t, x: f(dictionary.inputs(Batch(t, t, rows["z"], x))), f
 

@@ -47,8 +47,8 @@ def test_five_treatments_and_one_instrument_are_fitted_along_its_axis_with_a_war
     with pytest.warns(FitWarning, match="more treatments than the instruments"):
         module = fit(kind(mlp(5, 20, 1)), IVDataModule(**rows), check_val_every_n_epoch=1000)
     assert (
-        module.plan.treatment_model.identified_axes.shape
-        == module.plan.treatment_model.means.axes.shape
+        module.plan.design.treatment_model.identified_axes.shape
+        == module.plan.design.treatment_model.means.axes.shape
         == (5, 1)
     )
     assert error(module, test) < 0.03
@@ -59,6 +59,8 @@ def test_an_instrument_that_moves_two_treatments_in_its_own_ways_keeps_both():
     t = torch.cat([z + u, z.square() + e], 1)
     data = IVDataModule(t, t.sum(1, keepdim=True) + u, z)
     assert (
-        fit(SMMLitModule(mlp(2, 8, 1)), data, max_steps=1).plan.treatment_model.identified_axes
+        fit(
+            SMMLitModule(mlp(2, 8, 1)), data, max_steps=1
+        ).plan.design.treatment_model.identified_axes
         is None
     )

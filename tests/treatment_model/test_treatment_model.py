@@ -15,16 +15,16 @@ from smm_lightning.regression.refinement import trained_on
 def planned(t, z, x=None, **options):
     data = IVDataModule(t, torch.randn(len(t), 1), z, x, **options)
     model = mlp(t.shape[1] + (0 if x is None else x.shape[1]), 16, 4, 1)
-    return fit(SMMLitModule(model), data, max_steps=1).plan
+    return fit(SMMLitModule(model), data, max_steps=1).plan.design
 
 
-def seen_by(plan, t, z, x=None, *, training=False):
-    return plan.convert(Batch(t, t, z, x), training=training)
+def seen_by(design, t, z, x=None, *, training=False):
+    return design.convert(Batch(t, t, z, x), training=training)
 
 
-def draws(plan, rows):
-    return plan.draw(
-        rows, torch.rand(len(rows.u), plan.treatment_model.uniforms, dtype=torch.float64)
+def draws(design, rows):
+    return design.draw(
+        rows, torch.rand(len(rows.u), design.treatment_model.uniforms, dtype=torch.float64)
     )
 
 
@@ -53,8 +53,8 @@ def test_v_recovers_the_confounder(first_stage):
 def test_draws_keep_to_the_values_and_the_mean_of_t(observe):
     z, u = torch.randn(2, 4000, 1)
     t = observe(z + u)
-    plan = planned(t, z)
-    drawn = draws(plan, seen_by(plan, t, z))
+    design = planned(t, z)
+    drawn = draws(design, seen_by(design, t, z))
     assert torch.isin(drawn.float(), t).all()
     for side in (z > 0.5, z < -0.5):
         assert drawn[side].mean().item() == pytest.approx(t[side].mean().item(), abs=0.08)
@@ -67,9 +67,9 @@ def test_draws_keep_to_the_values_and_the_mean_of_t(observe):
 def test_many_instruments_do_not_leak_a_rows_own_treatment(encode):
     judge, u = torch.randint(150, (1500,)), torch.randn(1500, 1)
     t, z = 0.7 * torch.randn(150, 1)[judge] + u, encode(judge)
-    plan = planned(t, z, val_data=(t[:300], t[:300], z[:300]))
+    design = planned(t, z, val_data=(t[:300], t[:300], z[:300]))
     leaks = [
-        correlation(seen_by(plan, t, z, training=v).conditional.mean, u) for v in (False, True)
+        correlation(seen_by(design, t, z, training=v).conditional.mean, u) for v in (False, True)
     ]
     assert leaks[0] - leaks[1] > 0.08
     assert abs(leaks[1]) < 0.08
@@ -79,12 +79,12 @@ def test_many_instruments_do_not_leak_a_rows_own_treatment(encode):
 def test_draws_do_not_depend_on_a_rows_own_treatment_where_z_repeats(covariates):
     z, taste = torch.randint(3, (3000, 1)).float(), torch.randn(3000, 1)
     t, x = z * (taste < 1), torch.randn(3000, covariates) if covariates else None
-    plan = planned(
+    design = planned(
         t, z, x, val_data=(t[:300], t[:300], z[:300], *([x[:300]] if covariates else []))
     )
-    assert plan.treatment_model.pool_means is not None
-    rows = seen_by(plan, t, z, x, training=True)
-    drawn = torch.stack([draws(plan, rows) for _ in range(50)]).mean(0)
+    assert design.treatment_model.pool_means is not None
+    rows = seen_by(design, t, z, x, training=True)
+    drawn = torch.stack([draws(design, rows) for _ in range(50)]).mean(0)
     for level in (1, 2):
         takers, others = (drawn[(z == level) & (t == own)].mean() for own in (level, 0))
         assert takers.item() == pytest.approx(others.item(), abs=0.03)
@@ -93,21 +93,23 @@ def test_draws_do_not_depend_on_a_rows_own_treatment_where_z_repeats(covariates)
 def test_with_more_treatments_than_instruments_the_treatment_model_moves_along_their_axes_alone():
     z = torch.randn(1000, 1)
     t = z * torch.tensor([2.0, 2.0]) + torch.randn(1000, 2)
-    plan = planned(t, z)
-    assert plan.controlled
-    assert not plan.identified
-    assert plan.treatment_model.reach.abs().flatten().tolist() == pytest.approx(
+    design = planned(t, z)
+    assert design.controlled
+    assert not design.identified
+    assert design.treatment_model.identified_axes.abs().flatten().tolist() == pytest.approx(
         [0.71, 0.71], abs=0.03
     )
-    mean = seen_by(plan, t, z, training=False).conditional.mean
+    mean = seen_by(design, t, z, training=False).conditional.mean
     assert torch.linalg.svdvals(mean - mean.mean(0))[1] < 1e-6
 
 
 def test_large_data_refines_the_treatment_model_beyond_its_sample(monkeypatch):
     monkeypatch.setattr("smm_lightning.data.sample.SAMPLE_ROWS", 300)
     z, u = 3 * torch.rand(30_000, 1), torch.randn(30_000, 1)
-    plan = planned(z**2 + u, z)
-    mean = seen_by(plan, z**2 + u, z).conditional.mean * plan.units.t_scale + plan.units.t_mean
+    design = planned(z**2 + u, z)
+    mean = (
+        seen_by(design, z**2 + u, z).conditional.mean * design.units.t_scale + design.units.t_mean
+    )
     assert (mean - z**2).square().mean() < 0.002
 
 
@@ -118,7 +120,7 @@ def test_rows_are_set_aside_only_without_validation_data():
         module = fit(
             SMMLitModule(mlp(1, 4, 1)), IVDataModule(**rows, val_fraction=fraction), max_steps=1
         )
-        assert (module.plan.convert(batch).weight == 0).sum() == aside
+        assert (module.plan.design.convert(batch).weight == 0).sum() == aside
 
 
 def test_pictures_as_instruments_keep_their_residuals_size():
@@ -128,8 +130,8 @@ def test_pictures_as_instruments_keep_their_residuals_size():
         torch.randn(2000, 1),
     )
     t = z[:, 0, 0, :1] + u
-    given = seen_by(plan := planned(t, z), t, z, training=True).conditional
-    assert (given.v * given.scale * plan.units.t_scale).std().item() == pytest.approx(1, abs=0.05)
+    given = seen_by(design := planned(t, z), t, z, training=True).conditional
+    assert (given.v * given.scale * design.units.t_scale).std().item() == pytest.approx(1, abs=0.05)
 
 
 def test_the_treatment_model_goes_on_learning_beyond_its_sample():

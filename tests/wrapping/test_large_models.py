@@ -89,7 +89,7 @@ def test_no_call_is_larger_or_more_precise_than_the_steps(kind, precision, dtype
     )
     assert max(rows for rows, _ in Reader.calls) == 24
     assert {found for _, found in Reader.calls} == {dtype}
-    assert module.plan.parametric == (make is probe)
+    assert module.plan.model.parametric == (make is probe)
     assert slope(module) == pytest.approx(2, abs=0.3)
     assert summarize(module, data).average_derivative().value.item() == pytest.approx(2, abs=0.2)
     assert max(rows for rows, _ in Reader.calls) == 24
@@ -98,8 +98,10 @@ def test_no_call_is_larger_or_more_precise_than_the_steps(kind, precision, dtype
 def test_small_models_keep_their_long_calls_and_their_float64():
     assert fit(
         SMMLitModule(linear()), datamodule(), max_steps=1, precision="bf16-mixed"
-    ).plan.precise
-    assert fit(SMMLitModule(StandardizedMLP()), datamodule(), max_steps=1).plan.max_rows is None
+    ).plan.model.precise
+    assert (
+        fit(SMMLitModule(StandardizedMLP()), datamodule(), max_steps=1).plan.model.max_rows is None
+    )
 
 
 def test_statistics_are_taken_over_many_calls():
@@ -123,7 +125,7 @@ def test_the_guard_on_covariates_tells_a_line_from_a_curve_in_low_precision():
 
     data = IVDataModule(**confounded(), x=torch.randn(400, 2), batch_size=100)
     for model, guarded in ((PartlyLinear(), True), (StandardizedMLP(), False)):
-        plan = fit(SMMLitModule(model), data, max_steps=1, precision="bf16-mixed").plan
+        plan = fit(SMMLitModule(model), data, max_steps=1, precision="bf16-mixed").plan.design
         assert (plan.covariates is not None) == guarded
 
 
@@ -194,12 +196,12 @@ def test_one_sided_steps_of_a_wide_treatment_have_the_smoothed_moment_as_their_m
     class Look(Callback):
         def on_train_batch_start(self, trainer, module, batch, index):
             game = module.engine
-            rows = game.plan.convert(game.data.train.rows[:4])
+            rows = game.design.convert(game.data.train.rows[:4])
             draws = [
                 game.with_transport.evaluate(rows, (seed,), None, None).psi.value
                 for seed in range(400)
             ]
-            exact = game.moment.planned(laplacian="exact").evaluate(rows.batch)
+            exact = game.moment.with_traits(laplacian="exact").evaluate(rows.batch)
             self.miss = (torch.stack(draws).mean(0) - exact).abs().max()
             self.smoothing = (exact - game.moment.residual(rows.batch)).abs().min()
 

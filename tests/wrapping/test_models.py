@@ -60,13 +60,15 @@ def test_the_parameter_gradient_is_right(name, monkeypatch):
     )
     data = IVDataModule(**rows, val_fraction=0)
     fit(module, data, callbacks=[seen], max_steps=1, precision="64-true")
-    assert (module.plan.laplacian == "none") == (name in ("linear", "in-place ReLU"))
+    assert (module.plan.model.laplacian == "none") == (name in ("linear", "in-place ReLU"))
 
     def loss(size, direction):
         moved = clone(seen.model)
         for p, d in zip((p for p in moved.parameters() if p.requires_grad), direction, strict=True):
             p.data += size * d
-        return model_loss(moved, seen.adversary, seen.batch, 0.04)[module.plan.laplacian == "none"]
+        return model_loss(moved, seen.adversary, seen.batch, 0.04)[
+            module.plan.model.laplacian == "none"
+        ]
 
     direction = [torch.randn_like(g) for g in seen.gradient]
     numeric = (loss(1e-6, direction) - loss(-1e-6, direction)) / 2e-6
@@ -101,7 +103,7 @@ def test_an_explicit_mode_that_cannot_be_right_is_refused(name, mode):
 
 @pytest.mark.parametrize("name", ["linear", "dropout", "CNN", "LSTM", "compiled"])
 def test_an_explicit_mode_that_is_right_is_used(name):
-    assert fit_one_step(name, laplacian="exact").plan.laplacian == "exact"
+    assert fit_one_step(name, laplacian="exact").plan.model.laplacian == "exact"
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,6 @@ from tqdm.auto import tqdm
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.stream import Stream
-from smm_lightning.maths.kernels import SPREAD_ROWS
-from smm_lightning.objectives.basis import Basis, scoring_basis
-from smm_lightning.objectives.moment import Moment
 
 
 @dataclass(frozen=True)
@@ -59,10 +56,3 @@ class FitData:
         return tqdm(
             desc=phase, bar_format=layout, delay=1, leave=False, disable=not self.shows_progress
         )
-
-    def scoring_basis(self, moment: Moment) -> tuple[Basis, float]:
-        if "scoring" not in self.cache:
-            rows = self.train.rows if moment.plan.parametric else self.train.rows.some(SPREAD_ROWS)
-            u = moment.plan.units.instruments(rows)
-            self.cache["scoring"] = scoring_basis(moment.plan, u, rows.shares())
-        return self.cache["scoring"]

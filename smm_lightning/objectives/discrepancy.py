@@ -6,9 +6,10 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from smm_lightning.maths.kernels import kernel_map, median_bandwidth, rbf, spread
+from smm_lightning.maths.kernels import median_bandwidth, rbf, spread
 from smm_lightning.maths.linalg import cross
 from smm_lightning.maths.profiles import weighting
+from smm_lightning.regression.features import kernel_map
 
 EXACT_ROWS = 4096
 CACHED_ROWS = 2048

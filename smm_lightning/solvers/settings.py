@@ -2,20 +2,24 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 import torch
 
+from smm_lightning.data.units import Units
 from smm_lightning.errors import check_choice, check_count, check_number
-from smm_lightning.maths.derivatives import LAPLACIANS
+from smm_lightning.maths.derivatives import LAPLACIANS, transport_step
+from smm_lightning.objectives.adversary import Adversary, AdversaryTraits
+from smm_lightning.objectives.basis import DEFAULT_RIDGE
+from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.estimators import ESTIMATORS, Estimator
+from smm_lightning.objectives.moment import ModelTraits, Moment, Transport
 from smm_lightning.optim import check_betas
-from smm_lightning.wrapping.calling import LINKS
+from smm_lightning.wrapping.calling import LINKS, Caller, MomentFn
 
 S = TypeVar("S", bound="Settings")
 
-DEFAULT_RIDGE = 1e-3
 # Small transport terms are taken on a random share of the steps, while their multiple stays small.
 MAX_PERIOD, MAX_TRANSPORT = 8, 0.01
 
@@ -72,10 +76,22 @@ class Settings:
                 f"[0, 0.5]; got {self.contamination!r}."
             )
 
-    @property
-    def transport_period(self) -> int:
+    def transport_period(self, design: Design) -> int:
         """In how many steps the solver takes the transport terms once, with that multiple of ε."""
         return 1
+
+    def _step(self, name: str) -> float | None:
+        step = transport_step(self.epsilon, getattr(self, name), name)
+        return step if self.estimator.transports else None
+
+    def moment(
+        self, caller: Caller, moment_fn: MomentFn | None, traits: ModelTraits, units: Units
+    ) -> Moment:
+        """Return a model's moment under these settings."""
+        pairs = (self._step("gamma_t"), units.t_scale), (self._step("gamma_y"), units.y_scale)
+        steps = [step * unit if step else None for step, unit in pairs]
+        transport = Transport(self.epsilon, steps, self.num_probes)
+        return Moment(caller, moment_fn, traits, self.estimator, transport)
 
     def _check_objective(self, solver: str) -> None:
         names = [name for name, estimator in ESTIMATORS.items() if solver in estimator.solvers]
@@ -124,13 +140,23 @@ class GameSettings(Settings):
         if not self.reg and self.estimator.transports and gamma == math.inf:
             raise ValueError("With reg=0 and every gamma infinite, nothing bounds the adversary.")
 
-    @property
-    def transport_period(self) -> int:
-        if not self.refined or self.laplacian != "auto" or self.estimator.continuous:
+    def adversary(self, network: Any, traits: AdversaryTraits, units: Units) -> Adversary:
+        """Return an instrument network as the fit calls it."""
+        caller = replace(Caller.of(network, traits.forms), max_rows=traits.max_rows)
+        return Adversary(caller, traits, units, self._step("gamma_z"), self.num_probes)
+
+    def transport_period(self, design: Design) -> int:
+        """A high-dimensional treatment has many coordinates to move, so its terms are not small."""
+        if design.high_dimensional or not self.may_thin_transport:
             return 1
         size = self.epsilon / min(self.gamma_t, self.gamma_y) / min(max(self.reg, 1e-30), 1)
         rare = self.gamma_z == math.inf and size > 0
         return max(1, min(MAX_PERIOD, int(MAX_TRANSPORT / size))) if rare else 1
+
+    @property
+    def may_thin_transport(self) -> bool:
+        """Whether the transport terms may be taken on fewer steps, or from one side."""
+        return self.refined and self.laplacian == "auto" and not self.estimator.continuous
 
 
 @dataclass(frozen=True)
