@@ -104,6 +104,8 @@ def _from_version_3(values: dict[str, Any]) -> dict[str, Any]:
     progress = values["progress"]
     if progress is not None:
         progress = renamed({**progress, "standing": renamed(progress["standing"])})
+        terms = {"CovariateFit": "coefficients", "OwnGradient": "own"}
+        progress["terms"] = {term: progress.pop(key, None) for term, key in terms.items()}
     extras = renamed(values["extras"])
     return renamed({**values, "plan": plan, "progress": progress, "extras": extras})
 

@@ -4,63 +4,60 @@ That is transport of a stated size toward the worst case, with no Taylor expansi
 error is unknown, so each step goes up or down at random.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.data.ranks import Ranks, probe_signs
+from smm_lightning.data.ranks import ALONE, Ranks, probe_signs
+from smm_lightning.loss_terms.base import LossTerm, TermRows
 from smm_lightning.maths.attacks import signed_step
 from smm_lightning.maths.derivatives import gradients, without_cudnn
+from smm_lightning.maths.seeds import mix_seed
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.wrapping.jacobian import chunk_size
 from smm_lightning.wrapping.networks import evaluating
 
 
-class Attack(NamedTuple):
+@dataclass
+class AttackPenalty(LossTerm):
+    """weight · ‖ψ(t + δ) − ψ(t)‖²/2, where each coordinate of δ has the size `strength`."""
+
+    moment: Moment
+    ranks: Ranks
     strength: float
     weight: float
+    unit: float
+    calls_model = needs_slope = True
 
+    def attacked(self, rows: Batch, slope: Tensor | None, seed: int, ranks: Ranks) -> Batch:
+        """Return the rows after one step along or against their slope in t, found here if None."""
+        t = rows.t.detach().to(self.moment.caller.dtype)
+        if slope is None:
+            with torch.enable_grad(), without_cudnn():
+                leaf = t.clone().requires_grad_()
+                psi = self.moment.residual(replace(rows, t=leaf))
+                # A random mix, as opposite slopes of two outcomes would cancel in their sum.
+                (slope,) = gradients(
+                    psi * probe_signs(seed + 1, ranks)(psi), [leaf], create_graph=False
+                )
+        return replace(rows, t=t + signed_step(slope, self.strength, probe_signs(seed, ranks)))
 
-def zero_shift(moment: Moment, rows: Batch) -> Tensor:
-    """Return zeros to add to t, in whose `grad` a backward pass leaves each row's slope."""
-    return torch.zeros_like(rows.t, dtype=moment.caller.dtype, requires_grad=True)
+    def _penalty(self, moved: Batch, psi: Tensor) -> Tensor:
+        return self.weight / 2 * (self.moment.residual(moved) - psi).square().sum(1)
 
+    def loss(self, part: TermRows, psi: Tensor, plain: Tensor) -> Tensor:
+        slope, seed = None if part.shift is None else part.shift.grad, mix_seed(*part.seed, -3)
+        moved = part.fixed("t + δ", lambda: self.attacked(part.rows.batch, slope, seed, self.ranks))
+        return self.unit * self._penalty(moved, plain)
 
-def attacked(attack: Attack, rows: Batch, slope: Tensor, seed: int, ranks: Ranks) -> Batch:
-    """Return the rows after one step along or against a slope in t."""
-    step = signed_step(slope, attack.strength, probe_signs(seed, ranks))
-    return replace(rows, t=rows.t.to(step) + step)
-
-
-def attacked_anew(moment: Moment, attack: Attack, rows: Batch, seed: int, ranks: Ranks) -> Batch:
-    """The same for rows whose slope is not at hand."""
-    with torch.enable_grad(), without_cudnn():
-        shift = zero_shift(moment, rows)
-        psi = moment.residual(replace(rows, t=rows.t.to(shift) + shift))
-        # A random mix, as opposite slopes of two outcomes would cancel in their sum.
-        (slope,) = gradients(psi * probe_signs(seed + 1, ranks)(psi), [shift], create_graph=False)
-    return attacked(attack, rows, slope, seed, ranks)
-
-
-def penalty(moment: Moment, attack: Attack, moved: Batch, psi: Tensor) -> Tensor:
-    """Return w·‖ψ(t + δ) − ψ(t)‖²/2 for each row."""
-    return attack.weight / 2 * (moment.residual(moved) - psi).square().sum(1)
-
-
-@torch.no_grad()
-def attack_score(moment: Moment, attack: Attack, rows: Batch) -> Tensor:
-    """Return the mean penalty on the scale of a score, which is twice the loss."""
-    with evaluating(moment.caller.network):
-        parts = [
-            penalty(
-                moment,
-                attack,
-                attacked_anew(moment, attack, chunk, index, Ranks()),
-                moment.residual(chunk),
-            )
-            for index, chunk in enumerate(rows.split(chunk_size(moment.caller, rows)))
-        ]
-    return 2 * rows.shares() @ torch.cat(parts).double()
+    @torch.no_grad()
+    def score(self, rows: Batch) -> Tensor:
+        chunks = enumerate(rows.split(chunk_size(self.moment.caller, rows)))
+        with evaluating(self.moment.caller.network):
+            parts = [
+                self._penalty(self.attacked(chunk, None, index, ALONE), self.moment.residual(chunk))
+                for index, chunk in chunks
+            ]
+        return rows.shares() @ torch.cat(parts).double()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.ranks import moved
-from smm_lightning.loss_terms.attack import Attack, attack_score
+from smm_lightning.loss_terms.base import LossTerms
 from smm_lightning.maths.vectors import flatten
 from smm_lightning.model_selection.drift import drift
 from smm_lightning.model_selection.schedule import Schedule
@@ -50,16 +50,20 @@ class ModelSelector:
     """
 
     def __init__(
-        self, problem: Problem, weights: Weights, schedule: Schedule, attack: Attack
+        self,
+        problem: Problem,
+        weights: Weights,
+        schedule: Schedule,
+        control_function: ControlFunction | None,
+        terms: LossTerms,
     ) -> None:
         self.problem, self.moment, self.data = problem, problem.moment, problem.data
-        self.design, self.traits, self.attack = problem.design, problem.moment.traits, attack
+        self.design, self.traits = problem.design, problem.moment.traits
         self.weights, self.schedule = weights, schedule
-        self.stopping = StoppingState()
-        self.control_function: ControlFunction | None = None
-        if self.design.controlled:
-            self.stopping = StoppingState("control", "untested")
-            self.control_function = ControlFunction(problem, schedule.scored_rows)
+        self.control_function, self.terms = control_function, terms
+        self.stopping = (
+            StoppingState("control", "untested") if control_function else StoppingState()
+        )
         self.stopping.next_check = self._interval(schedule.limit)
         # (step, θ) of recent checks, if candidates are not compared.
         self.path: list[tuple[int, Tensor]] = []
@@ -86,12 +90,6 @@ class ModelSelector:
         """Return g(v)."""
         assert self.control_function is not None
         return self.control_function(rows.conditional)
-
-    def least_squares_weight(self, step: int) -> float:
-        """Return α in α·(ψ − g)²/2. A remnant that shrinks with n holds what z cannot see."""
-        if self.phase == "moments":
-            return self.schedule.warm_up(step)
-        return 1.0 if self.phase == "control" else self.design.effective_rows**-0.5
 
     def is_due(self, step: int) -> bool:
         return step >= self.stopping.next_check
@@ -197,10 +195,10 @@ class ModelSelector:
         projected = self.phase != "control" and (tests or self.phase != "test")
         with self.weights.holding(version):
             residuals = self.held_out.residuals(projected=projected)
-            extras = [self.data.extra.score()] if self.data.extra else []
-            if self.attack.strength:
-                extras.append(attack_score(self.moment, self.attack, self.held_out.batch))
-        return residuals._replace(extra=sum(float(self.data.ranks.first(e)) for e in extras))
+            found = [term.score(self.held_out.batch) for term in self.terms]
+        # A score is twice a loss.
+        extra = sum(2 * float(self.data.ranks.first(mean)) for mean in found if mean is not None)
+        return residuals._replace(extra=extra)
 
     def _best_residuals(self) -> Residuals:
         if self._best is None:

@@ -1,8 +1,9 @@
 """The kernel solver's rows with their features, read once and kept if they fit."""
 
+import math
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.ranks import ALONE, Ranks
 from smm_lightning.errors import FitWarning
 from smm_lightning.maths.kernels import median_bandwidth
+from smm_lightning.maths.vectors import flatten, unflatten
 from smm_lightning.objectives.basis import (
     Basis,
     kernel_basis,
@@ -35,6 +37,7 @@ class Chunk:
 
     rows: Rows
     columns: Tensor
+    index: int
 
     @property
     def batch(self) -> Batch:
@@ -82,6 +85,12 @@ def shared_basis(design: Design, data: FitData, settings: KernelSettings) -> Bas
     return data.cache["basis"]
 
 
+def _at_least_one(batches: Iterator[Batch], sample: Batch) -> Iterator[Batch]:
+    """A rank without rows takes part in the sums with one of no weight."""
+    yield next(batches, None) or replace(sample[:1], weight=0 * sample[:1].weights())
+    yield from batches
+
+
 class Chunks:
     """Iterates over this rank's rows."""
 
@@ -90,6 +99,8 @@ class Chunks:
         data, self.ranks = problem.data, problem.data.ranks
         self.basis = shared_basis(self.design, data, settings)
         self.rank = self._features(self.design.convert(data.train.rows[:1])).shape[1]
+        # The weight of all ranks' rows, once a `mean` has been taken.
+        self.total_weight = math.nan
         if not keep:
             data.cache["chunks"] = None
 
@@ -112,11 +123,13 @@ class Chunks:
             batches = [chunk[ranks.rank :: ranks.size] for chunk in sample.rows.split(size)]
         if most := self.caller.max_rows:
             batches = (part for batch in batches for part in batch.split(most))
-        for batch in filter(len, batches):
+        for index, batch in enumerate(_at_least_one(filter(len, batches), sample.rows)):
             rows = self.design.convert(batch)
             columns = torch.cat([self._features(rows), rows.partialled], 1)
             yield Chunk(
-                rows._replace(u=rows.u[:, :0].clone(), partialled=columns[:, self.rank :]), columns
+                rows._replace(u=rows.u[:, :0].clone(), partialled=columns[:, self.rank :]),
+                columns,
+                index,
             )
 
     def __iter__(self) -> Iterator[Chunk]:
@@ -135,6 +148,17 @@ class Chunks:
                 kept = None
             yield chunk
         cache["chunks"] = kept
+
+    def mean(self, sums: Callable[[Chunk], dict[str, Tensor]]) -> dict[str, Tensor]:
+        """Return the means over all ranks' rows, given a chunk's weighted sums."""
+        totals: dict[str, Any] = {}
+        for chunk in self:
+            for name, value in {"weight": chunk.weight.sum(), **sums(chunk)}.items():
+                totals[name] = totals.get(name, 0) + value
+        layout = list(totals.values())
+        total = self.ranks.sum(flatten(layout))
+        self.total_weight = float(total[0])
+        return dict(zip(totals, unflatten(total / total[0], layout), strict=True))
 
     def sample_features(self) -> Tensor:
         if "features" not in self.data.cache:

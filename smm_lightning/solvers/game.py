@@ -14,7 +14,6 @@ from smm_lightning.data.ranks import moved
 from smm_lightning.maths.seeds import mix_seed, seeded
 from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.problem import Problem
-from smm_lightning.solvers.additions import Additions
 from smm_lightning.solvers.objective import MicroBatch, Objective
 from smm_lightning.solvers.player import Player, Sums
 from smm_lightning.solvers.schedules import game_schedule
@@ -47,12 +46,12 @@ class Game(Solver):
         players: list[Player],
         autocast: torch.dtype | None,
     ) -> None:
-        moment, settings = problem.moment, players[0].settings
-        super().__init__(problem, settings, game_schedule(problem, settings, adversary))
+        settings = players[0].settings
+        super().__init__(
+            problem, settings, game_schedule(problem, settings, adversary), adversary, autocast
+        )
         self.players, self.model_player, self.adversary_player = players, players[0], players[-1]
         self.reached = self.model_player.reached
-        self.frozen.caller.autocast = autocast = autocast or moment.caller.autocast
-        live = moment.calling(replace(moment.caller, autocast=autocast))
         self.period = period = settings.transport_period(self.design)
         # A network that takes the transport terms at every step saves their second pass.
         one_sided = (
@@ -64,18 +63,17 @@ class Game(Solver):
         )
         self.stochastic = self.traits.stochastic or bool(adversary and adversary.traits.stochastic)
         self.with_transport = Objective(
-            live.stretched(period),
+            self.live.stretched(period),
             self.frozen.stretched(period),
             adversary,
             self.ranks,
-            settings,
+            settings.reg,
             one_sided,
         )
-        self.without_transport = Objective(live.stretched(0), None, adversary, self.ranks, settings)
-        self.objective, self.terms = self.with_transport, dict[str, Tensor]()
-        self.additions = Additions(
-            replace(problem, moment=live), self.frozen, adversary, settings, self.selector
+        self.without_transport = Objective(
+            self.live.stretched(0), None, adversary, self.ranks, settings.reg
         )
+        self.objective, self.figures = self.with_transport, dict[str, Tensor]()
         self.pending: list[Pending] = []
         self.waited = 0
         self.networks = [self.model, *([adversary.caller.network] if adversary else [])]
@@ -91,13 +89,13 @@ class Game(Solver):
         self.objective = self._next_objective()
         seed = mix_seed(self.settings.seed, self.steps, self.ranks.rank)
         with seeded(seed, self.ranks.device) if self.stochastic else nullcontext():
-            terms = self.step()
+            figures = self.step()
         if self.ranks.size > 1:
             self.ranks.first_of_each([b for net in self.networks for b in changing_buffers(net)])
-        self._after_step(terms["loss"], last=last)
+        self._after_step(figures["loss"], last=last)
         if self.objective is self.with_transport:
-            self.terms = terms
-        return {**self.terms, "loss": terms["loss"]}
+            self.figures = figures
+        return {**self.figures, "loss": figures["loss"]}
 
     def step(self) -> dict[str, Tensor]:
         """One iteration of the paper's algorithm: f descends O(f, h), and h ascends it."""
@@ -121,59 +119,58 @@ class Game(Solver):
         ]
 
     def _evaluate(self, pending: Pending, index: int) -> MicroBatch:
-        rows = self.design.convert(pending.batch, self.moment.caller.dtype)
-        seed = (self.settings.seed, self.steps, index)
+        dtype, seed = self.moment.caller.dtype, (self.settings.seed, self.steps, index)
+        rows = self.design.convert(pending.batch, dtype)
+        part = MicroBatch(
+            rows=rows, phase=self.selector.phase, step=self.steps, seed=seed, raw=pending.raw
+        )
+        part.offset = self.terms.offset(part)
+        if any(term.needs_slope for term in self.terms):
+            part.shift = torch.zeros_like(rows.batch.t, dtype=dtype, requires_grad=True)
         # A batch that is alone in its step goes through each network once, for both players.
         with torch.set_grad_enabled(self._alone):
-            return self.objective.evaluate(rows, seed, pending.raw, self.additions.offset(rows))
+            return self.objective.evaluate(part)
 
     def _descend(self, parts: list[MicroBatch]) -> dict[str, Tensor]:
         least_squares = self.selector.phase == "control"
         means = self.model_player.step(self._model_passes(parts), least_squares=least_squares)
-        self.additions.after_step(means)
+        self.terms.update(means)
         return {"loss": means["loss"]}
 
     def _ascend(self, parts: list[MicroBatch]) -> dict[str, Tensor]:
-        terms: dict[str, Tensor] = {}
+        figures: dict[str, Tensor] = {}
         for move in range(self.settings.adversary_steps if self.objective.adversary else 0):
-            terms = self.adversary_player.step(self._adversary_sums(part, move) for part in parts)
-        return terms
+            figures = self.adversary_player.step(self._adversary_sums(part, move) for part in parts)
+        return figures
 
     def _model_passes(self, parts: list[MicroBatch]) -> Iterator[Sums]:
         """Yield the model's loss in parts. Each frees its graph before the next is built."""
         for part in parts:
             yield self._model_sums(part)
-            for losses in self.additions.further_losses(part):
-                loss = losses.to(part.rows.weight) @ part.rows.weight
+            psi, plain = part.psi.detach().total(), part.plain.detach()
+            for loss in self.terms.losses(part, psi, plain, calls_model=True):
                 yield Sums(loss, torch.zeros_like(loss), {"loss": loss})
 
     def _model_sums(self, part: MicroBatch) -> Sums:
-        settings, weight = self.settings, part.rows.weight
-        if not part.psi.value.requires_grad:
-            part.psi = self.objective.smoothed(part.rows, part.seed, part.offset, part.shift)
+        if not part.plain.requires_grad:
+            self.objective.through_model(part)
+        psi, weight = part.psi.total(), part.rows.weight
+        losses = list(self.terms.losses(part, psi, part.plain, calls_model=False))
         if self.objective.adversary:
-            reuse = self._alone and not settings.adversary_first
+            reuse = self._alone and not self.settings.adversary_first
             with torch.set_grad_enabled(reuse):
                 h = self.objective.instrument(part, 0)
             part.h = h if reuse else None
-            losses = self.objective.model_loss(part, h.detach())
-            losses = self.additions.model_loss(
-                losses, part, self.steps, self.steps - self.target_network.step
-            )
-        else:
-            losses = self.objective.model_loss(part, None)
-            if settings.estimator.instrumented:
-                losses = losses / (settings.reg + settings.epsilon)
-        loss, total = losses.to(weight) @ weight, weight.sum()
-        if part.raw is not None:
-            loss = loss + self.data.extra(part.raw) * total
-        return Sums(loss, total, {"loss": loss, **self.additions.sums(part)})
+            moments = self.objective.model_loss(part, h.detach()).to(weight) @ weight
+            losses.append(self.terms.moment_weight(part.phase) * moments)
+        loss = sum(losses[1:], losses[0])
+        return Sums(loss, weight.sum(), {"loss": loss, **self.terms.sums(part, psi)})
 
     def _adversary_sums(self, part: MicroBatch, move: int) -> Sums:
         h = self.objective.instrument(part, move) if part.h is None else part.h
         part.h, weight = None, part.rows.weight
-        terms = self.objective.adversary_terms(part, h)
-        sums = {name: term.to(weight) @ weight for name, term in terms.items()}
+        figures = self.objective.adversary_terms(part, h)
+        sums = {name: term.to(weight) @ weight for name, term in figures.items()}
         loss = sums["transport_penalty"] + sums["norm_penalty"] - sums["moment"]
         return Sums(loss, weight.sum(), sums)
 
@@ -199,7 +196,6 @@ class Game(Solver):
     def check_if_due(self) -> None:
         if self.selector.is_due(self.steps):
             score = self.check()
-            self.additions.after_check()
             for player in () if score is None else self.players:
                 player.step_scheduler(score)
 
@@ -225,7 +221,6 @@ class Game(Solver):
         raw = [pending.raw for pending in waiting if pending.raw is not None]
         return {
             **super().state_dict(),
-            **self.additions.state_dict(),
             "usual_weights": [player.usual_weight.clone() for player in self.players],
             "pending": self.ranks.gather(batches) if batches else [],
             "raw": self.ranks.gather(raw if _is_plain(raw) else []) if raw else [],
@@ -235,7 +230,6 @@ class Game(Solver):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
-        self.additions.load_state_dict(state)
         for player, weight in zip(self.players, state["usual_weights"], strict=True):
             player.usual_weight.copy_(weight)
         share = slice(self.ranks.rank, None, self.ranks.size)

@@ -80,6 +80,15 @@ class Settings:
         """In how many steps the solver takes the transport terms once, with that multiple of ε."""
         return 1
 
+    @property
+    def loss_unit(self) -> float:
+        """The weight at which half a mean square is on the scale of the solver's objective."""
+        return 1.0
+
+    @property
+    def damps(self) -> bool:
+        return False
+
     def _step(self, name: str) -> float | None:
         step = transport_step(self.epsilon, getattr(self, name), name)
         return step if self.estimator.transports else None
@@ -152,6 +161,14 @@ class GameSettings(Settings):
         size = self.epsilon / min(self.gamma_t, self.gamma_y) / min(max(self.reg, 1e-30), 1)
         rare = self.gamma_z == math.inf and size > 0
         return max(1, min(MAX_PERIOD, int(MAX_TRANSPORT / size))) if rare else 1
+
+    @property
+    def loss_unit(self) -> float:
+        return 1 / (self.reg + self.epsilon) if self.estimator.instrumented else 1.0
+
+    @property
+    def damps(self) -> bool:
+        return self.adapt_lr and self.estimator.transports and not self.estimator.continuous
 
     @property
     def may_thin_transport(self) -> bool:

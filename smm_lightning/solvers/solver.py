@@ -1,5 +1,7 @@
 """What the two solvers share: the weights, the target network, and the check."""
 
+import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -7,7 +9,6 @@ import torch
 from torch import Tensor
 
 from smm_lightning.errors import DivergenceError
-from smm_lightning.loss_terms.attack import Attack
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.vectors import assign
 from smm_lightning.model_selection.schedule import Schedule
@@ -22,9 +23,12 @@ from smm_lightning.model_selection.verdicts import (
     uses_control_function,
 )
 from smm_lightning.model_selection.weights import Weights
+from smm_lightning.objectives.adversary import Adversary
+from smm_lightning.objectives.control_function import ControlFunction
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.objectives.target_network import TargetNetwork
 from smm_lightning.solvers.settings import Settings
+from smm_lightning.solvers.terms import loss_terms
 from smm_lightning.sparse_iv.shrinkage import Shrinkage, has_sparse_iv
 from smm_lightning.wrapping.networks import unwrap
 
@@ -39,21 +43,38 @@ class Final(NamedTuple):
 
 
 class Solver:
-    """The state of a running fit. `moment` is the model with its moment, in full precision."""
+    """The state of a running fit. `moment` is in full precision, and `live` in that of a step."""
 
     # Whether `done` ends the fit even under a Trainer with limits of its own.
     ends_itself = False
 
-    def __init__(self, problem: Problem, settings: Settings, schedule: Schedule) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        schedule: Schedule,
+        adversary: Adversary | None = None,
+        autocast: torch.dtype | None = None,
+    ) -> None:
         self.problem, self.settings, moment, data = problem, settings, problem.moment, problem.data
-        self.attack = Attack(settings.attack_strength, settings.attack_weight)
         self.moment, self.data, self.ranks = moment, data, data.ranks
         self.design, self.traits, self.model = problem.design, moment.traits, moment.caller.network
         moment.known = data.jacobian
         self.target_network = TargetNetwork(moment)
         self.frozen = self.target_network.moment
+        self.frozen.caller.autocast = autocast = autocast or moment.caller.autocast
+        self.live = moment.calling(replace(moment.caller, autocast=autocast))
+        control = ControlFunction(problem, schedule.scored_rows) if self.design.controlled else None
+        self.terms = loss_terms(
+            replace(problem, moment=self.live),
+            settings,
+            schedule,
+            self.target_network,
+            control,
+            adversary,
+        )
         self.weights = Weights(self.model, schedule.recency, data.start)
-        self.selector = ModelSelector(problem, self.weights, schedule, self.attack)
+        self.selector = ModelSelector(problem, self.weights, schedule, control, self.terms)
         self.steps, self.watched = 0, list(self.model.parameters())
         self.unfrozen = [p.requires_grad for p in self.watched]
         # The ids of the parameters that have had a gradient.
@@ -77,9 +98,13 @@ class Solver:
 
     def require_finite(self) -> None:
         """Stop the fit if it has diverged."""
-        if self.is_finite():
-            return
-        raise DivergenceError(
+        if not self.is_finite():
+            raise self.divergence()
+
+    def divergence(self) -> DivergenceError:
+        """Mark the fit as one that cannot be resumed, and return the error that ends it."""
+        self.losses += math.nan
+        return DivergenceError(
             f"The loss became non-finite (NaN or infinity) by step {self.steps}, so the fit was "
             "stopped. The model holds the last good weights. Check the data for NaN and the "
             "domain of the model and moment_fn; then try a lower lr, a larger reg, or "
@@ -117,6 +142,8 @@ class Solver:
             self.refresh_target()
             if self.selector.phase == "moments":
                 self.restart()
+        for term in self.terms:
+            term.refresh(self.selector.phase)
         if not self.converged():
             self.final = None
         return score
@@ -135,7 +162,7 @@ class Solver:
 
     @cached_property
     def shrinkage(self) -> Shrinkage | None:
-        applies = has_sparse_iv(self.problem, bool(self.attack.strength))
+        applies = has_sparse_iv(self.problem, bool(self.settings.attack_strength))
         return Shrinkage(self.problem, self.selector.held_out) if applies else None
 
     def shrinks(self) -> bool:
@@ -203,7 +230,9 @@ class Solver:
             unidentified_shape(self.moment, self.design, self.data.train.rows, test_result),
             None
             if self.traits.parametric
-            else poor_fit(self.selector.held_out, self.problem, bool(self.attack.strength)),
+            else poor_fit(
+                self.selector.held_out, self.problem, bool(self.settings.attack_strength)
+            ),
             behind_line(self.shrinkage.behind_line()) if self.shrinkage else None,
         ]
         return [warning for warning in warnings if warning]
@@ -236,6 +265,7 @@ class Solver:
             "refreshed": self.target_network.step,
             "target_network": self.target_network.state(),
             "unfrozen": self.unfrozen,
+            "terms": self.terms.state_dict(),
             **self.weights.state_dict(),
             **self.selector.state_dict(),
         }
@@ -248,3 +278,4 @@ class Solver:
         self.target_network.load(state["target_network"])
         self.weights.load_state_dict(state)
         self.selector.load_state_dict(state)
+        self.terms.load_state_dict(state["terms"])

@@ -19,9 +19,9 @@ from helpers import (
 from torch import nn
 
 from smm_lightning import FGSMRobustness, IVDataModule, KernelSMMLitModule, SMMLitModule, summarize
+from smm_lightning.loss_terms.attack import AttackPenalty
 from smm_lightning.maths.attacks import signed_step
 from smm_lightning.maths.derivatives import rademacher
-from smm_lightning.solvers import additions
 
 
 def fragile(n, seed):
@@ -68,14 +68,16 @@ def test_a_network_holds_under_pgd_and_under_torchattacks(kind):
 
 @pytest.mark.parametrize("laplacian", ["antithetic", "exact", "hutchinson", "none"])
 def test_a_step_takes_one_more_pass_along_the_models_own_slope(laplacian):
-    calls, seen, attacked = {0.0: 0, 0.1: 0}, [], additions.attacked
+    calls, seen, attacked = {0.0: 0, 0.1: 0}, [], AttackPenalty.attacked
 
-    def spy(moment, rows, slope, *rest):
+    def spy(term, rows, slope, *rest):
+        if slope is None:
+            return attacked(term, rows, slope, *rest)
         with torch.enable_grad():
             t = rows.t.clone().requires_grad_()
-            (own,) = torch.autograd.grad(moment.caller.network.forward(t).sum(), t)
+            (own,) = torch.autograd.grad(term.moment.caller.network.forward(t).sum(), t)
         seen.append(torch.cosine_similarity(own, slope).abs().median())
-        return attacked(moment, rows, slope, *rest)
+        return attacked(term, rows, slope, *rest)
 
     class Counted(SMMLitModule):
         def training_step(self, *arguments):
@@ -88,7 +90,7 @@ def test_a_step_takes_one_more_pass_along_the_models_own_slope(laplacian):
 
     rows = confounded()
     data = IVDataModule(**{**rows, "t": torch.cat([rows["t"], torch.randn(400, 2)], 1)})
-    with patch.object(additions, "attacked", spy):
+    with patch.object(AttackPenalty, "attacked", spy):
         for strength in calls:
             module = Counted(mlp(3, 16, 1), attack_strength=strength, laplacian=laplacian)
             fit(module, data, max_steps=10)

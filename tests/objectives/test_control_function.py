@@ -28,7 +28,9 @@ from smm_lightning import (
     summarize,
 )
 from smm_lightning.data.batch import as_batch
+from smm_lightning.loss_terms.own_gradient import OwnGradient
 from smm_lightning.maths.seeds import mix_seed
+from smm_lightning.solvers.objective import MicroBatch
 
 
 def fitted(kind, rows, model=None, *, data_options=None, limits=None, **options):
@@ -142,8 +144,11 @@ def test_the_own_gradient_has_the_smoothed_moment_and_the_transport_metric():
         def on_train_batch_start(self, trainer, module, batch, index):
             game, model = module.engine, module.model
             rows = game.design.convert(as_batch(batch))
-            own = game.additions.own_gradient
-            self.found = own.loss(game.with_transport.evaluate(rows, (0,), None, None))
+            (own,) = (term for term in game.terms if isinstance(term, OwnGradient))
+            part = game.with_transport.evaluate(
+                MicroBatch(rows=rows, phase="moments", step=0, seed=(0,))
+            )
+            self.found = own.loss(part, part.psi.total(), part.plain) / own.share
 
             def jet(t):
                 t = t.clone().requires_grad_()

@@ -30,6 +30,7 @@ from smm_lightning import (
     StandardizedMLP,
     summarize,
 )
+from smm_lightning.solvers.objective import MicroBatch
 
 
 class Reader(nn.Module):
@@ -198,7 +199,9 @@ def test_one_sided_steps_of_a_wide_treatment_have_the_smoothed_moment_as_their_m
             game = module.engine
             rows = game.design.convert(game.data.train.rows[:4])
             draws = [
-                game.with_transport.evaluate(rows, (seed,), None, None).psi.value
+                game.with_transport.evaluate(
+                    MicroBatch(rows=rows, phase="moments", step=0, seed=(seed,))
+                ).psi.value
                 for seed in range(400)
             ]
             exact = game.moment.with_traits(laplacian="exact").evaluate(rows.batch)

@@ -1,0 +1,129 @@
+"""The interface through which both solvers call an addition to the objective."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.objectives.design import Rows
+
+T = TypeVar("T")
+
+
+@dataclass(kw_only=True)
+class TermRows:
+    """Rows on their way through the loss.
+
+    Attributes:
+        rows: The rows.
+        phase: The phase of the fit.
+        step: Its step.
+        seed: Seeds whatever is drawn for these rows.
+        targets: What has been `fixed`. The game keeps it for a step, and L-BFGS for a round.
+        raw: The loader's own form of the rows, if the solver steps on its batches.
+        target_psi: ψ at the target network, if the step has it at hand.
+        shift: Zeros that were added to t. After a backward pass, their `grad` is the slope in t.
+    """
+
+    rows: Rows
+    phase: str
+    step: int
+    seed: tuple[int, ...]
+    targets: dict[Any, Any] = field(default_factory=dict)
+    raw: Any = None
+    target_psi: Tensor | None = None
+    shift: Tensor | None = None
+
+    def fixed(self, key: Any, compute: Callable[[], T]) -> T:
+        """Return a target, which is computed without a graph when it is first asked for."""
+        if key not in self.targets:
+            with torch.no_grad():
+                self.targets[key] = compute()
+        return self.targets[key]
+
+
+class LossTerm:
+    """An addition to the model's loss. Each method does nothing unless it is overridden."""
+
+    # Whether `loss` runs the model again. The game then gives it a backward pass of its own.
+    calls_model = False
+    # Whether it reads the rows' `shift`, and whether it has `sums`.
+    needs_slope = has_sums = False
+
+    def offset(self, part: TermRows) -> Tensor | None:
+        """Return what is taken out of ψ."""
+        return None
+
+    def moment_weight(self, phase: str) -> float:
+        """Return the weight that the term leaves to the paper's objective."""
+        return 1.0
+
+    def loss(self, part: TermRows, psi: Tensor, plain: Tensor) -> Tensor | None:
+        """Return each row's term. `psi` is ψ_Δ less all offsets, and `plain` is ψ."""
+        return None
+
+    def own_batches(self) -> Iterator[Tensor]:
+        """Yield the parts of a term that needs the loader's batches, for a solver that has none."""
+        return iter(())
+
+    def sums(self, part: TermRows, psi: Tensor) -> dict[str, Tensor]:
+        """Return weighted sums over the rows, whose means over all ranks `update` gets."""
+        return {}
+
+    def update(self, means: dict[str, Tensor]) -> None:
+        """Called after each step of the game, and before each gradient of L-BFGS."""
+
+    def refresh(self, phase: str) -> None:
+        """Called after each check of the weights. Only here may a term wait for the device."""
+
+    def score(self, rows: Batch) -> Tensor | None:
+        """Return the term's mean, if it counts in the choice of weights on these held-out rows."""
+        return None
+
+    def state(self) -> Any:
+        """Return what a resume needs, as plain values and tensors."""
+
+    def load(self, state: Any) -> None:
+        """Take back a `state`."""
+
+
+class LossTerms(list[LossTerm]):
+    """All terms of a fit."""
+
+    def offset(self, part: TermRows) -> Tensor | None:
+        found = [offset for term in self if (offset := term.offset(part)) is not None]
+        return sum(found[1:], found[0]) if found else None
+
+    def moment_weight(self, phase: str) -> float:
+        return math.prod(term.moment_weight(phase) for term in self)
+
+    def losses(
+        self, part: TermRows, psi: Tensor, plain: Tensor, *, calls_model: bool
+    ) -> Iterator[Tensor]:
+        """Yield the weighted sum of each term of one kind."""
+        weight = part.rows.weight
+        for term in self:
+            if (
+                term.calls_model == calls_model
+                and (loss := term.loss(part, psi, plain)) is not None
+            ):
+                yield loss.to(weight) @ weight
+
+    def sums(self, part: TermRows, psi: Tensor) -> dict[str, Tensor]:
+        return {name: value for term in self for name, value in term.sums(part, psi).items()}
+
+    def update(self, means: dict[str, Tensor]) -> None:
+        for term in self:
+            term.update(means)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {type(term).__name__: term.state() for term in self}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for term in self:
+            if (own := state.get(type(term).__name__)) is not None:
+                term.load(own)

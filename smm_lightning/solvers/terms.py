@@ -1,0 +1,39 @@
+"""Which loss terms a fit has. A new one is a file in `loss_terms/`, and a line here."""
+
+from smm_lightning.loss_terms.attack import AttackPenalty
+from smm_lightning.loss_terms.base import LossTerms
+from smm_lightning.loss_terms.covariates import CovariateFit
+from smm_lightning.loss_terms.damping import Damping
+from smm_lightning.loss_terms.least_squares import ControlFunctionLoss, LeastSquares
+from smm_lightning.loss_terms.own_gradient import OwnGradient
+from smm_lightning.model_selection.schedule import Schedule
+from smm_lightning.objectives.adversary import Adversary
+from smm_lightning.objectives.control_function import ControlFunction
+from smm_lightning.objectives.problem import Problem
+from smm_lightning.objectives.target_network import TargetNetwork
+from smm_lightning.solvers.settings import Settings
+
+
+def loss_terms(
+    problem: Problem,
+    settings: Settings,
+    schedule: Schedule,
+    target: TargetNetwork,
+    control: ControlFunction | None,
+    adversary: Adversary | None,
+) -> LossTerms:
+    """Return the terms that the settings and the findings call for."""
+    moment, design, data, unit = problem.moment, problem.design, problem.data, settings.loss_unit
+    own = design.treatment_model and settings.own_gradient
+    strength, weight = settings.attack_strength, settings.attack_weight
+    terms = [
+        None if moment.estimator.instrumented else LeastSquares(lambda step: 1.0),
+        LeastSquares(lambda step: unit * schedule.warm_up(step)) if schedule.warms_up else None,
+        CovariateFit(problem, all_rows=adversary is None) if design.covariates else None,
+        ControlFunctionLoss(control, unit) if control else None,
+        Damping(target, unit) if settings.damps and not moment.traits.parametric else None,
+        OwnGradient(problem, target.moment, adversary, settings.reg) if own else None,
+        AttackPenalty(moment, data.ranks, strength, weight, unit) if strength else None,
+        data.extra,
+    ]
+    return LossTerms(term for term in terms if term is not None)
