@@ -51,6 +51,10 @@ class Units(Stored):
             u = torch.cat([u, as_columns(rows.x, self.x_widths)], 1)
         return (u - self.u_mean) / self.u_scale
 
+    def split(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the z and the x of u, each narrow enough to regress on."""
+        return narrowed(u[:, : self.z_width], 0), narrowed(u[:, self.z_width :], 0)
+
     def treatments(self, rows: Batch) -> Tensor:
         """Return t, standardised."""
         return (flat(rows.t) - self.t_mean) / self._divisor

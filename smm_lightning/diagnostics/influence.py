@@ -8,7 +8,7 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.units import MAX_COLUMNS, narrowed
 from smm_lightning.inference.sample import Part
-from smm_lightning.maths.linalg import EXACT, cross, orthonormal, with_constant
+from smm_lightning.maths.linalg import EXACT, cross, orthonormal, products, with_constant
 from smm_lightning.objectives.design import Design
 
 # One row may move a slope by this many standard errors.
@@ -39,7 +39,7 @@ def slope_scores(rows: Batch, psi: Tensor, design: Design) -> SlopeScores | None
     pull = fitted @ torch.linalg.pinv(cross(fitted, t, weight))
     residual = psi - t @ cross(pull, psi, weight)
     leverage = unit * ((pull * t).sum(1) + x.square().sum(1))
-    return SlopeScores((pull[:, :, None] * residual[:, None, :]).flatten(1), leverage)
+    return SlopeScores(products(pull, residual), leverage)
 
 
 def influential_rows(part: Part, found: SlopeScores) -> str | None:

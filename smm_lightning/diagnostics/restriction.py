@@ -7,7 +7,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.maths.distributions import chi_square_tail
-from smm_lightning.maths.linalg import cross, inverse_root, orthonormal, with_constant
+from smm_lightning.maths.linalg import cross, inverse_root, orthonormal, products, with_constant
 from smm_lightning.objectives.basis import scoring_basis
 from smm_lightning.objectives.design import Design
 
@@ -36,7 +36,7 @@ def moment_test(
         contrasts = left[:, int((values > 1e-7).sum()) :]
     if not contrasts.shape[1]:
         return math.nan
-    scores = weight[:, None] * (phi[:, :, None] * psi[:, None, :]).flatten(1) @ contrasts
+    scores = weight[:, None] * products(phi, psi) @ contrasts
     pooled = torch.kron(cross(phi, phi, weight * rows.unit_shares()), cross(psi, psi, weight))
     tails = []
     for variance in (rows.covariance(scores), contrasts.T @ pooled @ contrasts):

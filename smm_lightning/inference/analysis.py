@@ -171,7 +171,7 @@ class Analysis:
             ):
                 own = debiased.means[: len(rows)]
         elif design.covariates:
-            x = torch.cat([x, design.covariates.dictionary(u)], 1)
+            x = torch.cat([x, design.covariates(u)], 1)
         return LinearProblem.of(rows, self.moment.predict(rows), own if z is None else z, x, slope)
 
     def weak_iv_set(self, level: float) -> list[tuple[float, float]]:

@@ -5,12 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from smm_lightning.data.units import narrowed
 from smm_lightning.inference.debiased import DRAWS, Debiased
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import running_sum
 from smm_lightning.maths.seeds import seeded
-from smm_lightning.regression.additive import fit_predictor
+from smm_lightning.regression.learner import Learner
 
 # Rows are unmoved if z explains nothing of their t, or under the first share of what it usually
 # does, and if they are enough to rule out the second share.
@@ -20,19 +19,11 @@ MAX_SHARE = 0.05
 
 
 def _under_other_instruments(debiased: Debiased) -> Tensor:
-    """Return the treatment model's mean of t at each row's x, over the z of a few other rows."""
-    treatment_model, u = (
-        debiased.design.treatment_model,
-        debiased.design.units.instruments(debiased.rows),
-    )
-    assert treatment_model is not None
-    z, x = u.tensor_split([treatment_model.z_width], 1)
+    """Return μ at each row's x, averaged over the z of a few other rows."""
+    units, mean = debiased.design.units, debiased.treatment_model.mean_at
+    z, x = units.instruments(debiased.rows).tensor_split([units.z_width], 1)
     others = (z.roll(len(z) * draw // (DRAWS + 1), 0) for draw in range(1, DRAWS + 1))
-    means = [
-        treatment_model.mean(narrowed(torch.cat([other, x], 1), treatment_model.z_width))
-        for other in others
-    ]
-    return torch.stack(means).mean(0)
+    return torch.stack([mean(torch.cat([other, x], 1)) for other in others]).mean(0)
 
 
 class Compliance:
@@ -55,9 +46,7 @@ class Compliance:
         # A cluster's own z says nothing about how far z can move others with its x.
         labels = debiased.design.labels(rows[few])
         with seeded(0, x.device):
-            self.pull = fit_predictor(
-                x, sizes, weight / weight.sum(), 0, lambda: None, labels, sharp=False
-            )[0]
+            self.pull = Learner().fit(x, sizes, weight / weight.sum(), labels)[0]
         self.ranks = self.pull(columns)
         self.limits = self._limits(self.weight > 0)
 

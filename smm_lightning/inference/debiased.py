@@ -24,7 +24,9 @@ from smm_lightning.maths.seeds import seeded
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.objectives.design import Design, Rows
 from smm_lightning.objectives.moment import Moment
-from smm_lightning.treatment_model.model import even_uniforms, fit_treatment_model
+from smm_lightning.regression.learner import Learner
+from smm_lightning.treatment_model.fitting import fit_treatment_model
+from smm_lightning.treatment_model.model import TreatmentModel
 from smm_lightning.wrapping.calling import apply_moment
 
 # Draws of t for each row, and for each of data that is too large to hold.
@@ -81,16 +83,11 @@ def supports(moment: Moment, design: Design, rows: Batch) -> bool:
     )
 
 
-def _with_treatment_model(design: Design, rows: Batch) -> Design:
-    units, rows = design.units, rows.some(2**15)
-    if design.treatment_model is None:
-        columns = units.instruments(rows), units.treatments(rows)
-        labels = design.labels(rows)
-        treatment_model = fit_treatment_model(
-            rows, *columns, units.z_width, labels, None, lambda: None
-        )
-        design = replace(design, treatment_model=treatment_model)
-    return design
+def _treatment_model(design: Design, rows: Batch) -> TreatmentModel:
+    rows = rows.some(2**15)
+    return design.treatment_model or fit_treatment_model(
+        rows, design.units, design.labels(rows), Learner()
+    )
 
 
 def _means(converted: list[Rows]) -> Tensor:
@@ -146,16 +143,14 @@ class Debiased:
         total = sum(part.available if part.stream else len(part.rows) for part in parts)
         self.shrink, weight = (len(rows) / total) ** 0.5, rows.shares()
         with seeded(0, weight.device):
-            self.design = _with_treatment_model(design, parts[0].rows)
+            self.treatment_model = _treatment_model(design, parts[0].rows)
+            self.design = replace(design, treatment_model=self.treatment_model)
             converted = [self.design.convert(p.rows, training=p is parts[0]) for p in parts]
             few = spread(torch.arange(len(rows), device=weight.device), 2**14)
             self.sieve = sieve(moment, design, rows[few], _means(converted)[few])
             sample = self._block(rows, converted, [p is parts[0] for p in parts])
-        self.means, self.covariates, self.features = (
-            sample.means,
-            sample.covariates,
-            sample.features,
-        )
+        self.means, self.covariates = sample.means, sample.covariates
+        self.features = sample.features
         # The draws' mean is known, which takes most of their noise away.
         gap = self.features[:, self.outcomes :] - sample.expected
         self._along_t = regress(gap, self.design.units.treatments(rows) - self.means, weight)
@@ -176,22 +171,14 @@ class Debiased:
                 )
 
     def _block(self, rows: Batch, converted: list[Rows], training: list[bool]) -> _Block:
-        treatment_model, units, means = (
-            self.design.treatment_model,
-            self.design.units,
-            _means(converted),
-        )
-        assert treatment_model is not None
+        support, units, means = self.treatment_model.support, self.design.units, _means(converted)
         covariates = None if rows.x is None else self.sieve.covariates(rows.x)
 
         def at(t: Tensor) -> Tensor:
             return self.sieve(t, rows.x, covariates)[:, self.outcomes :]
 
         features, missed = self.sieve(rows.t, rows.x, covariates), torch.zeros_like(means)
-        if (
-            len(treatment_model.support) == 1
-            and len(values := treatment_model.support.unique()) == 2
-        ):
+        if len(support) == 1 and len(values := support.unique()) == 2:
             chance = (means * units.t_scale + units.t_mean - values[0]) / values.diff()
             low, high = (at(value.expand(rows.t.shape)) for value in values)
             expected = low.lerp(high, chance)
@@ -199,12 +186,7 @@ class Debiased:
             count = STREAMED_DRAWS if self.streams else DRAWS
             expected = torch.zeros_like(features[:, self.outcomes :])
             for index in range(count):
-                drawn = torch.cat(
-                    [
-                        self.design.draw(p, even_uniforms(treatment_model, p.u, index, count))
-                        for p in converted
-                    ]
-                )
+                drawn = torch.cat([self.design.draw_evenly(p, index, count) for p in converted])
                 expected.add_(at(drawn), alpha=1 / count)
                 missed += (means - units.treatments(Batch(drawn, drawn, drawn))) / count
         pairs = zip(converted, training, strict=True)

@@ -13,10 +13,11 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.inference.sieve import Sieve
 from smm_lightning.maths.kernels import spread
-from smm_lightning.maths.linalg import flat, with_constant
+from smm_lightning.maths.linalg import flat, products, with_constant
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
-from smm_lightning.regression.ridge import ridge, soft_steps
+from smm_lightning.regression.features import FeatureMap, soft_steps
+from smm_lightning.regression.ridge import ridge
 
 # The features of the level, and of all slopes together, and the rows that they are built on.
 RANK, LANDMARKS = 96, 512
@@ -49,7 +50,7 @@ def _curvature(columns: Tensor, values: Tensor, weight: Tensor) -> Tensor:
 
 
 @dataclass
-class Field:
+class Field(FeatureMap):
     """A random function of x with unit variance and an exponential kernel, by Nyström's method."""
 
     metric: Tensor
@@ -70,7 +71,7 @@ class Field:
     def width(self) -> int:
         return self.axes.shape[1] + 1
 
-    def __call__(self, columns: Tensor, *, new: bool) -> Tensor:
+    def __call__(self, columns: Tensor, *, new: bool = False) -> Tensor:
         """Return its leading features, then the size of the rest, which only `new` points get.
 
         The data thus say nothing about that rest, and it keeps its whole prior variance.
@@ -112,7 +113,7 @@ class PointwiseSieve(Sieve):
         ends = [-self.level.width - self.slope.width, -self.slope.width]
         given, level, slope = given.tensor_split(ends, 1)
         gap = self.units.treatments(Batch(t, t, t)) - given[:, : self.treatments]
-        varying = (gap[:, :, None] * slope[:, None]).flatten(1)
+        varying = products(gap, slope)
         return torch.cat([super().__call__(t, x, given), level, varying], 1)
 
     def prior(self, slopes: Tensor, moments: Tensor, outcome: int) -> Tensor:

@@ -10,9 +10,9 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.inference.estimate import Estimate
 from smm_lightning.maths.distributions import chi_square_tail, critical_value
 from smm_lightning.maths.kernels import spread
-from smm_lightning.maths.linalg import cross, inverse_root, with_constant
+from smm_lightning.maths.linalg import cross, inverse_root, products, with_constant
 from smm_lightning.maths.variance import largest_of_normals
-from smm_lightning.regression.ridge import soft_steps
+from smm_lightning.regression.features import soft_steps
 
 # A covariate with more values than this gets a curve.
 MAX_LEVELS = 10
@@ -44,7 +44,7 @@ def regress_scores(scores: Tensor, design: Tensor, rows: Batch) -> tuple[Tensor,
     # A row's own pull has shrunk its residual.
     kept = (1 - rows.unit_shares() * white.square().sum(1)).clamp_min(0.01).sqrt()
     residual = (scores - design @ coefficients) / kept[:, None]
-    return coefficients, rows.covariance((pull[:, :, None] * residual[:, None]).flatten(1))
+    return coefficients, rows.covariance(products(pull, residual))
 
 
 def project(

@@ -11,12 +11,12 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.parts import as_columns
 from smm_lightning.data.units import narrowed
-from smm_lightning.maths.linalg import flat, principal_axes, with_constant
+from smm_lightning.maths.linalg import flat, products, with_constant
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
-from smm_lightning.regression.additive import fit_predictor
-from smm_lightning.regression.features import kernel_map
-from smm_lightning.regression.ridge import ridge, soft_steps
+from smm_lightning.regression.features import Whitening, kernel_map, soft_steps
+from smm_lightning.regression.learner import Learner
+from smm_lightning.regression.ridge import ridge
 from smm_lightning.wrapping.jacobian import chunk_size
 from smm_lightning.wrapping.networks import evaluating
 
@@ -33,13 +33,6 @@ OWN, LEVELS, VARYING = 0.25, 0.6, 0.25
 MAX_FEATURES = 24
 
 
-def _leading(columns: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the centre, and the main axes of the columns, scaled to a total variance of one."""
-    centre = weight @ columns
-    values, axes = principal_axes(columns - centre, weight, 1e-12)
-    return centre, axes[:, :MAX_FEATURES] / values[:MAX_FEATURES].sum().sqrt()
-
-
 class Sieve:
     """Evaluates a fitted model together with its features."""
 
@@ -50,25 +43,19 @@ class Sieve:
         if sample.x is not None:
             x = self.columns(sample.x)
             labels, weight = design.labels(sample), sample.shares()
-            self.usual = fit_predictor(x, means, weight, 0, lambda: None, labels, sharp=False)[0]
-            self.x_axes = _leading(self.columns(few.x), few.shares())
-        own = self._model(few.t, few.x)[:, self.outcomes :]
-        self.own_axes = _leading(own, few.shares())
+            self.usual = Learner().fit(x, means, weight, labels)[0]
+            self.x_axes = Whitening.of(self.columns(few.x), few.shares(), MAX_FEATURES)
+        fitted, own = self._model(few.t, few.x).tensor_split([self.outcomes], 1)
+        self.own_axes = Whitening.of(own, few.shares(), MAX_FEATURES)
         grid = torch.linspace(-5, 5, 41).to(means)[:, None]
         self.curve, self.detail = (
             kernel_map(grid, length, tolerance=1e-3, max_rank=24)
             for length in (LENGTH, DETAIL_LENGTH)
         )
 
-        fitted, smooth = (
-            self._model(few.t, few.x)[:, : self.outcomes],
-            self._smooth(self.units.treatments(few)),
-        )
+        smooth = self.curve.on_each(self.units.treatments(few))
         self.trend = ridge(fitted, smooth, few.shares())
         self.noise = (few.shares() @ (flat(few.y) - fitted).square()).sqrt().clamp_min(1e-150)
-
-    def _smooth(self, scaled: Tensor) -> Tensor:
-        return self.curve(scaled.reshape(-1, 1)).reshape(len(scaled), -1)
 
     def columns(self, x: Any) -> Tensor:
         """Return the covariates as standardised columns."""
@@ -90,21 +77,21 @@ class Sieve:
         """Return E[t | x], and then the main axes of x."""
         assert self.usual is not None
         columns = self.columns(x)
-        return torch.cat([self.usual(columns), (columns - self.x_axes[0]) @ self.x_axes[1]], 1)
+        return torch.cat([self.usual(columns), self.x_axes(columns)], 1)
 
     def __call__(self, t: Tensor, x: Any, covariates: Tensor | None = None) -> Tensor:
         """Return f, and then Φ. `covariates` saves computing them again."""
         model, scaled = self._model(t, x), self.units.treatments(Batch(t, t, t))
-        own = (model[:, self.outcomes :] - self.own_axes[0]) @ self.own_axes[1]
-        fitted, smooth = model[:, : self.outcomes], self._smooth(scaled)
-        detail = self.detail(scaled.reshape(-1, 1)).reshape(len(t), -1)
+        own = self.own_axes(model[:, self.outcomes :])
+        fitted, smooth = model[:, : self.outcomes], self.curve.on_each(scaled)
+        detail = self.detail.on_each(scaled)
         wiggles = (fitted - self.trend[0] - smooth @ self.trend[1].coefficients) / self.noise
         parts = [fitted, FREE * with_constant(scaled), CURVE * smooth, DETAIL * detail]
         parts += [WIGGLES * wiggles, OWN * own]
         if x is not None:
             given = self.covariates(x) if covariates is None else covariates
             usual, axes = given[:, : scaled.shape[1]], given[:, scaled.shape[1] :]
-            varying = ((scaled - usual)[:, :, None] * given[:, None, :]).flatten(1)
+            varying = products(scaled - usual, given)
             parts += [FREE * usual, LEVELS * soft_steps(usual, 3), LEVELS * axes, VARYING * varying]
         return torch.cat(parts, 1)
 

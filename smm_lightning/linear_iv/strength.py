@@ -18,8 +18,7 @@ from smm_lightning.maths.linalg import (
     principal_axes,
     with_constant,
 )
-from smm_lightning.regression.features import kernel_map
-from smm_lightning.regression.ridge import soft_steps
+from smm_lightning.regression.features import kernel_map, soft_steps
 from smm_lightning.treatment_model.dimension import is_high_dimensional
 
 # An instrument is weak below this first-stage F.

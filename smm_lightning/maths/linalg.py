@@ -24,6 +24,11 @@ def cross(a: Tensor, b: Tensor, weight: Tensor) -> Tensor:
     return a.T @ (weight[:, None] * b)
 
 
+def products(a: Tensor, b: Tensor) -> Tensor:
+    """Return each row's products of every column of a with every column of b."""
+    return (a[:, :, None] * b[:, None, :]).flatten(1)
+
+
 def inverse_root(matrix: Tensor, tolerance: float = 1e-10) -> Tensor:
     """Return R with Rᵀ·matrix·R = I on the matrix's range, whatever the columns' scales."""
     scale = matrix.diagonal().clamp_min(0).sqrt()

@@ -19,7 +19,6 @@ from smm_lightning.maths.linalg import cross, flat, orthonormal
 from smm_lightning.objectives.basis import Basis
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
-from smm_lightning.treatment_model.model import even_uniforms
 
 # Draws of t for each held-out row.
 DRAWS = 6
@@ -66,7 +65,7 @@ class HeldOutRows:
         *,
         training: bool = False,
     ) -> None:
-        self.design, traits, treatment_model = design, moment.traits, design.treatment_model
+        self.design, traits = design, moment.traits
         self.moment, self.batch, self.weight, self.ranks = moment, batch, batch.shares(), ranks
         self.rows = rows = design.convert(batch, training=training)
         self.partialled = orthonormal(rows.partialled[:, : len(batch) // 3], self.weight)
@@ -74,11 +73,10 @@ class HeldOutRows:
             design.high_dimensional and not traits.parametric and moment.estimator.instrumented
         )
         self.draws: list[Batch] = []
-        if treatment_model:
-            uniforms = (
-                even_uniforms(treatment_model, rows.u, index, DRAWS) for index in range(DRAWS)
-            )
-            self.draws = [replace(batch, t=design.draw(rows, uniform)) for uniform in uniforms]
+        if design.treatment_model:
+            self.draws = [
+                replace(batch, t=design.draw_evenly(rows, i, DRAWS)) for i in range(DRAWS)
+            ]
         elif moment.estimator.instrumented:
             features, ridge = basis()
             self.phi = features.whitened(rows.u, ridge)

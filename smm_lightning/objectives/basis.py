@@ -23,7 +23,7 @@ from smm_lightning.maths.linalg import (
     with_constant,
 )
 from smm_lightning.objectives.design import CovariateSpace, Design
-from smm_lightning.regression.features import kernel_map
+from smm_lightning.regression.features import FeatureMap, kernel_map
 
 DEFAULT_RIDGE = 1e-3
 # With a covariate space the kernel is k(z, z′) + this × k((z, x), (z′, x′)). At full weight, many
@@ -32,7 +32,7 @@ INTERACTION_SHARE = 0.03
 
 
 @dataclass
-class Basis:
+class Basis(FeatureMap):
     """Uncorrelated features with second moments `values`.
 
     With a covariate space, the first `own` features are the model's own functions of x, and the
@@ -52,7 +52,7 @@ class Basis:
         phi = self.raw(u) @ self.axes
         if self.covariates is None or self.covariate_axes is None:
             return phi
-        return torch.addmm(phi, self.covariates.dictionary(u), self.covariate_axes)
+        return torch.addmm(phi, self.covariates(u), self.covariate_axes)
 
     def whitened(self, u: Tensor, ridge: float) -> Tensor:
         return self(u) / (self.values + ridge).sqrt()
@@ -70,7 +70,7 @@ def principal_basis(
     if space is None:
         values, axes = ranks.first_object(principal_axes(phi, weight, floor))
         return Basis(raw, axes, values)
-    dictionary, both = space.dictionary(u), torch.cat([space.own, space.other], 1)
+    dictionary, both = space(u), torch.cat([space.own, space.other], 1)
     explained = both @ regress(phi, dictionary @ both, weight)
     values, axes = ranks.first_object(principal_axes(phi - dictionary @ explained, weight, floor))
     own = space.own.shape[1]

@@ -5,23 +5,22 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.ranks import Ranks
-from smm_lightning.data.units import narrowed
 from smm_lightning.maths.kernels import spread
-from smm_lightning.maths.linalg import cross, inverse_root, partial_out, with_constant
+from smm_lightning.maths.linalg import cross, inverse_root, partial_out, products, with_constant
 from smm_lightning.maths.variance import z_score_of_sum
 from smm_lightning.objectives.problem import Problem
-from smm_lightning.regression.ridge import ridge_from_moments, soft_steps
+from smm_lightning.regression.features import soft_steps
+from smm_lightning.regression.ridge import ridge_from_moments
 from smm_lightning.treatment_model.model import Conditional
 
 # A row that must be read from the loader counts as this many of the sample's.
 STREAM_COST = 16
 
 
-class Block(NamedTuple):
+class _Block(NamedTuple):
     """Rows, their weights, and the columns that ψ is regressed on."""
 
     batch: Batch
@@ -51,33 +50,30 @@ class ControlFunction:
 
     def load(self, coefficients: Tensor) -> None:
         self.coefficients = coefficients
-        self._level, self._slopes = (
-            self.treatment_model.level @ coefficients,
-            self.treatment_model.mix @ coefficients,
-        )
+        self._level = self.treatment_model.level @ coefficients
+        self._slopes = self.treatment_model.mix @ coefficients
 
     def __call__(self, conditional: Conditional | None) -> Tensor:
         assert conditional is not None
         return torch.addmm(self._level, self.treatment_model.steps(conditional), self._slopes)
 
-    def _block(self, batch: Batch) -> Block:
+    def _block(self, batch: Batch) -> _Block:
         design = self.design
         rows, t = design.convert(batch), design.units.treatments(batch)
         assert rows.conditional is not None
         if self.treatment_model.identified_axes is not None:
             # Along the axes that z does not move, g takes all that f and it could share.
             t = t @ self.treatment_model.identified_axes
-        u = F.pad(rows.u[:, design.units.z_width :], (design.units.z_width, 0))
-        usual = self.treatment_model.mean(narrowed(u, self.treatment_model.z_width))
+        usual = self.treatment_model.mean_without_z(rows.u)
         columns = [
             soft_steps(t),
             usual,
             rows.partialled,
             self.treatment_model.control_basis(rows.conditional),
         ]
-        return Block(batch, rows.weight, with_constant(torch.cat(columns, 1)))
+        return _Block(batch, rows.weight, with_constant(torch.cat(columns, 1)))
 
-    def _sums(self, blocks: Iterable[Block], ranks: Ranks | None = None) -> Tensor:
+    def _sums(self, blocks: Iterable[_Block], ranks: Ranks | None = None) -> Tensor:
         width = self.sample.columns.shape[1] + len(self.moment.scale)
         sums = self.coefficients.new_zeros(width, width)
         for block in blocks:
@@ -92,13 +88,13 @@ class ControlFunction:
         if sample.complete or stream.rows is None or streamed <= len(sample.rows):
             chosen = spread(torch.arange(len(sample.rows), device=ranks.device), count)
             batch, weight, columns = self.sample
-            sums = self._sums([Block(batch[chosen], weight[chosen], columns[chosen])], ranks)
+            sums = self._sums([_Block(batch[chosen], weight[chosen], columns[chosen])], ranks)
         else:
             sums = ranks.sum(self._sums(map(self._block, stream.up_to(streamed))))
         if not sums.isfinite().all():
             return
         rows, outcomes = float(sums[0, 0]), len(self.moment.scale)
-        axes = self.treatment_model.residuals.axes.shape[1]
+        axes = self.treatment_model.directions
         curved = len(self.coefficients) - axes
         free = len(sums) - curved - outcomes
         root = inverse_root(sums[:free, :free], 1e-6)
@@ -131,7 +127,7 @@ class ControlFunction:
         phi, psi, weight, partialled = (torch.cat(column) for column in zip(*parts, strict=True))
         weight, partialled = weight / weight.sum(), with_constant(partialled)
         phi, psi = (partial_out(values, partialled, weight) for values in (phi, psi))
-        scores = weight[:, None] * (phi[:, :, None] * psi[:, None, :]).flatten(1)
+        scores = weight[:, None] * products(phi, psi)
         pairs = zip(batches, scores.split(list(map(len, batches))), strict=True)
         covariance = torch.stack([batch.covariance(own) for batch, own in pairs]).sum(0)
         return float(data.ranks.first(z_score_of_sum(scores.sum(0), covariance)))

@@ -15,20 +15,20 @@ from smm_lightning.data.storage import Stored
 from smm_lightning.data.units import Units
 from smm_lightning.linear_iv.strength import WEAK_F
 from smm_lightning.maths.linalg import with_constant
-from smm_lightning.regression.features import KernelMap
+from smm_lightning.regression.features import FeatureMap, KernelMap
 from smm_lightning.treatment_model.model import Conditional, TreatmentModel
 
 
 @dataclass(frozen=True)
-class CovariateSpace(Stored):
-    """Orthonormal functions of x: the model's `own`, and the `other` ones that it lacks."""
+class CovariateSpace(FeatureMap):
+    """Lines and curves in x, and their orthonormal mixes: the model's `own`, and the `other`s."""
 
     z_width: int
     curve: KernelMap
     own: Tensor
     other: Tensor
 
-    def dictionary(self, u: Tensor) -> Tensor:
+    def __call__(self, u: Tensor) -> Tensor:
         x = u[:, self.z_width :]
         return torch.cat([with_constant(x), self.curve(x)], 1)
 
@@ -76,7 +76,7 @@ class Design(Stored):
             or self.treatment_model.explained * self.effective_rows < WEAK_F
         ):
             return False
-        return 0 < self.treatment_model.residuals.axes.shape[1] <= self.units.z_width
+        return 0 < self.treatment_model.directions <= self.units.z_width
 
     @property
     def reference(self) -> Tensor:
@@ -99,7 +99,7 @@ class Design(Stored):
     def partialled(self, u: Tensor) -> Tensor:
         """Return the functions of x that the model lacks, which are taken out of ψ."""
         space = self.covariates
-        return space.dictionary(u) @ space.other if space else u[:, :0]
+        return space(u) @ space.other if space else u[:, :0]
 
     def convert(
         self, batch: Batch, dtype: torch.dtype = torch.float64, *, training: bool = True
@@ -132,3 +132,16 @@ class Design(Stored):
         return self.draw(
             rows, uniforms((len(rows.u), self.treatment_model.uniforms), rows.u.device)
         )
+
+    def draw_evenly(self, rows: Rows, index: int, count: int) -> Tensor:
+        """Return one of `count` fixed draws, whose mean stands for that of all draws."""
+        assert self.treatment_model is not None
+        shape, generator = (
+            (len(rows.u), self.treatment_model.uniforms),
+            torch.Generator().manual_seed(index),
+        )
+        uniform = torch.rand(shape, generator=generator, dtype=torch.float64)
+        if self.treatment_model.pool_means is None:
+            # Even quantiles, shared by all rows, leave no noise between them.
+            uniform[:, -1] = (index + 0.5) / count
+        return self.draw(rows, uniform.to(rows.u.device))

@@ -18,7 +18,7 @@ from smm_lightning.maths.linalg import flat, mean_and_scale, median
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.outliers.gross import MOST, Cutoffs, examined
 from smm_lightning.outliers.tails import resolution, tail_limit
-from smm_lightning.regression.additive import AdditiveFit, fit_predictor
+from smm_lightning.regression.additive import AdditiveFit, AdditiveRegressor
 from smm_lightning.regression.robust import RobustFit, fit_robust
 
 # No residual is a fault under this share of a column's spread, or under this many median ones.
@@ -154,7 +154,7 @@ def _band(
     centre, scale = mean_and_scale(given, weight)
     given, sizes = (given - centre) / scale, residual.abs()
     logs = (sizes / median(sizes) + 0.3).log()
-    noise = fit_predictor(given, logs, weight, 0, None, sharp=False)[0]
+    noise = AdditiveRegressor(quick=True).fit(given, logs, weight)[0]
     noise = replace(noise, constant=noise.constant - median(noise(given)))
     residual = residual / noise(given).clamp_min(0).exp()
     most, tests = int(MOST * len(values)), len(columns)

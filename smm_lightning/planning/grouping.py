@@ -5,9 +5,9 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.units import Units, narrowed
-from smm_lightning.maths.linalg import cross, orthonormal, partial_out, with_constant
+from smm_lightning.maths.linalg import cross, orthonormal, partial_out, products, with_constant
 from smm_lightning.maths.variance import cluster_sums, design_effect
-from smm_lightning.regression.ridge import soft_steps
+from smm_lightning.regression.features import soft_steps
 
 # Undeclared groups are reported from this design effect on, if it is this many errors above one.
 NOTABLE, ERRORS = 1.5, 4.0
@@ -19,7 +19,7 @@ def rows_per_independent_row(rows: Batch, units: Units, labels: Tensor | None) -
         return 1.0
     weight, u = rows.shares(), with_constant(narrowed(units.instruments(rows), units.z_width))
     residual = partial_out(rows.y.flatten(1) / units.y_scale, u, weight)
-    return design_effect((u[:, :, None] * (weight[:, None] * residual)[:, None]).flatten(1), labels)
+    return design_effect(products(u, weight[:, None] * residual), labels)
 
 
 def undeclared_clusters(rows: Batch, units: Units) -> str | None:

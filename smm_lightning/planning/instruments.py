@@ -20,10 +20,11 @@ from smm_lightning.objectives.covariates import covariate_space
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.planning.grouping import rows_per_independent_row, undeclared_clusters
-from smm_lightning.regression.additive import AdditiveFit
-from smm_lightning.regression.refinement import refined, trained_on
+from smm_lightning.regression.learner import Learner
+from smm_lightning.regression.regressor import Predictor
 from smm_lightning.solvers.settings import Settings
-from smm_lightning.treatment_model.model import TreatmentModel, fit_treatment_model
+from smm_lightning.treatment_model.fitting import fit_treatment_model
+from smm_lightning.treatment_model.model import TreatmentModel
 from smm_lightning.wrapping.probing import precise_copy
 
 MIN_ROWS = 50
@@ -71,15 +72,13 @@ def _fit_treatment_model(design: Design, data: FitData) -> TreatmentModel:
             _, weight, u, _, _ = design.convert(batch)
             yield narrowed(u, units.z_width), units.treatments(batch), weight
 
-    def refine(fit: AdditiveFit) -> AdditiveFit:
-        fit = agreed(fit, data.ranks)
-        return refined(trained_on(fit, blocks(), data.ranks), blocks(), len(rows), data.ranks)
+    def refine(fit: Predictor) -> Predictor:
+        return agreed(fit, data.ranks).refined(blocks, len(rows), data.ranks)
 
     with data.progress("Fitting the treatment model") as bar:
-        columns = units.instruments(rows), units.treatments(rows)
-        on_progress, labels = None if data.brief else bar.update, design.labels(rows)
+        learner = Learner(quick=data.brief, on_progress=bar.update)
         more = None if data.train.complete or data.brief else refine
-        return fit_treatment_model(rows, *columns, units.z_width, labels, more, on_progress)
+        return fit_treatment_model(rows, units, design.labels(rows), learner, more)
 
 
 def _plan_treatment_model(problem: Problem, settings: Settings) -> Problem:

@@ -4,32 +4,32 @@ Each of the last three parts is kept only if it clearly predicts what the parts 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional as F
-from torch.optim.adamw import adamw
 
+from smm_lightning.data.ranks import Ranks
 from smm_lightning.data.storage import Stored
 from smm_lightning.maths.kernels import spread
-from smm_lightning.maths.linalg import inverse_root
+from smm_lightning.maths.linalg import cross, inverse_root, with_constant
 from smm_lightning.maths.variance import cluster_sums
-from smm_lightning.nets import perceptron
+from smm_lightning.optim import OptimisticAdam
+from smm_lightning.regression.features import bumps
+from smm_lightning.regression.network import BETAS, RATE, SPARSITY, fit_network, hidden
+from smm_lightning.regression.regressor import Predictor, Regressor
 from smm_lightning.regression.ridge import ridge
 from smm_lightning.regression.smooth_terms import SmoothTerms, fit_smooth_terms
+from smm_lightning.regression.training import Block, least_squares_steps, regrouped
 
-HIDDEN = (48, 32)
-BATCH, RATE, DECAY = 256, 1.5e-2, 0.03
-# Shrinks all weights of an input together, which silences irrelevant columns. Bumps get less.
-SPARSITY, BUMP_SPARSITY = 0.7, 0.07
-MAX_STEPS, PATIENCE, CHECK_STEPS = 4000, 150, 50
 MAX_CODE_COLUMNS = 32
-# A second network also gets bumps along each of a few columns. They teach it sharp shapes quickly,
-# and smooth ones badly.
-BUMPS = 64
+# Rows in a step, over all ranks. Common rank counts divide it, and it divides a stream's chunks.
+STEP_ROWS = 1680
+# A second network also gets bumps along each of a few columns. It learns sharp shapes quickly,
+# and smooth ones badly. They are shrunk less than columns are.
+BUMPS, BUMP_SPARSITY = 64, 0.07
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Levels(Stored):
 
 
 @dataclass(frozen=True)
-class AdditiveFit(Stored):
+class AdditiveFit(Predictor):
     """constant + [u, hidden(u)] · slopes + level effects + curves.
 
     `own` and `centre` give how far a row of the fit moved its own prediction through z.
@@ -85,19 +85,61 @@ class AdditiveFit(Stored):
                 value = value + 1 / (table.counts[table.find(u)[0], None] + table.prior)
         return value
 
+    def refined(
+        self, blocks: Callable[[], Iterable[Block]], sample: int, ranks: Ranks
+    ) -> "AdditiveFit":
+        """Train any network for one pass, and then solve for the rest in another."""
+        weights = [self.constant, self.slopes, *self.layers]
+
+        def with_weights(weights: list[Tensor]) -> AdditiveFit:
+            return replace(self, constant=weights[0], slopes=weights[1], layers=weights[2:])
+
+        if self.layers:
+            live = [part.clone().requires_grad_() for part in weights]
+            steps = regrouped(blocks(), max(STEP_ROWS // ranks.size, 1))
+            for average in least_squares_steps(
+                with_weights(live),
+                OptimisticAdam(live, RATE, betas=BETAS),
+                steps,
+                averaging=lambda step: 5 / (step + 50),
+                ranks=ranks,
+            ):
+                weights = average
+        return with_weights(weights)._solved_on(blocks(), sample, ranks)
+
+    def _solved_on(self, blocks: Iterable[Block], sample: int, ranks: Ranks) -> "AdditiveFit":
+        """Fit the slopes and the level effects again."""
+        width, outputs = len(self.slopes) + 1, len(self.constant)
+        sums = [self.slopes.new_zeros(width, width + outputs)]
+        sums += [self.slopes.new_zeros(len(table.values), 1 + outputs) for table in self.tables]
+        for u, target, weight in blocks:
+            design, residual = with_constant(self.features(u)), target - self(u)
+            sums[0] += cross(design, torch.cat([design, residual], 1), weight)
+            for table, total in zip(self.tables, sums[1:], strict=True):
+                index, known = table.find(u)
+                total.index_add_(0, index, with_constant(residual) * weight[:, None] * known)
+        if not all(ranks.sum(total).isfinite().all() for total in sums):
+            raise ValueError(
+                "The training data has NaN or infinite values. Repair or drop those rows."
+            )
+        step = torch.linalg.solve(
+            sums[0][:, :width] + torch.eye(width).to(sums[0]), sums[0][:, width:]
+        )
+        tables = []
+        for table, total in zip(self.tables, sums[1:], strict=True):
+            # The step on the features has already moved the overall level.
+            moves = total[:, 1:] - total[:, :1] * total[:, 1:].sum(0) / total[:, 0].sum()
+            effects = (moves + total[:, :1] * table.effects) / (total[:, :1] + table.prior)
+            tables.append(replace(table, effects=effects, counts=total[:, 0].clone()))
+        own, centre = (part * (sample / sums[0][0, 0]).sqrt() for part in (self.own, self.centre))
+        return AdditiveFit(
+            self.constant + step[0], self.slopes + step[1:], self.layers, tables, own, centre
+        )
+
 
 def _with_bumps(u: Tensor) -> Tensor:
     count = min(16, BUMPS // u.shape[1])
-    if count < 4:
-        return u
-    centres = torch.linspace(-count / 2.4, count / 2.4, count, dtype=u.dtype, device=u.device)
-    bumps = torch.sub(centres, u[:, :, None], alpha=count / 4.2).square_().neg_().exp_()
-    return torch.cat([u, bumps.flatten(1)], 1)
-
-
-def hidden(layers: list[Tensor], inputs: Tensor) -> Tensor:
-    """Return a network's last features."""
-    return F.silu(F.linear(F.silu(F.linear(inputs, *layers[:2])), *layers[2:4]))
+    return u if count < 4 else bumps(u, count)
 
 
 def _levels(
@@ -126,129 +168,48 @@ def _levels(
     return Levels(column, values, totals / (counts + prior)[:, None], counts, prior)
 
 
-def _network(
-    u: Tensor,
-    target: Tensor,
-    weight: Tensor,
-    clusters: Tensor,
-    sparsity: float,
-    on_progress: Callable[[], Any],
-) -> tuple[float, list[Tensor]]:
-    """Return the least loss on a fifth of the clusters, and the layers if they helped."""
-    unit = (weight @ target.square()).mean().sqrt().clamp_min(1e-12)
-    rows = [v.float() for v in (u, target / unit, weight * len(u))]
-    total = int(clusters.max()) + 1
-    order = torch.randperm(total, generator=torch.Generator().manual_seed(0)).to(u.device)
-    places, count = order.argsort()[clusters], max(min(total // 5, 4096 * total // len(u)), 1)
-    held, kept = places.argsort(stable=True).tensor_split([int((places < count).sum())])
-    held_out = [v[held] for v in rows]
-    network = perceptron((rows[0].shape[1], *HIDDEN, target.shape[1]), nn.SiLU).to(rows[0])
-    live: list[Tensor] = list(network.parameters())
-    average, means, squares = ([torch.zeros_like(p) for p in live] for _ in range(3))
-    counters = [p.new_zeros(()) for p in live]
+class AdditiveRegressor(Regressor):
+    """A `quick` fit has no network. `sharp` also tries one with bumps, in place of the curves.
 
-    def losses(layers: list[Tensor], inputs: Tensor, outputs: Tensor, shares: Tensor) -> Tensor:
-        return shares * (F.linear(hidden(layers, inputs), *layers[4:]) - outputs).square().mean(1)
-
-    base = lowest = losses(average, *held_out)
-    best: list[Tensor] = []
-    found_at = 0
-    for step in range(CHECK_STEPS, MAX_STEPS + 1, CHECK_STEPS):
-        picks = kept[torch.randint(len(kept), (CHECK_STEPS, BATCH)).to(u.device)]
-        for done, batch in enumerate(
-            zip(*(v[picks] for v in rows), strict=True), step - CHECK_STEPS
-        ):
-            with torch.enable_grad():
-                slopes = list(torch.autograd.grad(losses(live, *batch).mean(), live))
-            adamw(
-                live,
-                slopes,
-                means,
-                squares,
-                [],
-                counters,
-                foreach=False,
-                fused=u.is_cpu or None,
-                amsgrad=False,
-                beta1=0.9,
-                beta2=0.999,
-                lr=RATE,
-                weight_decay=DECAY,
-                eps=1e-8,
-                maximize=False,
-            )
-            live[0].mul_((1 - RATE * sparsity / live[0].norm(dim=0).clamp_min(1e-6)).clamp_min(0))
-            torch._foreach_lerp_(average, live, 10 / (done + 10))
-        on_progress()
-        if (present := losses(average, *held_out)).sum() < lowest.sum() - lowest.mean():
-            best, lowest, found_at = [p.double().clone() for p in average], present, step
-        if step - found_at >= max(PATIENCE, step / 3):
-            break
-    gain = cluster_sums(base - lowest, clusters[held])
-    if not best or gain.sum() < 2 * (gain - gain.mean()).norm():
-        return float(base.sum() * unit**2), []
-    return float(lowest.sum() * unit**2), [*best[:4], best[4].T * unit]
-
-
-def network_layers(u: Tensor, target: Tensor, weight: Tensor) -> list[Tensor]:
-    """Return the `hidden` layers of a network, or none if it does not clearly help."""
-    alone = torch.arange(len(u), device=u.device)
-    return _network(u, target, weight, alone, SPARSITY, lambda: None)[1][:4]
-
-
-@torch.no_grad()
-def fit_predictor(
-    u: Tensor,
-    target: Tensor,
-    weight: Tensor,
-    z_width: int,
-    on_progress: Callable[[], Any] | None,
-    labels: Tensor | None = None,
-    *,
-    sharp: bool,
-    bent: bool = True,
-) -> tuple[AdditiveFit, float]:
-    """Return the fit, and its log evidence over a constant, which is infinite if it is curved.
-
-    `on_progress` is called as the network trains. Without it, there is no network. `sharp` also
-    tries one with bumps, in place of the curves. Without `bent` there are no curves. Rows with the
-    same one of `labels` are no evidence for each other.
+    A fit that `refines` has no curves, as its network goes on learning and they would not.
     """
-    alone = torch.arange(len(u), device=u.device)
-    clusters = alone if labels is None else labels.unique(return_inverse=True)[1]
-    constant, line = ridge(target, u, weight, labels)
-    residual, tables = target - constant - u @ line.coefficients, []
-    for column in spread(torch.arange(u.shape[1]), MAX_CODE_COLUMNS).tolist():
-        if table := _levels(column, u, residual, weight, None if labels is None else clusters):
-            tables.append(table)
-            residual = residual - table.effects[table.find(u)[0]]
-    linear_residual = residual
-    if (
-        smooth_terms := fit_smooth_terms(u, line.coefficients, residual, weight, labels)
-        if bent
-        else None
-    ):
-        residual = residual - smooth_terms(u)
-        shift, rest = ridge(residual, u, weight)
-        residual = residual - shift - u @ rest.coefficients
-    lowest, layers = math.inf, list[Tensor]()
-    if on_progress:
-        lowest, layers = _network(u, residual, weight, clusters, SPARSITY, on_progress)
-    if on_progress and sharp and (inputs := _with_bumps(u)) is not u:
-        loss, other = _network(
-            inputs, linear_residual, weight, clusters, BUMP_SPARSITY, on_progress
-        )
-        if other and loss < lowest:
-            layers, smooth_terms = other, None
-    slopes = torch.cat([torch.zeros_like(line.coefficients), *layers[4:]])
-    fit = AdditiveFit(torch.zeros_like(constant), slopes, layers[:4], tables, u, u, smooth_terms)
-    if curved := bool(tables or smooth_terms or layers):
-        constant, line = ridge(target - fit(u), u, weight)
-    slopes[: u.shape[1]] = line.coefficients
-    # The leverage of z given x: a row's pull through x alone is absorbed by the model.
-    inverse = line.root @ line.root[:z_width].T / len(u)
-    own = inverse @ inverse_root(inverse[:z_width]) if z_width else inverse
-    own = F.pad(own, (0, z_width - own.shape[1]))
-    return replace(
-        fit, constant=constant, own=own, centre=-weight @ u @ own
-    ), math.inf if curved else line.evidence
+
+    @torch.no_grad()
+    def fit(
+        self, inputs: Tensor, target: Tensor, weight: Tensor, clusters: Tensor | None = None
+    ) -> tuple[AdditiveFit, float]:
+        u, z_width = inputs, self.instruments
+        clusters = None if clusters is None else clusters.unique(return_inverse=True)[1]
+        constant, line = ridge(target, u, weight, clusters)
+        residual, tables = target - constant - u @ line.coefficients, []
+        for column in spread(torch.arange(u.shape[1]), MAX_CODE_COLUMNS).tolist():
+            if table := _levels(column, u, residual, weight, clusters):
+                tables.append(table)
+                residual = residual - table.effects[table.find(u)[0]]
+        uncurved, curves = residual, None
+        if not self.refines and (
+            curves := fit_smooth_terms(u, line.coefficients, residual, weight, clusters)
+        ):
+            residual = residual - curves(u)
+            shift, rest = ridge(residual, u, weight)
+            residual = residual - shift - u @ rest.coefficients
+        lowest, layers = math.inf, list[Tensor]()
+        if not self.quick:
+            lowest, layers = fit_network(u, residual, weight, clusters, SPARSITY, self.on_progress)
+        if not self.quick and self.sharp and (wider := _with_bumps(u)) is not u:
+            loss, other = fit_network(
+                wider, uncurved, weight, clusters, BUMP_SPARSITY, self.on_progress
+            )
+            if other and loss < lowest:
+                layers, curves = other, None
+        slopes = torch.cat([torch.zeros_like(line.coefficients), *layers[4:]])
+        fit = AdditiveFit(torch.zeros_like(constant), slopes, layers[:4], tables, u, u, curves)
+        if curved := bool(tables or curves or layers):
+            constant, line = ridge(target - fit(u), u, weight)
+        slopes[: u.shape[1]] = line.coefficients
+        # The leverage of z given x: a row's pull through x alone is absorbed by the model.
+        inverse = line.root @ line.root[:z_width].T / len(u)
+        own = inverse @ inverse_root(inverse[:z_width]) if z_width else inverse
+        own = F.pad(own, (0, z_width - own.shape[1]))
+        fit = replace(fit, constant=constant, own=own, centre=-weight @ u @ own)
+        return fit, math.inf if curved else line.evidence

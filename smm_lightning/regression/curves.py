@@ -10,6 +10,7 @@ from torch.nn.functional import embedding, pad
 
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, partial_out, with_constant
+from smm_lightning.regression.features import FeatureMap
 
 # A curve has knots at this many quantiles, and as many again at even distances.
 KNOTS = 24
@@ -37,14 +38,26 @@ def non_binary(columns: Tensor, most: int | None = None) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Curves:
-    """Functions of one column, given by their values at knots."""
+class Curves(FeatureMap):
+    """Functions of each of c columns, given by their values at knots, as in `interpolate`."""
 
     knots: Tensor
-    table: Tensor
+    tables: Tensor
 
-    def __call__(self, column: Tensor) -> Tensor:
-        return interpolate(self.knots[None], self.table[None], column[None])[0]
+    @classmethod
+    def of(cls, columns: Tensor, *shapes: str) -> "Curves":
+        """Return the leading functions of each shape, for each standardised column."""
+        knots = columns.new_empty(columns.shape[1], 2 * KNOTS)
+        tables = columns.new_empty(*knots.shape, sum(SHAPES[shape][1] for shape in shapes))
+        for index, column in enumerate(columns.unbind(1)):
+            own, values = zip(*(_leading(column, shape) for shape in shapes), strict=True)
+            # Repeating the last knot gives all columns the same number.
+            padded = torch.arange(2 * KNOTS, device=column.device).clamp_max(len(own[0]) - 1)
+            knots[index], tables[index] = own[0][padded], torch.cat(values, 1)[padded]
+        return cls(knots, tables)
+
+    def __call__(self, columns: Tensor) -> Tensor:
+        return interpolate(self.knots, self.tables, columns.T).transpose(0, 1).flatten(1)
 
 
 def _smooth(knots: Tensor, ranks: Tensor, length: float = LENGTH) -> Tensor:
@@ -67,8 +80,8 @@ SHAPES: dict[str, tuple[Callable[[Tensor, Tensor], Tensor], int]] = {
 }
 
 
-def curves(column: Tensor, shape: str) -> Curves:
-    """Return the leading functions of a random curve in a standardised column, less its line.
+def _leading(column: Tensor, shape: str) -> tuple[Tensor, Tensor]:
+    """Return knots, and there the leading functions of a random curve, less its line.
 
     Their variances add up to one. A column of few values is padded with functions that are zero.
     """
@@ -84,4 +97,4 @@ def curves(column: Tensor, shape: str) -> Curves:
     curved = partial_out(axes * values.clamp_min(0).sqrt(), with_constant(knots[:, None]), weight)
     values, axes = torch.linalg.eigh(cross(curved, curved, weight))
     table = curved @ axes.flip(1)[:, :count] / values.sum().clamp_min(1e-12).sqrt()
-    return Curves(knots, pad(table, (0, count - table.shape[1])))
+    return knots, pad(table, (0, count - table.shape[1]))

@@ -7,10 +7,41 @@ from torch import Tensor
 
 from smm_lightning.data.storage import Stored
 from smm_lightning.maths.kernels import Kernel, pivoted_cholesky, rbf
+from smm_lightning.maths.linalg import principal_axes
+
+
+class FeatureMap(Stored):
+    """Maps rows of columns to rows of features."""
+
+    def __call__(self, columns: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def on_each(self, columns: Tensor) -> Tensor:
+        """Apply a map of one column to each of them, side by side."""
+        return self(columns.reshape(-1, 1)).reshape(len(columns), -1)
+
+
+@dataclass(frozen=True)
+class Whitening(FeatureMap):
+    """Centres columns, and turns them to a few uncorrelated axes."""
+
+    shift: Tensor
+    axes: Tensor
+
+    @classmethod
+    def of(cls, columns: Tensor, weight: Tensor, most: int | None = None) -> "Whitening":
+        """Give each axis a variance of one, or only the `most` leading axes that in total."""
+        centre = weight @ columns
+        values, axes = principal_axes(columns - centre, weight, 1e-12 if most else 1e-6)
+        axes = axes[:, :most] / (values[:most].sum() if most else values).sqrt()
+        return cls(-centre @ axes, axes)
+
+    def __call__(self, columns: Tensor) -> Tensor:
+        return torch.addmm(self.shift, columns, self.axes)
 
 
 @dataclass
-class KernelMap(Stored):
+class KernelMap(FeatureMap):
     """The map φ(z) = k(z, landmarks) · mix, which extends a Cholesky factor to new rows."""
 
     landmarks: Tensor
@@ -46,3 +77,19 @@ def kernel_map(
     identity = torch.eye(len(pivots), dtype=z.dtype, device=z.device)
     mix = torch.linalg.solve_triangular(factor[pivots].T, identity, upper=True)
     return KernelMap(z[pivots], mix, bandwidth)
+
+
+def soft_steps(columns: Tensor, count: int = 7) -> Tensor:
+    """Return standardised columns, then `count` smooth steps in each."""
+    knots = torch.linspace(count / 2, -count / 2, count, dtype=columns.dtype, device=columns.device)
+    steps = torch.add(knots, columns[:, :, None], alpha=count / 5).tanh_()
+    return torch.cat([columns, steps.flatten(1)], 1)
+
+
+def bumps(columns: Tensor, count: int) -> Tensor:
+    """Return standardised columns, then `count` Gaussian bumps along each."""
+    centres = torch.linspace(
+        -count / 2.4, count / 2.4, count, dtype=columns.dtype, device=columns.device
+    )
+    values = torch.sub(centres, columns[:, :, None], alpha=count / 4.2).square_().neg_().exp_()
+    return torch.cat([columns, values.flatten(1)], 1)

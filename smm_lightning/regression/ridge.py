@@ -1,4 +1,4 @@
-"""Ridge regression whose penalty the data choose, and smooth features to use it on."""
+"""Ridge regression whose penalty the data choose."""
 
 from typing import NamedTuple
 
@@ -51,10 +51,3 @@ def ridge(
 def effective_rows(weight: Tensor) -> float:
     """Return how many equally weighted rows would be as informative."""
     return float(weight.sum().square() / weight.square().sum())
-
-
-def soft_steps(columns: Tensor, count: int = 7) -> Tensor:
-    """Return standardised columns, then `count` smooth steps in each."""
-    knots = torch.linspace(count / 2, -count / 2, count, dtype=columns.dtype, device=columns.device)
-    steps = torch.add(knots, columns[:, :, None], alpha=count / 5).tanh_()
-    return torch.cat([columns, steps.flatten(1)], 1)

@@ -13,8 +13,9 @@ from torch.nn.functional import pad
 from smm_lightning.data.storage import Stored
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, mean_and_scale, median, weighted_median, with_constant
-from smm_lightning.regression.additive import hidden, network_layers
-from smm_lightning.regression.curves import KNOTS, curves, interpolate, non_binary
+from smm_lightning.regression.curves import SHAPES, Curves, interpolate, non_binary
+from smm_lightning.regression.features import FeatureMap
+from smm_lightning.regression.network import fit_network, hidden
 from smm_lightning.regression.selection import THRESHOLD, Groups, select
 
 # The rows that are fitted, and the reweightings of a fit.
@@ -29,7 +30,7 @@ MAX_CURVED, MAX_SHARP = 32, 4
 
 
 @dataclass(frozen=True)
-class Features(Stored):
+class Features(FeatureMap):
     """Standardised columns, squares and curves of the `curved` ones, and a network's last layer."""
 
     centre: Tensor
@@ -75,19 +76,13 @@ def _features(columns: Tensor, *, bent: bool) -> tuple[Features, list[Tensor]]:
     centre, scale = mean_and_scale(columns, columns.new_full((len(columns),), 1 / len(columns)))
     columns = (columns - centre) / scale
     curved = non_binary(columns)[: MAX_CURVED * bent]
-    start, knots, tables = 1 + columns.shape[1], [], []
+    shapes, start = ("smooth", "rough", "local"), 1 + columns.shape[1]
+    curves, sizes = Curves.of(columns[:, curved], *shapes), [1, *(SHAPES[s][1] for s in shapes)]
     groups = [torch.arange(start, device=columns.device)]
-    for place, column in enumerate(columns[:, curved].unbind(1)):
-        shapes = [curves(column, name) for name in ("smooth", "rough", "local")]
-        # Repeating the last knot gives all curves the same number.
-        own = torch.arange(2 * KNOTS, device=column.device).clamp_max(len(shapes[0].knots) - 1)
-        sizes = [1] + [shape.table.shape[1] for shape in shapes]
-        places = torch.arange(start, start := start + sum(sizes), device=column.device)
+    for place in range(len(curved)):
+        places = torch.arange(start, start := start + sum(sizes), device=columns.device)
         groups += places.split(sizes)[: None if place < MAX_SHARP else 2]
-        knots.append(shapes[0].knots[own])
-        tables.append(torch.cat([shape.table for shape in shapes], 1)[own])
-    stacked = [torch.stack(parts) if parts else centre[:0] for parts in (knots, tables)]
-    return Features(centre, scale, curved, stacked[0], stacked[1], []), groups
+    return Features(centre, scale, curved, curves.knots, curves.tables, []), groups
 
 
 def _weights(residual: Tensor, weight: Tensor, least: Tensor) -> Tensor:
@@ -158,7 +153,7 @@ def fit_robust(
     # A far residual has next to no weight, and clipping it keeps single precision in range.
     bound = 30 * median(residual.abs()).maximum(least)
     clipped = residual.clamp(-bound, bound) / bound
-    layers = network_layers(features.standardised(columns), clipped, weight / weight.sum())
+    layers = fit_network(features.standardised(columns), clipped, weight / weight.sum())[1][:4]
     if not layers:
         return fit
     start = features(columns[:1]).shape[1]

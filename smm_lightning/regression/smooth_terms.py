@@ -12,7 +12,7 @@ from torch import Tensor
 
 from smm_lightning.data.storage import Stored
 from smm_lightning.maths.linalg import cross, mean_and_scale, partial_out, with_constant
-from smm_lightning.regression.curves import KNOTS, curves, interpolate, non_binary
+from smm_lightning.regression.curves import Curves, interpolate, non_binary
 from smm_lightning.regression.selection import THRESHOLD, Groups, select
 
 
@@ -39,24 +39,15 @@ def fit_smooth_terms(
         return None
     places = u @ directions.T
     centre, scale = mean_and_scale(places, weight)
-    columns = ((places - centre) / scale).unbind(1)
-    shapes = [curves(column, "smooth") for column in columns]
-    design = torch.cat([shape(column) for shape, column in zip(shapes, columns, strict=True)], 1)
-    design = partial_out(design, with_constant(places), weight)
-    sizes, gram = [shape.table.shape[1] for shape in shapes], cross(design, design, weight)
-    thresholds = u.new_full((len(shapes),), THRESHOLD + math.log(len(shapes) * residual.shape[1]))
+    columns = (places - centre) / scale
+    curves, count = Curves.of(columns, "smooth"), len(directions)
+    design = partial_out(curves(columns), with_constant(places), weight)
+    sizes, gram = [curves.tables.shape[2]] * count, cross(design, design, weight)
+    thresholds = u.new_full((count,), THRESHOLD + math.log(count * residual.shape[1]))
     found = []
     for target in residual.split(1, 1):
         groups = Groups.of(design, gram, sizes, target, target, weight, labels)
         found.append(groups.coefficients(select(groups, thresholds * math.inf, thresholds)))
-    coefficients = torch.cat(found, 1).split(sizes)
-    used = [index for index, values in enumerate(coefficients) if values.any()]
-    if not used:
-        return None
-    knots, tables = [], []
-    for index in used:
-        # Repeating the last knot gives all curves the same number.
-        own = torch.arange(2 * KNOTS, device=u.device).clamp_max(len(shapes[index].knots) - 1)
-        knots.append(centre[index] + scale[index] * shapes[index].knots[own])
-        tables.append(shapes[index].table[own] @ coefficients[index])
-    return SmoothTerms(directions[used], torch.stack(knots), torch.stack(tables))
+    tables = curves.tables @ torch.cat(found, 1).unflatten(0, (count, -1))
+    used, knots = tables.flatten(1).any(1), centre[:, None] + scale[:, None] * curves.knots
+    return SmoothTerms(directions[used], knots[used], tables[used]) if used.any() else None

@@ -24,7 +24,7 @@ from smm_lightning.objectives.basis import (
 )
 from smm_lightning.objectives.design import Design, Rows
 from smm_lightning.objectives.problem import Problem
-from smm_lightning.regression.ridge import soft_steps
+from smm_lightning.regression.features import soft_steps
 from smm_lightning.solvers.settings import KernelSettings
 from smm_lightning.wrapping.jacobian import chunk_size
 

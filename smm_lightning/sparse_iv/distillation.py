@@ -1,6 +1,7 @@
 """Distillation: training a model to predict given values, by least squares."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,11 +9,11 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.maths.derivatives import parameter_gradients
 from smm_lightning.maths.linalg import flat
-from smm_lightning.maths.vectors import assign, at_least_single, flatten, on_host
+from smm_lightning.maths.vectors import assign, on_host
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.optim import OptimisticAdam
+from smm_lightning.regression.training import Block, least_squares_steps
 from smm_lightning.wrapping.networks import evaluating, trainable
 
 # The rows that get targets, those of a step, and the steps.
@@ -55,7 +56,6 @@ def _distance(moment: Moment, rows: Batch) -> float:
     return float(rows.shares() @ gaps.square().sum(1).double())
 
 
-@torch.enable_grad()
 def distil(moment: Moment, training: Batch, validation: Batch, budget: int) -> float:
     """Train the model on up to `budget` training rows, if that helps on the validation rows.
 
@@ -66,14 +66,19 @@ def distil(moment: Moment, training: Batch, validation: Batch, budget: int) -> f
     start, before = on_host(parameters), _distance(moment, validation)
     optimizer = OptimisticAdam(parameters, RATE, betas=BETAS, scale_by_width=True)
     steps, unit = min(STEPS, budget // size), moment.scale * max(before * size, 1e-20) ** 0.5
-    t, x, y = training.t, training.x, training.y.to(caller.dtype)
-    with evaluating(caller.network), torch.compiler.set_stance("force_eager"):
+    t, x, y = training.t, training.x, training.y.to(caller.dtype) / unit
+
+    def blocks() -> Iterator[Block]:
         for step, picks in enumerate(torch.randint(len(t), (steps, size)).to(t.device)):
-            gaps = (flat(caller(t[picks], x if x is None else x[picks])) - y[picks]) / unit
-            gradient = flatten(parameter_gradients(gaps.square().sum(), parameters))
             rise, fall = min(20 * (step + 1) / steps, 1), (1 + math.cos(math.pi * step / steps)) / 2
             optimizer.param_groups[0]["lr"] = RATE * rise * fall
-            optimizer.descend(gradient.to(at_least_single(gradient.dtype)))
+            yield (t[picks], x if x is None else x[picks]), y[picks], y.new_ones(size)
+
+    with evaluating(caller.network), torch.compiler.set_stance("force_eager"):
+        for _ in least_squares_steps(
+            lambda inputs: flat(caller(*inputs)) / unit, optimizer, blocks()
+        ):
+            pass
     if (after := _distance(moment, validation)) < before:
         return 1 - after / before
     assign(parameters, start)

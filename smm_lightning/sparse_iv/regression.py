@@ -52,7 +52,7 @@ def _by_moments(search: Search, covariates: list[Factor]) -> Regression:
 def _by_control_function(search: Search, covariates: list[Factor]) -> Regression | None:
     """The control function may have products with x and μ. Return None if it fails its test."""
     dictionary = search.dictionary
-    axes = [Factor("v", axis) for axis in range(dictionary.treatment_model.residuals.axes.shape[1])]
+    axes = [Factor("v", axis) for axis in range(dictionary.treatment_model.directions)]
     bent = [axis._replace(shape="smooth") for axis in axes]
     search.offer({(Factor("residual"),): ALWAYS})
     # A curve in t that came first would take the place of the curve in v.

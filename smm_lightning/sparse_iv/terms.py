@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch, concatenate
-from smm_lightning.data.units import narrowed
 from smm_lightning.maths.linalg import mean_and_scale, regress, with_constant
 from smm_lightning.objectives.design import Design, Rows
-from smm_lightning.regression.curves import Curves, curves
+from smm_lightning.regression.curves import Curves
 from smm_lightning.regression.ridge import ridge
 
 # Standardised columns, by role.
@@ -64,7 +63,10 @@ class Dictionary:
             design.treatment_model,
             concatenate([p.batch for p in parts]),
         )
-        self.weight, (z, x) = self.rows.shares(), self._split(torch.cat([p.u for p in parts]))
+        self.weight, (z, x) = (
+            self.rows.shares(),
+            self.design.units.split(torch.cat([p.u for p in parts])),
+        )
         self._z_given_x = ridge(z, x, self.weight) if x.shape[1] else None
         raws = list(map(self._raw, parts))
         raw = {role: torch.cat([own[role] for own in raws]) for role in raws[0]}
@@ -74,16 +76,11 @@ class Dictionary:
         self._first_stages: dict[Factor, Tensor] = {}
         self._leaks: dict[Term, Tensor] = {}
 
-    def _split(self, u: Tensor) -> tuple[Tensor, ...]:
-        return narrowed(u, self.treatment_model.z_width).tensor_split(
-            [len(self.treatment_model.mean.centre)], 1
-        )
-
     def _raw(self, rows: Rows) -> Variables:
         conditional, t, x = (
             rows.conditional,
             self.design.units.treatments(rows.batch),
-            self._split(rows.u)[1],
+            self.design.units.split(rows.u)[1],
         )
         assert conditional is not None
         usual = x
@@ -115,7 +112,7 @@ class Dictionary:
     def inputs(self, batch: Batch) -> Variables:
         """Return the variables that the terms of f itself need."""
         units = self.design.units
-        x = self._split(units.instruments(batch))[1]
+        x = self.design.units.split(units.instruments(batch))[1]
         return self._standardised({"t": units.treatments(batch), "x": x})
 
     def factor(self, factor: Factor, variables: Variables) -> Tensor:
@@ -124,11 +121,11 @@ class Dictionary:
         if shape == "line":
             return values if column == ALL else values[:, column, None]
         if role == "v":
-            axes = self.treatment_model.residuals.axes.shape[1]
+            axes = self.treatment_model.directions
             return values[:, axes:].unflatten(1, (axes, -1))[:, column]
         if factor not in self._curves:
-            self._curves[factor] = curves(self.sample[role][:, column], shape)
-        return self._curves[factor](values[:, column])
+            self._curves[factor] = Curves.of(self.sample[role][:, column, None], shape)
+        return self._curves[factor](values[:, column, None])
 
     def _instruments(self, factor: Factor, variables: Variables) -> Tensor:
         """Return functions of z and x that predict a factor in t."""

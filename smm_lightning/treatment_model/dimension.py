@@ -5,7 +5,7 @@ import torch
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.units import Units, narrowed
 from smm_lightning.maths.linalg import cross, orthonormal, partial_out, with_constant
-from smm_lightning.regression.ridge import soft_steps
+from smm_lightning.regression.features import soft_steps
 
 # The directions of t that may be left unmoved, and the columns that a treatment model can be
 # afforded for.

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from smm_lightning.regression.curves import SHAPES, curves, interpolate
+from smm_lightning.regression.curves import SHAPES, Curves, interpolate
 from smm_lightning.regression.selection import Groups, ProductSearch, select
 
 ROWS, SIZES = 200, [1, 3, 3, 2]
@@ -86,7 +86,10 @@ def test_interpolation_is_linear_between_knots_and_flat_beyond():
 @pytest.mark.parametrize("shape", SHAPES)
 def test_curves_hold_no_line_and_can_follow_a_wave(shape):
     column = torch.randn(4000).double()
-    values, line = curves(column, shape)(column), torch.stack([column**0, column], 1)
+    values, line = (
+        Curves.of(column[:, None], shape)(column[:, None]),
+        torch.stack([column**0, column], 1),
+    )
     assert (line.T @ values / 4000).abs().max() < 0.05
     assert values.square().mean(0).sum().item() == pytest.approx(1, abs=0.15)
     terms, wave = torch.cat([line, values], 1), (2 * column[:, None]).sin()

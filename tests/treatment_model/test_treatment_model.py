@@ -1,15 +1,18 @@
 """The fitted treatment model."""
 
+from dataclasses import dataclass
+
 import pytest
 import torch
 from helpers import confounded, fit, mlp
 from torch.nn import functional as F
 
-from smm_lightning import IVDataModule, SMMLitModule
+from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule
 from smm_lightning.data.batch import Batch, as_batch
 from smm_lightning.data.ranks import Ranks
-from smm_lightning.regression.additive import fit_predictor
-from smm_lightning.regression.refinement import trained_on
+from smm_lightning.maths.linalg import regress, with_constant
+from smm_lightning.regression.learner import Learner
+from smm_lightning.regression.regressor import Predictor, Regressor
 
 
 def planned(t, z, x=None, **options):
@@ -140,10 +143,38 @@ def test_the_treatment_model_goes_on_learning_beyond_its_sample():
         return u, u[:, :1] + u[:, 1:2].abs() + torch.randn(n, 1), torch.ones(n).double()
 
     (u, t, weight), fresh = block(2000), torch.randn(5000, 6).double()
-    first = fit_predictor(u, t, weight / 2000, 1, lambda: None, sharp=False, bent=False)[0]
+    first = Learner(instruments=1, refines=True).fit(u, t, weight / 2000)[0]
     with torch.no_grad():
-        later = trained_on(first, (block(1000) for _ in range(400)), Ranks())
+        later = first.refined(lambda: (block(1000) for _ in range(400)), 2000, Ranks())
     errors = [
         (f(fresh) - fresh[:, :1] - fresh[:, 1:2].abs()).square().mean() for f in (first, later)
     ]
     assert errors[1] < errors[0] / 5
+
+
+@dataclass(frozen=True)
+class Quadratic(Predictor):
+    coefficients: torch.Tensor
+
+    def __call__(self, inputs, dtype=torch.float64):
+        return with_constant(torch.cat([inputs, inputs**2], 1)) @ self.coefficients
+
+
+class QuadraticRegressor(Regressor):
+    def fit(self, inputs, target, weight, clusters=None):
+        columns = with_constant(torch.cat([inputs, inputs**2], 1))
+        return Quadratic(regress(target, columns, weight)), 0.0
+
+
+def test_another_learner_serves_a_fit_and_goes_into_its_checkpoint(monkeypatch):
+    monkeypatch.setattr("smm_lightning.planning.instruments.Learner", QuadraticRegressor)
+    z, u = torch.randn(2, 1000, 1)
+    t = z**2 + u
+    module = fit(KernelSMMLitModule(mlp(1, 8, 1)), IVDataModule(t, t + u, z))
+    assert (module(t) - t).square().mean() < 0.02
+    module.trainer.save_checkpoint("fit.ckpt")
+    loaded = KernelSMMLitModule.load_from_checkpoint(
+        "fit.ckpt", model=mlp(1, 8, 1), weights_only=True
+    )
+    assert isinstance(loaded.plan.design.treatment_model.mean, Quadratic)
+    assert correlation(seen_by(loaded.plan.design, t, z).conditional.v, u) > 0.99

@@ -1,0 +1,5 @@
+"""The learner of every auxiliary regression. A new one is a `Regressor` in a file, named here."""
+
+from smm_lightning.regression.additive import AdditiveRegressor
+
+Learner = AdditiveRegressor
