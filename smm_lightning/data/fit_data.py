@@ -29,7 +29,6 @@ class FitData:
     `start` holds the model's weights before the fit, and `brief` says that it is only a trial.
     """
 
-    stream: Stream
     train: Sample
     validation: Sample | None
     ranks: Ranks
@@ -44,6 +43,11 @@ class FitData:
     extra: Any = None
     # Whether the package has split the validation rows off, and the user has not kept them apart.
     split_here: bool = False
+
+    @property
+    def stream(self) -> Stream:
+        assert self.train.stream is not None
+        return self.train.stream
 
     @property
     def rows_per_call(self) -> int:

@@ -2,11 +2,15 @@
 
 import math
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from smm_lightning.data.batch import Batch, concatenate
+from smm_lightning.data.ranks import ALONE, Ranks
 from smm_lightning.data.stream import Stream
 from smm_lightning.data.values import ValueScan
 from smm_lightning.maths.kernels import canonical_order
@@ -14,19 +18,58 @@ from smm_lightning.maths.kernels import canonical_order
 SCANNED_ROWS = 2**18
 SAMPLE_ROWS = 2**15
 SAMPLE_VALUES = 2**24
+# A summary holds more.
+SUMMARY_ROWS = 2**17
 
 
-@dataclass
+@dataclass(frozen=True)
 class Sample:
-    """Rows that stand for a data set, the same on every rank; `complete` if they are all of it.
+    """Rows that stand for a data set, the same on every rank.
 
-    `batch_rows` is the size of one of its loader's batches, over all ranks.
+    Attributes:
+        rows: The rows.
+        complete: Whether they are all of it.
+        total: How many rows they were drawn from.
+        batch_rows: The size of one of its loader's batches, over all ranks.
+        stream: This rank's share of all rows.
+        places: Where the rows stand in the user's own data, if that is known.
+        length: How many rows that has, before any were dropped or split off.
     """
 
     rows: Batch
     complete: bool
     total: int
     batch_rows: int = 1
+    stream: Stream | None = None
+    places: Tensor | None = None
+    length: int = 0
+
+    @classmethod
+    def of(cls, rows: Batch) -> "Sample":
+        return cls(rows, True, len(rows))
+
+    @property
+    def ranks(self) -> Ranks:
+        """The ranks that share the `blocks`."""
+        return ALONE if self.complete or self.stream is None else self.stream.ranks
+
+    def blocks(self) -> Iterator[Batch]:
+        """Yield all the rows that these stand for. A loader without a length may never end."""
+        if self.complete or self.stream is None:
+            return iter([self.rows])
+        batches = self.stream if self.stream.length() is not None else self.stream.up_to(self.total)
+        return filter(len, (batch.counted() for batch in batches))
+
+    def placed_blocks(self) -> Iterator[tuple[Batch, Tensor]]:
+        """Yield the same with their places, if those are known."""
+        if self.places is None:
+            return
+        if self.complete or self.stream is None:
+            yield from zip(self.rows.split(2**13), self.places.split(2**13), strict=True)
+            return
+        for batch, places in self.stream.placed():
+            if (kept := batch.weights() != 0).any():
+                yield batch[kept], places[kept]
 
 
 def sample_size(width: int) -> int:
@@ -94,7 +137,7 @@ def draw_sample(
         p[2] == parts[0][2] and math.isclose(p[5], parts[0][5], rel_tol=1e-13) for p in parts
     ):
         # Every rank holds the same rows, which count once.
-        parts = parts[:1]
+        parts, stream = parts[:1], stream.shared()
     scans, draws, rows, counts, ends, _ = zip(*parts, strict=True)
     scan, reservoir = ValueScan(), _Reservoir()
     for other, draw in zip(scans, draws, strict=True):
@@ -113,4 +156,31 @@ def draw_sample(
     kept = replace(kept, f_true=None)
     columns = kept.tensors()
     order = canonical_order(*(columns[name] for name in "zxty" if name in columns))
-    return Sample(kept[order], all(ends) and len(draw[0]) == sum(rows), sum(rows), batch_rows)
+    return Sample(
+        kept[order], all(ends) and len(draw[0]) == sum(rows), sum(rows), batch_rows, stream
+    )
+
+
+def placed_sample(stream: Stream | None, *, dependent: bool = False) -> Sample | None:
+    """Read one process's rows with their places: all if clustered or `dependent`, else a sample."""
+    first = next(iter(stream), None) if stream else None
+    if stream is None or first is None:
+        return None
+    size = None
+    if stream.length() is not None:
+        size = len(stream.rows) if stream.rows else sum(map(len, stream))
+    whole = size is not None and (size <= SUMMARY_ROWS or dependent or first.cluster is not None)
+    rows = concatenate(list(stream if whole else stream.up_to(SUMMARY_ROWS)))
+    positions, size = np.arange(len(rows)), size or len(rows)
+    places, length = stream.places(
+        positions if whole or not stream.rows else stream.sampling_order()(positions)
+    )
+    if not (kept := rows.weights() != 0).any():
+        return None
+    known, total = (
+        torch.from_numpy(places).to(kept.device)[kept],
+        round(size * int(kept.sum()) / len(rows)),
+    )
+    return Sample(
+        rows[kept], len(rows) == size, total, stream=stream, places=known, length=length or size
+    )

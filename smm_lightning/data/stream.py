@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import (
     DataLoader,
@@ -110,21 +111,39 @@ class Stream:
         other.reader = replace(self.reader, detector=detector)
         return other
 
-    def batches(self) -> int | None:
-        """Return how many batches this rank trains on in an epoch, if the loader says."""
+    def shared(self) -> "Stream":
+        """Return this rank's share of rows that every rank's loader holds."""
+        other = copy.copy(self)
+        other.offset, other.stride = self.ranks.rank, self.ranks.size
+        return other
+
+    def length(self) -> int | None:
+        """Return how many batches the loader has, if it says."""
         try:
-            count = 1 if self.stride > 1 else len(self.loader)
+            return len(self.loader)
         except (TypeError, NotImplementedError):
             return None
-        return min(count, self.max_batches or count)
 
-    def places(self, positions: np.ndarray) -> tuple[np.ndarray, int]:
-        """Return where rows that are read by index stand in the user's data, and its length."""
+    def batches(self) -> int | None:
+        """Return how many batches this rank trains on in an epoch, if the loader says."""
+        count = 1 if self.stride > 1 else self.length()
+        return count and min(count, self.max_batches or count)
+
+    def places(self, positions: np.ndarray) -> tuple[np.ndarray, int | None]:
+        """Return where rows stand in the user's data, and its length if they are read by index."""
+        if self.rows is None:
+            return positions, None
         if isinstance(self.loader, RowLoader):
             return self.loader.rows.table.places(self.loader.rows.locate(positions))
-        return np.asarray(self.rows)[positions] if isinstance(self.rows, list) else positions, len(
-            self.loader.dataset
-        )
+        places = np.asarray(self.rows)[positions] if isinstance(self.rows, list) else positions
+        return places, len(self.loader.dataset)
+
+    def placed(self) -> Iterator[tuple[Batch, Tensor]]:
+        """Yield one process's batches, each with its rows' places."""
+        start = 0
+        for batch in self:
+            places = self.places(np.arange(start, start := start + len(batch)))[0]
+            yield batch, torch.from_numpy(places).to(batch.t.device)
 
     def has_table_of(self, other: "Stream | None") -> bool:
         """Whether both streams were split off one table."""

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.data.units import MAX_COLUMNS, narrowed
-from smm_lightning.inference.sample import Part
-from smm_lightning.maths.linalg import EXACT, cross, orthonormal, products, with_constant
+from smm_lightning.data.sample import Sample
+from smm_lightning.data.units import MAX_COLUMNS
+from smm_lightning.linear_iv.two_stage import Columns, LinearIV
+from smm_lightning.maths.linalg import products, with_constant
 from smm_lightning.objectives.design import Design
 
 # One row may move a slope by this many standard errors.
@@ -26,23 +26,18 @@ class SlopeScores(NamedTuple):
 
 def slope_scores(rows: Batch, psi: Tensor, design: Design) -> SlopeScores | None:
     """Return them, unless t or z is high-dimensional."""
-    width = design.units.z_width
-    weight, unit, u = rows.shares(), rows.unit_shares(), design.units.instruments(rows)
-    if design.high_dimensional or width > MAX_COLUMNS:
+    if design.high_dimensional or design.units.z_width > MAX_COLUMNS:
         return None
-    x = orthonormal(with_constant(narrowed(u[:, width:], 0)), weight, tolerance=EXACT)
-    t, z, psi = (
-        v - x @ cross(x, v, weight) for v in (design.units.treatments(rows), u[:, :width], psi)
-    )
-    z = orthonormal(z, weight, 1e-12)
-    fitted = z @ cross(z, t, weight)
-    pull = fitted @ torch.linalg.pinv(cross(fitted, t, weight))
-    residual = psi - t @ cross(pull, psi, weight)
-    leverage = unit * ((pull * t).sum(1) + x.square().sum(1))
-    return SlopeScores(products(pull, residual), leverage)
+    z, x = design.units.split(design.units.instruments(rows))
+    columns = Columns(psi, design.units.treatments(rows), z, with_constant(x))
+    iv = LinearIV.on(rows, columns)
+    psi, t, z = iv.residuals(columns)
+    pull = z @ iv.weights
+    leverage = (pull * t).sum(1) + (columns.x @ iv.x_axes).square().sum(1)
+    return SlopeScores(products(pull, psi - t @ iv.slopes), rows.unit_shares() * leverage)
 
 
-def influential_rows(part: Part, found: SlopeScores) -> str | None:
+def influential_rows(part: Sample, found: SlopeScores) -> str | None:
     """Return a warning that names them, if there are any."""
     rows, (scores, leverage) = part.rows, found
     weight, unit = rows.shares(), rows.unit_shares()

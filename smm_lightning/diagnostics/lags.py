@@ -6,15 +6,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from smm_lightning.data.sample import Sample
 from smm_lightning.errors import check_count
-from smm_lightning.inference.sample import Part
 from smm_lightning.maths.linalg import flat
 
 # Neighbours are plainly correlated from this correlation on, and from this z-score.
 LEAST, SIGNIFICANT = 0.15, 4.0
 
 
-def check_lags(lags: int | str, part: Part) -> None:
+def check_lags(lags: int | str, part: Sample) -> None:
     if lags != "auto":
         check_count('lags, unless "auto",', lags, 0)
     if part.rows.cluster is not None or part.rows.frequency_weight is not None:
@@ -24,7 +24,7 @@ def check_lags(lags: int | str, part: Part) -> None:
         )
 
 
-def autocorrelation(part: Part, scores: Tensor) -> tuple[float, int]:
+def autocorrelation(part: Sample, scores: Tensor) -> tuple[float, int]:
     """Return the columns' largest correlation between neighbours, and the number of those."""
     assert part.places is not None
     places, order = part.places.sort()
@@ -34,19 +34,19 @@ def autocorrelation(part: Part, scores: Tensor) -> tuple[float, int]:
     return float(correlations.nan_to_num().max()), len(products)
 
 
-def chosen_lags(part: Part, scores: Tensor) -> int:
+def chosen_lags(part: Sample, scores: Tensor) -> int:
     """Return Andrews's (1991) bandwidth for Bartlett weights, under an autoregression."""
     rho = min(max(autocorrelation(part, scores)[0], 0.0), 0.97)
-    return math.ceil(1.1447 * (4 * rho**2 / (1 - rho**2) ** 2 * part.total) ** (1 / 3))
+    return math.ceil(1.1447 * (4 * rho**2 / (1 - rho**2) ** 2 * part.length) ** (1 / 3))
 
 
-def in_time(part: Part, lags: int, start: int = 0) -> Part:
+def in_time(part: Sample, lags: int, start: int = 0) -> Sample:
     """Give the rows their `time`, from their places in the user's data."""
     assert part.places is not None
     return replace(part, rows=replace(part.rows, time=(part.places + start).double() / (lags + 1)))
 
 
-def autocorrelated_rows(part: Part, scores: Tensor) -> str | None:
+def autocorrelated_rows(part: Sample, scores: Tensor) -> str | None:
     """Return a warning if neighbours move together, unless the rows are sorted by t or y."""
     rho, pairs = autocorrelation(part, scores)
     if part.rows.cluster is not None or rho < LEAST or rho * pairs**0.5 < SIGNIFICANT:

@@ -5,27 +5,28 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch, concatenate
-from smm_lightning.data.units import narrowed
+from smm_lightning.data.sample import Sample
 from smm_lightning.inference.balance import Balance
 from smm_lightning.inference.bootstrap import Bootstrap
 from smm_lightning.inference.compliance import Compliance
-from smm_lightning.inference.debiased import Debiased, supports
+from smm_lightning.inference.debiased import Debiased, means_of, supports
 from smm_lightning.inference.effects import as_estimate, by_bootstrap, by_delta_method
 from smm_lightning.inference.estimate import Estimate
 from smm_lightning.inference.headline import Effects, between_labels, headline
-from smm_lightning.inference.linear_problem import LinearProblem, Split
 from smm_lightning.inference.network_effects import by_debiased_score, features_of
 from smm_lightning.inference.pointwise import PointwiseSieve
 from smm_lightning.inference.query import Found, Query, evaluate
-from smm_lightning.inference.sample import Part, subgroup
 from smm_lightning.inference.sandwich import Sandwich
-from smm_lightning.linear_iv.sensitivity import Sensitivity
+from smm_lightning.linear_iv.anderson_rubin import anderson_rubin
+from smm_lightning.linear_iv.sensitivity import Sensitivity, Split, sensitivity
+from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.distributions import critical_value
-from smm_lightning.maths.linalg import with_constant
+from smm_lightning.maths.linalg import flat, with_constant
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
 
@@ -34,13 +35,30 @@ from smm_lightning.objectives.moment import Moment
 MAX_INSTRUMENTS, STRONG = 100, 50
 
 
+def _subgroup(parts: list[Sample], mask: Any) -> Tensor:
+    """Return which of the parts' rows a mask over the user's rows picks."""
+    mask = torch.as_tensor(np.array(mask) if not isinstance(mask, Tensor) else mask).flatten()
+    if mask.dtype != torch.bool or len(mask) != parts[0].length:
+        raise ValueError(
+            f"mask needs one boolean for each of the data's {parts[0].length:,} rows, in their "
+            f"order; got {len(mask):,} values of {mask.dtype}."
+        )
+    mask = mask.to(parts[0].rows.t.device)
+    picks = torch.cat(
+        [mask.new_zeros(len(p.rows)) if p.places is None else mask[p.places] for p in parts]
+    )
+    if not picks.any():
+        raise ValueError("mask picks none of the rows that the summary uses.")
+    return picks
+
+
 @dataclass
 class Analysis:
     """A fitted model with its training rows, and then any validation rows."""
 
     moment: Moment
     design: Design
-    parts: list[Part]
+    parts: list[Sample]
     sandwich: Sandwich | None
     bootstrap: Bootstrap | None
 
@@ -68,14 +86,14 @@ class Analysis:
     def all_rows(self) -> Batch:
         return concatenate([part.rows for part in self.parts])
 
-    def _everyone(self, parts: list[Part]) -> Tensor:
+    def _everyone(self, parts: list[Sample]) -> Tensor:
         count = sum(len(part.rows) for part in parts)
         return torch.ones(count, dtype=torch.bool, device=self.rows.t.device)
 
     def picks(self, mask: Any) -> Tensor:
         """Return which rows an average is over."""
         parts = self.parts[:1] if self.sandwich or self.bootstrap else self.parts
-        return self._everyone(parts) if mask is None else subgroup(parts, mask)
+        return self._everyone(parts) if mask is None else _subgroup(parts, mask)
 
     def headline(self, names: list[str]) -> list[Effects]:
         """Return the effects that stand for the model, under these names of t's columns."""
@@ -132,11 +150,11 @@ class Analysis:
         query = replace(query, picks=self._everyone(self.parts))
         return features_of(query, self.moment.caller, self.debiased)[0][:, self.debiased.outcomes :]
 
-    def scorer(self, query: Query) -> Callable[[Part, Batch], Tensor]:
+    def scorer(self, query: Query) -> Callable[[Sample, Batch], Tensor]:
         """Return what gives any of a part's rows their scores of an average effect."""
         gradients = self._gradients(query)
 
-        def score(part: Part, rows: Batch) -> Tensor:
+        def score(part: Sample, rows: Batch) -> Tensor:
             own = evaluate(query, self.moment.caller, query.batches(rows)[0])
             return own + self.debiased.corrections(part, rows, gradients)
 
@@ -156,36 +174,36 @@ class Analysis:
         values = evaluate(query, self.moment.caller, query.batches(rows)[0])
         return query, span, float(rows.shares() @ values) / span
 
-    def _linear_problem(self, rows: Batch, slope: float, z: Tensor | None = None) -> LinearProblem:
-        """Return that of the training rows or of all, with the fit's instruments unless given."""
-        design = self.design
-        u, width = design.units.instruments(rows), design.units.z_width
-        own, x = u[:, :width], with_constant(narrowed(u[:, width:], 0))
-        if not self.moment.traits.parametric and supports(self.moment, self.design, rows):
+    def _linear_columns(self, rows: Batch) -> Columns:
+        """Return the fit as a linear problem, in which only its average effect is left open."""
+        units, u = self.design.units, self.design.units.instruments(rows)
+        z, x = u[:, : units.z_width], with_constant(units.split(u)[1])
+        if not self.moment.traits.parametric and supports(self.moment, self.design, self.rows):
             debiased = self.debiased
-            if debiased.covariates is not None:
-                x = torch.cat([x, debiased.covariates[: len(rows), :1]], 1)
-            treatment_model = debiased.design.treatment_model
-            if treatment_model and (
-                treatment_model.explained * len(rows) >= STRONG or width > MAX_INSTRUMENTS
-            ):
-                own = debiased.means[: len(rows)]
-        elif design.covariates:
-            x = torch.cat([x, design.covariates(u)], 1)
-        return LinearProblem.of(rows, self.moment.predict(rows), own if z is None else z, x, slope)
+            if rows.x is not None:
+                x = torch.cat([x, debiased.sieve.covariates(rows.x)[:, :1]], 1)
+            evidence = debiased.treatment_model.explained * self.parts[0].total
+            if evidence >= STRONG or units.z_width > MAX_INSTRUMENTS:
+                z = means_of([debiased.design.convert(rows)])
+        elif self.design.covariates:
+            x = torch.cat([x, self.design.covariates(u)], 1)
+        psi = flat(rows.y).double() - flat(self.moment.predict(rows)).double()
+        return Columns(psi, flat(rows.t).double(), z, x)
 
     def weak_iv_set(self, level: float) -> list[tuple[float, float]]:
         critical_value(level)
-        return self._linear_problem(self.rows, self._average_effect()[2]).weak_iv_set(level)
+        slope, iv = self._average_effect()[2], LinearIV(self.parts[0], self._linear_columns)
+        return [(slope + low, slope + high) for low, high in anderson_rubin(iv, level)]
 
     def sensitivity(self, level: float, split: Split) -> tuple[Sensitivity, list[str]]:
         """Return that of the average effect, and the warnings about that effect itself."""
         critical_value(level)
         query, span, slope = self._average_effect()
-        estimate, weights, warnings = None, None, list[str]()
+        columns, own, warnings = self._linear_columns(self.all_rows), None, list[str]()
         if not self.sandwich:
             gradients = self._gradients(query)
-            weights = self.debiased.linearise(gradients).weights
+            columns = columns._replace(z=self.debiased.linearise(gradients).weights)
             estimate, warnings = self.answer(query, level)
-        problem = self._linear_problem(self.all_rows, slope, weights)
-        return problem.sensitivity(level, split, span, estimate), warnings
+            own = float(estimate.value), float(estimate.std_error)
+        iv = LinearIV.on(self.all_rows, columns)
+        return sensitivity(iv, slope, span, own, split, level), warnings

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch, concatenate
-from smm_lightning.inference.sample import Part
+from smm_lightning.data.sample import Sample
 from smm_lightning.inference.sieve import Sieve
 from smm_lightning.maths.derivatives import gradients
 from smm_lightning.maths.kernels import spread
@@ -90,7 +90,7 @@ def _treatment_model(design: Design, rows: Batch) -> TreatmentModel:
     )
 
 
-def _means(converted: list[Rows]) -> Tensor:
+def means_of(converted: list[Rows]) -> Tensor:
     conditionals: list[Any] = [part.conditional for part in converted]
     return torch.cat([conditional.mean for conditional in conditionals])
 
@@ -135,19 +135,19 @@ class Debiased:
     """
 
     def __init__(
-        self, moment: Moment, design: Design, parts: list[Part], sieve: type[Sieve] = Sieve
+        self, moment: Moment, design: Design, parts: list[Sample], sieve: type[Sieve] = Sieve
     ) -> None:
         self.moment, self.parts, self.outcomes = moment, parts, len(moment.scale)
         self.rows = rows = concatenate([part.rows for part in parts])
-        self.streams = any(part.stream for part in parts)
-        total = sum(part.available if part.stream else len(part.rows) for part in parts)
+        self.streams = not all(part.complete for part in parts)
+        total = sum(part.total for part in parts)
         self.shrink, weight = (len(rows) / total) ** 0.5, rows.shares()
         with seeded(0, weight.device):
             self.treatment_model = _treatment_model(design, parts[0].rows)
             self.design = replace(design, treatment_model=self.treatment_model)
             converted = [self.design.convert(p.rows, training=p is parts[0]) for p in parts]
             few = spread(torch.arange(len(rows), device=weight.device), 2**14)
-            self.sieve = sieve(moment, design, rows[few], _means(converted)[few])
+            self.sieve = sieve(moment, design, rows[few], means_of(converted)[few])
             sample = self._block(rows, converted, [p is parts[0] for p in parts])
         self.means, self.covariates = sample.means, sample.covariates
         self.features = sample.features
@@ -171,7 +171,7 @@ class Debiased:
                 )
 
     def _block(self, rows: Batch, converted: list[Rows], training: list[bool]) -> _Block:
-        support, units, means = self.treatment_model.support, self.design.units, _means(converted)
+        support, units, means = self.treatment_model.support, self.design.units, means_of(converted)
         covariates = None if rows.x is None else self.sieve.covariates(rows.x)
 
         def at(t: Tensor) -> Tensor:
@@ -254,7 +254,7 @@ class Debiased:
         )
 
     @torch.no_grad()
-    def corrections(self, part: Part, rows: Batch, gradients: Tensor) -> Tensor:
+    def corrections(self, part: Sample, rows: Batch, gradients: Tensor) -> Tensor:
         """Return q·ψ on any of a part's rows, outcome by outcome, for `gradients` as below."""
         training = part is self.parts[0]
         block = self._block(rows, [self.design.convert(rows, training=training)], [training])

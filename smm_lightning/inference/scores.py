@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.sample import Sample
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.headline import Effects
-from smm_lightning.inference.sample import Part
 
 
 class Scores:
@@ -18,7 +18,7 @@ class Scores:
         self.estimate, self.warnings = analysis.answer_all(effects, 0.95)
         self.names = [name for e in effects for name in e.names]
 
-    def _of(self, part: Part, rows: Batch) -> Tensor:
+    def _of(self, part: Sample, rows: Batch) -> Tensor:
         pairs = zip(self.scorers, self.effects, strict=True)
         return torch.cat([score(part, rows)[:, e.places] for score, e in pairs], 1)
 
@@ -30,7 +30,7 @@ class Scores:
 
     def in_order(self) -> Tensor:
         """Return those of all the user's rows, and NaN for any that the fit left out."""
-        value, total = self.estimate.value, self.analysis.parts[0].total
+        value, total = self.estimate.value, self.analysis.parts[0].length
         scores, weight = value.new_full((total, len(value)), torch.nan), value.new_zeros(total)
         for part in self.analysis.parts:
             for rows, places in part.placed_blocks():

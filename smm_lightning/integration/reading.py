@@ -113,7 +113,7 @@ def read_fit_data(module: Any, seed: int) -> FitData:
         validation = draw_sample(held_out, "the validation data", most=most)
     cache = {} if module.shared_cache is None else module.shared_cache
     shown = trainer.progress_bar_callback is not None and trainer.is_global_zero
-    data = FitData(train, sample, validation, train.ranks, cache, brief=brief, shows_progress=shown)
+    data = FitData(sample, validation, train.ranks, cache, brief=brief, shows_progress=shown)
     data.split_here = train.has_table_of(held_out)
     return data
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from smm_lightning.data.batch import Batch
+from smm_lightning.linear_iv.two_stage import LinearIV
 
 GRID = 2001
 
@@ -22,19 +22,14 @@ def _accepted(beta: Tensor, means: Tensor, variance: Tensor, level: float) -> Te
     return torch.special.gammaincc(kept.sum(1).clamp_min(1).to(beta) / 2, statistic / 2) > 1 - level
 
 
-def anderson_rubin(
-    residual: Tensor, t: Tensor, z: Tensor, rows: Batch, level: float
-) -> list[tuple[float, float]]:
-    """Return the intervals of β in which residual − βt is uncorrelated with z.
-
-    All three have the covariates taken out, and z is orthonormal.
-    """
-    weight = rows.shares()
-    if not z.shape[1]:
+def anderson_rubin(iv: LinearIV, level: float) -> list[tuple[float, float]]:
+    """Return the intervals of β in which one outcome less βt is uncorrelated with z, given x."""
+    if not (count := len(iv.first_stage)):
         return [(-math.inf, math.inf)]
-    scores = weight[:, None] * torch.cat([z * residual, z * t], 1)
-    means = scores.sum(0).view(2, -1).cpu()
-    variance = rows.covariance(scores).view(2, z.shape[1], 2, -1).cpu()
+    means = torch.cat([iv.reduced_form, iv.first_stage], 1).T.cpu()
+    variance = (
+        iv.covariance(lambda y, t, z: torch.cat([z * y, z * t], 1)).view(2, count, 2, -1).cpu()
+    )
     # Angles cover the whole line, most finely within a few errors of the two-stage estimate.
     strength = means[1].square().sum() + variance[1, :, 1].trace()
     centre, unit = (

@@ -8,16 +8,20 @@ instrument or carries a side effect of it.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.linear_iv.anderson_rubin import in_words
+from smm_lightning.linear_iv.two_stage import LinearIV
 from smm_lightning.maths.distributions import critical_value
-from smm_lightning.maths.linalg import cross, orthonormal, partial_out
+from smm_lightning.maths.linalg import cross, flat, orthonormal, partial_out, regress, with_constant
 
 Intervals = list[tuple[float, float]]
+# Maps a covariate to its own columns, and to all others.
+Split = Callable[[str | int], tuple[Tensor, Tensor]]
 
 
 def _accepted(slopes: Tensor, variance: Tensor, critical: float) -> Intervals:
@@ -105,24 +109,14 @@ class Sensitivity:
         )
 
 
-def reduced_form(
-    both: Tensor, z: Tensor, rows: Batch, freedom: float
-) -> tuple[Tensor, list[Tensor]]:
-    """Return the slopes of [y, t] on one z of unit variance, and their two covariances."""
-    weight = rows.shares()
-    slopes = cross(z, both, weight)
-    residual = both - z @ slopes
-    classical = cross(residual, residual, weight) / freedom
-    return slopes[0], [classical, rows.covariance(weight[:, None] * z * residual)]
+def _strength_like(rows: Batch, t: Tensor, split: Split, column: str | int) -> tuple[float, float]:
+    """Return the two R² of a hidden variable that is as strong as a covariate is, given the others.
 
-
-def strength_like(
-    own: Tensor, others: Tensor, z: Tensor, both: Tensor, weight: Tensor
-) -> tuple[float, float]:
-    """Return the two R² of a hidden variable that is as strong as `own` is, given `others`.
-
-    That of the outcome is the largest for any y − βt.
+    That of the outcome is the largest for any y − βt. `t` has the covariates taken out.
     """
+    (own, others), weight, z = split(column), rows.shares(), flat(rows.z).double()
+    both, others = torch.cat([flat(rows.y), flat(rows.t)], 1).double(), with_constant(others)
+    z = z @ regress(t, partial_out(z, torch.cat([others, own], 1), weight), weight)
 
     def odds(targets: Tensor, given: Tensor) -> float:
         a, b = (orthonormal(partial_out(v, given, weight), weight, 1e-20) for v in (own, targets))
@@ -133,3 +127,37 @@ def strength_like(
     # Given z, the hidden variable and the covariate are no longer unrelated.
     shared = instrument**2
     return instrument, min(outcome * (1 + shared**0.5) ** 2 / (1 - shared), 1.0)
+
+
+def sensitivity(
+    iv: LinearIV,
+    slope: float,
+    span: float,
+    own: tuple[float, float] | None,
+    split: Split,
+    level: float,
+) -> Sensitivity:
+    """Return that of a change in t by `span`, if `iv` has the residual of a fit as its outcome.
+
+    `slope` is that fit's average effect. A network has its `own` estimate and standard error.
+    """
+    rows, weight = iv.sample.rows, iv.sample.rows.shares()
+    psi, t, z = iv.residuals(iv.columns(rows))
+    # Several instruments count as one: their first stage.
+    t, z = t / span, orthonormal(z @ iv.first_stage, weight)
+    if not z.shape[1]:
+        raise ValueError("The instruments do not move the treatment, given the covariates.")
+    gap = float(iv.slopes) * span
+    value = own[0] if own else slope * span + gap
+    both = torch.cat([psi + (value - gap) * t, t], 1)
+    slopes = cross(z, both, weight)[0]
+    residual = both - z * slopes
+    robust = rows.covariance(weight[:, None] * z * residual)
+    if own:
+        # The network's error also holds its bias bound, and the spread of its effects.
+        contrast = slopes.new_tensor([1, -value])
+        robust[0, 0] += ((own[1] * slopes[1]) ** 2 - contrast @ robust @ contrast).clamp_min(0)
+    variances = [cross(residual, residual, weight) / iv.freedom, robust]
+    return Sensitivity(
+        value, level, slopes, variances, iv.freedom, partial(_strength_like, rows, t, split)
+    )

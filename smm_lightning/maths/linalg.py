@@ -88,6 +88,12 @@ def mean_and_scale(rows: Tensor, weight: Tensor, constant: float = 1.0) -> tuple
     return mean.clone(), torch.where(variance > 0, variance.sqrt(), constant)
 
 
+def orthonormal_axes(gram: Tensor, floor: float = 0.0, tolerance: float = 1e-10) -> Tensor:
+    """Return the `inverse_root` of the columns whose second moment exceeds `floor`."""
+    kept = gram.diagonal() > floor
+    return inverse_root(gram * kept * kept[:, None], tolerance) * kept[:, None]
+
+
 def orthonormal(
     columns: Tensor, weight: Tensor, floor: float = 0.0, tolerance: float = 1e-10
 ) -> Tensor:

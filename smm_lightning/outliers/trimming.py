@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.storage import agreed
+from smm_lightning.data.stream import Stream
 from smm_lightning.outliers.detector import OutlierDetector, fit_detector
 from smm_lightning.outliers.gross import GrossOutliers, describe_outliers
 
@@ -29,7 +31,8 @@ def _kept(sample: Sample | None, detector: OutlierDetector, data: FitData) -> Sa
     wrong = data.ranks.first(torch.cat([detector.rejects(b) for b in sample.rows.split(4096)]))
     rows = sample.rows[~wrong]
     total = round(sample.total * len(rows) / len(wrong))
-    return replace(sample, rows=rows, total=total) if len(rows) else None
+    stream = sample.stream and sample.stream.trimmed(detector)
+    return replace(sample, rows=rows, total=total, stream=stream) if len(rows) else None
 
 
 def trim_data(data: FitData, contamination: float) -> OutlierDetector:
@@ -45,7 +48,7 @@ def trim_data(data: FitData, contamination: float) -> OutlierDetector:
             "No training row is like the validation rows. Check that both have the same columns "
             "and units, or leave contamination out."
         )
-    data.train, data.stream = train, data.stream.trimmed(detector)
+    data.train = train
     return detector
 
 
@@ -71,3 +74,15 @@ def trimming_note(detector: OutlierDetector, contamination: float) -> str:
         f"{100 * share:.2g}% of the rows do not belong, and were left out. If they are real, such "
         "as a few large customers, the fit describes the others only. See a summary's suspect_rows."
     )
+
+
+def suspect_rows(
+    streams: list[Stream], detector: OutlierDetector | None, outliers: list[GrossOutliers]
+) -> np.ndarray:
+    """Return the sorted places of the rows that were left out, or are gross outliers."""
+    tests = [role.among for role in outliers] + ([detector.rejects] if detector else [])
+    found = [torch.zeros(0, dtype=torch.long)]
+    for rows, places in (pair for s in streams if tests for pair in s.trimmed(None).placed()):
+        marks = torch.stack([test(rows) for test in tests]).any(0) & (rows.weights() != 0)
+        found.append(places[marks].cpu())
+    return torch.cat(found).sort().values.numpy()

@@ -5,7 +5,13 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.units import Units, narrowed
-from smm_lightning.maths.linalg import cross, orthonormal, partial_out, products, with_constant
+from smm_lightning.linear_iv.two_stage import Columns, LinearIV
+from smm_lightning.maths.linalg import (
+    flat,
+    partial_out,
+    products,
+    with_constant,
+)
 from smm_lightning.maths.variance import cluster_sums, design_effect
 from smm_lightning.regression.features import soft_steps
 
@@ -29,21 +35,18 @@ def undeclared_clusters(rows: Batch, units: Units) -> str | None:
     """
     if rows.cluster is not None or rows.frequency_weight is not None:
         return None
-    u, weight = narrowed(units.instruments(rows), units.z_width), rows.shares()
-    z, x = u.tensor_split([min(units.z_width, u.shape[1])], 1)
+    (z, x), weight = units.split(units.instruments(rows)), rows.shares()
     index = (z @ torch.arange(1, z.shape[1] + 1).to(z).sqrt()).unique(return_inverse=True)[1]
     count, t = int(index.max()) + 1, units.treatments(rows)
     if not 4 * (t.shape[1] + x.shape[1]) + 8 < count < len(rows) / 2:
         return None
     steps = min(3, count // (4 * (t.shape[1] + x.shape[1])) - 1)
     terms = soft_steps(torch.cat([t, x], 1), steps)
-    both = torch.cat([rows.y.flatten(1)[:, :1].double(), with_constant(terms)], 1)
-    shares = cluster_sums(weight, index)
-    means = cluster_sums(weight[:, None] * both, index) / shares[:, None]
+    y, shares = flat(rows.y)[:, :1].double(), cluster_sums(weight, index)
+    means = cluster_sums(weight[:, None] * terms, index) / shares[:, None]
     # Two-stage least squares, with the groups as instruments, finds the most favourable curve.
-    fitted = orthonormal(means[:, 1:], shares)
-    slopes = torch.linalg.pinv(cross(fitted, means[:, 1:], shares))
-    residual = both[:, :1] - both[:, 1:] @ slopes @ fitted.T @ (shares[:, None] * means[:, :1])
+    ones = torch.ones_like(y)
+    residual = y - LinearIV.on(rows, Columns(y, terms, means[index], ones)).predict(terms, ones)
     effect = design_effect(weight[:, None] * residual / shares[index, None].sqrt(), index)
     if effect < max(NOTABLE, 1 + ERRORS * (2 / count) ** 0.5):
         return None

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -50,7 +51,7 @@ def _set_aside(design: Design, data: FitData) -> Tensor | None:
         return None
     chosen = data.ranks.first(choose_keys(keys))
     held = is_among(keys, chosen)
-    data.validation, data.split_here = Sample(rows[held], True, int(held.sum())), True
+    data.validation, data.split_here = Sample.of(rows[held]), True
     data.train = replace(data.train, rows=rows[~held])
     return chosen
 
@@ -114,7 +115,12 @@ def plan_instruments(
     rows, parametric = data.train.rows, moment.traits.parametric
     if not settings.estimator.instrumented:
         return problem
-    weakness = data.train.complete and instrument_strength(rows, linear=False).weakness()
+    measure = partial(instrument_strength, linear=False, narrow=True)
+    strength = data.ranks.first_object(measure(Sample.of(rows)))
+    # More rows only raise F, so a sample that is strong settles it.
+    weakness = (
+        measure(data.train) if strength.is_weak and not data.train.complete else strength
+    ).weakness()
     grouped = undeclared_clusters(rows, design.units)
     for message in (weakness, not parametric and few_instrument_values(rows), grouped):
         if message and data.ranks.rank == 0:

@@ -86,13 +86,6 @@ def _in_covariates(
     return search.grow(_roots(factors), factors, most)
 
 
-def fit_line(dictionary: Dictionary, y: Tensor) -> Regression:
-    """Return linear two-stage least squares, with μ as the instrument."""
-    search = Search(dictionary, y, two_stage=True)
-    search.offer({(): ALWAYS, (Factor("t"),): ALWAYS, (Factor("x"),): ALWAYS})
-    return search.fit(choose=False)
-
-
 def fit_sparse_iv(
     dictionary: Dictionary, y: Tensor, among: Collection[Term] | None = None, *, controlled: bool
 ) -> Regression:

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.kernels import SPREAD_ROWS
-from smm_lightning.maths.linalg import flat, partial_out, regress
+from smm_lightning.maths.linalg import flat, partial_out, regress, with_constant
 from smm_lightning.model_selection.score import HeldOutRows, Residuals
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.sparse_iv.distillation import EXAMPLES, distil, examples
-from smm_lightning.sparse_iv.regression import fit_line, fit_sparse_iv
+from smm_lightning.sparse_iv.regression import fit_sparse_iv
 from smm_lightning.sparse_iv.search import Regression
 from smm_lightning.sparse_iv.terms import Dictionary, has_role, is_causal, is_control, is_line
 from smm_lightning.sparse_iv.weighing import Evidence, local_shares
@@ -142,6 +143,16 @@ class Shrinkage:
 
     def behind_line(self) -> float:
         """Return a z-score for the model's violating the moments more than the line does."""
-        line = self._residuals(fit_line(self._training, self._outcomes(self._training.rows)))
+        variables, rows = self._training.sample, self._training.rows
+        columns = Columns(
+            self._outcomes(rows), variables["t"], variables["mean"], with_constant(variables["x"])
+        )
+        iv = LinearIV.on(rows, columns)
+
+        def predict(rows: Batch) -> Tensor:
+            inputs = self._training.inputs(rows)
+            return iv.predict(inputs["t"], with_constant(inputs["x"]))
+
+        line = self.held_out.residuals_of(predict)
         change = self.held_out.violation_change(self.held_out.residuals(), line)
         return change.value / change.error

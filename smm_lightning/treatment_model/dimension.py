@@ -3,7 +3,7 @@
 import torch
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.data.units import Units, narrowed
+from smm_lightning.data.units import Units
 from smm_lightning.maths.linalg import cross, orthonormal, partial_out, with_constant
 from smm_lightning.regression.features import soft_steps
 
@@ -21,11 +21,10 @@ def is_high_dimensional(rows: Batch, units: Units) -> bool:
     if not MAX_UNMOVED < len(units.t_mean) <= MAX_TREATMENTS:
         return len(units.t_mean) > MAX_TREATMENTS
     rows, width = rows.some(8192), units.z_width
-    weight, u = rows.shares(), units.instruments(rows)
-    z, x = narrowed(u[:, :width], 0), with_constant(narrowed(u[:, width:], 0))
+    weight, (z, x) = rows.shares(), units.split(units.instruments(rows))
     z = soft_steps(z, min(7, len(units.t_mean) // width))
     t, z = (
-        orthonormal(partial_out(values, x, weight), weight, floor=1e-12)
+        orthonormal(partial_out(values, with_constant(x), weight), weight, floor=1e-12)
         for values in (units.treatments(rows), z)
     )
     explained = torch.linalg.svdvals(cross(t, z, weight)).square()

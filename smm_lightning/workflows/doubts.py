@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.inference.sample import Part
+from smm_lightning.data.sample import Sample
 from smm_lightning.inference.sandwich import Sandwich
 from smm_lightning.linear_iv.strength import Strength, few_instrument_values
 from smm_lightning.maths.linalg import flat
@@ -36,7 +36,7 @@ def common_warnings(
     ):
         warnings.append(
             f"There are more treatments ({strength.treatments}) than the instruments ({columns}) "
-            "can identify. Part of the fit comes from the model's form and not from the data."
+            "can identify. Sample of the fit comes from the model's form and not from the data."
         )
     if errors is not None and errors.isinf().any():
         blind = [
@@ -65,7 +65,7 @@ def common_warnings(
     return warnings
 
 
-def notes_on(module: IVModule, part: Part, attack_strength: float) -> list[str]:
+def notes_on(module: IVModule, part: Sample, attack_strength: float) -> list[str]:
     link, notes, y = module.settings.link, [], part.rows.y
     if attack_strength:
         notes.append(
@@ -94,9 +94,10 @@ def notes_on(module: IVModule, part: Part, attack_strength: float) -> list[str]:
         )
     if module.extra_loss is not None or "extra_loss" in module.record.callables:
         notes.append("The errors leave out the extra loss, and any bias that it causes.")
-    if part.stream:
+    if not part.complete:
         notes.append(
-            f"Diagnostics and a network's intervals use a sample of {len(part.rows):,} rows."
+            f"The restriction's test and a network's intervals use a sample of {len(part.rows):,} "
+            "rows. The estimates, each F and the Anderson–Rubin set use all."
         )
     return notes
 

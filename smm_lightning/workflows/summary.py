@@ -3,13 +3,14 @@
 import itertools
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import nn
 
-from smm_lightning.data.sample import draw_sample
+from smm_lightning.data.sample import Sample, draw_sample, placed_sample
 from smm_lightning.data.stream import Stream
 from smm_lightning.diagnostics.influence import influential_rows, slope_scores
 from smm_lightning.diagnostics.lags import autocorrelated_rows, check_lags, chosen_lags, in_time
@@ -25,9 +26,7 @@ from smm_lightning.inference.equations import (
     partial_out_covariates,
 )
 from smm_lightning.inference.result import Summary
-from smm_lightning.inference.sample import Part, read_part
 from smm_lightning.inference.sandwich import Sandwich, sandwich
-from smm_lightning.inference.suspects import suspect_rows
 from smm_lightning.linear_iv.strength import WEAK_F, instrument_strength
 from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.maths.vectors import flatten
@@ -40,7 +39,7 @@ from smm_lightning.modules.base import IVModule
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.outliers.gross import find_gross_outliers
-from smm_lightning.outliers.trimming import remaining_outliers, values_of
+from smm_lightning.outliers.trimming import remaining_outliers, suspect_rows, values_of
 from smm_lightning.workflows.doubts import common_warnings, notes_on, weakly_identified
 from smm_lightning.workflows.refit import refit_on_rows, streams, without_attack
 
@@ -60,7 +59,7 @@ def _parameter_names(model: nn.Module, columns: Mapping[str, list[str]]) -> list
 
 
 def _parametric(
-    module: IVModule, moment: Moment, design: Design, train: Stream, part: Part
+    module: IVModule, moment: Moment, design: Design, train: Stream, part: Sample
 ) -> tuple[Sandwich, float, bool]:
     """Return the sandwich, the restriction's p-value, and whether θ solves its equations."""
     rows, sample = part.rows, draw_sample(train, "the training data")
@@ -76,9 +75,9 @@ def _parametric(
         pvalue = moment_test(equations.features(rows), psi, rows, jacobian)
     else:
         pvalue = restriction_pvalue(design, psi, rows, jacobian)
-    if part.stream:
+    if not part.complete:
         # The sample shows how much a row can move the estimate, but all rows made it.
-        found.influence *= (len(rows) / part.available) ** 0.5
+        found.influence *= (len(rows) / part.total) ** 0.5
         return found, pvalue, True
     # The influences add up to the Newton step that would solve the equations.
     gap = found.influence.sum(0).abs() / found.influence.norm(dim=0).clamp_min(1e-300)
@@ -125,7 +124,7 @@ def summarize(
         train.trimmed(detector),
         validation and validation.trimmed(detector),
     )
-    part, other = (read_part(s, dependent=lags is not None) for s in (train, validation))
+    part, other = (placed_sample(s, dependent=lags is not None) for s in (train, validation))
     if part is None:
         raise ValueError("The training data has no rows with a positive weight.")
     psi, apart = moment.evaluate(part.rows), not train.has_table_of(validation)
@@ -134,9 +133,9 @@ def summarize(
     if lags is not None:
         check_lags(lags, part)
         lags = chosen_lags(part, scores) if isinstance(lags, str) else lags
-        part, other = in_time(part, lags), other and in_time(other, lags, part.total * apart)
+        part, other = in_time(part, lags), other and in_time(other, lags, part.length * apart)
     if other and apart:
-        other.places = None
+        other = replace(other, places=None)
     rows, held_out = part.rows, other.rows if other else None
     parameters = list(moment.caller.network.parameters())
     params, converged = flatten(parameters).double(), bool(module.record.converged)
@@ -165,7 +164,7 @@ def summarize(
         tested, inflation = (held_out, 1 + len(held_out) / design.rows) if held_out else (rows, 1.0)
         pvalue = restriction_pvalue(design, moment.evaluate(tested), tested, None, inflation)
     linear = getattr(module.settings, "linear", False)
-    strength = instrument_strength(rows, linear=linear, intercept=design.intercept)
+    strength = instrument_strength(part, linear=linear, intercept=design.intercept)
     if found and errors is not None and not strength.weakness():
         others.append(weakly_identified(found, errors[free]))
     if slopes and strength.f >= WEAK_F and strength.is_linear:
@@ -214,7 +213,7 @@ def summarize(
         notes_on(module, part, attack_strength),
         suspect_rows(one_table, detector, outliers),
         test_result,
-        f"{type(module).__name__} ({module.settings.objective}), {part.available:,} rows, {about}",
+        f"{type(module).__name__} ({module.settings.objective}), {part.total:,} rows, {about}",
         encoders,
         Analysis(moment, design, [part, *filter(None, [other])], found, bootstrap),
     )

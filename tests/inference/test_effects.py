@@ -219,7 +219,7 @@ def test_rows_beyond_the_sample_narrow_a_networks_interval(monkeypatch):
         return summary.average_derivative(), summary.effect(0.0, 1.0)
 
     held = estimates()
-    monkeypatch.setattr("smm_lightning.inference.sample.MAX_ROWS", 800)
+    monkeypatch.setattr("smm_lightning.data.sample.SUMMARY_ROWS", 800)
     for whole, streamed in zip(held, estimates(), strict=True):
         assert streamed.std_error.item() == pytest.approx(whole.std_error.item(), rel=0.15)
         assert abs(streamed.value - whole.value) < 0.5 * whole.std_error

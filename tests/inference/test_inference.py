@@ -231,7 +231,7 @@ def test_a_sample_of_large_data_gives_the_errors_of_all_rows(monkeypatch):
     data = datamodule(4000, val_fraction=0)
     module = fit(KernelSMMLitModule(linear()), data)
     expected = summarize(module, data).std_errors
-    monkeypatch.setattr("smm_lightning.inference.sample.MAX_ROWS", 1000)
+    monkeypatch.setattr("smm_lightning.data.sample.SUMMARY_ROWS", 1000)
     sampled = summarize(module, data)
     torch.testing.assert_close(sampled.std_errors, expected, rtol=0.1, atol=0)
     assert "sample of 1,000 rows" in str(sampled)

@@ -99,7 +99,7 @@ def test_rows_beyond_the_sample_have_the_same_scores():
     data = IVDataModule(**confounded(1500))
     module = fit(KernelSMMLitModule(mlp(1, 16, 1)), data)
     whole = summarize(module, data).scores()
-    with patch("smm_lightning.inference.sample.MAX_ROWS", 500):
+    with patch("smm_lightning.data.sample.SUMMARY_ROWS", 500):
         streamed = summarize(module, data).scores()
     assert torch.corrcoef(torch.stack([whole, streamed]))[0, 1] > 0.95
 

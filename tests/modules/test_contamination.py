@@ -76,7 +76,7 @@ def test_rows_beyond_the_samples_are_screened_and_listed():
     data = IVDataModule(**rows, val_fraction=0)
     with (
         patch("smm_lightning.data.sample.SAMPLE_ROWS", 500),
-        patch("smm_lightning.inference.sample.MAX_ROWS", 1000),
+        patch("smm_lightning.data.sample.SUMMARY_ROWS", 1000),
     ):
         module = fit(KernelSMMLitModule(linear(), kernel="linear", contamination=0.1), data)
         summary = summarize(module, data)

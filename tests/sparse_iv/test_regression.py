@@ -9,27 +9,19 @@ from benchmarks.estimators import error, two_stage
 from benchmarks.stress_designs import design, scaled
 from smm_lightning import IVDataModule, SMMLitModule
 from smm_lightning.data.batch import Batch, as_batch
-from smm_lightning.sparse_iv.regression import fit_line, fit_sparse_iv
+from smm_lightning.sparse_iv.regression import fit_sparse_iv
 from smm_lightning.sparse_iv.terms import Dictionary, is_causal
 from smm_lightning.sparse_iv.weighing import Evidence, local_shares
 
 
-def sparse_iv_of(rows, method=fit_sparse_iv, **options):
+def sparse_iv_of(rows, **options):
     """Return f as a function of t and x, with the regression."""
     rows = {role: rows[role] for role in ("t", "y", "z", "x", "cluster") if role in rows}
     model = mlp(sum(rows[role].shape[1] for role in "tx" if role in rows), 8, 8, 1)
     plan = fit(SMMLitModule(model), IVDataModule(**rows, val_data=rows), max_steps=1).plan
     dictionary = Dictionary(plan.design, [plan.design.convert(as_batch(rows))])
-    f = method(dictionary, rows["y"].double(), **options).only(is_causal)
+    f = fit_sparse_iv(dictionary, rows["y"].double(), **options).only(is_causal)
     return lambda t, x: f(dictionary.inputs(Batch(t, t, rows["z"], x))), f
-
-
-def test_the_line_is_two_stage_least_squares():
-    rows = ordinary_designs.few_rows(2000, 0)
-    found, expected = (
-        f(rows["t"], rows["x"]) for f in (sparse_iv_of(rows, fit_line)[0], two_stage(rows))
-    )
-    torch.testing.assert_close(found, expected, rtol=0, atol=0.03)
 
 
 @pytest.mark.parametrize("controlled", [False, True])

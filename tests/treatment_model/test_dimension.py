@@ -8,6 +8,7 @@ from sklearn.datasets import load_digits
 from benchmarks.estimators import error
 from smm_lightning import FitWarning, IVDataModule, SMMLitModule
 from smm_lightning.data.batch import Batch, as_batch
+from smm_lightning.data.sample import Sample
 from smm_lightning.data.units import Units
 from smm_lightning.datasets import adversarial_iv, digit_iv
 from smm_lightning.linear_iv.strength import instrument_strength
@@ -34,7 +35,7 @@ def test_pictures_are_wide_whatever_the_instruments_width(pictured):
 def test_curved_instruments_for_two_treatments_are_not_called_weak():
     z, x = torch.randn(1500, 2), torch.randn(1500, 12)
     t = z.abs() + 0.5 * torch.randn(1500, 2)
-    assert instrument_strength(Batch(t, t[:, :1], z, x), linear=False).f > 50
+    assert instrument_strength(Sample.of(Batch(t, t[:, :1], z, x)), linear=False).f > 50
 
 
 @pytest.mark.parametrize(("count", "shared"), [(300, False), (1000, True)])
