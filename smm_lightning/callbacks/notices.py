@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 from smm_lightning.errors import FitWarning
 from smm_lightning.integration import flags
-from smm_lightning.model_selection.verdicts import PHASES
+from smm_lightning.model_selection.state import PHASES
 from smm_lightning.wrapping.networks import unwrap
 
 # Lightning's warnings that hold for no fit of this package, by how they start.

@@ -1,15 +1,7 @@
-"""Finding the few rows that carry an estimate, by the linear fit of ψ on t that z identifies."""
+"""Finding the few rows that carry an estimate."""
 
-from typing import NamedTuple
-
-from torch import Tensor
-
-from smm_lightning.data.batch import Batch
-from smm_lightning.data.sample import Sample
-from smm_lightning.data.units import MAX_COLUMNS
-from smm_lightning.linear_iv.two_stage import Columns, LinearIV
-from smm_lightning.maths.linalg import products, with_constant
-from smm_lightning.objectives.design import Design
+from smm_lightning.diagnostics.evidence import Evidence
+from smm_lightning.linear_iv.strength import WEAK_F
 
 # One row may move a slope by this many standard errors.
 MAX_SHIFT = 1.5
@@ -17,28 +9,11 @@ MAX_SHIFT = 1.5
 FEW, MAX_SHARE, MIN_ROWS = 3, 0.6, 200
 
 
-class SlopeScores(NamedTuple):
-    """Each row's score for each slope, and its leverage."""
-
-    scores: Tensor
-    leverage: Tensor
-
-
-def slope_scores(rows: Batch, psi: Tensor, design: Design) -> SlopeScores | None:
-    """Return them, unless t or z is high-dimensional."""
-    if design.high_dimensional or design.units.z_width > MAX_COLUMNS:
-        return None
-    z, x = design.units.split(design.units.instruments(rows))
-    columns = Columns(psi, design.units.treatments(rows), z, with_constant(x))
-    iv = LinearIV.on(rows, columns)
-    psi, t, z = iv.residuals(columns)
-    pull = z @ iv.weights
-    leverage = (pull * t).sum(1) + (columns.x @ iv.x_axes).square().sum(1)
-    return SlopeScores(products(pull, psi - t @ iv.slopes), rows.unit_shares() * leverage)
-
-
-def influential_rows(part: Sample, found: SlopeScores) -> str | None:
+def influential_rows(evidence: Evidence) -> str | None:
     """Return a warning that names them, if there are any."""
+    part, found, strength = evidence.train, evidence.result.influence, evidence.strength
+    if found is None or strength.f < WEAK_F or not strength.is_linear:
+        return None
     rows, (scores, leverage) = part.rows, found
     weight, unit = rows.shares(), rows.unit_shares()
     variances = (weight * unit)[:, None] * scores.square()

@@ -1,25 +1,24 @@
 """Whether a model's own precision can hold the estimate that was found in float64."""
 
-from collections.abc import Sequence
-
 import torch
 
-from smm_lightning.data.batch import Batch
 from smm_lightning.data.parts import as_columns
-from smm_lightning.data.units import Units
+from smm_lightning.diagnostics.evidence import Evidence
 from smm_lightning.maths.linalg import flat
-from smm_lightning.objectives.moment import Moment
-from smm_lightning.wrapping.calling import Caller
 
 # Rounding may move predictions by this share of the residual's size.
 TOLERANCE = 0.05
 
 
-def rounding_error(
-    exact: Moment, units: Units, own: Caller, rows: Batch, names: Sequence[str]
-) -> str | None:
-    """Return a warning that names the column to blame. `names` are those of t and then x."""
-    rows = rows.some(2048)
+def rounding_error(evidence: Evidence) -> str | None:
+    """Return a warning that names the column to blame."""
+    exact, own, units = evidence.moment, evidence.own_precision, evidence.design.units
+    if own is None or not exact.traits.precise:
+        return None
+    rows, names = (
+        evidence.rows.some(2048),
+        evidence.names.get("t", []) + evidence.names.get("x", []),
+    )
     moved = flat(exact.calling(own).predict(rows)) - flat(exact.predict(rows))
     size = (exact.evaluate(rows) * exact.scale).square().mean().sqrt() + 1e-4 * units.y_scale.mean()
     if (error := moved.square().mean().sqrt()) <= TOLERANCE * size:

@@ -1,7 +1,7 @@
 """What a summary keeps in order to answer questions."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,25 +17,23 @@ from smm_lightning.inference.compliance import Compliance
 from smm_lightning.inference.debiased import Debiased, means_of, supports
 from smm_lightning.inference.effects import as_estimate, by_bootstrap, by_delta_method
 from smm_lightning.inference.estimate import Estimate
+from smm_lightning.inference.fit_result import FitResult
 from smm_lightning.inference.headline import Effects, between_labels, headline
 from smm_lightning.inference.network_effects import by_debiased_score, features_of
 from smm_lightning.inference.pointwise import PointwiseSieve
 from smm_lightning.inference.query import Found, Query, evaluate
-from smm_lightning.inference.sandwich import Sandwich
 from smm_lightning.linear_iv.anderson_rubin import anderson_rubin
 from smm_lightning.linear_iv.sensitivity import Sensitivity, Split, sensitivity
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.distributions import critical_value
 from smm_lightning.maths.linalg import flat, with_constant
-from smm_lightning.objectives.design import Design
-from smm_lightning.objectives.moment import Moment
 
 # With more instruments than this, or with this much evidence (n·R²) that z moves t, a network's
 # Anderson–Rubin set uses μ as its one instrument.
 MAX_INSTRUMENTS, STRONG = 100, 50
 
 
-def _subgroup(parts: list[Sample], mask: Any) -> Tensor:
+def _subgroup(parts: Sequence[Sample], mask: Any) -> Tensor:
     """Return which of the parts' rows a mask over the user's rows picks."""
     mask = torch.as_tensor(np.array(mask) if not isinstance(mask, Tensor) else mask).flatten()
     if mask.dtype != torch.bool or len(mask) != parts[0].length:
@@ -52,27 +50,24 @@ def _subgroup(parts: list[Sample], mask: Any) -> Tensor:
     return picks
 
 
-@dataclass
 class Analysis:
-    """A fitted model with its training rows, and then any validation rows."""
+    """Answers questions about a fit, and keeps what several of them need."""
 
-    moment: Moment
-    design: Design
-    parts: list[Sample]
-    sandwich: Sandwich | None
-    bootstrap: Bootstrap | None
-
-    @property
-    def rows(self) -> Batch:
-        return self.parts[0].rows
+    def __init__(self, result: FitResult, bootstrap: Bootstrap | None) -> None:
+        self.result, self.bootstrap = result, bootstrap
+        self.moment, self.design, self.parts = result.moment, result.design, result.samples
+        self.rows, self.sandwich = (
+            self.parts[0].rows,
+            result.parameters and result.parameters.sandwich,
+        )
 
     @cached_property
     def debiased(self) -> Debiased:
-        return Debiased(self.moment, self.design, self.parts)
+        return Debiased(self.result)
 
     @cached_property
     def pointwise(self) -> Debiased:
-        return Debiased(self.moment, self.design, self.parts, PointwiseSieve)
+        return Debiased(self.result, PointwiseSieve)
 
     @cached_property
     def balance(self) -> Balance:
@@ -86,7 +81,7 @@ class Analysis:
     def all_rows(self) -> Batch:
         return concatenate([part.rows for part in self.parts])
 
-    def _everyone(self, parts: list[Sample]) -> Tensor:
+    def _everyone(self, parts: Sequence[Sample]) -> Tensor:
         count = sum(len(part.rows) for part in parts)
         return torch.ones(count, dtype=torch.bool, device=self.rows.t.device)
 

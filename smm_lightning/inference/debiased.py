@@ -16,6 +16,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.sample import Sample
+from smm_lightning.inference.fit_result import FitResult
 from smm_lightning.inference.sieve import Sieve
 from smm_lightning.maths.derivatives import gradients
 from smm_lightning.maths.kernels import spread
@@ -25,7 +26,7 @@ from smm_lightning.moments import ScaledMoment
 from smm_lightning.objectives.design import Design, Rows
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.regression.learner import Learner
-from smm_lightning.treatment_model.fitting import fit_treatment_model
+from smm_lightning.treatment_model.fitting import MIN_ROWS, fit_treatment_model
 from smm_lightning.treatment_model.model import TreatmentModel
 from smm_lightning.wrapping.calling import apply_moment
 
@@ -77,7 +78,7 @@ def supports(moment: Moment, design: Design, rows: Batch) -> bool:
     outputs = moment.predict(rows[:2])[0].numel()
     return (
         not design.high_dimensional
-        and len(rows) >= 50
+        and len(rows) >= MIN_ROWS
         and outputs == len(moment.scale)
         and (separate or outputs == 1)
     )
@@ -134,10 +135,10 @@ class Debiased:
     only show how much a row can move the solution, and `shrink` scales that to all of them.
     """
 
-    def __init__(
-        self, moment: Moment, design: Design, parts: list[Sample], sieve: type[Sieve] = Sieve
-    ) -> None:
+    def __init__(self, result: FitResult, sieve: type[Sieve] = Sieve) -> None:
+        moment, design, parts = result.moment, result.design, result.samples
         self.moment, self.parts, self.outcomes = moment, parts, len(moment.scale)
+        self.leverage = result.validation_leverage
         self.rows = rows = concatenate([part.rows for part in parts])
         self.streams = not all(part.complete for part in parts)
         total = sum(part.total for part in parts)
@@ -241,6 +242,8 @@ class Debiased:
         step = equations.moments[:, outcome] @ response
         residual = psi - self.features[:, self.outcomes :] @ step * slope * scale
         if unseen.any() and not unseen.all():
+            # The sparse IV regression may have been refitted on the others.
+            residual = residual.where(~unseen, residual / (1 - self.leverage))
             # A network has absorbed some of its own rows' noise, which the others still show.
             sizes = [weight[m] @ residual[m].square() / weight[m].sum() for m in (unseen, ~unseen)]
             residual = residual.where(unseen, residual * (sizes[0] / sizes[1]).clamp(1, 4).sqrt())

@@ -49,15 +49,16 @@ def by_delta_method(query: Query, caller: Caller, sandwich: Sandwich) -> Found:
 
 def by_bootstrap(query: Query, caller: Caller, bootstrap: Bootstrap) -> Found:
     """For a network, on request."""
+    rows = bootstrap.samples[0].rows
 
     def values(caller: Caller, weight: Tensor) -> Tensor:
         found, shares = (
-            [evaluate(query, caller, r) for r in query.batches(bootstrap.rows)],
+            [evaluate(query, caller, r) for r in query.batches(rows)],
             query.shares(weight),
         )
         return found[0] if shares is None else torch.stack([shares @ v for v in found])
 
-    value = values(caller, bootstrap.rows.shares())
+    value = values(caller, rows.shares())
     # Deviations are taken from the estimate, so a refit's systematic shift counts too.
     moves = torch.stack([(values(*refit) - value).flatten() for refit in bootstrap.refits], 1)
     return Found(

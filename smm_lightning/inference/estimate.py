@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -29,6 +30,15 @@ class Estimate:
             "high": self.high,
         }
         return pandas.DataFrame({k: v.flatten().tolist() for k, v in values.items()}, index=index)
+
+    def as_table(self, names: list[str]) -> list[str]:
+        """Return a heading, and a line for each value."""
+        width, interval = max(map(len, names)), f"{100 * self.level:g}% interval"
+        rows = torch.stack([self.value, self.std_error, self.low, self.high], 1).tolist()
+        lines = [f"{'':{width}} {'estimate':>11} {'std. err.':>11} {interval:>23}"]
+        for name, row in zip(names, rows, strict=True):
+            lines.append(f"{name:{width}}" + "".join(f" {value:>11.4g}" for value in row))
+        return lines
 
     def __str__(self) -> str:
         columns = [v.flatten().tolist() for v in (self.value, self.std_error, self.low, self.high)]

@@ -26,7 +26,8 @@ from smm_lightning.linear_iv.sensitivity import Sensitivity
 from smm_lightning.linear_iv.strength import WEAK_F
 from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.maths.distributions import critical_value
-from smm_lightning.model_selection.verdicts import TEST_RESULTS
+from smm_lightning.maths.vectors import flatten
+from smm_lightning.model_selection.state import TEST_RESULTS, uses_control_function
 from smm_lightning.readers.frames import ColumnEncoder, encode_inputs
 
 T = TypeVar("T")
@@ -62,10 +63,61 @@ class Summary:
     effective_f: float
     notes: list[str]
     suspect_rows: np.ndarray = field(compare=False)
-    _verdict: str
     _heading: str
     _encoders: dict[str, ColumnEncoder]
     _analysis: Analysis = field(compare=False)
+    # What printing shows: the table's names, figures and warnings, and any Anderson–Rubin set.
+    _table: tuple[list[str], Estimate, list[str]] | None = field(default=None, compare=False)
+    _weak_iv_set: list[tuple[float, float]] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        analysis: Analysis,
+        heading: str,
+        notes: list[str],
+        suspect_rows: np.ndarray,
+        encoders: dict[str, ColumnEncoder],
+    ) -> "Summary":
+        """Compute all that printing shows, but for what takes a bootstrap."""
+        result = analysis.result
+        strength, parameters = result.strength, result.parameters
+        summary = cls(
+            flatten(list(result.moment.caller.network.parameters())).double(),
+            parameters.std_errors if parameters else None,
+            parameters.names if parameters else [],
+            strength.f,
+            strength.robust_f,
+            result.pvalue,
+            list(result.warnings),
+            uses_control_function(result.test_result),
+            strength.effective_f,
+            notes,
+            suspect_rows,
+            heading,
+            encoders,
+            analysis,
+        )
+        if not analysis.bootstrap:
+            summary._table = summary._leading(0.95)
+        if summary._is_weak:
+            with suppress(ValueError):
+                summary._weak_iv_set = summary.weak_iv_set()
+        return summary
+
+    @property
+    def _is_weak(self) -> bool:
+        return min(self.first_stage_f, self.robust_first_stage_f, self.effective_f) < WEAK_F
+
+    def _leading(self, level: float) -> tuple[list[str], Estimate, list[str]]:
+        """Return the names of the parameters or of a network's effects, those, and warnings."""
+        if self.std_errors is None:
+            effects = self._effects(None, None)
+            return [name for e in effects for name in e.names], *self._analysis.answer_all(
+                effects, level
+            )
+        low, high = self.conf_int(level).unbind(1)
+        return self.names, Estimate(self.params, self.std_errors, low, high, level), []
 
     @property
     def _columns(self) -> dict[str, list[str]]:
@@ -88,12 +140,12 @@ class Summary:
         A network's frame holds each treatment's average derivative instead, or for a binary or
         categorical one each level's average effect against the first.
         """
-        if self.std_errors is None:
-            effects = self._effects(None, None)
-            found = _warned(*self._analysis.answer_all(effects, level))
-            return found.to_frame([name for e in effects for name in e.names])
-        low, high = self.conf_int(level).unbind(1)
-        return Estimate(self.params, self.std_errors, low, high, level).to_frame(self.names)
+        if level == 0.95:
+            self._table = self._table or self._leading(level)
+        names, found, messages = (
+            self._table if self._table and level == 0.95 else self._leading(level)
+        )
+        return _warned(found, messages).to_frame(names)
 
     def _like(self, name: str, value: Any) -> Any:
         """Read one row or several of t or x."""
@@ -210,42 +262,27 @@ class Summary:
         """
         return self._analysis.weak_iv_set(level)
 
-    @leaves_inference_mode
-    def _table(self) -> tuple[list[str], list[str]]:
-        """Return the lines of the parameters or of a network's effects, and their warnings."""
-        bootstrap, names, messages = self._analysis.bootstrap, self.names, list[str]()
-        if self.std_errors is not None:
-            columns = [self.params, self.std_errors, *self.conf_int().unbind(1)]
-        elif bootstrap and (self._analysis.design.high_dimensional or not bootstrap.is_ready):
-            return [f"Effects take {bootstrap.draws} refits: call effect or to_frame."], []
-        else:
-            effects = self._effects(None, None)
-            found, messages = self._analysis.answer_all(effects, 0.95)
-            names = [name for e in effects for name in e.names]
-            columns = [found.value, found.std_error, found.low, found.high]
-        width = max(map(len, names))
-        lines = [f"{'':{width}} {'estimate':>11} {'std. err.':>11} {'95% interval':>23}"]
-        for name, row in zip(names, torch.stack(columns, 1).tolist(), strict=True):
-            lines.append(f"{name:{width}}" + "".join(f" {value:>11.4g}" for value in row))
-        return lines, messages
-
     def __repr__(self) -> str:
-        table, messages = self._table()
+        table, messages = ["The effects take a bootstrap: call to_frame."], list[str]()
+        if self._table:
+            names, found, messages = self._table
+            table = found.as_table(names)
         lines = [self._heading, "", *table, ""]
         lines.append(
             f"First-stage F: {self.first_stage_f:.1f} (robust {self.robust_first_stage_f:.1f})"
         )
-        if min(self.first_stage_f, self.robust_first_stage_f, self.effective_f) < WEAK_F:
+        if self._is_weak:
             lines.append(f"Effective F: {self.effective_f:.1f}")
-            with suppress(ValueError):
-                lines[-1] += f"; 95% Anderson–Rubin set: {in_words(self.weak_iv_set())}"
+        if self._weak_iv_set is not None:
+            lines[-1] += f"; 95% Anderson–Rubin set: {in_words(self._weak_iv_set)}"
         untestable = math.isnan(self.overid_pvalue)
         test = "exactly identified, not testable" if untestable else f"p = {self.overid_pvalue:.3f}"
         lines.append(f"Moment restriction: {test}")
         if self.std_errors is None:
-            lines.append(textwrap.fill(f"Control function: {TEST_RESULTS[self._verdict]}", 88))
+            outcome = TEST_RESULTS[self._analysis.result.test_result]
+            lines.append(textwrap.fill(f"Control function: {outcome}", 88))
         lines += [textwrap.fill(f"Note: {note}", 88) for note in self.notes]
-        lines += [textwrap.fill(f"Warning: {warning}", 88) for warning in self.warnings + messages]
+        lines += [textwrap.fill(f"Warning: {text}", 88) for text in self.warnings + messages]
         return "\n".join(lines)
 
 

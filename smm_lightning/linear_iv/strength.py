@@ -28,7 +28,6 @@ from smm_lightning.treatment_model.dimension import is_high_dimensional
 # An instrument is weak below this first-stage F.
 WEAK_F = 10.0
 _NONLINEAR_FEATURES = 8
-_FEW_VALUES = 4
 # A function of z and x.
 Terms = Callable[[Tensor, Tensor], Tensor]
 
@@ -48,33 +47,6 @@ class Strength:
     @property
     def is_weak(self) -> bool:
         return min(self.f, self.robust_f) < WEAK_F
-
-    def weakness(self) -> str | None:
-        """Return a warning in plain words, if one is due."""
-        f = min(self.f, self.robust_f)
-        if self.robust_f == math.inf:
-            return (
-                "The instruments predict the treatment exactly, as a copy of it would. The fit is "
-                "then least squares, which is causal only if the treatment itself was randomised."
-            )
-        if f >= WEAK_F:
-            return None
-        return (
-            f"The instrument is weak: the first-stage F is {f:.1f}, below {WEAK_F:.0f}. The "
-            "estimate may be close to the confounded one, and its intervals are not reliable."
-        )
-
-
-def few_instrument_values(rows: Batch) -> str | None:
-    """Return a warning if the instrument has too few values to trace a network's curve."""
-    z, t = (len(spread(flat(v)).double().unique(dim=0)) for v in (rows.z, rows.t))
-    if z > _FEW_VALUES or t <= z:
-        return None
-    return (
-        f"The instrument takes only {z} values, so it identifies at most {z} features of the curve "
-        "in t. The rest of its shape comes from the network and not from the instrument. Prefer a "
-        "model with few terms in t, such as a linear one."
-    )
 
 
 def _cragg_donald(iv: LinearIV, directions: int) -> Strength:

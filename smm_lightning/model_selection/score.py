@@ -35,6 +35,12 @@ class Residuals(NamedTuple):
     # The user's extra loss and an attack's penalty, on the scale of a score.
     extra: float = 0.0
 
+    def plus(self, other: "Residuals | None", times: float = 1.0) -> "Residuals":
+        if other is None:
+            return self
+        psi, projection = self.psi + times * other.psi, self.projection + times * other.projection
+        return Residuals(psi, projection, self.extra)
+
 
 class Mean(NamedTuple):
     """A mean over the held-out rows, and its standard error."""

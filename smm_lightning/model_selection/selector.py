@@ -299,9 +299,9 @@ class ModelSelector:
             self._preview = Preview(step, takes, score if takes else stopping.score or 0.0)
         return self._preview
 
-    def score_of(self, version: list[Tensor]) -> float:
-        """Return the score of any weights. All ranks call this."""
-        return self._compare(self._evaluate(version, tests=False))[0]
+    def score_of(self, version: list[Tensor], optimism: Residuals | None) -> float:
+        """Return any weights' score, less what they took from these rows. All ranks call this."""
+        return self._compare(self._evaluate(version, tests=False).plus(optimism))[0]
 
     def _keeps_best(self) -> bool:
         return self.schedule.keeps_best and self.stopping.score is not None

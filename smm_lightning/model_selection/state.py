@@ -53,3 +53,26 @@ class StoppingState:
     def successor(self) -> str:
         """Return the test result on weights that replace a rejected control function's."""
         return "corrected" if self.phase == "blend" else "rejected"
+
+
+TEST_RESULTS = {
+    "unused": "not used; the curve rests on the moment restriction alone",
+    "accepted": "used; held-out rows do not reject it, but it remains an assumption",
+    "corrected": "used; slightly misspecified, and corrected where the instruments see that",
+    "rejected": "rejected by held-out rows; the curve rests on the moment restriction alone",
+    "untested": "used, but the fit ended before it was tested",
+    "unreplaced": "rejected by held-out rows, but no fit without it has done as well",
+}
+
+
+PHASES = {
+    "control": "with the control function",
+    "test": "testing the control function",
+    "blend": "correcting the control function",
+    "moments": "on the moments alone",
+}
+
+
+def uses_control_function(test_result: str) -> bool:
+    """Whether the curve depends on the control function."""
+    return test_result not in ("unused", "rejected")

@@ -19,9 +19,11 @@ from smm_lightning.checkpoints.record import KEY, Record
 from smm_lightning.data.batch import Batch, as_batch
 from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.ranks import moved
+from smm_lightning.data.sample import Sample
 from smm_lightning.data.storage import agreed
 from smm_lightning.data.stream import without_padding
-from smm_lightning.diagnostics.rounding import rounding_error
+from smm_lightning.diagnostics.checks import AFTER_FIT, BEFORE_FIT, ON_ROWS, diagnose
+from smm_lightning.diagnostics.evidence import Evidence
 from smm_lightning.errors import FitWarning
 from smm_lightning.integration import flags, private
 from smm_lightning.integration.reading import read_fit_data, refuse_changed_data
@@ -29,17 +31,15 @@ from smm_lightning.loss_terms.extra import ExtraLoss
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.vectors import assign, flatten, on_host
 from smm_lightning.model_selection.schedule import LEAST_SCORED
-from smm_lightning.model_selection.verdicts import uses_control_function
+from smm_lightning.model_selection.state import uses_control_function
 from smm_lightning.modules.fitted import FittedModule
 from smm_lightning.objectives.adversary import AdversaryTraits
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.optim import OptimisticAdam
 from smm_lightning.outliers.detector import OutlierDetector
-from smm_lightning.outliers.gross import find_gross_outliers
-from smm_lightning.outliers.trimming import pooled, remaining_outliers, trim_data, trimming_note
+from smm_lightning.outliers.trimming import trim_data, trimming_note
 from smm_lightning.planning.model import plan_model
 from smm_lightning.planning.plan import Plan
-from smm_lightning.readers.frames import ColumnEncoder
 from smm_lightning.solvers.settings import Settings
 from smm_lightning.solvers.solver import Solver
 from smm_lightning.wrapping.calibration import batch_norms
@@ -96,20 +96,33 @@ class IVModule(FittedModule):
         """Whether nothing of the user's needs the model's own parameters to be the trained ones."""
         return self.extra_loss is None
 
-    def _data_encoders(self) -> dict[str, ColumnEncoder]:
-        return getattr(getattr(self.trainer, "datamodule", None), "encoders", None) or {}
-
     def _trim(self, data: FitData) -> OutlierDetector | None:
-        """Leave out the rows that do not belong, if some may be wrong, and warn of any others."""
-        share = self.settings.contamination
-        detector = trim_data(data, share) if share else None
+        """Leave out the rows that do not belong, if some may be wrong."""
+        if not (share := self.settings.contamination):
+            return None
+        detector = trim_data(data, share)
         if self.trainer.is_global_zero:
-            names = {role: encoder.names for role, encoder in self._data_encoders().items()}
-            for message in remaining_outliers(find_gross_outliers(pooled(data)), detector, names):
-                warnings.warn(message, FitWarning, stacklevel=1)
-            if detector:
-                log.info(trimming_note(detector, share))
+            log.info(trimming_note(detector, share))
         return detector
+
+    def _evidence(self, problem: Problem, train: Sample, validation: Sample | None) -> Evidence:
+        assert self.plan is not None
+        names = {role: encoder.names for role, encoder in self.encoders.items()}
+        return Evidence(
+            problem.moment,
+            problem.design,
+            train,
+            validation,
+            self.plan.detector,
+            names,
+            self.record.test_result,
+            self.caller(),
+            self.engine,
+        )
+
+    def _warn(self, messages: list[str]) -> None:
+        for message in messages if self.trainer.is_global_zero else ():
+            warnings.warn(message, FitWarning, stacklevel=1)
 
     @torch.enable_grad()
     def setup(self, stage: str) -> None:
@@ -131,6 +144,8 @@ class IVModule(FittedModule):
         with seeded(seed, ranks.device), torch.compiler.set_stance("force_eager"):
             data, settings = read_fit_data(self, seed), replace(self.settings, seed=seed)
             detector = self._trim(data)
+            # Planning may set some of these rows aside.
+            samples = data.train, data.validation
             if self.extra_loss is not None:
                 data.extra = ExtraLoss(self.extra_loss, self.model, data.stream, self._extra_rows)
             caller = replace(Caller.of(self.model, adapter=self.output_adapter), link=settings.link)
@@ -148,13 +163,15 @@ class IVModule(FittedModule):
         plan = agreed(Plan(problem.design, moment.traits, adversary, detector), ranks)
         self.record, self._data = Record(plan, seed=seed, callables=self._callables()), data
         self.fitted_on, data.jacobian = (type(trainer.accelerator), ranks.device), moment.known
-        if encoders := self._data_encoders():
+        if encoders := getattr(getattr(trainer, "datamodule", None), "encoders", None):
             self.record.extras["columns"] = {role: e.levels for role, e in encoders.items()}
         if plan.model.precise:
             exact = list(moment.caller.network.parameters())
             assign(list(self.model.parameters()), exact)
             self.record.extras["exact_weights"] = flatten(exact)
         data.start = on_host(trainable(self.model)) if plan.design.controlled else []
+        checks = ON_ROWS + BEFORE_FIT if settings.estimator.instrumented else ON_ROWS
+        self._warn(diagnose(checks, self._evidence(problem, *samples)))
         if self.settings.laplacian == "auto" and trainer.is_global_zero:
             log.info('laplacian="auto" chose "%s" for this model.', plan.model.laplacian)
 
@@ -182,13 +199,12 @@ class IVModule(FittedModule):
             self._publish()
             return
         self.engine.begin()
-        if self.trainer.ckpt_path and self.trainer.is_global_zero:
-            warnings.warn(
+        if self.trainer.ckpt_path:
+            message = (
                 "This checkpoint holds weights, but not the state of their fit, which had failed. "
-                "The fit starts anew from those weights, and tests its control function again.",
-                FitWarning,
-                stacklevel=1,
+                "The fit starts anew from those weights, and tests its control function again."
             )
+            self._warn([message])
 
     def on_train_epoch_start(self) -> None:
         trainer, every = self.trainer, getattr(self.trainer, "reload_dataloaders_every_n_epochs", 0)
@@ -250,28 +266,18 @@ class IVModule(FittedModule):
                 optimizer.release()
 
     def on_train_end(self) -> None:
-        self.engine.require_finite()
+        engine = self.engine
+        engine.require_finite()
         self.record = self._current_record()
-        messages, ending = self.engine.finish(), self.engine.ending()
-        if self._master:
-            self._publish()
-            names = [
-                name for role in "tx" if role in self.encoders for name in self.encoders[role].names
-            ]
-            rounding = rounding_error(
-                self.engine.moment,
-                self.engine.design.units,
-                self.caller(),
-                self.engine.data.train.rows,
-                names,
-            )
-            messages += [rounding] if rounding else []
+        engine.finish()
+        self._publish()
+        evidence = self._evidence(engine.problem, engine.data.train, engine.data.validation)
+        messages = diagnose(AFTER_FIT, evidence)
         self._close()
         self._hand_over = private.runs_in_child(self.trainer)
         if self.trainer.is_global_zero and not flags.is_dev_run(self.trainer):
-            log.info(ending)
-            for message in messages:
-                warnings.warn(message, FitWarning, stacklevel=1)
+            log.info(" ".join(filter(None, [engine.ending(), self.record.shrinkage_note()])))
+            self._warn(messages)
 
     def on_fit_end(self) -> None:
         # A finished fit that was resumed took no step, and `sync_batchnorm` has swapped layers.
@@ -288,7 +294,9 @@ class IVModule(FittedModule):
     def _extras(self) -> dict[str, Any]:
         extras = super()._extras()
         if self.engine is not None:
-            extras["sparse_iv_share"] = self.engine.sparse_iv_share
+            wanted = self.settings.sparse_iv and not self.engine.traits.parametric
+            extras["sparse_iv_share"], extras["validation_leverage"], _ = self.engine.shrunk
+            extras["no_sparse_iv"] = self.engine.why_no_shrinkage() if wanted else None
         return extras
 
     def _current_record(self) -> Record:

@@ -118,14 +118,3 @@ def find_gross_outliers(rows: Batch) -> list[GrossOutliers]:
             if marks.any():
                 found.append(GrossOutliers(role, cutoffs.only(marks.any(0)), values, marks))
     return found
-
-
-def describe_outliers(found: list[GrossOutliers], names: Mapping[str, list[str]]) -> str:
-    """Return a warning that shows the gross outliers, under their columns' names."""
-    parts = [w.describe(c, names) for w in found for c in w.marks.any(0).nonzero()[:, 0].tolist()]
-    more = f"; and so on in {len(parts) - 3} more columns" * (len(parts) > 3)
-    return (
-        f"A few gross outliers dominate the fit: {'; '.join(parts[:3])}{more}. They may cause any "
-        "other warning too. If they are codes for missing, other units or typing errors, correct "
-        "them, or pass contamination=, the largest share of rows that may be wrong."
-    )

@@ -1,6 +1,5 @@
 """Applying the outlier detector to a fit's data, and saying what was found."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,17 +11,12 @@ from smm_lightning.data.sample import Sample
 from smm_lightning.data.storage import agreed
 from smm_lightning.data.stream import Stream
 from smm_lightning.outliers.detector import OutlierDetector, fit_detector
-from smm_lightning.outliers.gross import GrossOutliers, describe_outliers
+from smm_lightning.outliers.gross import GrossOutliers
 
 
-def values_of(*batches: Batch | None) -> Batch:
-    """Join the t, y, z and x of batches, which may differ in their other fields."""
-    return concatenate([Batch(b.t, b.y, b.z, b.x) for b in batches if b])
-
-
-def pooled(data: FitData) -> Batch:
-    """Return the values of the training and the validation sample."""
-    return values_of(data.train.rows, data.validation.rows if data.validation else None)
+def pooled(*samples: Sample | None) -> Batch:
+    """Join the t, y, z and x of samples, which may differ in their other fields."""
+    return concatenate([Batch(s.rows.t, s.rows.y, s.rows.z, s.rows.x) for s in samples if s])
 
 
 def _kept(sample: Sample | None, detector: OutlierDetector, data: FitData) -> Sample | None:
@@ -41,7 +35,10 @@ def trim_data(data: FitData, contamination: float) -> OutlierDetector:
     Validation rows are learnt from too, or those of other clusters would look wrong.
     """
     with data.progress("Looking for wrong rows"):
-        detector = agreed(fit_detector(pooled(data), contamination, brief=data.brief), data.ranks)
+        detector = agreed(
+            fit_detector(pooled(data.train, data.validation), contamination, brief=data.brief),
+            data.ranks,
+        )
     train, data.validation = (_kept(s, detector, data) for s in (data.train, data.validation))
     if train is None:
         raise ValueError(
@@ -50,20 +47,6 @@ def trim_data(data: FitData, contamination: float) -> OutlierDetector:
         )
     data.train = train
     return detector
-
-
-def remaining_outliers(
-    outliers: list[GrossOutliers], detector: OutlierDetector | None, names: Mapping[str, list[str]]
-) -> list[str]:
-    """Return warnings of wrong rows that remain after any outlier detector."""
-    warnings = [describe_outliers(outliers, names)] if outliers else []
-    if detector and detector.bar > 1:
-        warnings.append(
-            f"{detector.share:.1%} of the rows look wrong, which is more than contamination "
-            "allows, so only the worst were left out. Raise contamination, unless the others are "
-            "real."
-        )
-    return warnings
 
 
 def trimming_note(detector: OutlierDetector, contamination: float) -> str:

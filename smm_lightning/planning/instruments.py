@@ -1,34 +1,31 @@
-"""Planning what a fit gets from its instruments, and warning of what it cannot get."""
+"""Planning what a fit gets from its instruments."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
 
+from smm_lightning.data.batch import Batch
 from smm_lightning.data.clusters import cluster_labels, split_column
 from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.holdout import choose_keys, is_among
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.storage import agreed
-from smm_lightning.data.units import narrowed
-from smm_lightning.errors import FitWarning
-from smm_lightning.linear_iv.strength import few_instrument_values, instrument_strength
+from smm_lightning.data.units import Units, narrowed
+from smm_lightning.maths.linalg import partial_out, products, with_constant
 from smm_lightning.maths.seeds import seeded
+from smm_lightning.maths.variance import design_effect
 from smm_lightning.objectives.covariates import covariate_space
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.problem import Problem
-from smm_lightning.planning.grouping import rows_per_independent_row, undeclared_clusters
 from smm_lightning.regression.learner import Learner
 from smm_lightning.regression.regressor import Predictor
 from smm_lightning.solvers.settings import Settings
-from smm_lightning.treatment_model.fitting import fit_treatment_model
+from smm_lightning.treatment_model.fitting import MIN_ROWS, fit_treatment_model
 from smm_lightning.treatment_model.model import TreatmentModel
 from smm_lightning.wrapping.probing import precise_copy
 
-MIN_ROWS = 50
 REFINING_ROWS = 2**22
 
 
@@ -56,10 +53,19 @@ def _set_aside(design: Design, data: FitData) -> Tensor | None:
     return chosen
 
 
+def _rows_per_independent_row(rows: Batch, units: Units, labels: Tensor | None) -> float:
+    """Return the design effect of the moments that are linear in z and x."""
+    if labels is None:
+        return 1.0
+    weight, u = rows.shares(), with_constant(narrowed(units.instruments(rows), units.z_width))
+    residual = partial_out(rows.y.flatten(1) / units.y_scale, u, weight)
+    return design_effect(products(u, weight[:, None] * residual), labels)
+
+
 def _plan_clusters(problem: Problem) -> Problem:
     train, column = problem.data.train, split_column(problem.data.train.rows)
     labels = cluster_labels(train.rows, column)
-    effect = rows_per_independent_row(train.rows, problem.design.units, labels)
+    effect = _rows_per_independent_row(train.rows, problem.design.units, labels)
     # A sample has only a part of each cluster.
     effect = 1 + (effect - 1) * max(train.total / len(train.rows), 1)
     return problem.with_design(cluster=column, design_effect=effect).agreed()
@@ -92,14 +98,6 @@ def _plan_treatment_model(problem: Problem, settings: Settings) -> Problem:
         data.cache["treatment_model"] = agreed(fitted, data.ranks)
     problem = problem.with_design(treatment_model=data.cache["treatment_model"])
     partly = data.cache["treatment_model"].identified_axes is not None
-    if partly and data.ranks.rank == 0:
-        warnings.warn(
-            "There are more treatments than the instruments can identify. Along the directions of "
-            "t that z does not move, the fit rests on no evidence, and tends to show no effect. "
-            "Add instruments, or pass the treatments that are not confounded as x.",
-            FitWarning,
-            stacklevel=2,
-        )
     controllable = problem.design.identified or partly
     return problem.with_design(controlled=settings.control_function and controllable)
 
@@ -107,7 +105,7 @@ def _plan_treatment_model(problem: Problem, settings: Settings) -> Problem:
 def plan_instruments(
     problem: Problem, settings: Settings, *, linear: bool, bandwidth: float | None = None
 ) -> Problem:
-    """Warn of a weak instrument, and add the guard on covariates and the treatment model.
+    """Add the clusters, the guard on covariates and the treatment model, where they apply.
 
     `linear` says that the adversary has a few fixed features; `bandwidth` is the user's, if any.
     """
@@ -115,16 +113,6 @@ def plan_instruments(
     rows, parametric = data.train.rows, moment.traits.parametric
     if not settings.estimator.instrumented:
         return problem
-    measure = partial(instrument_strength, linear=False, narrow=True)
-    strength = data.ranks.first_object(measure(Sample.of(rows)))
-    # More rows only raise F, so a sample that is strong settles it.
-    weakness = (
-        measure(data.train) if strength.is_weak and not data.train.complete else strength
-    ).weakness()
-    grouped = undeclared_clusters(rows, design.units)
-    for message in (weakness, not parametric and few_instrument_values(rows), grouped):
-        if message and data.ranks.rank == 0:
-            warnings.warn(message, FitWarning, stacklevel=2)
     if not parametric and rows.cluster is not None:
         problem = _plan_clusters(problem)
     if linear:
@@ -133,7 +121,8 @@ def plan_instruments(
         copy = precise_copy(moment.caller, rows.t, rows.x)
         space = covariate_space(copy, rows, design.units, bandwidth, parametric=parametric)
         problem = problem.with_design(covariates=space).agreed()
-    wanted = settings.refined and (settings.own_gradient or settings.control_function)
-    if wanted and not parametric and not design.high_dimensional and len(rows) >= MIN_ROWS:
+    wanted = settings.own_gradient or settings.control_function or settings.sparse_iv
+    possible = not parametric and not design.high_dimensional and len(rows) >= MIN_ROWS
+    if settings.refined and wanted and possible:
         return _plan_treatment_model(problem, settings)
     return problem

@@ -12,34 +12,28 @@ from smm_lightning.errors import DivergenceError
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.vectors import assign
 from smm_lightning.model_selection.schedule import Schedule
+from smm_lightning.model_selection.score import Residuals
 from smm_lightning.model_selection.selector import ModelSelector
-from smm_lightning.model_selection.verdicts import (
-    TEST_RESULTS,
-    behind_line,
-    poor_fit,
-    shrinkage_note,
-    unidentified_shape,
-    untested_control_function,
-    uses_control_function,
-)
+from smm_lightning.model_selection.state import TEST_RESULTS, uses_control_function
 from smm_lightning.model_selection.weights import Weights
 from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.control_function import ControlFunction
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.objectives.target_network import TargetNetwork
+from smm_lightning.solvers.applicability import why_no_shrinkage
 from smm_lightning.solvers.settings import Settings
 from smm_lightning.solvers.terms import loss_terms
-from smm_lightning.sparse_iv.shrinkage import Shrinkage, has_sparse_iv
+from smm_lightning.sparse_iv.shrinkage import Shrinkage, Shrunk
 from smm_lightning.wrapping.networks import unwrap
 
 
 class Final(NamedTuple):
-    """The estimate of a step, after it was shrunk toward the baseline by `share`."""
+    """The estimate of a step, after its shrinkage."""
 
     step: int
     weights: list[Tensor]
     score: float
-    share: float
+    shrunk: Shrunk
 
 
 class Solver:
@@ -161,19 +155,16 @@ class Solver:
             self.selector.preview(self.steps)
 
     @cached_property
-    def shrinkage(self) -> Shrinkage | None:
-        applies = has_sparse_iv(self.problem, bool(self.settings.attack_strength))
-        return Shrinkage(self.problem, self.selector.held_out) if applies else None
+    def shrinkage(self) -> Shrinkage:
+        return Shrinkage(self.problem, self.selector.held_out)
+
+    def why_no_shrinkage(self) -> str | None:
+        brief = self.steps < self.selector.schedule.patience
+        return why_no_shrinkage(self.problem, self.settings, brief=brief)
 
     def shrinks(self) -> bool:
-        """Whether the estimate is to be shrunk. A short trial cannot afford that."""
-        settings, patience = self.settings, self.selector.schedule.patience
-        return (
-            settings.sparse_iv
-            and settings.keep_best
-            and self.steps >= patience
-            and bool(self.shrinkage)
-        )
+        """Whether the estimate is to be shrunk toward a sparse IV regression."""
+        return self.settings.sparse_iv and not self.why_no_shrinkage()
 
     def finalize(self) -> None:
         """Bring `estimate` up to this step, and shrink it. All ranks call this."""
@@ -181,25 +172,28 @@ class Solver:
         if not self.shrinks() or (self.final and self.final.step == self.steps):
             return
         selector, weights, version = self.selector, self.weights, self.selector.estimate(self.steps)
-        assert self.shrinkage is not None
         controlled = uses_control_function(selector.test_result())
         with weights.holding(version), seeded(self.settings.seed, self.ranks.device):
             control = selector.control(selector.held_out.rows) if controlled else None
-            share = self.shrinkage.shrink(control, selector.schedule.affordable_rows(self.steps))
+            shrunk = self.shrinkage.shrink(control, selector.schedule.affordable_rows(self.steps))
             for parameter in weights.parameters:
                 self.ranks.first(parameter.data)
             version = weights.snapshot()
-        share = self.ranks.first_object(share)
-        self.final = Final(self.steps, version, selector.score_of(version), share)
+        shrunk = self.ranks.first_object(shrunk)
+        self.final = Final(self.steps, version, selector.score_of(version, shrunk.optimism), shrunk)
 
     def estimate(self) -> list[Tensor]:
         """Return the weights that the fit would deliver."""
         return self.final.weights if self.final else self.selector.estimate(self.steps)
 
     @property
-    def sparse_iv_share(self) -> float:
-        """How far the estimate is shrunk toward the baseline."""
-        return self.final.share if self.final else 0.0
+    def shrunk(self) -> Shrunk:
+        return self.final.shrunk if self.final else Shrunk()
+
+    @cached_property
+    def held_out_residuals(self) -> Residuals:
+        """Those of the finished fit, as if it had not seen the rows. All ranks ask for this."""
+        return self.selector.held_out.residuals().plus(self.shrunk.optimism)
 
     def score(self) -> float:
         """Return the estimate's score. All ranks call this."""
@@ -217,25 +211,12 @@ class Solver:
     def done(self) -> bool:
         return self.selector.stopping.checked_at == self.steps and self.selector.is_done(self.steps)
 
-    def finish(self) -> list[str]:
-        """Put the final estimate into the model, and return the warnings about it."""
+    def finish(self) -> None:
+        """Put the final estimate into the model."""
         self.finalize()
         assign(self.weights.tensors(), self.estimate())
         for tensor in self.weights.tensors():
             self.ranks.first(tensor.data)
-        test_result = self.selector.test_result()
-        warnings = [
-            None if self.converged() else self.unfinished(),
-            untested_control_function(test_result),
-            unidentified_shape(self.moment, self.design, self.data.train.rows, test_result),
-            None
-            if self.traits.parametric
-            else poor_fit(
-                self.selector.held_out, self.problem, bool(self.settings.attack_strength)
-            ),
-            behind_line(self.shrinkage.behind_line()) if self.shrinkage else None,
-        ]
-        return [warning for warning in warnings if warning]
 
     def untrained(self) -> list[str]:
         """Return the trainable parameters that no rank has found a gradient for. All call this."""
@@ -248,7 +229,7 @@ class Solver:
         line = f"{'Converged' if self.converged() else 'Stopped'} after {self.position()}."
         if self.design.controlled:
             line += f" Control function: {TEST_RESULTS[self.selector.test_result()]}."
-        return f"{line} {shrinkage_note(self.sparse_iv_share)}" if self.sparse_iv_share else line
+        return line
 
     def position(self) -> str:
         """Return how far the fit has come, in words."""

@@ -3,34 +3,44 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.linear_iv.two_stage import Columns, LinearIV
+from smm_lightning.data.sample import Sample
 from smm_lightning.maths.kernels import SPREAD_ROWS
-from smm_lightning.maths.linalg import flat, partial_out, regress, with_constant
+from smm_lightning.maths.linalg import flat, partial_out, regress
 from smm_lightning.model_selection.score import HeldOutRows, Residuals
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.sparse_iv.distillation import EXAMPLES, distil, examples
 from smm_lightning.sparse_iv.regression import fit_sparse_iv
 from smm_lightning.sparse_iv.search import Regression
 from smm_lightning.sparse_iv.terms import Dictionary, has_role, is_causal, is_control, is_line
-from smm_lightning.sparse_iv.weighing import Evidence, local_shares
+from smm_lightning.sparse_iv.weighing import ShareMoment, local_shares
 
 # With this share or more, a network is left as it is.
 WHOLE = 0.9
-# The search for terms takes memory for each outcome.
-MAX_OUTCOMES = 16
 
 
-def has_sparse_iv(problem: Problem, attacked: bool) -> bool:
-    """Whether two-stage least squares solves the same problem, and rows are held out."""
-    moment, data = problem.moment, problem.data
-    penalised = data.extra is not None or attacked
-    plain = moment.moment_fn is None and not penalised and len(moment.scale) <= MAX_OUTCOMES
-    return plain and problem.design.identified and data.validation is not None and not data.brief
+class Shrunk(NamedTuple):
+    """How far a model was shrunk, and what that took from the held-out rows.
+
+    Attributes:
+        share: The baseline's share in the model.
+        leverage: The mean pull of a held-out row on its own prediction. Zero if they only judged.
+        optimism: How far that pull has lowered their residuals.
+    """
+
+    share: float = 0.0
+    leverage: float = 0.0
+    optimism: Residuals | None = None
+
+
+def share_seen(train: Sample) -> float:
+    """Return the share of the rows that the baseline sees, as it is fitted on the sample."""
+    return 1.0 if train.complete else len(train.rows) / train.total
 
 
 class Shrinkage:
@@ -76,21 +86,21 @@ class Shrinkage:
         f = regression.only(is_causal)
         return self.held_out.residuals_of(lambda rows: f(f.dictionary.inputs(rows)))
 
-    def _evidence(self, psi: Tensor, gap: Tensor, instrument: Tensor) -> Evidence:
+    def _share_moment(self, psi: Tensor, gap: Tensor, instrument: Tensor) -> ShareMoment:
         mean = partial(self.held_out.mean, b=instrument)
-        return Evidence(mean(psi).value, mean(gap).value, mean(psi - gap / 2).error)
+        return ShareMoment(mean(psi).value, mean(gap).value, mean(psi - gap / 2).error)
 
     def _share(self, network: Residuals, control: Tensor | None) -> float:
         """Return the network's share. Control functions tell it best, if the moments agree."""
         rows, baseline = self.held_out, self._baseline(control is not None)
         own = self._residuals(baseline)
         gap = own.psi - network.psi
-        moments = self._evidence(own.psi, gap, own.projection - network.projection)
+        moments = self._share_moment(own.psi, gap, own.projection - network.projection)
         if control is not None:
             confounding = baseline.only(is_control)(baseline.dictionary.variables(rows.rows))
             both = torch.cat([confounding, control], 1)
             psi, gap = (partial_out(values, both, rows.weight) for values in (own.psi, gap))
-            if moments.allows(share := self._evidence(psi, gap, gap).share()):
+            if moments.allows(share := self._share_moment(psi, gap, gap).share()):
                 # If the baseline has rejected its own control function, the network's is in doubt.
                 return share if baseline.is_controlled else (share + moments.share()) / 2
         return moments.share()
@@ -123,36 +133,21 @@ class Shrinkage:
 
         return mix
 
-    def shrink(self, control: Tensor | None, budget: int) -> float:
-        """Move the model's weights, on up to `budget` rows, and return the baseline's share.
+    def shrink(self, control: Tensor | None, budget: int) -> Shrunk:
+        """Move the model's weights, on up to `budget` rows.
 
         `control` is g on the held-out rows, if the fit rests on it.
         """
-        rows, train = self.held_out, self.data.train
-        # The baseline sees only the sample.
-        seen = 1.0 if train.complete else len(train.rows) / train.total
-        if 1 - seen >= WHOLE:
-            return 0.0
-        share = 1 - seen * (1 - self._share(rows.residuals(), control))
+        rows, train, controlled = self.held_out, self.data.train, control is not None
+        share = 1 - share_seen(train) * (1 - self._share(rows.residuals(), control))
         if share >= WHOLE:
-            return 0.0
-        mix = self._mix(self._final_baseline(control is not None), share)
-        training = examples(train.rows, min(EXAMPLES, budget // 4))
-        gain = distil(self.moment, mix(training), mix(rows.batch), budget)
-        return (1 - share) * gain
-
-    def behind_line(self) -> float:
-        """Return a z-score for the model's violating the moments more than the line does."""
-        variables, rows = self._training.sample, self._training.rows
-        columns = Columns(
-            self._outcomes(rows), variables["t"], variables["mean"], with_constant(variables["x"])
-        )
-        iv = LinearIV.on(rows, columns)
-
-        def predict(rows: Batch) -> Tensor:
-            inputs = self._training.inputs(rows)
-            return iv.predict(inputs["t"], with_constant(inputs["x"]))
-
-        line = self.held_out.residuals_of(predict)
-        change = self.held_out.violation_change(self.held_out.residuals(), line)
-        return change.value / change.error
+            return Shrunk()
+        first, final = self._baseline(controlled), self._final_baseline(controlled)
+        mix, training = self._mix(final, share), examples(train.rows, min(EXAMPLES, budget // 4))
+        moved = (1 - share) * distil(self.moment, mix(training), mix(rows.batch), budget)
+        if final is first:
+            return Shrunk(moved)
+        terms = sum(map(len, final.only(is_causal).coefficients.values()))
+        optimism = self._residuals(first).plus(self._residuals(final), -1)
+        scaled = Residuals(moved * optimism.psi, moved * optimism.projection)
+        return Shrunk(moved, moved * terms / len(final.dictionary.rows), scaled)

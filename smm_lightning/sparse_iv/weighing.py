@@ -14,7 +14,7 @@ REFUTED = 2.5
 FAVOUR = 0.75
 
 
-class Evidence(NamedTuple):
+class ShareMoment(NamedTuple):
     """What held-out rows say of w in baseline + w·(network − baseline).
 
     At the right w, `moment` − w·`slope` has mean zero, with a standard `error`.

@@ -15,6 +15,7 @@ from smm_lightning.regression.regressor import Predictor, Regressor
 from smm_lightning.regression.ridge import ridge
 from smm_lightning.treatment_model.model import LocationScale, TreatmentModel
 
+MIN_ROWS = 50
 # The log evidence that a varying scale, or a varying shape, must reach.
 MIN_EVIDENCE = 5.0
 # z clearly moves a direction of t if it explains this many rows' worth of it: n·R².

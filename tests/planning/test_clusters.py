@@ -1,6 +1,7 @@
 """Clusters in the split, the plan and the warnings."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,8 +15,9 @@ from benchmarks.random_designs import RandomDesign
 from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule
 from smm_lightning.data.batch import as_batch, concatenate
 from smm_lightning.data.units import Units
+from smm_lightning.diagnostics.clusters import undeclared_clusters
 from smm_lightning.maths.variance import design_effect, pair_sum
-from smm_lightning.planning.grouping import undeclared_clusters
+from smm_lightning.objectives.design import Design
 
 
 def sides(data):
@@ -87,7 +89,12 @@ def test_undeclared_clusters_are_named():
 def test_independent_rows_that_share_a_judge_are_not():
     designs = (d for d in map(RandomDesign, range(500, 800)) if d.instrument == "judges")
     batches = [as_batch(d(2000, 0)) for d in designs if d.cluster_size == 1 and not d.arms]
-    said = [undeclared_clusters(rows, Units.of(rows, standardize=True)) for rows in batches]
+    said = [
+        undeclared_clusters(
+            SimpleNamespace(rows=rows, design=Design(Units.of(rows, standardize=True), 2000))
+        )
+        for rows in batches
+    ]
     assert len(said) > 15
     assert sum(map(bool, said)) <= 0.1 * len(said)
 

@@ -11,7 +11,7 @@ from smm_lightning import IVDataModule, SMMLitModule
 from smm_lightning.data.batch import Batch, as_batch
 from smm_lightning.sparse_iv.regression import fit_sparse_iv
 from smm_lightning.sparse_iv.terms import Dictionary, is_causal
-from smm_lightning.sparse_iv.weighing import Evidence, local_shares
+from smm_lightning.sparse_iv.weighing import ShareMoment, local_shares
 
 
 def sparse_iv_of(rows, **options):
@@ -51,10 +51,10 @@ def test_confounding_that_is_no_function_of_v_does_not_bend_it(make, controlled)
 
 
 def test_the_networks_share_follows_clear_evidence_and_else_the_prior():
-    shares = [Evidence(w * 2, 2.0, 0.02).share() for w in (-1, 0, 0.4, 1, 3)]
+    shares = [ShareMoment(w * 2, 2.0, 0.02).share() for w in (-1, 0, 0.4, 1, 3)]
     assert shares == pytest.approx([0, 0, 0.4, 1, 1], abs=0.01)
-    assert Evidence(0.3, 0.0, 1.0).share() == pytest.approx(0.15)
-    assert [Evidence(1.0, 2.0, 0.1).allows(w) for w in (0.3, 0.4, 1)] == [False, True, True]
+    assert ShareMoment(0.3, 0.0, 1.0).share() == pytest.approx(0.15)
+    assert [ShareMoment(1.0, 2.0, 0.1).allows(w) for w in (0.3, 0.4, 1)] == [False, True, True]
     assert local_shares(0.2, torch.tensor([0, 2, 1e9]), 2.0).tolist() == pytest.approx(
         [0.2, 0.6, 1]
     )

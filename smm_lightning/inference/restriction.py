@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.sample import Sample
 from smm_lightning.maths.distributions import chi_square_tail
 from smm_lightning.maths.linalg import cross, inverse_root, orthonormal, products, with_constant
 from smm_lightning.objectives.basis import scoring_basis
 from smm_lightning.objectives.design import Design
+from smm_lightning.objectives.moment import Moment
 
 # The linear moments get this share of the test's level: an invalid instrument mostly shows there.
 LINEAR_SHARE = 0.9
@@ -62,3 +64,18 @@ def restriction_pvalue(
     if math.isnan(linear) or math.isnan(curved):
         return curved if math.isnan(linear) else linear
     return min(1.0, linear / LINEAR_SHARE, curved / (1 - LINEAR_SHARE))
+
+
+def network_pvalue(
+    moment: Moment, design: Design, train: Sample, validation: Sample | None, refitted: float
+) -> float:
+    """Test a network on the validation rows, if there are any.
+
+    There the fit's own error adds to the moments' noise. The share of the fit that was `refitted`
+    with those rows adds less than nothing, but only to the moments that it can absorb.
+    """
+    rows, inflation = (validation or train).rows, 1.0
+    if validation:
+        error = (1 - refitted) ** 2 / design.rows - refitted**2 / (design.rows + len(rows))
+        inflation += len(rows) * max(error, 0.0)
+    return restriction_pvalue(design, moment.evaluate(rows), rows, None, inflation)

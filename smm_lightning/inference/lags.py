@@ -3,15 +3,10 @@
 import math
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from smm_lightning.data.sample import Sample
 from smm_lightning.errors import check_count
-from smm_lightning.maths.linalg import flat
-
-# Neighbours are plainly correlated from this correlation on, and from this z-score.
-LEAST, SIGNIFICANT = 0.15, 4.0
 
 
 def check_lags(lags: int | str, part: Sample) -> None:
@@ -44,19 +39,3 @@ def in_time(part: Sample, lags: int, start: int = 0) -> Sample:
     """Give the rows their `time`, from their places in the user's data."""
     assert part.places is not None
     return replace(part, rows=replace(part.rows, time=(part.places + start).double() / (lags + 1)))
-
-
-def autocorrelated_rows(part: Sample, scores: Tensor) -> str | None:
-    """Return a warning if neighbours move together, unless the rows are sorted by t or y."""
-    rho, pairs = autocorrelation(part, scores)
-    if part.rows.cluster is not None or rho < LEAST or rho * pairs**0.5 < SIGNIFICANT:
-        return None
-    assert part.places is not None
-    steps = torch.cat([flat(part.rows.t), flat(part.rows.y)], 1)[part.places.argsort()].diff(dim=0)
-    if ((steps >= 0).all(0) ^ (steps <= 0).all(0)).any():
-        return None
-    return (
-        f"Neighbouring rows move together: their scores have an autocorrelation of {rho:.2f}, so "
-        'the errors are too small. If the rows are in time order, pass lags="auto" to summarize. '
-        "If they come in groups, name those with cluster=."
-    )

@@ -1,38 +1,35 @@
-"""What clusters cost in information, and finding those that were not declared."""
+"""Clusters that are too few, or that were not declared."""
 
 import torch
-from torch import Tensor
 
-from smm_lightning.data.batch import Batch
-from smm_lightning.data.units import Units, narrowed
+from smm_lightning.diagnostics.evidence import Evidence
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.linalg import (
     flat,
-    partial_out,
-    products,
-    with_constant,
 )
 from smm_lightning.maths.variance import cluster_sums, design_effect
 from smm_lightning.regression.features import soft_steps
 
 # Undeclared groups are reported from this design effect on, if it is this many errors above one.
 NOTABLE, ERRORS = 1.5, 4.0
+FEW_CLUSTERS = 30
 
 
-def rows_per_independent_row(rows: Batch, units: Units, labels: Tensor | None) -> float:
-    """Return the design effect of the moments that are linear in z and x."""
-    if labels is None:
-        return 1.0
-    weight, u = rows.shares(), with_constant(narrowed(units.instruments(rows), units.z_width))
-    residual = partial_out(rows.y.flatten(1) / units.y_scale, u, weight)
-    return design_effect(products(u, weight[:, None] * residual), labels)
+def few_clusters(evidence: Evidence) -> str | None:
+    if evidence.rows.cluster is None:
+        return None
+    count = min(len(labels.unique()) for labels in flat(evidence.rows.cluster).T)
+    if count >= FEW_CLUSTERS:
+        return None
+    return f"With only {count} clusters, the clustered errors tend to be too small."
 
 
-def undeclared_clusters(rows: Batch, units: Units) -> str | None:
+def undeclared_clusters(evidence: Evidence) -> str | None:
     """Return a warning if rows with the same z share a residual that no curve in t and x removes.
 
     Under the moment restriction, the mean of such a group's residuals is only their own noise.
     """
+    rows, units = evidence.rows, evidence.design.units
     if rows.cluster is not None or rows.frequency_weight is not None:
         return None
     (z, x), weight = units.split(units.instruments(rows)), rows.shares()

@@ -1,0 +1,68 @@
+"""When each diagnostic runs. A new one is a function in a file of this folder, and a line here.
+
+A diagnostic takes the `Evidence`, and returns a warning in plain words, or None.
+"""
+
+from collections.abc import Callable
+
+from smm_lightning.diagnostics.autocorrelation import autocorrelated_rows
+from smm_lightning.diagnostics.clusters import few_clusters, undeclared_clusters
+from smm_lightning.diagnostics.evidence import Evidence
+from smm_lightning.diagnostics.fit_quality import (
+    behind_line,
+    not_converged,
+    poor_fit,
+    rejected_restriction,
+    untested_control_function,
+)
+from smm_lightning.diagnostics.identification import (
+    few_instrument_values,
+    more_treatments_than_instruments,
+    unidentified_parameters,
+    unidentified_shape,
+    unmoved_directions,
+    weak_instrument,
+    weakly_identified_parameters,
+)
+from smm_lightning.diagnostics.influence import influential_rows
+from smm_lightning.diagnostics.outliers import gross_outliers, too_many_wrong_rows
+from smm_lightning.diagnostics.rounding import rounding_error
+
+Diagnostic = Callable[[Evidence], str | None]
+
+ON_ROWS: list[Diagnostic] = [gross_outliers, too_many_wrong_rows]
+BEFORE_FIT: list[Diagnostic] = [
+    weak_instrument,
+    few_instrument_values,
+    undeclared_clusters,
+    unmoved_directions,
+]
+AFTER_FIT: list[Diagnostic] = [
+    not_converged,
+    untested_control_function,
+    unidentified_shape,
+    poor_fit,
+    behind_line,
+    rounding_error,
+]
+IN_SUMMARY: list[Diagnostic] = [
+    *ON_ROWS,
+    weak_instrument,
+    few_instrument_values,
+    more_treatments_than_instruments,
+    unidentified_parameters,
+    rejected_restriction,
+    not_converged,
+    few_clusters,
+    untested_control_function,
+    unidentified_shape,
+    weakly_identified_parameters,
+    influential_rows,
+    autocorrelated_rows,
+    rounding_error,
+]
+
+
+def diagnose(diagnostics: list[Diagnostic], evidence: Evidence) -> list[str]:
+    """Return the warnings. During a fit, all ranks call this."""
+    return [warning for diagnostic in diagnostics if (warning := diagnostic(evidence))]

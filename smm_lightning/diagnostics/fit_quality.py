@@ -1,0 +1,97 @@
+"""Whether training has reached a fit that meets the moments."""
+
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.data.clusters import cluster_labels
+from smm_lightning.diagnostics.evidence import Evidence
+from smm_lightning.linear_iv.two_stage import Columns, LinearIV
+from smm_lightning.maths.kernels import spread
+from smm_lightning.maths.linalg import flat, products, with_constant
+from smm_lightning.maths.variance import pair_sum
+from smm_lightning.model_selection.schedule import LEAST_SCORED
+from smm_lightning.model_selection.state import TEST_RESULTS
+from smm_lightning.solvers.applicability import why_no_baseline
+
+# A fit is called poor if the instruments explain this share of ψ², by this many standard errors.
+POOR_SHARE, POOR_ERRORS = 0.15, 4.0
+# It is called worse than a line from this z-score on.
+BEHIND = 2.5
+
+
+def not_converged(evidence: Evidence) -> str | None:
+    if evidence.solver:
+        return None if evidence.solver.converged() else evidence.solver.unfinished()
+    if evidence.result.converged:
+        return None
+    return (
+        "The fit has not converged on these rows. Train longer, and pass the data that it was "
+        "fitted on."
+    )
+
+
+def untested_control_function(evidence: Evidence) -> str | None:
+    if evidence.test_result not in ("untested", "unreplaced"):
+        return None
+    return (
+        "The curve rests on the control function, an assumption that can be far off. It was "
+        f"{TEST_RESULTS[evidence.test_result]}. Train longer, or pass control_function=False."
+    )
+
+
+def rejected_restriction(evidence: Evidence) -> str | None:
+    if not (pvalue := evidence.result.pvalue) < 0.05:
+        return None
+    return (
+        f"The moment restriction is rejected (p = {pvalue:.2g}): an instrument is invalid, or "
+        "the model cannot express the causal function."
+    )
+
+
+def poor_fit(evidence: Evidence) -> str | None:
+    """Return a warning if the instruments predict much of the residual, across clusters."""
+    solver, design = evidence.solver, evidence.design
+    if solver.traits.parametric or not solver.moment.estimator.instrumented:
+        return None
+    batch = solver.selector.held_out.batch.some(LEAST_SCORED)
+    psi, (basis, ridge) = (
+        spread(solver.held_out_residuals.psi, LEAST_SCORED),
+        solver.problem.scoring_basis(),
+    )
+    scores = products(
+        batch.shares()[:, None] * basis.whitened(design.units.instruments(batch), ridge), psi
+    )
+    violation, error = pair_sum(scores, cluster_labels(batch, design.cluster or 0))
+    share = violation / max(float(batch.shares() @ psi.square().sum(1)), 1e-300)
+    if share <= POOR_SHARE or violation <= POOR_ERRORS * error:
+        return None
+    attack = " attack_strength flattens a fit too." if solver.settings.attack_strength else ""
+    return (
+        f"The fit is poor: the instruments still predict {min(share, 1):.0%} of the squared "
+        "residual. Train longer or use a larger model. If t, x or y is far from unit scale, "
+        f"standardise it or use StandardizedMLP.{attack}"
+    )
+
+
+def behind_line(evidence: Evidence) -> str | None:
+    """Return a warning if held-out rows clearly prefer two-stage least squares, with μ as z."""
+    solver, units = evidence.solver, evidence.design.units
+    if why_no_baseline(solver.problem, solver.settings):
+        return None
+
+    def terms(rows: Batch) -> tuple[Tensor, Tensor]:
+        return units.treatments(rows), with_constant(units.split(units.instruments(rows))[1])
+
+    rows, held_out = evidence.design.convert(evidence.rows), solver.selector.held_out
+    assert rows.conditional is not None
+    y, (t, x) = flat(rows.batch.y) / solver.traits.moment_scale, terms(rows.batch)
+    iv = LinearIV.on(rows.batch, Columns(y, t, rows.conditional.mean, x))
+    line = held_out.residuals_of(lambda batch: iv.predict(*terms(batch)))
+    change = held_out.violation_change(solver.held_out_residuals, line)
+    if (z_score := change.value / change.error) < BEHIND:
+        return None
+    return (
+        "The fit is worse than a straight line: on held-out rows it violates the moments "
+        f"more than linear two-stage least squares does, by {z_score:.1f} standard errors. Train "
+        "longer, check that the model can express a line in t and x, or fit an nn.Linear."
+    )

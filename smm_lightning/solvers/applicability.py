@@ -1,0 +1,50 @@
+"""When a network can be shrunk toward a sparse IV regression, and if not, why."""
+
+from typing import Any
+
+from smm_lightning.objectives.problem import Problem
+from smm_lightning.solvers.settings import Settings
+from smm_lightning.sparse_iv.shrinkage import WHOLE, share_seen
+from smm_lightning.treatment_model.fitting import MIN_ROWS
+
+# The search for terms takes memory for each outcome.
+MAX_OUTCOMES = 16
+
+
+def _first(reasons: dict[str, Any]) -> str | None:
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def why_no_baseline(problem: Problem, settings: Settings) -> str | None:
+    """Return why two-stage least squares cannot be compared with the model on held-out rows."""
+    moment, design, data = problem.moment, problem.design, problem.data
+    unmodelled = design.treatment_model is None
+    return _first(
+        {
+            "the model is parametric": moment.traits.parametric,
+            "the objective is not SMM": not moment.estimator.transports,
+            "standardize=False is the paper's formula alone": not settings.standardize,
+            "a moment_fn poses another problem": moment.moment_fn is not None,
+            "an extra_loss poses another problem": data.extra,
+            "attack_strength poses another problem": settings.attack_strength,
+            f"there are more than {MAX_OUTCOMES} outcomes": len(moment.scale) > MAX_OUTCOMES,
+            "the treatment is high-dimensional": design.high_dimensional,
+            f"there are fewer than {MIN_ROWS} rows": unmodelled and data.train.total < MIN_ROWS,
+            "a linear kernel or a parametric instrument_net fixes the moments": unmodelled,
+            "the instruments do not clearly move t in every direction": not design.identified,
+            "no rows can be held out": data.validation is None,
+            "the fit is a trial": data.brief,
+        }
+    )
+
+
+def why_no_shrinkage(problem: Problem, settings: Settings, *, brief: bool) -> str | None:
+    """The same for shrinking the model toward it. A `brief` fit cannot afford that."""
+    return why_no_baseline(problem, settings) or _first(
+        {
+            "keep_best=False delivers the last weights": not settings.keep_best,
+            "it would see too small a share of the rows": 1 - share_seen(problem.data.train)
+            >= WHOLE,
+            "the fit was too short": brief,
+        }
+    )
