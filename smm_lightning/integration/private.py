@@ -7,7 +7,10 @@ import torch
 from lightning.pytorch import Trainer, __version__
 from lightning.pytorch.loops import fetchers
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.trainer import call
+from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
 from lightning.pytorch.utilities import model_helpers
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.nn.parallel import DistributedDataParallel
 
 from smm_lightning.data.loader import RowLoader
@@ -77,6 +80,38 @@ def runs_in_child(trainer: Trainer) -> bool:
     """Whether the fit runs in a spawned or forked process, which returns only a `state_dict`."""
     ddp = isinstance(trainer.strategy, DDPStrategy)
     return ddp and _require(trainer.strategy, "_start_method") != "popen"
+
+
+def return_on_sigterm(trainer: Trainer) -> None:
+    """Let a spawned or forked rank run its `on_exception` hooks on SIGTERM, and then return.
+
+    Lightning runs them in the parent alone, which waits forever for a rank that has exited.
+    """
+    loop, interrupt = trainer.fit_loop, _require(call, "_interrupt")
+    run = loop.run
+
+    def run_until_sigterm() -> None:
+        try:
+            run()
+        except SIGTERMException as exception:
+            interrupt(trainer, exception)
+
+    loop.run = run_until_sigterm  # type: ignore[method-assign]
+
+
+class _OwnRequeue(_CheckpointConnector):
+    _hpc_resume_path = None
+    folder: str
+
+    def hpc_save_path(self, folderpath: Any) -> str:  # type: ignore[override]
+        return super().hpc_save_path(self.folder)
+
+
+def divert_requeue_checkpoints(trainer: Trainer, folder: str) -> None:
+    """Keep a Trainer from resuming SLURM's requeue checkpoint, and have it save its own here."""
+    _require(trainer, "_checkpoint_connector.hpc_save_path")
+    trainer._checkpoint_connector = connector = _OwnRequeue(trainer)
+    connector.folder = folder
 
 
 class ReplayFetcher(_Fetcher):

@@ -74,15 +74,16 @@ def estimator_basis(
 def shared_basis(design: Design, data: FitData, settings: KernelSettings) -> Basis:
     """Return the estimator's features, and warn if their rank was cut short at a cost."""
     if "basis" not in data.cache:
-        data.cache["basis"] = basis = estimator_basis(settings, design, data.train.rows, data.ranks)
-        if basis.cut > 0.3 * min(settings.ridge, 1e-2):
-            warnings.warn(
-                f"The kernel's rank reached max_rank={settings.max_rank} while its features still "
-                "mattered, which costs accuracy. Raise max_rank, bandwidth or reg.",
-                FitWarning,
-                stacklevel=2,
-            )
-    return data.cache["basis"]
+        data.cache["basis"] = estimator_basis(settings, design, data.train.rows, data.ranks)
+    basis = data.cache["basis"]
+    if basis.cut > 0.3 * min(settings.ridge, 1e-2):
+        warnings.warn(
+            f"The kernel's rank reached max_rank={settings.max_rank} while its features still "
+            "mattered, which costs accuracy. Raise max_rank, bandwidth or reg.",
+            FitWarning,
+            stacklevel=2,
+        )
+    return basis
 
 
 def _at_least_one(batches: Iterator[Batch], sample: Batch) -> Iterator[Batch]:

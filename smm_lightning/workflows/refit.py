@@ -1,9 +1,10 @@
 """Reading a fit's data again, and fitting copies of its module quietly."""
 
 import logging
+import tempfile
 import warnings
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.data.stream import Stream
 from smm_lightning.errors import FitWarning
+from smm_lightning.integration import private
 from smm_lightning.integration.flags import as_loaders
 from smm_lightning.integration.reading import one_loader, reader
 from smm_lightning.maths.seeds import mix_seed, seeded
@@ -68,8 +70,34 @@ def copy_with(module: M, **changes: Any) -> M:
     return copy
 
 
-def fit_quietly(module: IVModule, data: Any, options: Mapping[str, Any] | None) -> None:
-    """Fit without logs, files or warnings, on the latest fit's device or else a bare Trainer's."""
+@contextmanager
+def _quiet() -> Iterator[list[str]]:
+    """Silence Lightning, and collect the text of each `FitWarning` in place of showing it."""
+    logger, show, messages = logging.getLogger("lightning.pytorch"), warnings.showwarning, []
+    level = logger.level
+
+    def collect(message: Any, category: Any, *rest: Any, **named: Any) -> None:
+        if issubclass(category, FitWarning):
+            messages.append(str(message))
+        else:
+            show(message, category, *rest, **named)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.simplefilter("always", FitWarning)
+        warnings.showwarning = collect
+        logger.setLevel(logging.ERROR)
+        try:
+            yield messages
+        finally:
+            logger.setLevel(level)
+
+
+def fit_quietly(module: IVModule, data: Any, options: Mapping[str, Any] | None) -> list[str]:
+    """Fit without logs or files, and return the warnings about the fit.
+
+    It runs on the latest fit's device, or else a bare Trainer's, and shares no state with that fit.
+    """
     defaults: dict[str, Any] = {
         "devices": 1,
         **QUIET,
@@ -85,16 +113,20 @@ def fit_quietly(module: IVModule, data: Any, options: Mapping[str, Any] | None) 
             defaults.update(accelerator=module.device.type)
     if options and options.get("callbacks"):
         del defaults["check_val_every_n_epoch"]
-    logger = logging.getLogger("lightning.pytorch")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings(), seeded(module.settings.seed, module.device):
-            for category in (FitWarning, PossibleUserWarning):
-                warnings.simplefilter("ignore", category)
-            Trainer(**{**defaults, **clone(dict(options or {}))}).fit(module, data)
-    finally:
-        logger.setLevel(level)
+    outer = getattr(data, "trainer", None)
+    with (
+        _quiet() as messages,
+        tempfile.TemporaryDirectory() as folder,
+        seeded(module.settings.seed, module.device),
+    ):
+        trainer = Trainer(**{**defaults, **clone(dict(options or {}))})
+        private.divert_requeue_checkpoints(trainer, folder)
+        try:
+            trainer.fit(module, data)
+        finally:
+            if outer is not None:
+                data.trainer = outer
+    return messages
 
 
 def without_attack(module: M, data: Any, options: Mapping[str, Any] | None) -> M:

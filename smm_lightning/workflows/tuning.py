@@ -32,7 +32,7 @@ class Tuning:
 
     Attributes:
         best: The module that was passed in, now with the best candidate's settings and weights.
-        table: One mapping per candidate, with "epsilon", "reg", "score" and "status".
+        table: One mapping per candidate, with "epsilon", "reg", "score", "status" and "warnings".
     """
 
     best: Any
@@ -99,7 +99,8 @@ def tune(
     """Fit a module for each ε and λ, and keep the fit that scores best on the validation data.
 
     All candidates start from the module's present weights, and share its kernel features. One that
-    diverges is reported and skipped. The user's own model ends up holding the best weights.
+    diverges is reported and skipped. The user's own model ends up holding the best weights, and
+    that fit's warnings are issued.
 
     Args:
         module: An `SMMLitModule` or `KernelSMMLitModule`.
@@ -119,9 +120,9 @@ def tune(
     best, lowest = None, (math.inf, 0)
     for values in tqdm(grid, desc="Tuning", unit="fit", disable=not progress):
         candidate = copy_with(module, **values)
-        candidate.shared_cache = cache
+        candidate.shared_cache, messages = cache, []
         try:
-            fit_quietly(candidate, datamodule, trainer_options)
+            messages = fit_quietly(candidate, datamodule, trainer_options)
             candidate.to(module.device)
             score = _score(candidate, validation.rows, criterion, cache)
         except (DivergenceError, torch.linalg.LinAlgError):
@@ -132,11 +133,11 @@ def tune(
             warnings.warn(f"The candidate {values} diverged and is skipped.", FitWarning, 2)
         elif score < lowest[0]:
             best, lowest = candidate, (score, len(table))
-        table.append({**values, "score": score, "status": status})
+        table.append({**values, "score": score, "status": status, "warnings": messages})
     if best is None:
         raise DivergenceError("Every candidate diverged. Try larger values of reg.")
-    if not best.record.converged:
-        warnings.warn("The best candidate has not converged. Let it train longer.", FitWarning, 2)
     table[lowest[1]]["status"] += ", best"
     module.adopt(best)
+    for message in table[lowest[1]]["warnings"]:
+        warnings.warn(message, FitWarning, stacklevel=2)
     return Tuning(module, table)

@@ -2,9 +2,10 @@ import math
 
 import pytest
 import torch
-from helpers import assert_same_weights, datamodule, fit, linear, mlp
+from helpers import assert_same_weights, confounded, datamodule, each_module, fit, linear, mlp
 
-from smm_lightning import FitWarning, KernelSMMLitModule, SMMLitModule, tune
+from benchmarks.diagnostics import kinds_of, recorded
+from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule, tune
 from smm_lightning.solvers import chunks
 
 
@@ -54,3 +55,13 @@ def test_bad_requests_are_refused_before_any_fit():
         tune(KernelSMMLitModule(linear()), datamodule(val_fraction=0))
     with pytest.raises(ValueError, match="epsilon"):
         tune(KernelSMMLitModule(linear()), datamodule(), epsilon=[0.1, -1])
+
+
+@each_module
+def test_each_candidate_keeps_its_warnings_and_the_winners_are_issued(kind):
+    data = IVDataModule(**{**confounded(), "z": torch.randn(400)})
+    options = {"epsilon": [1e-3], "reg": [1e-3, 1], "trainer_options": {"max_steps": 3}}
+    with recorded() as said:
+        table = tune(kind(linear()), data, **options, progress=False).table
+    assert all(kinds_of(row["warnings"])["weak"] for row in table)
+    assert [row["warnings"] for row in table if "best" in row["status"]] == [said]
