@@ -27,6 +27,8 @@ class Supervisor(Callback):
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         if stage == "fit":
             self.seeds, self.position, self.provisional = [], [0, 0], False
+            if private.runs_in_child(trainer):
+                private.return_on_sigterm(trainer)
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         if not self.seeds:

@@ -128,7 +128,7 @@ class IVModule(FittedModule):
     def setup(self, stage: str) -> None:
         self._data = self._master = self.engine = None
         self._require_callables()
-        self._hand_over = False
+        self._hand_over = self._interrupted = False
         self._autocast = flags.autocast_dtype(self.trainer) if self.steps_on_batches else None
         if not list(self.model.parameters()):
             self.configure_model()
@@ -255,7 +255,7 @@ class IVModule(FittedModule):
     def _close(self) -> None:
         """Deliver the weights, and leave nothing of the fit on the device."""
         self._publish()
-        self.record.extras = self._extras()
+        self.record.extras, self._hand_over = self._extras(), private.runs_in_child(self.trainer)
         self.engine = self._data = self._master = self.last_loss = None
         self.eval().zero_grad()
         self.record.progress = moved(self.record.progress, torch.device("cpu"))
@@ -274,7 +274,6 @@ class IVModule(FittedModule):
         evidence = self._evidence(engine.problem, engine.data.train, engine.data.validation)
         messages = diagnose(AFTER_FIT, evidence)
         self._close()
-        self._hand_over = private.runs_in_child(self.trainer)
         if self.trainer.is_global_zero and not flags.is_dev_run(self.trainer):
             log.info(" ".join(filter(None, [engine.ending(), self.record.shrinkage_note()])))
             self._warn(messages)
@@ -289,6 +288,7 @@ class IVModule(FittedModule):
         self.record.progress = self.engine.state_dict(together=together) if resumable else None
         self.record.converged, self.record.test_result = False, self.engine.selector.test_result()
         self.engine.abandon()
+        self._interrupted = True
         self._close()
 
     def _extras(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A model with the record of its fit: all that a module does outside `fit`."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from smm_lightning.checkpoints.record import KEY, Record
 from smm_lightning.data.batch import as_field, as_inputs, as_rows
 from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.storage import pack, unpack
+from smm_lightning.errors import FitWarning
 from smm_lightning.integration import private
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.objectives.adversary import Adversary
@@ -54,7 +56,7 @@ class FittedModule(LightningModule):
         self._data: FitData | None = None
         self._master: MasterWeights | None = None
         self._training_layers: list[str] = []
-        self._hand_over = False
+        self._hand_over = self._interrupted = False
         # The lower precision of a running Trainer, above which a large model is never called.
         self._autocast: torch.dtype | None = None
         self._aliases = {name: old for old, name in OPTIONS.items() if arguments[old] is not None}
@@ -194,13 +196,17 @@ class FittedModule(LightningModule):
                 self._training_layers,
                 dtype_of(self),
                 self.trainer.strategy.root_device,
+                self._interrupted,
             )
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         if (stored := state_dict.pop(prefix + KEY, None)) is not None:
-            record, self._training_layers, dtype, device = stored
+            record, self._training_layers, dtype, device, interrupted = stored
             self.fitted_on = device.type, device
             self._restore(Record.load(record))
             self._widen(dtype)
             self.eval()
+            if interrupted:
+                message = "SIGTERM ended the fit before it had converged. Resume from a checkpoint."
+                warnings.warn(message, FitWarning, stacklevel=1)
         super()._load_from_state_dict(state_dict, prefix, *args)

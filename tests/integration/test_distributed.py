@@ -3,6 +3,7 @@
 import os
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import scenarios
@@ -134,3 +135,35 @@ def test_a_signal_to_one_rank_in_mid_step_saves_a_fit_that_resumes_exactly(
 
 def test_ranks_on_other_hardware_take_the_treatment_model_and_features_of_the_first(ranks):
     assert_close(ranks[0]["other hardware"], ranks[1]["other hardware"], rtol=0, atol=0)
+
+
+PREEMPTED = """
+import signal, scenarios, torch
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+class Preempt(Callback):
+    def on_train_batch_start(self, trainer, *_):
+        if trainer.global_step == 20 and trainer.global_rank == 1:
+            signal.raise_signal(signal.SIGTERM)
+
+if __name__ == "__main__":
+    saver = ModelCheckpoint(".", "fit", save_on_exception=True, every_n_epochs=10**6)
+    module, data = scenarios.SMMLitModule(scenarios.network()), scenarios.data_for("datamodule", 2)
+    options = {{"enable_checkpointing": True, "callbacks": [saver, Preempt()], "devices": 2}}
+    scenarios.fit(module, *data, max_steps=100, strategy="{strategy}", **options)
+    print("returned at step", module.record.progress["steps"])
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.parametrize(
+    "strategy", ["ddp_fork", pytest.param("ddp_spawn", marks=pytest.mark.slow)]
+)
+def test_sigterm_in_a_child_process_saves_a_checkpoint_and_returns_with_a_warning(strategy):
+    Path("script.py").write_text(PREEMPTED.format(strategy=strategy))
+    done = python("script.py")
+    steps = torch.load("fit.ckpt")["smm_lightning"]["progress"]["steps"]
+    assert 20 < steps <= 31
+    assert f"returned at step {steps}" in done.stdout
+    assert "SIGTERM ended the fit" in done.stderr
