@@ -21,6 +21,8 @@ _BESIDE_THE_POINT = (
     # The modules log at their first step, and count steps across epochs.
     "The number of training batches .* is smaller than the logging interval",
     r"`isinstance\(treespec, LeafSpec\)` is deprecated",
+    # That is how a data module says that it has no validation rows.
+    "Total length of `list` across ranks is zero",
 )
 
 
@@ -45,12 +47,16 @@ class Notices(Callback):
         self.replaced: Any = None
         self.line: Any = None
         self.warned = False
+        # The warning filters that were added for this run.
+        self.filters: list[Any] = []
         # The step at which the fit began, until its gradients have been looked at.
         self.first_step: int | None = None
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        before = list(warnings.filters)
         for start in _BESIDE_THE_POINT:
             warnings.filterwarnings("ignore", start)
+        self.filters = [entry for entry in warnings.filters if entry not in before]
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         bar, model = trainer.progress_bar_callback, unwrap(pl_module.model)
@@ -126,7 +132,8 @@ class Notices(Callback):
     def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         if self.replaced and trainer.is_global_zero:
             self.replaced.enable()
-        self.replaced = None
+        kept = [entry for entry in warnings.filters if entry not in self.filters]
+        warnings.filters[:], self.replaced, self.filters = kept, None, []  # type: ignore[index]
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         self.first_step = None

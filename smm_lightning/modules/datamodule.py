@@ -1,7 +1,6 @@
 """A LightningDataModule over arrays, a data frame or files."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -222,8 +221,7 @@ class IVDataModule(LightningDataModule):
 
     def _loader(self, rows: Subset | None, *, training: bool = False) -> Any:
         if rows is None:
-            # An empty list is Lightning's only way to say "no validation", and it warns of it.
-            warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")
+            # An empty list is Lightning's only way to say "no validation".
             return []
         size = self.batch_size if training else self._evaluation_size(rows)
         rank, world = (
