@@ -1,5 +1,6 @@
 """Small data sets, networks and Trainers that the tests share."""
 
+import copy
 import os
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule
+from smm_lightning.maths.vectors import assign
 from smm_lightning.nets import perceptron
 from smm_lightning.workflows.refit import QUIET
 
@@ -44,6 +46,13 @@ def warm_and_cold(kind, data, **options):
 def assert_has_moved(network, start):
     """Fits that agree prove nothing if they never left their start."""
     assert (vector(network) - vector(start)).abs().max() > 0.01
+
+
+def before_shrinkage(module):
+    """Return a module's model as training left it. Sparse IV alone could pass many a test."""
+    model = copy.deepcopy(module.model)
+    assign([*model.parameters(), *model.buffers()], module.record.progress["best"])
+    return lambda t, x=None: model(t if x is None else torch.cat([t, x], 1))
 
 
 def mlp(*widths, activation=nn.SiLU, seed=0):

@@ -5,6 +5,7 @@ import torch
 from helpers import (
     assert_has_moved,
     assert_same_weights,
+    before_shrinkage,
     datamodule,
     each_module,
     fit,
@@ -28,10 +29,13 @@ class Validated(Callback):
         self.weights.append(vector(module.model))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "monitor"),
-    [(SMMLitModule, "val_score"), (SMMLitModule, "val_mmr"), (KernelSMMLitModule, "val_mmr")],
+    [
+        (SMMLitModule, "val_score"),
+        pytest.param(SMMLitModule, "val_mmr", marks=pytest.mark.slow),
+        (KernelSMMLitModule, "val_mmr"),
+    ],
 )
 def test_monitors_neither_stop_at_a_wrong_control_function_nor_choose_it(kind, monitor):
     rows, stopping = scaled(4000, 2), EarlyStopping(monitor, patience=3)
@@ -44,6 +48,7 @@ def test_monitors_neither_stop_at_a_wrong_control_function_nor_choose_it(kind, m
         # The control function has an error of 0.5 here.
         assert (found(rows["t"]) - rows["f_true"]).square().mean() < 0.05
         assert found.record.test_result == "rejected"
+        assert (before_shrinkage(found)(rows["t"]) - rows["f_true"]).square().mean() < 0.1
 
 
 def test_early_stopping_counts_from_the_start_without_a_control_function():

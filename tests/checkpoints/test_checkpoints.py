@@ -79,11 +79,12 @@ def test_a_finished_fit_can_be_extended():
     assert_same_weights(resumed, fit(CASES["neural"](), datamodule(), max_epochs=14))
 
 
-@pytest.mark.slow
 def test_a_fit_resumes_exactly_after_its_process_was_killed():
     assert python(scenarios.__file__, "kill", 1, check=False).returncode == -9
     revived = scenarios.resumable(1, "rest", resume="killed/step=33.ckpt", dropout=0.2)
     assert torch.equal(revived, scenarios.resumable(1, "whole", dropout=0.2))
+    saved = torch.load("killed/step=33.ckpt")["smm_lightning"]["progress"]["live"][0].flatten()
+    assert not torch.allclose(saved, revived[: len(saved)], atol=0.01)
 
 
 @each_module

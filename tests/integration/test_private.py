@@ -5,7 +5,7 @@ from datetime import timedelta
 from types import SimpleNamespace
 
 import pytest
-from helpers import confounded, datamodule, fit, linear, loader, trainer
+from helpers import confounded, datamodule, fit, linear, loader, trainer, warm_and_cold
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.strategies import DDPStrategy
@@ -72,8 +72,8 @@ def test_a_missing_attribute_is_named(use):
 
 def test_another_fetcher_costs_only_the_exact_resume(monkeypatch):
     monkeypatch.setattr(private, "_Fetcher", object)
-    module = fit(SMMLitModule(linear()), datamodule(), max_steps=10)
-    assert module.model.weight.item() == pytest.approx(2, abs=0.15)
+    for module in warm_and_cold(SMMLitModule, datamodule()):
+        assert module.model.weight.item() == pytest.approx(2, abs=0.15)
 
 
 def test_a_checkpoints_state_key_shows_its_time_interval():

@@ -48,7 +48,6 @@ def test_least_squares_for_an_attack_is_a_ridge_regression(kind):
     assert module.model.weight.item() == pytest.approx(expected.item(), abs=0.03)
 
 
-@pytest.mark.slow
 @each_module
 def test_a_network_holds_under_pgd_and_under_torchattacks(kind):
     attacks = ["pgd", pytest.importorskip("torchattacks").BIM]

@@ -3,11 +3,12 @@
 import pytest
 import torch
 from helpers import (
+    assert_has_moved,
     assert_same_weights,
+    before_shrinkage,
     confounded,
     datamodule,
     each_module,
-    each_module_slowly,
     fit,
     mlp,
     trainer,
@@ -44,7 +45,7 @@ def error(module, rows):
     return (module(rows["t"], rows.get("x")) - rows["f_true"]).square().mean().item()
 
 
-@each_module_slowly
+@each_module
 def test_curved_confounding_invents_no_effect(kind):
     rows = stress_designs.no_effect(8000, 1)
     model = StandardizedMLP(1, hidden=(24, 24))
@@ -53,18 +54,18 @@ def test_curved_confounding_invents_no_effect(kind):
     assert (model(rows["t"]) - rows["f_true"]).square().mean() > 0.2
     module, summary = fitted(kind, rows, model)
     # Least squares has an error of 1.1 here, and a linear control function 0.3.
-    assert error(module, rows) < 0.05
+    assert max(error(module, rows), error(before_shrinkage(module), rows)) < 0.05
     assert summary.control_function
     assert "Control function: used" in str(summary)
 
 
-@pytest.mark.parametrize("val_fraction", [0.2, 0])
-@each_module_slowly
+@pytest.mark.parametrize("val_fraction", [0.2, pytest.param(0, marks=pytest.mark.slow)])
+@each_module
 def test_a_wrong_control_function_is_rejected(kind, val_fraction):
     rows = stress_designs.scaled(4000, 1)
     module, summary = fitted(kind, rows, data_options={"val_fraction": val_fraction})
     # The control function has an error of 0.5 here.
-    assert error(module, rows) < 0.08
+    assert max(error(module, rows), error(before_shrinkage(module), rows)) < 0.08
     assert not summary.control_function
     assert "Control function: rejected" in str(summary)
 
@@ -114,28 +115,32 @@ def test_an_untested_control_function_is_reported():
         fitted(SMMLitModule, confounded(), limits={"max_steps": 60})
 
 
-@pytest.mark.slow
-def test_a_fit_resumes_exactly_from_every_phase():
+@each_module
+def test_a_fit_resumes_exactly_from_every_phase(kind):
+    # A round of the kernel solver is then an epoch, of 16 batches.
+    options, every, steps = (
+        ({}, 70, 980) if kind is SMMLitModule else ({"max_iter": 20, "stages": 20}, 16, 272)
+    )
+
     def run(path=None):
-        module = SMMLitModule(mlp(1, 16, 1), seed=0)
-        savers = (
-            [] if path else [ModelCheckpoint(".", "{step}", every_n_train_steps=70, save_top_k=-1)]
-        )
-        options = {"enable_checkpointing": not path, "callbacks": savers, "limit_val_batches": 0}
+        module = kind(mlp(1, 16, 1), seed=0, sparse_iv=False, **options)
+        saver = ModelCheckpoint(".", "{step}", every_n_train_steps=every, save_top_k=-1)
+        saving = {} if path else {"enable_checkpointing": True, "callbacks": [saver]}
         data = IVDataModule(**stress_designs.scaled(4000, 1), val_fraction=0)
-        trainer(max_steps=980, **options).fit(module, data, ckpt_path=path, weights_only=True)
+        trainer(max_steps=steps, **saving).fit(module, data, ckpt_path=path, weights_only=True)
         return module
 
     unbroken, first = run(), {}
-    for step in range(280, 980, 70):
+    for step in range(4 * every, steps, every):
         stopping = torch.load(f"step={step}.ckpt")["smm_lightning"]["progress"]["stopping"]
         first.setdefault(stopping["phase"], f"step={step}.ckpt")
     assert {"control", "moments"} < set(first)
+    assert_has_moved(unbroken.model, mlp(1, 16, 1))
     for path in first.values():
         resumed = run(path)
         assert_same_weights(resumed, unbroken)
         torch.testing.assert_close(
-            resumed.record.progress["live"], unbroken.record.progress["live"]
+            resumed.record.progress["live"], unbroken.record.progress["live"], rtol=0, atol=0
         )
 
 

@@ -1,7 +1,7 @@
 """The estimators' formulas are tested through the loops, in `tests/solvers`."""
 
 import pytest
-from helpers import MODULES, datamodule, fit, linear
+from helpers import MODULES, datamodule, linear, warm_and_cold
 
 from smm_lightning import SMMLitModule, summarize
 from smm_lightning.objectives.estimators import ESTIMATORS, Estimator, identity_metric
@@ -11,8 +11,8 @@ from smm_lightning.objectives.estimators import ESTIMATORS, Estimator, identity_
 def test_a_new_estimator_is_one_line_in_the_table(kind, monkeypatch):
     monkeypatch.setitem(ESTIMATORS, "projection", Estimator(("game", "kernel"), identity_metric))
     data = datamodule(val_fraction=0)
-    module = fit(kind(linear(), objective="projection"), data, max_steps=30)
-    assert summarize(module, data).params[0].item() == pytest.approx(2, abs=0.15)
+    for module in warm_and_cold(kind, data, objective="projection"):
+        assert summarize(module, data).params[0].item() == pytest.approx(2, abs=0.15)
 
 
 def test_each_loop_offers_its_own_estimators():

@@ -76,8 +76,13 @@ def test_the_parameter_gradient_is_right(name, monkeypatch):
     assert analytic.item() == pytest.approx(numeric.item(), rel=1e-6)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", zoo.MODELS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name not in ("LayerNorm", "dropout")))
+        for name in zoo.MODELS
+    ],
+)
 @pytest.mark.parametrize("kind", MODULES)
 def test_the_fit_beats_least_squares(kind, name):
     model, test = zoo.MODELS[name](), zoo.rows_for(name, 500, seed=1)
