@@ -9,7 +9,7 @@ from benchmarks.timing import in_fresh_process, step_milliseconds, wide_rows
 from smm_lightning import IVDataModule, SMMLitModule
 from smm_lightning.datasets import network_iv
 
-WIDE = [("SiLU", 16), ("SiLU, moments alone", 16), ("SiLU", 128), ("SiLU", 784)]
+WIDE = [("SiLU", 16), ("SiLU, no control function", 16), ("SiLU", 128), ("SiLU", 784)]
 PAPER = [("paper's networks", baseline) for baseline in ("hand-written", "dense")]
 BATCHES = [("batch", size) for size in (1024, 4096, 16384, 65536)]
 
@@ -19,7 +19,7 @@ def wide(name, inputs, quick):
         return mlp(inputs, 256, 256, 256, 1, activation=getattr(nn, name.split(",")[0]))
 
     data = IVDataModule(**wide_rows(20 * 1024, inputs), batch_size=1024)
-    ours, epochs = SMMLitModule(model(), control_function="alone" not in name), 1 if quick else 12
+    ours, epochs = SMMLitModule(model(), control_function="control" not in name), 1 if quick else 12
     return [step_milliseconds(m, data, epochs) for m in (ours, LeastSquares(model()))]
 
 

@@ -62,10 +62,8 @@ class StandardizedMLP(nn.Module):
     def _set_width(self, width: int) -> None:
         if width and not len(self.input_mean):
             first: Any = self.layers[0]
-            first.in_features, first.weight.data = (
-                width,
-                first.weight.new_empty(len(first.weight), width),
-            )
+            first.in_features = width
+            first.weight.data = first.weight.new_empty(len(first.weight), width)
             first.reset_parameters()
             self.input_mean = self.input_mean.new_zeros(width)
             self.input_scale = self.input_scale.new_ones(width)

@@ -177,10 +177,8 @@ def placed_sample(stream: Stream | None, *, dependent: bool = False) -> Sample |
     )
     if not (kept := rows.weights() != 0).any():
         return None
-    known, total = (
-        torch.from_numpy(places).to(kept.device)[kept],
-        round(size * int(kept.sum()) / len(rows)),
-    )
+    known = torch.from_numpy(places).to(kept.device)[kept]
+    total = round(size * int(kept.sum()) / len(rows))
     return Sample(
         rows[kept], len(rows) == size, total, stream=stream, places=known, length=length or size
     )

@@ -5,8 +5,11 @@ A diagnostic takes the `Evidence`, and returns a warning in plain words, or None
 
 from collections.abc import Callable
 
-from smm_lightning.diagnostics.autocorrelation import autocorrelated_rows
-from smm_lightning.diagnostics.clusters import few_clusters, undeclared_clusters
+from smm_lightning.diagnostics.dependence import (
+    autocorrelated_rows,
+    few_clusters,
+    undeclared_clusters,
+)
 from smm_lightning.diagnostics.evidence import Evidence
 from smm_lightning.diagnostics.fit_quality import (
     behind_line,
@@ -24,8 +27,7 @@ from smm_lightning.diagnostics.identification import (
     weak_instrument,
     weakly_identified_parameters,
 )
-from smm_lightning.diagnostics.influence import influential_rows
-from smm_lightning.diagnostics.outliers import gross_outliers, too_many_wrong_rows
+from smm_lightning.diagnostics.outliers import gross_outliers, influential_rows, too_many_wrong_rows
 from smm_lightning.diagnostics.rounding import rounding_error
 
 Diagnostic = Callable[[Evidence], str | None]

@@ -54,10 +54,8 @@ def poor_fit(evidence: Evidence) -> str | None:
     if solver.traits.parametric or not solver.moment.estimator.instrumented:
         return None
     batch = solver.selector.held_out.batch.some(LEAST_SCORED)
-    psi, (basis, ridge) = (
-        spread(solver.held_out_residuals.psi, LEAST_SCORED),
-        solver.problem.scoring_basis(),
-    )
+    psi = spread(solver.held_out_residuals.psi, LEAST_SCORED)
+    basis, ridge = solver.problem.scoring_basis()
     scores = products(
         batch.shares()[:, None] * basis.whitened(design.units.instruments(batch), ridge), psi
     )

@@ -1,6 +1,12 @@
-"""Wrong rows that remain in a fit."""
+"""A few rows that may be wrong, and that carry a fit."""
 
 from smm_lightning.diagnostics.evidence import Evidence
+from smm_lightning.linear_iv.strength import WEAK_F
+
+# One row may move a slope by this many standard errors.
+MAX_SHIFT = 1.5
+# In a sample of some size, this many rows may hold this share of a slope's variance.
+FEW, MAX_SHARE, MIN_ROWS = 3, 0.6, 200
 
 
 def gross_outliers(evidence: Evidence) -> str | None:
@@ -25,4 +31,28 @@ def too_many_wrong_rows(evidence: Evidence) -> str | None:
     return (
         f"{evidence.detector.share:.1%} of the rows look wrong, which is more than contamination "
         "allows, so only the worst were left out. Raise contamination, unless the others are real."
+    )
+
+
+def influential_rows(evidence: Evidence) -> str | None:
+    """Return a warning that names them, if there are any."""
+    part, found, strength = evidence.train, evidence.result.influence, evidence.strength
+    if found is None or strength.f < WEAK_F or not strength.is_linear:
+        return None
+    rows, (scores, leverage) = part.rows, found
+    weight, unit = rows.shares(), rows.unit_shares()
+    variances = (weight * unit)[:, None] * scores.square()
+    error = variances.sum(0).sqrt().clamp_min(1e-9)
+    # A row that has a parameter to itself says nothing of the slopes.
+    shift = (unit / (1 - leverage)).where((1 - leverage).abs() > 1e-9, 0)[:, None] * scores / error
+    top = (variances * (unit / weight)[:, None] / error.square()).topk(min(FEW, len(rows)), dim=0)
+    named = (shift.abs().amax(1) > MAX_SHIFT).nonzero()[:, 0].tolist()[:5]
+    if rows.units() >= MIN_ROWS and top.values.sum(0).max() > MAX_SHARE:
+        named += top.indices[top.values > MAX_SHARE / FEW].tolist()
+    if not named or part.places is None:
+        return None
+    places = ", ".join(map(str, sorted({int(part.places[index]) for index in named})))
+    return (
+        f"A few rows carry the estimate or its error: row {places} of your data, counting from 0. "
+        "Look there for totals, other units or typing errors, and compare a fit without them."
     )

@@ -15,10 +15,8 @@ def rounding_error(evidence: Evidence) -> str | None:
     exact, own, units = evidence.moment, evidence.own_precision, evidence.design.units
     if own is None or not exact.traits.precise:
         return None
-    rows, names = (
-        evidence.rows.some(2048),
-        evidence.names.get("t", []) + evidence.names.get("x", []),
-    )
+    rows = evidence.rows.some(2048)
+    names = evidence.names.get("t", []) + evidence.names.get("x", [])
     moved = flat(exact.calling(own).predict(rows)) - flat(exact.predict(rows))
     size = (exact.evaluate(rows) * exact.scale).square().mean().sqrt() + 1e-4 * units.y_scale.mean()
     if (error := moved.square().mean().sqrt()) <= TOLERANCE * size:

@@ -56,10 +56,8 @@ class Analysis:
     def __init__(self, result: FitResult, bootstrap: Bootstrap | None) -> None:
         self.result, self.bootstrap = result, bootstrap
         self.moment, self.design, self.parts = result.moment, result.design, result.samples
-        self.rows, self.sandwich = (
-            self.parts[0].rows,
-            result.parameters and result.parameters.sandwich,
-        )
+        self.rows = self.parts[0].rows
+        self.sandwich = result.parameters and result.parameters.sandwich
 
     @cached_property
     def debiased(self) -> Debiased:

@@ -43,10 +43,8 @@ class Balance:
     def __init__(self, debiased: Debiased) -> None:
         shares = debiased.rows.shares()
         self.sample = spread(torch.arange(len(shares), device=shares.device), MAX_ROWS)
-        self.rows, self.part = (
-            debiased.rows[self.sample],
-            debiased.shrink * shares[self.sample].sum(),
-        )
+        self.rows = debiased.rows[self.sample]
+        self.part = debiased.shrink * shares[self.sample].sum()
         self.weight, self.groups = self.rows.shares(), _groups(self.rows)
         self.lines = debiased.sieve.columns(self.rows.x)
         # The dictionary stays well below the number of rows.

@@ -30,11 +30,9 @@ class Compliance:
     """Ranks rows by how far z moves μ, and checks that on their own t."""
 
     def __init__(self, debiased: Debiased) -> None:
-        rows, self.sieve, self.inflation = (
-            debiased.rows,
-            debiased.sieve,
-            debiased.design.design_effect,
-        )
+        rows = debiased.rows
+        self.sieve = debiased.sieve
+        self.inflation = debiased.design.design_effect
         assert debiased.covariates is not None
         usual, self.weight = debiased.covariates[:, : debiased.means.shape[1]], rows.shares()
         pull, columns = debiased.means - usual, self.sieve.columns(rows.x)

@@ -51,25 +51,9 @@ class Linearised(NamedTuple):
     residual: Tensor
     bias_bound: Tensor
 
-
-class Solution(NamedTuple):
-    """The sieve's coefficients for one outcome.
-
-    Attributes:
-        shift: Their estimates, which are the means of `weights` times ψ.
-        weights: Each row's q for each of them.
-        residual: What they leave of ψ, times the row's share.
-        bias_bound: As in `Linearised`.
-    """
-
-    shift: Tensor
-    weights: Tensor
-    residual: Tensor
-    bias_bound: Tensor
-
     @property
     def influence(self) -> Tensor:
-        return self.weights * self.residual[:, None]
+        return self.weights * self.residual
 
 
 def supports(moment: Moment, design: Design, rows: Batch) -> bool:
@@ -227,7 +211,8 @@ class Debiased:
         psi: Tensor,
         slope: Tensor,
         unseen: Tensor,
-    ) -> Solution:
+    ) -> Linearised:
+        """Return the sieve's coefficients for one outcome."""
         weight = self.rows.shares()
         scale = 1 / (weight @ slope.abs()).clamp_min(1e-150)
         ridge = equations.ridge * torch.eye(len(equations.gram)).to(weight)
@@ -249,10 +234,10 @@ class Debiased:
             residual = residual.where(unseen, residual * (sizes[0] / sizes[1]).clamp(1, 4).sqrt())
         size = noise.maximum((slopes @ step).norm() / USUAL_MISFIT)
         self._responses.append(scale * response)
-        return Solution(
+        return Linearised(
             scale * step,
             instruments @ self._responses[-1],
-            self.shrink * weight * residual,
+            (self.shrink * weight * residual)[:, None],
             scale * size * (ridge / prior) @ inverse,
         )
 
@@ -280,6 +265,6 @@ class Debiased:
         return Linearised(
             torch.cat([gradients @ s.shift for s in solutions]),
             torch.cat([s.weights @ gradients.T for s in solutions], 1),
-            torch.stack([s.residual for s in solutions], 1).repeat_interleave(len(gradients), 1),
+            torch.cat([s.residual for s in solutions], 1).repeat_interleave(len(gradients), 1),
             torch.block_diag(*(s.bias_bound @ gradients.T for s in solutions)),
         )

@@ -52,10 +52,8 @@ def by_bootstrap(query: Query, caller: Caller, bootstrap: Bootstrap) -> Found:
     rows = bootstrap.samples[0].rows
 
     def values(caller: Caller, weight: Tensor) -> Tensor:
-        found, shares = (
-            [evaluate(query, caller, r) for r in query.batches(rows)],
-            query.shares(weight),
-        )
+        found = [evaluate(query, caller, r) for r in query.batches(rows)]
+        shares = query.shares(weight)
         return found[0] if shares is None else torch.stack([shares @ v for v in found])
 
     value = values(caller, rows.shares())

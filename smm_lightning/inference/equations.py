@@ -100,7 +100,7 @@ def partial_out_covariates(
     coefficients = root @ root.T @ sums[:, width:]
     for chunk, _, part in _chunks(rows, both):
         part -= (design.convert(chunk).partialled @ coefficients).view_as(part)
-    # Fitting the controls has shrunk the residuals, by their degrees of freedom.
+    # That has shrunk the residuals, by their degrees of freedom.
     return both[:, :, 0] * (rows.units() / max(rows.units() - width, 1)) ** 0.5, both[:, :, 1:]
 
 

@@ -89,30 +89,21 @@ def by_debiased_score(
     query: Query, caller: Caller, debiased: Debiased, balance: Balance | None
 ) -> Found:
     """Estimate a query. With `balance`, it must be an average effect."""
-    data, outcomes, (both, direct) = (
-        debiased.rows,
-        debiased.outcomes,
-        features_of(query, caller, debiased),
-    )
+    data = debiased.rows
+    outcomes = debiased.outcomes
+    both, direct = features_of(query, caller, debiased)
     gradients = both[:, outcomes:]
     if direct is None and not query.joint:
         # Many points need no matrix of rows × points.
-        parts = [
-            (
-                gradients @ s.shift,
-                *(
-                    variance_of(query, gradients, v)
-                    for v in (data.covariance(s.influence), s.bias_bound.T @ s.bias_bound)
-                ),
-            )
-            for s in debiased.solutions
+        shifts = torch.stack([gradients @ s.shift for s in debiased.solutions], 1)
+        middles = [
+            data.covariance(s.influence) + s.bias_bound.T @ s.bias_bound for s in debiased.solutions
         ]
-        shift, sampling, bias_bound = (torch.stack(part, 1) for part in zip(*parts, strict=True))
-        return Found(both[:, :outcomes] + shift, (sampling + bias_bound).flatten())
+        variances = torch.stack([variance_of(query, gradients, middle) for middle in middles], 1)
+        return Found(both[:, :outcomes] + shifts, variances.flatten())
     found = debiased.linearise(gradients)
     bias_bound = found.bias_bound.T @ found.bias_bound
-    influence = found.weights * found.residual
-    variance = data.covariance(influence + (0 if direct is None else direct)) + bias_bound
+    variance = data.covariance(found.influence + (0 if direct is None else direct)) + bias_bound
     value, warnings = both[:, :outcomes].T + found.shift.view(outcomes, -1), list[str | None]()
     if (query.t is None or len(query.signs) > 1) and (
         bias_bound.diagonal() > MAX_BIAS_SHARE * variance.diagonal()

@@ -11,7 +11,7 @@ from smm_lightning.inference.estimate import Estimate
 from smm_lightning.maths.distributions import chi_square_tail, critical_value
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, inverse_root, products, with_constant
-from smm_lightning.maths.variance import largest_of_normals
+from smm_lightning.maths.variance import largest_of_normals, wald
 from smm_lightning.regression.features import soft_steps
 
 # A covariate with more values than this gets a curve.
@@ -57,14 +57,13 @@ def project(
     if inverse_root(cross(design, design, weight)).shape[1] < design.shape[1]:
         raise ValueError("Some of these columns are constant or collinear. Name fewer in columns=.")
     coefficients, covariance = regress_scores(scores, design, rows)
-    root = inverse_root(covariance[:count, :count])
-    statistic = float((coefficients.flatten()[:count] @ root).square().sum())
+    pvalue = chi_square_tail(*wald(coefficients.flatten()[:count], covariance[:count, :count]))
     uncentre = torch.eye(len(centre) + 1).to(centre)
     uncentre[-1, :-1] = -centre
     each = torch.kron(uncentre, torch.eye(scores.shape[1]).to(centre))
     error = (each @ covariance @ each.T).diagonal().clamp_min(0).sqrt().view_as(coefficients)
     value, error = (uncentre @ coefficients).squeeze(1), error.squeeze(1)
-    width, pvalue = critical_value(level) * error, chi_square_tail(statistic, root.shape[1])
+    width = critical_value(level) * error
     return Projection(value, error, value - width, value + width, level, names, pvalue)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,8 +13,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.maths.derivatives import gradients
 from smm_lightning.maths.linalg import flat
 from smm_lightning.wrapping.calling import Caller
-from smm_lightning.wrapping.jacobian import chunk_size
-from smm_lightning.wrapping.networks import evaluating
+from smm_lightning.wrapping.jacobian import in_chunks
 
 
 class Found(NamedTuple):
@@ -76,12 +76,8 @@ def _derivative(caller: Caller, rows: Batch) -> Tensor:
         )
 
 
-@torch.no_grad()
 def evaluate(query: Query, caller: Caller, rows: Batch) -> Tensor:
-    with evaluating(caller.network):
-        return torch.cat(
-            [query.per_row(caller, c) for c in rows.split(chunk_size(caller, rows))]
-        ).double()
+    return in_chunks(caller, rows, partial(query.per_row, caller)).double()
 
 
 def variance_of(query: Query, factor: Tensor, middle: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.maths.distributions import chi_square_tail
 from smm_lightning.maths.linalg import cross, inverse_root, orthonormal, products, with_constant
+from smm_lightning.maths.variance import wald
 from smm_lightning.objectives.basis import scoring_basis
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
@@ -42,9 +43,7 @@ def moment_test(
     pooled = torch.kron(cross(phi, phi, weight * rows.unit_shares()), cross(psi, psi, weight))
     tails = []
     for variance in (rows.covariance(scores), contrasts.T @ pooled @ contrasts):
-        root = inverse_root(variance)
-        statistic = float((scores.sum(0) @ root).square().sum()) / inflation
-        tails.append(chi_square_tail(statistic, max(root.shape[1], 1)))
+        tails.append(chi_square_tail(*wald(scores.sum(0), inflation * variance)))
     return max(tails)
 
 

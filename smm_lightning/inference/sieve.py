@@ -17,8 +17,7 @@ from smm_lightning.objectives.moment import Moment
 from smm_lightning.regression.features import Whitening, kernel_map, soft_steps
 from smm_lightning.regression.learner import Learner
 from smm_lightning.regression.ridge import ridge
-from smm_lightning.wrapping.jacobian import chunk_size
-from smm_lightning.wrapping.networks import evaluating
+from smm_lightning.wrapping.jacobian import in_chunks
 
 # The level, the slopes in t and the part of x that moves t are left to the data alone.
 FREE = 100.0
@@ -63,15 +62,9 @@ class Sieve:
         columns = as_columns(x, units.x_widths) - units.u_mean[units.z_width :]
         return narrowed(columns / units.u_scale[units.z_width :], 0)
 
-    @torch.no_grad()
     def _model(self, t: Tensor, x: Any) -> Tensor:
-        rows = Batch(t, t, t, x)
-        with evaluating(self.caller.network):
-            parts = [
-                self.caller.with_features(c.t, c.x)
-                for c in rows.split(chunk_size(self.caller, rows))
-            ]
-        return torch.cat(parts).double()
+        caller, rows = self.caller, Batch(t, t, t, x)
+        return in_chunks(caller, rows, lambda part: caller.with_features(part.t, part.x)).double()
 
     def covariates(self, x: Any) -> Tensor:
         """Return E[t | x], and then the main axes of x."""

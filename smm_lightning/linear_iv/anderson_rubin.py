@@ -32,10 +32,8 @@ def anderson_rubin(iv: LinearIV, level: float) -> list[tuple[float, float]]:
     )
     # Angles cover the whole line, most finely within a few errors of the two-stage estimate.
     strength = means[1].square().sum() + variance[1, :, 1].trace()
-    centre, unit = (
-        means[0] @ means[1] / strength,
-        (variance[0, :, 0].trace() / strength).sqrt().clamp_min(1e-300),
-    )
+    centre = means[0] @ means[1] / strength
+    unit = (variance[0, :, 0].trace() / strength).sqrt().clamp_min(1e-300)
 
     def accepted(angle: Tensor) -> Tensor:
         return torch.cat(

@@ -16,8 +16,7 @@ from smm_lightning.maths.attacks import signed_step
 from smm_lightning.maths.derivatives import gradients, without_cudnn
 from smm_lightning.maths.seeds import mix_seed
 from smm_lightning.objectives.moment import Moment
-from smm_lightning.wrapping.jacobian import chunk_size
-from smm_lightning.wrapping.networks import evaluating
+from smm_lightning.wrapping.jacobian import in_chunks
 
 
 @dataclass
@@ -52,12 +51,8 @@ class AttackPenalty(LossTerm):
         moved = part.fixed("t + δ", lambda: self.attacked(part.rows.batch, slope, seed, self.ranks))
         return self.unit * self._penalty(moved, plain)
 
-    @torch.no_grad()
     def score(self, rows: Batch) -> Tensor:
-        chunks = enumerate(rows.split(chunk_size(self.moment.caller, rows)))
-        with evaluating(self.moment.caller.network):
-            parts = [
-                self._penalty(self.attacked(chunk, None, index, ALONE), self.moment.residual(chunk))
-                for index, chunk in chunks
-            ]
-        return rows.shares() @ torch.cat(parts).double()
+        def penalty(chunk: Batch) -> Tensor:
+            return self._penalty(self.attacked(chunk, None, 0, ALONE), self.moment.residual(chunk))
+
+        return rows.shares() @ in_chunks(self.moment.caller, rows, penalty).double()

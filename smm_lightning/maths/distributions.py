@@ -23,3 +23,8 @@ def critical_value(level: float, freedom: float = math.inf) -> float:
         (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
     )
     return sum(term / freedom**power for power, term in enumerate(terms))
+
+
+def chi_square_z_score(statistic: float, freedom: int) -> float:
+    """Return the normal quantile of the same tail, as the cube root of a χ² is nearly normal."""
+    return ((statistic / freedom) ** (1 / 3) - 1 + 2 / (9 * freedom)) * (4.5 * freedom) ** 0.5

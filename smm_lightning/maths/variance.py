@@ -54,11 +54,10 @@ def pair_sum(scores: Tensor, labels: Tensor | None) -> tuple[float, float]:
     return float(sums.sum(0).square().sum() - own.sum()), float(variance.clamp_min(0).sqrt())
 
 
-def z_score_of_sum(total: Tensor, covariance: Tensor) -> Tensor:
-    """Return the Wald statistic of a sum as a z-score: the cube root of a χ² is nearly normal."""
+def wald(total: Tensor, covariance: Tensor) -> tuple[float, int]:
+    """Return the Wald statistic of a sum, and its degrees of freedom."""
     root = inverse_root(covariance)
-    statistic, freedom = (total @ root).square().sum(), max(root.shape[1], 1)
-    return ((statistic / freedom) ** (1 / 3) - 1 + 2 / (9 * freedom)) * (4.5 * freedom) ** 0.5
+    return float((total @ root).square().sum()), max(root.shape[1], 1)
 
 
 def largest_of_normals(covariance: Tensor, level: float) -> float:

@@ -11,10 +11,9 @@ from torch import Tensor
 from smm_lightning.data.ranks import moved
 from smm_lightning.loss_terms.base import LossTerms
 from smm_lightning.maths.vectors import flatten
-from smm_lightning.model_selection.drift import drift
 from smm_lightning.model_selection.schedule import Schedule
 from smm_lightning.model_selection.score import DRAWS, HeldOutRows, Residuals
-from smm_lightning.model_selection.state import StoppingState
+from smm_lightning.model_selection.state import StoppingState, drift
 from smm_lightning.model_selection.weights import Weights
 from smm_lightning.objectives.control_function import ControlFunction
 from smm_lightning.objectives.design import Rows
@@ -327,10 +326,8 @@ class ModelSelector:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.stopping, self.path = (
-            replace(self.stopping, **state["stopping"]),
-            moved(state["path"], self.data.ranks.device),
-        )
+        self.stopping = replace(self.stopping, **state["stopping"])
+        self.path = moved(state["path"], self.data.ranks.device)
         self._best = self._preview = None
         if self.control_function and state["control_function"] is not None:
             self.control_function.load(state["control_function"].to(self.data.ranks.device))

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
@@ -14,7 +13,7 @@ from smm_lightning.data.table import Table
 from smm_lightning.errors import check_count
 from smm_lightning.planning.plan import Plan
 from smm_lightning.readers import frames
-from smm_lightning.readers.roles import Names, Roles, as_names
+from smm_lightning.readers.roles import Names, Roles
 from smm_lightning.readers.source import FileSource
 
 __all__ = ["IVDataModule"]
@@ -120,7 +119,7 @@ class IVDataModule(LightningDataModule):
         one indicator for each level but the first. `cluster` takes one column or two. `val_data`
         and `test_data` may be frames. `options` go to the constructor.
         """
-        roles = _roles(
+        roles = Roles(
             treatment, outcome, instruments, covariates, weight, cluster, categorical, drop_missing
         )
         roles.learn(df)
@@ -170,7 +169,7 @@ class IVDataModule(LightningDataModule):
         it is read a part at a time, and shuffled into a temporary file in TMPDIR.
         """
         _check_options(batch_size, val_fraction)
-        roles = _roles(
+        roles = Roles(
             treatment, outcome, instruments, covariates, weight, cluster, categorical, drop_missing
         )
         source = FileSource(roles, predict_path or test_path or paths, separator, decimal, encoding)
@@ -205,11 +204,7 @@ class IVDataModule(LightningDataModule):
         """
         if not self.encoders:
             raise ValueError("encode needs a data module that was built from a frame or files.")
-        inputs = {role: e for role, e in self.encoders.items() if role in ("t", "x")}
-        encoded = frames.encode(inputs, frames.as_frame(df), "the new rows")
-        return {
-            role: torch.tensor(v, dtype=torch.get_default_dtype()) for role, v in encoded.items()
-        }
+        return frames.encode_new_rows(self.encoders, df)
 
     def _evaluation_size(self, rows: Subset) -> int:
         """Return a batch size that is larger than in training only for a small model."""
@@ -254,21 +249,6 @@ def _check_options(batch_size: int | None, val_fraction: float) -> None:
         check_count("batch_size", batch_size)
     if not 0 <= val_fraction < 1:
         raise ValueError(f"val_fraction must lie in [0, 1), got {val_fraction!r}.")
-
-
-def _roles(
-    treatment: Names,
-    outcome: Names,
-    instruments: Names,
-    covariates: Names,
-    weight: Names,
-    cluster: Names,
-    categorical: Names,
-    drop_missing: bool,
-) -> Roles:
-    given = {"t": treatment, "y": outcome, "z": instruments, "x": covariates, "weight": weight}
-    names = {role: as_names(columns) for role, columns in given.items()}
-    return Roles(names, as_names(cluster), as_names(categorical), drop_missing)
 
 
 def _check_same_columns(table: Table, other: Table, where: str) -> None:

@@ -1,13 +1,9 @@
 """A data module over files, with arguments that a YAML config can give."""
 
-from typing import Any
-
-from lightning.pytorch import LightningDataModule
-
 from smm_lightning.modules.datamodule import IVDataModule
 
 
-class CSVDataModule(LightningDataModule):
+class CSVDataModule(IVDataModule):
     """Reads named columns of CSV, Parquet, Excel or Stata files,
     as `from_dataframe` reads a frame's.
 
@@ -55,47 +51,6 @@ class CSVDataModule(LightningDataModule):
         drop_missing: bool = False,
         seed: int = 0,
     ) -> None:
-        super().__init__()
-        self.data = IVDataModule.from_files(
-            path,
-            treatment=treatment,
-            outcome=outcome,
-            instruments=instruments,
-            covariates=covariates,
-            weight=weight,
-            frequency_weights=frequency_weights,
-            cluster=cluster,
-            categorical=categorical,
-            test_path=test_path or None,
-            predict_path=predict_path,
-            separator=separator,
-            decimal=decimal,
-            encoding=encoding,
-            batch_size=batch_size,
-            val_fraction=val_fraction,
-            drop_missing=drop_missing,
-            seed=seed,
-        )
-
-    def setup(self, stage: str) -> None:
-        self.data.trainer = self.trainer
-
-    @property
-    def encoders(self) -> Any:
-        return self.data.encoders
-
-    @property
-    def columns(self) -> dict[str, list[str]]:
-        return self.data.columns
-
-    def train_dataloader(self) -> Any:
-        return self.data.train_dataloader()
-
-    def val_dataloader(self) -> Any:
-        return self.data.val_dataloader()
-
-    def test_dataloader(self) -> Any:
-        return self.data.test_dataloader()
-
-    def predict_dataloader(self) -> Any:
-        return self.data.predict_dataloader()
+        options = {k: v for k, v in locals().items() if k not in ("self", "path")}
+        options["test_path"] = test_path or None
+        vars(self).update(vars(IVDataModule.from_files(path, **options)))

@@ -41,15 +41,11 @@ class FittedModule(LightningModule):
         for name in ("batch_adapter", *FUNCTIONS):
             if arguments[name] is not None and not callable(arguments[name]):
                 raise TypeError(f"{name} must be a function, got {arguments[name]!r}.")
-        self.model, self.moment_fn, self.extra_loss = (
-            model,
-            arguments["moment_fn"],
-            arguments["extra_loss"],
-        )
-        self.batch_adapter, self.output_adapter = (
-            arguments["batch_adapter"],
-            arguments["output_adapter"],
-        )
+        self.model = model
+        self.moment_fn = arguments["moment_fn"]
+        self.extra_loss = arguments["extra_loss"]
+        self.batch_adapter = arguments["batch_adapter"]
+        self.output_adapter = arguments["output_adapter"]
         self.record = Record()
         # The accelerator's class or name, and the device of the latest fit. Refits run there too.
         self.fitted_on: tuple[Any, torch.device] | None = None

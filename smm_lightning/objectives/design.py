@@ -136,10 +136,8 @@ class Design(Stored):
     def draw_evenly(self, rows: Rows, index: int, count: int) -> Tensor:
         """Return one of `count` fixed draws, whose mean stands for that of all draws."""
         assert self.treatment_model is not None
-        shape, generator = (
-            (len(rows.u), self.treatment_model.uniforms),
-            torch.Generator().manual_seed(index),
-        )
+        shape = (len(rows.u), self.treatment_model.uniforms)
+        generator = torch.Generator().manual_seed(index)
         uniform = torch.rand(shape, generator=generator, dtype=torch.float64)
         if self.treatment_model.pool_means is None:
             # Even quantiles, shared by all rows, leave no noise between them.

@@ -22,7 +22,7 @@ from smm_lightning.maths.derivatives import (
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.objectives.estimators import Estimator
 from smm_lightning.wrapping.calling import Caller, MomentFn, apply_moment
-from smm_lightning.wrapping.jacobian import chunk_size, parameter_jacobian
+from smm_lightning.wrapping.jacobian import chunk_size, in_chunks, parameter_jacobian
 from smm_lightning.wrapping.networks import evaluating
 from smm_lightning.wrapping.probing import PROBE_ROWS
 
@@ -161,10 +161,8 @@ class Moment:
     ) -> Tensor:
         """Return a function's rows in float64. Ranks, if given, take the chunks in turn."""
         size = chunk_size(self.caller, batches[0], 1 if ranks is None else 1 / 4)
-        chunks, ranks = (
-            [chunk for batch in batches for chunk in batch.split(size)],
-            ranks or Ranks(),
-        )
+        chunks = [chunk for batch in batches for chunk in batch.split(size)]
+        ranks = ranks or Ranks()
         with evaluating(self.caller.network):
             values = [
                 function(index, chunk)
@@ -189,13 +187,9 @@ class Moment:
         )
         return values.unflatten(0, (len(draws), -1))
 
-    @torch.no_grad()
     def predict(self, rows: Batch) -> Tensor:
         """Return f of any number of rows, in eval mode."""
-        with evaluating(self.caller.network):
-            return torch.cat(
-                [self.caller(c.t, c.x) for c in rows.split(chunk_size(self.caller, rows))]
-            )
+        return in_chunks(self.caller, rows, lambda chunk: self.caller(chunk.t, chunk.x))
 
     def jacobian(self, rows: Batch) -> Tensor:
         """Return ∂ψ/∂θ of shape (n, m, p), along the traits' axes."""

@@ -60,11 +60,9 @@ def _read_cells(text: str, layout: Layout, request: _Request) -> tuple[dict[str,
 
 def _cell_by_cell(text: str, layout: Layout, request: _Request) -> Any:
     """Return the frame, with what was found about it in its `attrs`."""
-    (columns, remarks), labels, decimal = (
-        _read_cells(text, layout, request),
-        request.labels,
-        request.decimal,
-    )
+    columns, remarks = _read_cells(text, layout, request)
+    labels = request.labels
+    decimal = request.decimal
     codes = [
         name
         for name in request.maybe_codes

@@ -267,3 +267,10 @@ def encode_inputs(encoders: dict[str, ColumnEncoder], t: Any, x: Any) -> tuple[A
     ):
         x = t
     return _encode_input(encoders, "t", t), _encode_input(encoders, "x", x)
+
+
+def encode_new_rows(encoders: dict[str, ColumnEncoder], df: Any) -> dict[str, Tensor]:
+    """Return a frame's t and any x, in the default floating-point type."""
+    inputs = {role: encoder for role, encoder in encoders.items() if role in ("t", "x")}
+    encoded = encode(inputs, as_frame(df), "the new rows")
+    return {role: torch.tensor(v, dtype=torch.get_default_dtype()) for role, v in encoded.items()}

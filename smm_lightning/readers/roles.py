@@ -55,11 +55,18 @@ class Roles:
 
     def __init__(
         self,
-        names: dict[str, list[Any]],
-        cluster: list[Any],
-        categorical: list[Any],
+        treatment: Names,
+        outcome: Names,
+        instruments: Names,
+        covariates: Names,
+        weight: Names,
+        cluster: Names,
+        categorical: Names,
         drop_missing: bool,
     ) -> None:
+        given = {"t": treatment, "y": outcome, "z": instruments, "x": covariates, "weight": weight}
+        names = {role: as_names(columns) for role, columns in given.items()}
+        cluster, categorical = as_names(cluster), as_names(categorical)
         _check_roles(names)
         if len(cluster) > 2:
             raise ValueError(f"cluster takes one or two columns, got {cluster}.")

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from smm_lightning.data.stored import StoredTable
@@ -97,18 +96,12 @@ class FileSource:
 
     def inputs(self) -> Iterator[dict[str, Tensor]]:
         """Yield t and x of the rows to predict for. Predictions line up, so none may be dropped."""
-        encoders = {role: e for role, e in self.roles.encoders.items() if role in ("t", "x")}
-        names = [name for encoder in encoders.values() for name in encoder.levels]
+        names = [*self.roles.names["t"], *self.roles.names["x"]]
         for path in find_files(self.predict_paths):
             parts = (
                 ParquetFile(path, names).parts() if is_parquet(path) else [self._read(path, names)]
             )
-            for part in parts:
-                encoded = frames.encode(encoders, frames.as_frame(part), "the new rows")
-                yield {
-                    role: torch.tensor(v, dtype=torch.get_default_dtype())
-                    for role, v in encoded.items()
-                }
+            yield from (frames.encode_new_rows(self.roles.encoders, part) for part in parts)
 
     def predictions(self, batch_size: int) -> "_Inputs":
         return _Inputs(self, batch_size)

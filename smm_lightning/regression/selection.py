@@ -112,10 +112,8 @@ class Groups:
         starts, found = sizes.cumsum(0) - sizes, penalties.new_zeros(3, len(sizes))
         for size, is_used in {*zip(self.sizes, penalties.isfinite().tolist(), strict=True)}:
             alike = ((sizes == size) & (penalties.isfinite() == is_used)).nonzero()[:, 0]
-            columns, own = (
-                starts[alike, None] + torch.arange(size).to(starts),
-                penalties[alike, None],
-            )
+            columns = starts[alike, None] + torch.arange(size).to(starts)
+            own = penalties[alike, None]
             if is_used:
                 # What the group would find if it alone were taken out.
                 places = torch.searchsorted(used, columns)
@@ -127,10 +125,8 @@ class Groups:
                 blocks = self.gram[columns[:, :, None], columns[:, None]] - shared
                 values, axes = torch.linalg.eigh(blocks)
                 products = axes.mT @ left[columns]
-            values, squares = (
-                values.clamp_min(0),
-                products.square().sum(2) / self.noise[alike, None],
-            )
+            values = values.clamp_min(0)
+            squares = products.square().sum(2) / self.noise[alike, None]
             squares = squares.where(values > 1e-8, 0)
             present = _log_evidence(values, squares, 1 / own, len(spread))
             found[:, alike] = torch.stack([present, *best_evidence(values, squares, len(spread))])

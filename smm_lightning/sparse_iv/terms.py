@@ -58,15 +58,11 @@ class Dictionary:
 
     def __init__(self, design: Design, parts: list[Rows]) -> None:
         assert design.treatment_model is not None
-        self.design, self.treatment_model, self.rows = (
-            design,
-            design.treatment_model,
-            concatenate([p.batch for p in parts]),
-        )
-        self.weight, (z, x) = (
-            self.rows.shares(),
-            self.design.units.split(torch.cat([p.u for p in parts])),
-        )
+        self.design = design
+        self.treatment_model = design.treatment_model
+        self.rows = concatenate([p.batch for p in parts])
+        self.weight = self.rows.shares()
+        z, x = self.design.units.split(torch.cat([p.u for p in parts]))
         self._z_given_x = ridge(z, x, self.weight) if x.shape[1] else None
         raws = list(map(self._raw, parts))
         raw = {role: torch.cat([own[role] for own in raws]) for role in raws[0]}
@@ -77,11 +73,9 @@ class Dictionary:
         self._leaks: dict[Term, Tensor] = {}
 
     def _raw(self, rows: Rows) -> Variables:
-        conditional, t, x = (
-            rows.conditional,
-            self.design.units.treatments(rows.batch),
-            self.design.units.split(rows.u)[1],
-        )
+        conditional = rows.conditional
+        t = self.design.units.treatments(rows.batch)
+        x = self.design.units.split(rows.u)[1]
         assert conditional is not None
         usual = x
         if self._z_given_x is not None:

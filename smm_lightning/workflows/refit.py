@@ -50,10 +50,8 @@ def streams(module: IVModule, data: Any) -> tuple[Stream, Stream | None]:
         with suppress(MisconfigurationException):
             others = as_loaders(data.val_dataloader())
     # Hooks and adapters may hold tensors on the device of the fit.
-    device, ranks = (
-        module.fitted_on[1] if module.fitted_on else module.device,
-        Ranks(device=module.device),
-    )
+    device = module.fitted_on[1] if module.fitted_on else module.device
+    ranks = Ranks(device=module.device)
     found = [
         Stream(
             one_loader(loader), reader(module, data, device, training=not index), ranks, seed=index

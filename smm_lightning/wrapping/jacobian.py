@@ -1,5 +1,6 @@
 """The derivative of each row's output in each parameter."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -22,6 +23,13 @@ def chunk_size(caller: Caller, rows: Batch, factor: float = 1) -> int:
     )
     narrow = rows.t[:1].numel() + (0 if plain else 4 * sum(widths(rows.x))) <= 64
     return int(factor * (4096 if narrow else 256))
+
+
+@torch.no_grad()
+def in_chunks(caller: Caller, rows: Batch, function: Callable[[Batch], Tensor]) -> Tensor:
+    """Return a function of any number of rows, with the network in eval mode."""
+    with evaluating(caller.network):
+        return torch.cat([function(chunk) for chunk in rows.split(chunk_size(caller, rows))])
 
 
 def _columns(slopes: Tensor, dual: Tensor) -> Tensor:

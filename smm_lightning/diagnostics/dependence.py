@@ -1,18 +1,19 @@
-"""Clusters that are too few, or that were not declared."""
+"""Dependence between rows that the errors do not allow for."""
 
 import torch
 
 from smm_lightning.diagnostics.evidence import Evidence
+from smm_lightning.inference.lags import autocorrelation
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
-from smm_lightning.maths.linalg import (
-    flat,
-)
+from smm_lightning.maths.linalg import flat
 from smm_lightning.maths.variance import cluster_sums, design_effect
 from smm_lightning.regression.features import soft_steps
 
 # Undeclared groups are reported from this design effect on, if it is this many errors above one.
 NOTABLE, ERRORS = 1.5, 4.0
 FEW_CLUSTERS = 30
+# Neighbours are plainly correlated from this correlation on, and from this z-score.
+LEAST, Z_SCORE = 0.15, 4.0
 
 
 def few_clusters(evidence: Evidence) -> str | None:
@@ -52,4 +53,23 @@ def undeclared_clusters(evidence: Evidence) -> str | None:
         f"move together: about {effect:.2g} of them count as one. If they belong to one store, "
         "school or person, name it with cluster=, or the fit is biased toward least squares and "
         "its errors are too small. If not, the instrument may be invalid."
+    )
+
+
+def autocorrelated_rows(evidence: Evidence) -> str | None:
+    """Return a warning if neighbours move together, unless the rows are sorted by t or y."""
+    part = evidence.train
+    if part.rows.time is not None or part.rows.cluster is not None:
+        return None
+    rho, pairs = autocorrelation(part, evidence.result.scores)
+    if rho < LEAST or rho * pairs**0.5 < Z_SCORE:
+        return None
+    assert part.places is not None
+    steps = torch.cat([flat(part.rows.t), flat(part.rows.y)], 1)[part.places.argsort()].diff(dim=0)
+    if ((steps >= 0).all(0) ^ (steps <= 0).all(0)).any():
+        return None
+    return (
+        f"Neighbouring rows move together: their scores have an autocorrelation of {rho:.2f}, so "
+        'the errors are too small. If the rows are in time order, pass lags="auto" to summarize. '
+        "If they come in groups, name those with cluster=."
     )
