@@ -22,6 +22,9 @@ from smm_lightning import (
     SMMLitModule,
 )
 from smm_lightning.data.ranks import Ranks, probe_signs
+from smm_lightning.data.sample import draw_sample
+from smm_lightning.data.stream import Reader, Stream
+from smm_lightning.linear_iv.strength import instrument_strength
 
 
 def weighted_rows(n, seed=0):
@@ -263,6 +266,20 @@ def on_other_hardware(**options):
     return found
 
 
+def strengths(ranks):
+    """Each F beyond the sample, of rows that the ranks split and of rows that each holds."""
+    rows = {**weighted_rows(900), "cluster": torch.arange(900) % 45}
+    rows["t"] = rows["t"] - 0.9 * rows["z"]
+    found, batches = [], [{k: v[i::9] for k, v in rows.items()} for i in range(9)]
+    for source in (IVDataModule(**rows, val_fraction=0).train_dataloader(), batches):
+        stream = Stream(source, Reader(lambda batch: batch, None), ranks)
+        with patch("smm_lightning.data.sample.SAMPLE_ROWS", 100):
+            sample = draw_sample(stream, "the rows")
+        strength = instrument_strength(sample, linear=True)
+        found.append([strength.f, strength.robust_f, strength.effective_f])
+    return torch.tensor(found)
+
+
 def main(task, **options):
     if task == "kill":
         resumable(options["devices"], "killed", kill=True, dropout=0.2, **options)
@@ -294,6 +311,7 @@ def main(task, **options):
             "requeued": preempted(signal.SIGUSR1, **options),
             "after requeue": preempted(None, "SIGUSR1/fit.ckpt", **options),
             "after SIGTERM": preempted(None, "SIGTERM/fit.ckpt", **options),
+            "strengths": strengths(Ranks(dist.get_rank(), 2)),
             "other hardware": on_other_hardware(**options),
         }
         torch.save(results, f"rank{dist.get_rank()}.pt")

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from smm_lightning.checkpoints.migrations import MIGRATIONS
-from smm_lightning.data.storage import pack, unpack
+from smm_lightning.data.packing import pack, unpack
 from smm_lightning.planning.plan import Plan
 
 KEY = "smm_lightning"

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.packing import Stored
 from smm_lightning.data.parts import Parts, as_columns, widths
-from smm_lightning.data.storage import Stored
 from smm_lightning.maths.linalg import flat, mean_and_scale
 
 # A regression takes at most this many columns of z, and as many of x.

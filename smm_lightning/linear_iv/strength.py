@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.packing import agreed
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.data.sample import Sample
-from smm_lightning.data.storage import agreed
 from smm_lightning.data.units import Units
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.kernels import median_bandwidth, spread
@@ -92,27 +92,25 @@ def instrument_strength(
     `linear` rules out the curved one. `narrow` bounds the cost of very many columns.
     """
     rows, units = sample.rows, Units.of(sample.rows, standardize=True)
-    directions, leading = units.z_width, None
-    if is_high_dimensional(rows, units):
+    directions, leading, through_zero = units.z_width, None, linear and not intercept
+    if sample.ranks.first_object(is_high_dimensional(rows, units)):
         axes = torch.linalg.svd(spread(units.treatments(rows), 512), full_matrices=False)[2]
         directions, leading = 1, agreed(axes[:4].T, sample.ranks)
 
     def parts(rows: Batch) -> tuple[Tensor, Tensor]:
         u = units.instruments(rows)
-        u = u + units.u_mean / units.u_scale if linear and not intercept else u
+        u = u + units.u_mean / units.u_scale if through_zero else u
         return units.split(u) if narrow else (u[:, : units.z_width], u[:, units.z_width :])
 
     def measure(instruments: Terms, covariates: Terms) -> Strength:
         def columns(rows: Batch) -> Columns:
-            t = flat(rows.t).double() if linear and not intercept else units.treatments(rows)
+            t = flat(rows.t).double() if through_zero else units.treatments(rows)
             t, (z, x) = t if leading is None else t @ leading, parts(rows)
             return Columns(t[:, :0], t, instruments(z, x), covariates(z, x))
 
         return sample.ranks.first_object(_cragg_donald(LinearIV(sample, columns), directions))
 
-    found = measure(
-        lambda z, x: z, lambda z, x: x if linear and not intercept else with_constant(x)
-    )
+    found = measure(lambda z, x: z, lambda z, x: x if through_zero else with_constant(x))
     if linear or (not found.is_weak and found.identified == found.treatments):
         return found
     covariates, candidates = _curved_terms(*parts(rows), rows.shares(), sample.ranks)

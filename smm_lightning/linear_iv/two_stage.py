@@ -54,7 +54,7 @@ class LinearIV:
         ones = root.new_ones(len(root))
         self._on_x = [self.x_axes @ regress(v, x @ self.x_axes, ones) for v in (y, t, z)]
         y, t, z = (v - x @ fit for v, fit in zip((y, t, z), self._on_x, strict=True))
-        self._z_axes = orthonormal_axes(z.T @ z, 1e-12)
+        self._z_axes = sample.ranks.first_object(orthonormal_axes(z.T @ z, 1e-12))
         self.t_gram, z = t.T @ t, z @ self._z_axes
         self.first_stage, self.reduced_form = z.T @ t, z.T @ y
         self.weights = self.first_stage @ torch.linalg.pinv(self.first_stage.T @ self.first_stage)

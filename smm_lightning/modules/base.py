@@ -18,9 +18,9 @@ from smm_lightning.callbacks.supervisor import Supervisor
 from smm_lightning.checkpoints.record import KEY, Record
 from smm_lightning.data.batch import Batch, as_batch
 from smm_lightning.data.fit_data import FitData
+from smm_lightning.data.packing import agreed
 from smm_lightning.data.ranks import moved
 from smm_lightning.data.sample import Sample
-from smm_lightning.data.storage import agreed
 from smm_lightning.data.stream import without_padding
 from smm_lightning.diagnostics.checks import AFTER_FIT, BEFORE_FIT, ON_ROWS, diagnose
 from smm_lightning.diagnostics.evidence import Evidence

@@ -13,7 +13,7 @@ from smm_lightning.checkpoints.aliases import OPTIONS
 from smm_lightning.checkpoints.record import KEY, Record
 from smm_lightning.data.batch import as_field, as_inputs, as_rows
 from smm_lightning.data.fit_data import FitData
-from smm_lightning.data.storage import pack, unpack
+from smm_lightning.data.packing import pack, unpack
 from smm_lightning.errors import FitWarning
 from smm_lightning.integration import private
 from smm_lightning.moments import ScaledMoment

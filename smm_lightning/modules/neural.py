@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 from smm_lightning.checkpoints.aliases import resolve_options
 from smm_lightning.checkpoints.record import Record
 from smm_lightning.data.batch import BatchAdapter
-from smm_lightning.data.storage import agreed
+from smm_lightning.data.packing import agreed
 from smm_lightning.integration import flags, private
 from smm_lightning.loss_terms.extra import ExtraLossFn
 from smm_lightning.modules.base import IVModule

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.data.storage import Stored
+from smm_lightning.data.packing import Stored
 from smm_lightning.data.units import Units
 from smm_lightning.maths.derivatives import (
     Signs,

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.packing import agreed
 from smm_lightning.data.ranks import ALONE, Ranks
-from smm_lightning.data.storage import agreed
 from smm_lightning.maths.kernels import Kernel, median_bandwidth, spread
 from smm_lightning.maths.linalg import (
     EXACT,

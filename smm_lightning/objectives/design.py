@@ -10,8 +10,8 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.clusters import cluster_labels
 from smm_lightning.data.holdout import is_among, row_keys
+from smm_lightning.data.packing import Stored
 from smm_lightning.data.ranks import Ranks, row_draws
-from smm_lightning.data.storage import Stored
 from smm_lightning.data.units import Units
 from smm_lightning.linear_iv.strength import WEAK_F
 from smm_lightning.maths.linalg import with_constant
@@ -70,7 +70,7 @@ class Design(Stored):
 
     @property
     def identified(self) -> bool:
-        """Whether z moves t in every direction, so that no slope can be traded for a control."""
+        """Whether z moves t in every direction, so that no slope can be traded for g."""
         if (
             self.treatment_model is None
             or self.treatment_model.explained * self.effective_rows < WEAK_F

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.packing import Stored
 from smm_lightning.data.ranks import Ranks, probe_signs
-from smm_lightning.data.storage import Stored
 from smm_lightning.maths.derivatives import (
     RowFunction,
     Signs,

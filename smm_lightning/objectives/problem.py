@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from smm_lightning.data.fit_data import FitData
-from smm_lightning.data.storage import agreed
+from smm_lightning.data.packing import agreed
 from smm_lightning.maths.kernels import SPREAD_ROWS
 from smm_lightning.objectives.basis import Basis, scoring_basis
 from smm_lightning.objectives.design import Design

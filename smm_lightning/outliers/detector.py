@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.packing import Stored
 from smm_lightning.data.parts import as_columns, widths
-from smm_lightning.data.storage import Stored
 from smm_lightning.data.units import narrowed
 from smm_lightning.maths.linalg import flat, mean_and_scale, median
 from smm_lightning.maths.seeds import seeded

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.packing import Stored
 from smm_lightning.data.parts import as_columns
-from smm_lightning.data.storage import Stored
 from smm_lightning.data.units import narrowed
 from smm_lightning.maths.linalg import flat, median
 from smm_lightning.maths.seeds import seeded
@@ -74,7 +74,9 @@ def _are_unexplained(rows: Batch, role: str, values: Tensor, centre: Tensor) -> 
     inputs = narrowed(torch.cat(parts + ([] if rows.x is None else [as_columns(rows.x)]), 1), 0)
     sizes = (values - centre).abs()
     least = torch.stack([s.where(s > 0, math.nan).nanmedian() for s in sizes.T]).nan_to_num(1.0)
-    return 2 * (values - fit_robust(inputs, values, least, bent=False)(inputs)[0]).abs() > sizes
+    return (
+        2 * (values - fit_robust(inputs, values, least, with_curves=False)(inputs)[0]).abs() > sizes
+    )
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import torch
 
 from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.fit_data import FitData
+from smm_lightning.data.packing import agreed
 from smm_lightning.data.sample import Sample
-from smm_lightning.data.storage import agreed
 from smm_lightning.data.stream import Stream
 from smm_lightning.outliers.detector import OutlierDetector, fit_detector
 from smm_lightning.outliers.gross import GrossOutliers

@@ -10,8 +10,8 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.clusters import cluster_labels, split_column
 from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.holdout import choose_keys, is_among
+from smm_lightning.data.packing import agreed
 from smm_lightning.data.sample import Sample
-from smm_lightning.data.storage import agreed
 from smm_lightning.data.units import Units, narrowed
 from smm_lightning.maths.linalg import partial_out, products, with_constant
 from smm_lightning.maths.seeds import seeded

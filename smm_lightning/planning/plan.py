@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from smm_lightning.data.storage import Stored
+from smm_lightning.data.packing import Stored
 from smm_lightning.objectives.adversary import AdversaryTraits
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import ModelTraits

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from smm_lightning.data.packing import Stored
 from smm_lightning.data.ranks import Ranks
-from smm_lightning.data.storage import Stored
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, inverse_root, with_constant
 from smm_lightning.maths.variance import cluster_sums

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from smm_lightning.data.storage import Stored
+from smm_lightning.data.packing import Stored
 from smm_lightning.maths.kernels import Kernel, pivoted_cholesky, rbf
 from smm_lightning.maths.linalg import principal_axes
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from smm_lightning.data.packing import Stored
 from smm_lightning.data.ranks import Ranks
-from smm_lightning.data.storage import Stored
 from smm_lightning.regression.training import Block
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from smm_lightning.data.storage import Stored
+from smm_lightning.data.packing import Stored
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, mean_and_scale, median, weighted_median, with_constant
 from smm_lightning.regression.curves import SHAPES, Curves, interpolate, non_binary
@@ -71,11 +71,11 @@ class RobustFit(Stored):
         return design @ self.coefficients, (1 + variance).sqrt()
 
 
-def _features(columns: Tensor, *, bent: bool) -> tuple[Features, list[Tensor]]:
+def _features(columns: Tensor, *, with_curves: bool) -> tuple[Features, list[Tensor]]:
     """Return the features, and the places of those that are chosen or left out together."""
     centre, scale = mean_and_scale(columns, columns.new_full((len(columns),), 1 / len(columns)))
     columns = (columns - centre) / scale
-    curved = non_binary(columns)[: MAX_CURVED * bent]
+    curved = non_binary(columns)[: MAX_CURVED * with_curves]
     shapes, start = ("smooth", "rough", "local"), 1 + columns.shape[1]
     curves, sizes = Curves.of(columns[:, curved], *shapes), [1, *(SHAPES[s][1] for s in shapes)]
     groups = [torch.arange(start, device=columns.device)]
@@ -133,17 +133,17 @@ def fit_robust(
     target: Tensor,
     least: Tensor,
     *,
-    bent: bool = True,
+    with_curves: bool = True,
     network: bool = False,
     core: Tensor | None = None,
 ) -> RobustFit:
-    """Fit a line, with curves if `bent`, and a `network`. Residuals under `least` count as none.
+    """Fit a line, and perhaps curves and a network. Residuals under `least` count as none.
 
     The fit starts on the `core` rows and grows outward, so that it does not bend toward wrong rows
     at the edges, where they may be the most.
     """
     columns, target = spread(columns, MAX_ROWS), spread(target, MAX_ROWS)
-    features, groups = _features(columns, bent=bent)
+    features, groups = _features(columns, with_curves=with_curves)
     weight = _weights(target - median(target), torch.ones_like(target[:, 0]), least)
     core = core if core is None else spread(core, MAX_ROWS)
     fit, weight = _reweighted(features, groups, columns, target, weight, least, core)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from smm_lightning.data.storage import Stored
+from smm_lightning.data.packing import Stored
 from smm_lightning.maths.linalg import cross, mean_and_scale, partial_out, with_constant
 from smm_lightning.regression.curves import Curves, interpolate, non_binary
 from smm_lightning.regression.selection import THRESHOLD, Groups, select

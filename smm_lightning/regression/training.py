@@ -1,4 +1,4 @@
-"""Training by least squares, for every network that is not the game's."""
+"""Training by least squares, for the auxiliary networks and for distillation."""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator

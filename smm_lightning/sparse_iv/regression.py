@@ -53,11 +53,11 @@ def _by_control_function(search: Search, covariates: list[Factor]) -> Regression
     """The control function may have products with x and μ. Return None if it fails its test."""
     dictionary = search.dictionary
     axes = [Factor("v", axis) for axis in range(dictionary.treatment_model.directions)]
-    bent = [axis._replace(shape="smooth") for axis in axes]
+    smooth = [axis._replace(shape="smooth") for axis in axes]
     search.offer({(Factor("residual"),): ALWAYS})
     # A curve in t that came first would take the place of the curve in v.
-    search.offer(_alone(axes[:1] + bent[:1]), penalty=1e-4)
-    search.offer(_alone(axes) | _alone(bent) | _alone(_curves(dictionary, "t")))
+    search.offer(_alone(axes[:1] + smooth[:1]), penalty=1e-4)
+    search.offer(_alone(axes) | _alone(smooth) | _alone(_curves(dictionary, "t")))
     means = _lines(dictionary, "mean") + _curves(dictionary, "mean")
     varying = [(mean, axes[0]) for mean in means if mean.shape != "rough"]
     search.offer({term: threshold(term, len(axes)) for term in varying})

@@ -157,7 +157,7 @@ class Search:
         return gains
 
     def _is_new(self, term: Term) -> bool:
-        """Whether a product may be offered. f cannot depend on μ, and a control not on t."""
+        """Whether a product may be offered. f cannot depend on μ, and g not on t."""
         distinct = len({factor[:2] for factor in term}) == len(term)
         allowed = not has_role(term, "t" if is_control(term) else "mean")
         return distinct and allowed and term not in self.sizes

@@ -1,4 +1,4 @@
-"""The terms of the floor: products of lines and curves in single columns."""
+"""The terms of the sparse IV regression: products of lines and curves in single columns."""
 
 from typing import NamedTuple
 
@@ -146,7 +146,7 @@ class Dictionary:
         return product
 
     def columns(self, term: Term, variables: Variables) -> Tensor:
-        """Return a term's columns. A control's are uncorrelated with the line's instruments."""
+        """Return a term's columns. Those of g are uncorrelated with the line's instruments."""
         values = self.term(term, variables)
         if not is_control(term):
             return values

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from smm_lightning.data.storage import Stored
+from smm_lightning.data.packing import Stored
 from smm_lightning.data.units import narrowed
 from smm_lightning.regression.features import Whitening, soft_steps
 from smm_lightning.regression.regressor import Predictor

@@ -139,6 +139,7 @@ def test_a_later_format_is_refused():
         (KernelSMMLitModule, "kernel-v1", 2.963099),
         (SMMLitModule, "neural-v2", 0.557331),
         (SMMLitModule, "neural-v3", 1.412592),
+        (SMMLitModule, "neural-v4", -0.026627),
     ],
 )
 def test_released_checkpoints_load_and_resume(kind, name, prediction):

@@ -11,6 +11,8 @@ import torch
 from helpers import fit, python, vector
 from torch.testing import assert_close
 
+from smm_lightning.data.ranks import Ranks
+
 pytestmark = pytest.mark.xdist_group("ranks")
 SCRIPT = scenarios.__file__
 
@@ -116,6 +118,13 @@ def test_ranks_simulate_other_rows_and_agree_on_buffers(ranks):
     assert not torch.equal(first["simulated"], second["simulated"])
     assert first["distinct"] == 200
     assert_close(first["buffers"], second["buffers"], rtol=0, atol=0)
+
+
+def test_each_f_is_added_up_over_the_ranks_and_counts_each_row_once(ranks):
+    expected = scenarios.strengths(Ranks())
+    assert_close(expected[0], expected[1])
+    for rank in ranks:
+        assert_close(rank["strengths"], expected)
 
 
 def test_unequal_shards_are_refused(ranks):

@@ -11,7 +11,7 @@ def test_a_line_is_least_squares_on_the_rows_that_belong():
     y[:500] += 1e6
     design = torch.cat([x, torch.ones(2000, 1)], 1)
     expected = design @ torch.linalg.lstsq(design[500:], y[500:]).solution
-    mean, inflation = fit_robust(x, y, LEAST, bent=False)(x)
+    mean, inflation = fit_robust(x, y, LEAST, with_curves=False)(x)
     torch.testing.assert_close(mean, expected, rtol=0, atol=0.015)
     leverage = (design @ (design[500:].T @ design[500:]).inverse() * design).sum(1, keepdim=True)
     ratio = (inflation.square() - 1) / leverage
