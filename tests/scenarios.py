@@ -78,11 +78,11 @@ FITS = {
         lambda: KernelSMMLitModule(network(), stages=1, max_iter=8),
         "datamodule",
     ),
-    "neural, moments alone": (
+    "neural, no control function": (
         lambda: SMMLitModule(network(), control_function=False),
         "datamodule",
     ),
-    "kernel, moments alone": (
+    "kernel, no control function": (
         lambda: KernelSMMLitModule(network(), stages=1, max_iter=8, control_function=False),
         "datamodule",
     ),

@@ -59,19 +59,23 @@ class Rotated(nn.Module):
 
 # This comes first, as a process that has run a backward pass on a device cannot fork.
 @pytest.mark.slow
-@each_module
-def test_two_ranks(kind):
+def test_two_ranks():
     class Check(Callback):
         def on_fit_end(self, trainer, module):
             trainer.save_checkpoint("fit.ckpt")
 
-    callbacks, data = [FGSMRobustness((0.1,), during_fit=True), Check()], datamodule()
-    first, module = short(kind, Rotated()), short(kind, Rotated())
-    fit(first, data, max_steps=2, callbacks=callbacks, **on_device(2))
-    trainer(max_steps=4, **on_device(2)).fit(module, data, ckpt_path="fit.ckpt")
-    assert module.record.progress["steps"] > first.record.progress["steps"]
-    assert not module.model.norm.training
-    assert summarize(module, data).first_stage_f > 100
+    data, resumed = datamodule(), []
+    for kind in (SMMLitModule, KernelSMMLitModule):
+        callbacks = [FGSMRobustness((0.1,), during_fit=True), Check()]
+        first, module = short(kind, Rotated()), short(kind, Rotated())
+        fit(first, data, max_steps=2, callbacks=callbacks, **on_device(2))
+        trainer(max_steps=4, **on_device(2)).fit(module, data, ckpt_path="fit.ckpt")
+        assert module.record.progress["steps"] > first.record.progress["steps"]
+        assert not module.model.norm.training
+        resumed.append(module)
+    # A summary runs backward passes here, so it waits for the last fork.
+    for module in resumed:
+        assert summarize(module, data).first_stage_f > 100
 
 
 @pytest.mark.parametrize("model", [lambda: linear(2), lambda: mlp(2, 4, 4, 1)], ids=["line", "net"])
