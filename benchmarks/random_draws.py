@@ -21,7 +21,7 @@ def measure(row, column, seed, quick):
     default, *others = (
         fit_and_score(build(method, model_for("", rows)), data, test, quick) for method in METHODS
     )
-    errors = {"moments alone": others[0]["error"], "least squares": others[1]["error"]}
+    errors = {"no control function": others[0]["error"], "least squares": others[1]["error"]}
     errors["two-stage"] = error(two_stage(rows), test)
     return {"ratio": default["error"] / min(errors.values()), **default, **errors}
 
