@@ -96,6 +96,6 @@ class Balance:
         else:
             return None
         return (
-            f"{finding} What these rows cannot show of that dependence ca bias the estimate by "
-            "many errors. If you know the score or chance by which z was assigned, add it to x."
+            f"{finding} What these rows cannot show of that dependence can bias the estimate "
+            "by many errors. If you know the score or chance by which z was assigned, add it to x."
         )
