@@ -42,7 +42,7 @@ def test_two_ranks_fit_as_one(ranks, alone, name):
     assert_close(ranks[0]["fits"][name], ranks[1]["fits"][name], rtol=0, atol=0)
     assert_close(ranks[0]["fits"][name], alone[name], rtol=0, atol=1e-6)
     assert alone[name]["moved"] > 0.01
-    assert alone[name]["has control"] == ("parametric" not in name and "alone" not in name)
+    assert alone[name]["has control"] == ("parametric" not in name and "no control" not in name)
 
 
 def test_figures_equal_those_of_one_process(ranks):
