@@ -86,4 +86,13 @@ def targeted(n, seed, *, smooth=False):
     return _experiment(t, z, x, torch.ones(n, 1), score + x[:, :1], taste + 0.5 * draw.normal())
 
 
+def households(n, seed):
+    """Sets of five rows share an income and a hidden trait, and are not declared as clusters."""
+    draw, homes = Draws(n, seed), Draws(n // 5, seed + 10**6)
+    income, trait = (homes.normal().repeat_interleave(5, 0) for _ in range(2))
+    taste, z = 0.6 * trait + 0.8 * draw.normal(), draw.uniform() < 0.5
+    t, x = 1.2 * z + taste + 0.5 * draw.normal() > 0.6, torch.cat([income, draw.normal(3)], 1)
+    return _experiment(t, z, x, torch.full((n, 1), 0.5), 0.5 * income, taste + 0.3 * draw.normal())
+
+
 ROWS = {"econml_driv": 5000, "tripadvisor": 10_000, "grf_iv": 2000, "grf_iv_joint": 2000}

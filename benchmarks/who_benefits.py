@@ -36,6 +36,7 @@ QUESTIONS = {
         "targeted": (experiments.targeted, 8000, 10),
         "targeted, smooth": (partial(experiments.targeted, smooth=True), 8000, 10),
         "no_compliers": (experiments.no_compliers, 8000, 10),
+        "households": (experiments.households, 8000, 10),
     },
     "in time": {
         "line": (ordinary_designs.series, 1000, 200),
@@ -94,9 +95,13 @@ def measure(question, name, seed, quick):
         }
     with recorded() as said:
         found, truth = summary.effect(0, 1), test["effect"].mean()
+    with torch.no_grad():
+        zeros = torch.zeros_like(test["t"])
+        own = (module(zeros + 1, test["x"]) - module(zeros, test["x"])).mean()
     return {
         "covers": covers(found, truth),
         "miss": (found.value - truth).item(),
+        "model's own miss": (own - truth).item(),
         "warned": bool(said),
     }
 

@@ -123,12 +123,15 @@ BENCHMARKS = {
     "scale": "levels",
     "whole_fits": "scaled",
     "pretrained": "scratch, LoRA",
+    "real_tables": "doctors, offer",
 }
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", BENCHMARKS)
 def test_benchmarks_have_a_quick_mode_and_resume(name, monkeypatch, tmp_path):
+    if name == "real_tables":
+        pytest.importorskip("econml", reason="needs the peers extra")
     monkeypatch.setattr("sys.argv", [name, "--quick", "--only", BENCHMARKS[name], "--out", "."])
     records = []
     for _ in range(2):

@@ -1,0 +1,108 @@
+"""Planted effects on real tables, beside EconML's ForestDRIV. This needs the `peers` extra."""
+
+import time
+
+import torch
+
+from benchmarks.diagnostics import recorded
+from benchmarks.estimators import build, error, trainer, two_stage
+from benchmarks.harness import run
+from benchmarks.real_designs import TABLES, planted
+from smm_lightning import IVDataModule, StandardizedMLP, summarize
+
+ROWS = 8000
+# EconML's defaults make the forest far less accurate. These were chosen on seed 500.
+FOREST = {"n_estimators": 200, "min_samples_leaf": 100, "cov_clip": 0.1}
+BOOSTING = {"learning_rate": 0.05, "num_leaves": 15, "min_child_samples": 40}
+
+
+def share_inside(low, high, truth):
+    low, high = (torch.as_tensor(end).flatten() for end in (low, high))
+    return ((low <= truth.flatten()) & (truth.flatten() <= high)).double().mean().item()
+
+
+def neural_smm(rows, test, treatment, seed, quick):
+    average, start = rows.pop("effect").mean(), time.perf_counter()
+    module, data = build("Neural-SMM", StandardizedMLP()), IVDataModule(**rows, seed=seed)
+    with recorded() as said:
+        trainer(check_val_every_n_epoch=1, fast_dev_run=quick).fit(module, data)
+        summary = summarize(module, data)
+        found = summary.average_derivative() if treatment == "price" else summary.effect(0, 1)
+        at_x = summary.effect(0, 1, test["x"])
+    seconds, zeros = time.perf_counter() - start, torch.zeros_like(rows["t"])
+    with torch.no_grad():
+        own = (module(zeros + 1, rows["x"]) - module(zeros, rows["x"])).mean()
+    return {
+        "error": error(module, test),
+        "rows covered": share_inside(at_x.low, at_x.high, test["effect"]),
+        "average's miss": (found.value - average).item(),
+        "miss in errors": ((found.value - average) / found.std_error).item(),
+        "average covered": share_inside(found.low, found.high, average),
+        "model's own miss": (own - average).item(),
+        "warned": bool(said or summary.warnings),
+        "fit seconds": seconds,
+    }
+
+
+def forest_driv(rows, test, treatment, seed, quick):
+    from econml.iv.dr import ForestDRIV
+    from lightgbm import LGBMClassifier, LGBMRegressor
+
+    options = {**BOOSTING, "n_jobs": 1, "verbose": -1, "random_state": seed}
+    binary, start = treatment == "offer", time.perf_counter()
+    learner = LGBMClassifier if binary else LGBMRegressor
+    forest = ForestDRIV(
+        model_y_xw=LGBMRegressor(**options),
+        model_t_xw=learner(**options),
+        model_z_xw=learner(**options),
+        model_tz_xw=LGBMRegressor(**options),
+        flexible_model_effect=LGBMRegressor(**options),
+        discrete_treatment=binary,
+        discrete_instrument=binary,
+        n_jobs=1,
+        random_state=seed,
+        **FOREST,
+    )
+    y, t, z = (rows[role][:, 0].double().numpy() for role in "ytz")
+    x, new = (part["x"].double().numpy() for part in (rows, test))
+    forest.fit(y, t, Z=z, X=x)
+    effect, (low, high) = torch.as_tensor(forest.effect(new)), forest.effect_interval(new)
+    seconds = time.perf_counter() - start
+    return {
+        "error": (effect - test["effect"][:, 0]).square().mean().item(),
+        "rows covered": share_inside(low, high, test["effect"]),
+        "model's own miss": float(forest.ate(x)) - rows["effect"].mean().item(),
+        "fit seconds": seconds,
+    }
+
+
+def linear(rows, test, treatment, seed, quick):
+    predict, x = two_stage(rows), rows["x"][:1]
+    slope = predict(torch.ones(1, 1), x) - predict(torch.zeros(1, 1), x)
+    return {
+        "error": error(predict, test),
+        "model's own miss": (slope - rows["effect"].mean()).item(),
+    }
+
+
+METHODS = {"Neural-SMM": neural_smm, "ForestDRIV": forest_driv, "two-stage": linear}
+CASES = {
+    (method, f"{table}, {treatment}"): 10
+    for table in TABLES
+    for treatment in ("price", "offer")
+    for method in METHODS
+}
+
+
+def measure(method, case, seed, quick):
+    table, treatment = case.split(", ")
+    rows, test = planted(table, treatment, 400 if quick else ROWS, seed)
+    return METHODS[method](rows, test, treatment, seed, quick)
+
+
+def main():
+    run("real_tables", __doc__, CASES, measure)
+
+
+if __name__ == "__main__":
+    main()
