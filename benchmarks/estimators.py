@@ -87,13 +87,23 @@ def split(design, seed, n=1000, **options):
 
 
 @torch.no_grad()
+def effects(predict, rows):
+    """Return each row's f(1, x) − f(0, x)."""
+    t, x = rows["t"], rows.get("x")
+    return predict(torch.ones_like(t), x) - predict(torch.zeros_like(t), x)
+
+
+def covers(found, truth):
+    """Return the share of the intervals that hold the truth."""
+    return ((found.low <= truth) & (truth <= found.high)).double().mean().item()
+
+
+@torch.no_grad()
 def error(predict, test):
     """Return the mean squared error of f, or in an experiment that of each row's effect."""
-    t, x = test["t"], test.get("x")
     if "effect" in test:
-        effect = predict(torch.ones_like(t), x) - predict(torch.zeros_like(t), x)
-        return float((effect - test["effect"]).square().mean())
-    return float((predict(t, x) - test["f_true"]).square().mean())
+        return float((effects(predict, test) - test["effect"]).square().mean())
+    return float((predict(test["t"], test.get("x")) - test["f_true"]).square().mean())
 
 
 def fit_and_score(module, data, test, quick, **options):

@@ -1,11 +1,12 @@
 """Planted effects on real tables, beside EconML's ForestDRIV. This needs the `peers` extra."""
 
 import time
+from types import SimpleNamespace
 
 import torch
 
 from benchmarks.diagnostics import recorded
-from benchmarks.estimators import build, error, trainer, two_stage
+from benchmarks.estimators import build, covers, effects, error, trainer, two_stage
 from benchmarks.harness import run
 from benchmarks.real_designs import TABLES, planted
 from smm_lightning import IVDataModule, StandardizedMLP, summarize
@@ -16,11 +17,6 @@ FOREST = {"n_estimators": 200, "min_samples_leaf": 100, "cov_clip": 0.1}
 BOOSTING = {"learning_rate": 0.05, "num_leaves": 15, "min_child_samples": 40}
 
 
-def share_inside(low, high, truth):
-    low, high = (torch.as_tensor(end).flatten() for end in (low, high))
-    return ((low <= truth.flatten()) & (truth.flatten() <= high)).double().mean().item()
-
-
 def neural_smm(rows, test, treatment, seed, quick):
     average, start = rows.pop("effect").mean(), time.perf_counter()
     module, data = build("Neural-SMM", StandardizedMLP()), IVDataModule(**rows, seed=seed)
@@ -29,16 +25,14 @@ def neural_smm(rows, test, treatment, seed, quick):
         summary = summarize(module, data)
         found = summary.average_derivative() if treatment == "price" else summary.effect(0, 1)
         at_x = summary.effect(0, 1, test["x"])
-    seconds, zeros = time.perf_counter() - start, torch.zeros_like(rows["t"])
-    with torch.no_grad():
-        own = (module(zeros + 1, rows["x"]) - module(zeros, rows["x"])).mean()
+    seconds = time.perf_counter() - start
     return {
         "error": error(module, test),
-        "rows covered": share_inside(at_x.low, at_x.high, test["effect"]),
+        "rows covered": covers(at_x, test["effect"][:, 0]),
         "average's miss": (found.value - average).item(),
         "miss in errors": ((found.value - average) / found.std_error).item(),
-        "average covered": share_inside(found.low, found.high, average),
-        "model's own miss": (own - average).item(),
+        "average covered": covers(found, average),
+        "model's own miss": (effects(module, rows).mean() - average).item(),
         "warned": bool(said or summary.warnings),
         "fit seconds": seconds,
     }
@@ -66,22 +60,22 @@ def forest_driv(rows, test, treatment, seed, quick):
     y, t, z = (rows[role][:, 0].double().numpy() for role in "ytz")
     x, new = (part["x"].double().numpy() for part in (rows, test))
     forest.fit(y, t, Z=z, X=x)
-    effect, (low, high) = torch.as_tensor(forest.effect(new)), forest.effect_interval(new)
+    effect = torch.as_tensor(forest.effect(new))
+    low, high = map(torch.as_tensor, forest.effect_interval(new))
     seconds = time.perf_counter() - start
     return {
         "error": (effect - test["effect"][:, 0]).square().mean().item(),
-        "rows covered": share_inside(low, high, test["effect"]),
+        "rows covered": covers(SimpleNamespace(low=low, high=high), test["effect"][:, 0]),
         "model's own miss": float(forest.ate(x)) - rows["effect"].mean().item(),
         "fit seconds": seconds,
     }
 
 
 def linear(rows, test, treatment, seed, quick):
-    predict, x = two_stage(rows), rows["x"][:1]
-    slope = predict(torch.ones(1, 1), x) - predict(torch.zeros(1, 1), x)
+    predict = two_stage(rows)
     return {
         "error": error(predict, test),
-        "model's own miss": (slope - rows["effect"].mean()).item(),
+        "model's own miss": (effects(predict, rows) - rows["effect"]).mean().item(),
     }
 
 

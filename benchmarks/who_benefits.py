@@ -7,7 +7,7 @@ from torch import nn
 
 from benchmarks import experiments, ordinary_designs, stress_designs
 from benchmarks.diagnostics import recorded
-from benchmarks.estimators import build, trainer
+from benchmarks.estimators import build, covers, effects, trainer
 from benchmarks.harness import run
 from smm_lightning import IVDataModule, StandardizedMLP, summarize
 
@@ -46,10 +46,6 @@ QUESTIONS = {
 CASES = {
     (question, name): d[2] for question, designs in QUESTIONS.items() for name, d in designs.items()
 }
-
-
-def covers(found, truth):
-    return ((found.low <= truth) & (truth <= found.high)).double().mean().item()
 
 
 def at_x(summary, test):
@@ -95,13 +91,10 @@ def measure(question, name, seed, quick):
         }
     with recorded() as said:
         found, truth = summary.effect(0, 1), test["effect"].mean()
-    with torch.no_grad():
-        zeros = torch.zeros_like(test["t"])
-        own = (module(zeros + 1, test["x"]) - module(zeros, test["x"])).mean()
     return {
         "covers": covers(found, truth),
         "miss": (found.value - truth).item(),
-        "model's own miss": (own - truth).item(),
+        "model's own miss": (effects(module, test).mean() - truth).item(),
         "warned": bool(said),
     }
 
