@@ -4,16 +4,18 @@ A diagnostic takes the `Evidence`, and returns a warning in plain words, or None
 """
 
 from collections.abc import Callable
+from typing import TypeVar
 
 from smm_lightning.diagnostics.dependence import (
     autocorrelated_rows,
     few_clusters,
     undeclared_clusters,
 )
-from smm_lightning.diagnostics.evidence import Evidence
+from smm_lightning.diagnostics.evidence import Evidence, FitEvidence, SummaryEvidence
 from smm_lightning.diagnostics.fit_quality import (
     behind_line,
     not_converged,
+    not_converged_on_rows,
     poor_fit,
     rejected_restriction,
     untested_control_function,
@@ -30,16 +32,17 @@ from smm_lightning.diagnostics.identification import (
 from smm_lightning.diagnostics.outliers import gross_outliers, influential_rows, too_many_wrong_rows
 from smm_lightning.diagnostics.rounding import rounding_error
 
-Diagnostic = Callable[[Evidence], str | None]
+E = TypeVar("E", bound=Evidence)
+Diagnostic = Callable[[E], str | None]
 
-ON_ROWS: list[Diagnostic] = [gross_outliers, too_many_wrong_rows]
-BEFORE_FIT: list[Diagnostic] = [
+ON_ROWS: list[Diagnostic[Evidence]] = [gross_outliers, too_many_wrong_rows]
+BEFORE_FIT: list[Diagnostic[Evidence]] = [
     weak_instrument,
     few_instrument_values,
     undeclared_clusters,
     unmoved_directions,
 ]
-AFTER_FIT: list[Diagnostic] = [
+AFTER_FIT: list[Diagnostic[FitEvidence]] = [
     not_converged,
     untested_control_function,
     unidentified_shape,
@@ -47,14 +50,14 @@ AFTER_FIT: list[Diagnostic] = [
     behind_line,
     rounding_error,
 ]
-IN_SUMMARY: list[Diagnostic] = [
+IN_SUMMARY: list[Diagnostic[SummaryEvidence]] = [
     *ON_ROWS,
     weak_instrument,
     few_instrument_values,
     more_treatments_than_instruments,
     unidentified_parameters,
     rejected_restriction,
-    not_converged,
+    not_converged_on_rows,
     few_clusters,
     untested_control_function,
     unidentified_shape,
@@ -65,6 +68,6 @@ IN_SUMMARY: list[Diagnostic] = [
 ]
 
 
-def diagnose(diagnostics: list[Diagnostic], evidence: Evidence) -> list[str]:
+def diagnose(diagnostics: list[Diagnostic[E]], evidence: E) -> list[str]:
     """Return the warnings. During a fit, all ranks call this."""
     return [warning for diagnostic in diagnostics if (warning := diagnostic(evidence))]

@@ -2,7 +2,7 @@
 
 import torch
 
-from smm_lightning.diagnostics.evidence import Evidence
+from smm_lightning.diagnostics.evidence import Evidence, SummaryEvidence
 from smm_lightning.inference.lags import autocorrelation
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.linalg import flat
@@ -56,7 +56,7 @@ def undeclared_clusters(evidence: Evidence) -> str | None:
     )
 
 
-def autocorrelated_rows(evidence: Evidence) -> str | None:
+def autocorrelated_rows(evidence: SummaryEvidence) -> str | None:
     """Return a warning if neighbours move together, unless the rows are sorted by t or y."""
     part = evidence.train
     if part.rows.time is not None or part.rows.cluster is not None:

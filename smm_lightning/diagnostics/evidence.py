@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
+from smm_lightning.inference.fit_result import FitResult
 from smm_lightning.linear_iv.strength import Strength, instrument_strength
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.outliers.detector import OutlierDetector
 from smm_lightning.outliers.gross import GrossOutliers, find_gross_outliers
 from smm_lightning.outliers.trimming import pooled
+from smm_lightning.solvers.solver import Solver
 from smm_lightning.wrapping.calling import Caller
 
 
@@ -28,8 +29,6 @@ class Evidence:
         names: The columns' names by role, if they have any.
         test_result: That of the control function.
         own_precision: Calls the user's model, which may hold the weights rounded.
-        solver: The fit, as it ends.
-        result: What `summarize` has found.
     """
 
     moment: Moment
@@ -38,10 +37,8 @@ class Evidence:
     validation: Sample | None
     detector: OutlierDetector | None
     names: dict[str, list[str]]
-    test_result: str = "unused"
-    own_precision: Caller | None = None
-    solver: Any = None
-    result: Any = None
+    test_result: str
+    own_precision: Caller
 
     @property
     def rows(self) -> Batch:
@@ -54,8 +51,24 @@ class Evidence:
     @cached_property
     def strength(self) -> Strength:
         """More rows only raise F, so before a fit a sample that is strong is enough."""
-        if self.result:
-            return self.result.strength
         measure = partial(instrument_strength, linear=False, narrow=True)
         found = self.train.ranks.first_object(measure(Sample.of(self.rows)))
         return measure(self.train) if found.is_weak and not self.train.complete else found
+
+
+@dataclass(frozen=True)
+class FitEvidence(Evidence):
+    """With the solver, as the fit ends."""
+
+    solver: Solver
+
+
+@dataclass(frozen=True)
+class SummaryEvidence(Evidence):
+    """With what `summarize` has found."""
+
+    result: FitResult
+
+    @cached_property
+    def strength(self) -> Strength:
+        return self.result.strength

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.clusters import cluster_labels
-from smm_lightning.diagnostics.evidence import Evidence
+from smm_lightning.diagnostics.evidence import Evidence, FitEvidence, SummaryEvidence
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat, products, with_constant
@@ -19,9 +19,11 @@ POOR_SHARE, POOR_ERRORS = 0.15, 4.0
 BEHIND = 2.5
 
 
-def not_converged(evidence: Evidence) -> str | None:
-    if evidence.solver:
-        return None if evidence.solver.converged() else evidence.solver.unfinished()
+def not_converged(evidence: FitEvidence) -> str | None:
+    return None if evidence.solver.converged() else evidence.solver.unfinished()
+
+
+def not_converged_on_rows(evidence: SummaryEvidence) -> str | None:
     if evidence.result.converged:
         return None
     return (
@@ -39,7 +41,7 @@ def untested_control_function(evidence: Evidence) -> str | None:
     )
 
 
-def rejected_restriction(evidence: Evidence) -> str | None:
+def rejected_restriction(evidence: SummaryEvidence) -> str | None:
     if not (pvalue := evidence.result.pvalue) < 0.05:
         return None
     return (
@@ -48,7 +50,7 @@ def rejected_restriction(evidence: Evidence) -> str | None:
     )
 
 
-def poor_fit(evidence: Evidence) -> str | None:
+def poor_fit(evidence: FitEvidence) -> str | None:
     """Return a warning if the instruments predict much of the residual, across clusters."""
     solver, design = evidence.solver, evidence.design
     if solver.traits.parametric or not solver.moment.estimator.instrumented:
@@ -71,7 +73,7 @@ def poor_fit(evidence: Evidence) -> str | None:
     )
 
 
-def behind_line(evidence: Evidence) -> str | None:
+def behind_line(evidence: FitEvidence) -> str | None:
     """Return a warning if held-out rows clearly prefer two-stage least squares, with μ as z."""
     solver, units = evidence.solver, evidence.design.units
     if why_no_baseline(solver.problem, solver.settings):

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from smm_lightning.diagnostics.evidence import Evidence
+from smm_lightning.diagnostics.evidence import Evidence, SummaryEvidence
 from smm_lightning.linear_iv.strength import WEAK_F
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat
@@ -98,7 +98,7 @@ def unidentified_shape(evidence: Evidence) -> str | None:
     )
 
 
-def unidentified_parameters(evidence: Evidence) -> str | None:
+def unidentified_parameters(evidence: SummaryEvidence) -> str | None:
     if (parameters := evidence.result.parameters) is None:
         return None
     blind = [parameters.names[place] for place in parameters.std_errors.isinf().nonzero()]
@@ -111,7 +111,7 @@ def unidentified_parameters(evidence: Evidence) -> str | None:
     )
 
 
-def weakly_identified_parameters(evidence: Evidence) -> str | None:
+def weakly_identified_parameters(evidence: SummaryEvidence) -> str | None:
     """Return a warning if the jackknife had to leave a bias that matters."""
     if (parameters := evidence.result.parameters) is None or evidence.strength.is_weak:
         return None

@@ -1,6 +1,6 @@
 """A few rows that may be wrong, and that carry a fit."""
 
-from smm_lightning.diagnostics.evidence import Evidence
+from smm_lightning.diagnostics.evidence import Evidence, SummaryEvidence
 from smm_lightning.linear_iv.strength import WEAK_F
 
 # One row may move a slope by this many standard errors.
@@ -34,7 +34,7 @@ def too_many_wrong_rows(evidence: Evidence) -> str | None:
     )
 
 
-def influential_rows(evidence: Evidence) -> str | None:
+def influential_rows(evidence: SummaryEvidence) -> str | None:
     """Return a warning that names them, if there are any."""
     part, found, strength = evidence.train, evidence.result.influence, evidence.strength
     if found is None or strength.f < WEAK_F or not strength.is_linear:

@@ -13,7 +13,7 @@ TOLERANCE = 0.05
 def rounding_error(evidence: Evidence) -> str | None:
     """Return a warning that names the column to blame."""
     exact, own, units = evidence.moment, evidence.own_precision, evidence.design.units
-    if own is None or not exact.traits.precise:
+    if not exact.traits.precise:
         return None
     rows = evidence.rows.some(2048)
     names = evidence.names.get("t", []) + evidence.names.get("x", [])

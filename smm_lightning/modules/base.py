@@ -23,7 +23,7 @@ from smm_lightning.data.ranks import moved
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.stream import without_padding
 from smm_lightning.diagnostics.checks import AFTER_FIT, BEFORE_FIT, ON_ROWS, diagnose
-from smm_lightning.diagnostics.evidence import Evidence
+from smm_lightning.diagnostics.evidence import Evidence, FitEvidence
 from smm_lightning.errors import FitWarning
 from smm_lightning.integration import flags, private
 from smm_lightning.integration.reading import read_fit_data, refuse_changed_data
@@ -117,7 +117,6 @@ class IVModule(FittedModule):
             names,
             self.record.test_result,
             self.caller(),
-            self.engine,
         )
 
     def _warn(self, messages: list[str]) -> None:
@@ -272,7 +271,7 @@ class IVModule(FittedModule):
         engine.finish()
         self._publish()
         evidence = self._evidence(engine.problem, engine.data.train, engine.data.validation)
-        messages = diagnose(AFTER_FIT, evidence)
+        messages = diagnose(AFTER_FIT, FitEvidence(**vars(evidence), solver=engine))
         self._close()
         if self.trainer.is_global_zero and not flags.is_dev_run(self.trainer):
             log.info(" ".join(filter(None, [engine.ending(), self.record.shrinkage_note()])))

@@ -9,11 +9,7 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.packing import Stored
 from smm_lightning.data.units import Units
-from smm_lightning.maths.derivatives import (
-    Signs,
-    Smoothed,
-    smooth,
-)
+from smm_lightning.maths.derivatives import Signs, Smoothed, smooth
 from smm_lightning.maths.linalg import flat, regress
 from smm_lightning.maths.vectors import assign, flatten, unflatten
 from smm_lightning.nets import DefaultAdversary

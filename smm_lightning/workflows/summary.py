@@ -9,14 +9,12 @@ from typing import Any
 from smm_lightning.data.sample import draw_sample, placed_sample
 from smm_lightning.data.stream import Stream
 from smm_lightning.diagnostics.checks import IN_SUMMARY, diagnose
-from smm_lightning.diagnostics.evidence import Evidence
+from smm_lightning.diagnostics.evidence import SummaryEvidence
 from smm_lightning.errors import FitWarning, check_count
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.bootstrap import Bootstrap
 from smm_lightning.inference.debiased import supports
-from smm_lightning.inference.equations import (
-    equations_of,
-)
+from smm_lightning.inference.equations import equations_of
 from smm_lightning.inference.fit_result import FitResult, snapshot
 from smm_lightning.inference.influence import slope_scores
 from smm_lightning.inference.lags import check_lags, chosen_lags, in_time
@@ -135,7 +133,7 @@ def summarize(
     assert module.plan is not None
     (part, *others), detector = result.samples, module.plan.detector
     held_out = next(iter(others), None)
-    evidence = Evidence(
+    evidence = SummaryEvidence(
         result.moment,
         result.design,
         part,
@@ -144,7 +142,7 @@ def summarize(
         names,
         result.test_result,
         module.caller(),
-        result=result,
+        result,
     )
     result = replace(result, warnings=tuple(diagnose(IN_SUMMARY, evidence)))
     for message in result.warnings:
