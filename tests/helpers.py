@@ -13,6 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule
+from smm_lightning.data.folds import FOLDS, Sampling
 from smm_lightning.maths.vectors import assign
 from smm_lightning.nets import perceptron
 from smm_lightning.workflows.refit import QUIET
@@ -105,3 +106,26 @@ def python(*arguments, check=True, **options):
     )
     assert not (check and done.returncode), done.stdout[-3000:] + done.stderr[-5000:]
     return done
+
+
+def independent(n):
+    """The sampling of n rows of equal weight."""
+    return Sampling(torch.full((n,), 1 / n, dtype=torch.float64), torch.arange(n) % FOLDS)
+
+
+def steps(n):
+    """The level and the effect are steps in two skewed covariates at once."""
+    x, (z, u) = torch.randn(n, 4).exp(), torch.randn(2, n, 1)
+    effect = 1.0 + (x[:, :1] > 1) * (x[:, 1:2] < 1.5).float()
+    level = 2.0 * (x[:, 2:3] > 0.7) * (x[:, 3:] > 1)
+    t = z + 0.7 * u + 0.5 * level
+    y = level + effect * t + 0.3 * u + 0.1 * torch.randn(n, 1)
+    return {"t": t, "y": y, "z": z, "x": x, "effect": effect}
+
+
+def shops(n, size):
+    """Sets of rows share a covariate's value and a hidden trait, and are not declared. f = t/2."""
+    area, trait = torch.randn(2, n // size, 1).repeat_interleave(size, 1)
+    z, u, e = torch.randn(3, n, 1)
+    t, x = 0.5 * z + trait + 0.5 * u, torch.cat([area, torch.randn(n, 1)], 1)
+    return {"t": t, "y": 0.5 * t + trait + 0.5 * u + 0.2 * e, "z": z, "x": x}

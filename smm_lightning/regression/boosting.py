@@ -1,0 +1,100 @@
+"""Growing cross-fitted boosted trees with LightGBM."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.folds import FOLDS, Sampling
+from smm_lightning.maths.variance import cluster_sums
+from smm_lightning.regression.trees import Trees
+
+# Boosting ends after this many trees, or after this many without a gain out of fold.
+MAX_TREES, PATIENCE = 200, 10
+# The fewest rows in a leaf, and the most columns that one tree chooses from.
+LEAF_ROWS, COLUMNS = 30, 64
+# Trees are kept if their gain out of fold is this many standard errors.
+SIGNIFICANT = 2.0
+
+
+def _nodes(tree: dict[str, Any], depth: int) -> tuple[list[int], list[float]]:
+    """Return one of LightGBM's trees as a complete one. Below an early leaf, all rows go left."""
+    columns, values = [0] * 2**depth, [math.inf] * 2**depth + [0.0] * 2**depth
+    waiting = [(1, tree["tree_structure"])]
+    while waiting:
+        place, node = waiting.pop()
+        if "leaf_value" in node:
+            values[place << (depth + 1 - place.bit_length())] = node["leaf_value"]
+        else:
+            columns[place], values[place] = node["split_feature"], node["threshold"]
+            waiting += [(2 * place, node["left_child"]), (2 * place + 1, node["right_child"])]
+    return columns, values
+
+
+def _boost(inputs: Tensor, target: Tensor, sampling: Sampling, depth: int, rate: float) -> Trees:
+    """Return as many trees as predict one output best out of fold."""
+    # Importing it takes a second, which only a fit should pay.
+    import lightgbm
+
+    options = {
+        "objective": "l2",
+        "boost_from_average": False,
+        "learning_rate": rate,
+        "max_depth": depth,
+        "num_leaves": 2**depth,
+        "min_data_in_leaf": LEAF_ROWS,
+        "feature_fraction": min(COLUMNS / inputs.shape[1], 1.0),
+        "feature_pre_filter": False,
+        "force_col_wise": True,
+        # More threads would compete with other ranks, and can hang a forked process.
+        "num_threads": 1,
+        "verbose": -1,
+    }
+    # LightGBM works in single precision.
+    unit = (sampling.weight @ target.square()).sqrt().clamp_min(1e-150)
+    columns, label, weight, folds = (
+        values.cpu().numpy()
+        for values in (inputs, target / unit, sampling.weight * len(inputs), sampling.folds)
+    )
+    found: Any = lightgbm.cv(
+        options,
+        lightgbm.Dataset(columns, label, weight=weight),
+        MAX_TREES,
+        folds=[((folds != k).nonzero()[0], (folds == k).nonzero()[0]) for k in range(FOLDS)],
+        callbacks=[lightgbm.early_stopping(PATIENCE, verbose=False)],
+        return_cvbooster=True,
+    )["cvbooster"]
+    count, empty = max(found.best_iteration, 1), {"tree_structure": {"leaf_value": 0.0}}
+    grown = [booster.dump_model(count)["tree_info"] for booster in found.boosters]
+    nodes = [_nodes(tree, depth) for own in grown for tree in own + [empty] * (count - len(own))]
+    places, values = zip(*nodes, strict=True)
+    return Trees(
+        torch.tensor(places, device=inputs.device).view(FOLDS, count, -1),
+        inputs.new_tensor(values).view(FOLDS, count, -1),
+        unit.expand(count, 1),
+    )
+
+
+def _helps(residual: Tensor, prediction: Tensor, sampling: Sampling) -> bool:
+    gains = sampling.weight * prediction * (2 * residual - prediction)
+    gains = cluster_sums(gains, sampling.clusters)
+    return bool(gains.sum() > SIGNIFICANT * (gains - gains.mean()).norm())
+
+
+def grow_trees(
+    inputs: Tensor, residual: Tensor, sampling: Sampling, *, depth: int = 4, rate: float = 0.25
+) -> Trees | None:
+    """Return trees for those columns of the residual that they clearly predict out of fold."""
+    rows = sampling.folds[sampling.weight > 0]
+    if len(rows) < 4 * LEAF_ROWS or len(rows.unique()) < FOLDS:
+        return None
+    kept = []
+    for target, output in zip(residual.T, torch.eye(residual.shape[1]).to(residual), strict=True):
+        trees = _boost(inputs, target, sampling, depth, rate)
+        if _helps(target, trees(inputs, sampling.folds)[:, 0], sampling):
+            kept.append((trees.columns, trees.values, trees.outputs * output))
+    if not kept:
+        return None
+    columns, values, outputs = zip(*kept, strict=True)
+    return Trees(torch.cat(columns, 1), torch.cat(values, 1), torch.cat(outputs))
