@@ -10,7 +10,7 @@ from smm_lightning.metrics import MMR
 from smm_lightning.modules.datamodule import IVDataModule
 from smm_lightning.modules.kernel import KernelSMMLitModule
 from smm_lightning.modules.neural import SMMLitModule
-from smm_lightning.nets import StandardizedMLP
+from smm_lightning.nets import StandardizedMLP, TabularMLP
 from smm_lightning.workflows.summary import summarize
 from smm_lightning.workflows.tuning import tune
 
@@ -30,6 +30,7 @@ __all__ = [
     "MMRValidation",
     "SMMLitModule",
     "StandardizedMLP",
+    "TabularMLP",
     "summarize",
     "tune",
 ]

@@ -6,11 +6,16 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from smm_lightning.errors import check_count
+from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat, mean_and_scale
 
-__all__ = ["StandardizedMLP"]
+__all__ = ["StandardizedMLP", "TabularMLP"]
+
+# Of all columns together. A wide table gets fewer for each.
+MAX_BINS = 4096
 
 
 def perceptron(widths: Sequence[int], activation: type[nn.Module]) -> nn.Sequential:
@@ -85,8 +90,75 @@ class StandardizedMLP(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         inputs = flat(inputs)
         self._set_width(inputs.shape[1])
-        hidden = self.layers((inputs - self.input_mean) / self.input_scale)
-        return torch.addcmul(self.output_mean, hidden.to(self.output_scale), self.output_scale)
+        output = self._on_standardized((inputs - self.input_mean) / self.input_scale)
+        return torch.addcmul(self.output_mean, output.to(self.output_scale), self.output_scale)
+
+    def _on_standardized(self, inputs: Tensor) -> Tensor:
+        return self.layers(inputs)
+
+
+class TabularMLP(StandardizedMLP):
+    """A `StandardizedMLP` that can also follow steps, skewed columns and sharp curves.
+
+    Its first layer reads how far a value has come through each of its column's quantile bins
+    (Gorishniy, Rubachev and Babenko, 2022). The first fit sets the bins, whose weights start at
+    zero.
+
+    Args:
+        bins: The most bins for a column. The other arguments are those of `StandardizedMLP`.
+    """
+
+    bin_columns: Tensor
+    bin_centres: Tensor
+    bin_widths: Tensor
+
+    def __init__(
+        self,
+        in_features: int | None = None,
+        out_features: int = 1,
+        *,
+        hidden: Sequence[int] = (64, 64),
+        activation: type[nn.Module] = nn.SiLU,
+        bins: int = 32,
+    ) -> None:
+        super().__init__(in_features, out_features, hidden=hidden, activation=activation)
+        check_count("bins", bins)
+        self.bins = bins
+        self.bin_weight = nn.Parameter(torch.zeros((*hidden, out_features)[0], 0))
+        self.register_buffer("bin_columns", torch.zeros(0, dtype=torch.long))
+        self.register_buffer("bin_centres", torch.zeros(0))
+        self.register_buffer("bin_widths", torch.zeros(0))
+
+    def _set_bins(self, count: int) -> None:
+        if count != len(self.bin_columns):
+            self.bin_weight.data = self.bin_weight.new_zeros(len(self.bin_weight), count)
+            for name in ("bin_columns", "bin_centres", "bin_widths"):
+                setattr(self, name, getattr(self, name).new_zeros(count))
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        self._set_bins(len(state_dict.get(prefix + "bin_columns", self.bin_columns)))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    @torch.no_grad()
+    def calibrate(self, inputs: Tensor, outputs: Tensor | None, weight: Tensor) -> None:
+        """Set the means and scales, and then the bins."""
+        super().calibrate(inputs, outputs, weight)
+        ordered = ((flat(inputs) - self.input_mean) / self.input_scale).sort(0).values
+        bins = min(self.bins, max(MAX_BINS // ordered.shape[1], 1))
+        edges = spread(ordered, bins + 1).T
+        real = (widths := edges.diff()) > 1e-4
+        self._set_bins(int(real.sum()))
+        self.bin_columns.copy_(real.nonzero()[:, 0])
+        self.bin_centres.copy_((edges[:, :-1] + widths / 2)[real])
+        self.bin_widths.copy_(widths[real])
+
+    def _on_standardized(self, inputs: Tensor) -> Tensor:
+        first, *others = self.layers
+        through = (inputs.index_select(1, self.bin_columns) - self.bin_centres) / self.bin_widths
+        hidden = first(inputs) + F.linear(through.clamp(-0.5, 0.5), self.bin_weight)
+        for layer in others:
+            hidden = layer(hidden)
+        return hidden
 
 
 class DefaultAdversary(nn.Module):
