@@ -254,15 +254,15 @@ def on_other_hardware(**options):
     found, rank = {}, dist.get_rank()
     with (
         patch("smm_lightning.data.sample.SAMPLE_ROWS", 2000),
-        patch("smm_lightning.regression.network.HIDDEN", (48, 32 - rank)),
+        patch("smm_lightning.regression.smooth_terms.MAX_SHARP", 8 * rank),
         patch("smm_lightning.objectives.basis.median_bandwidth", lambda _: 1.0 + rank),
     ):
         for kind, short in ((SMMLitModule, {}), (KernelSMMLitModule, {"stages": 1, "max_iter": 8})):
             rows = confounded(5000)
             data = IVDataModule(rows["t"] + 3 * rows["z"].abs(), rows["y"], rows["z"])
             module = fit(kind(mlp(1, 6, 1), **short), data, max_steps=3, **options)
-            assert module.plan.design.treatment_model.mean.layers
-            found[kind.__name__] = vector(module), module.plan.design.treatment_model.mean.slopes
+            assert module.plan.design.treatment_model.mean.smooth_terms
+            found[kind.__name__] = vector(module), module.plan.design.treatment_model.mix
     return found
 
 

@@ -5,6 +5,7 @@ from dataclasses import fields
 from typing import Any
 
 from smm_lightning.checkpoints.aliases import ALIASES, renamed
+from smm_lightning.checkpoints.network_fit import NetworkFit
 from smm_lightning.objectives.adversary import AdversaryTraits
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import ModelTraits
@@ -110,4 +111,19 @@ def _from_version_3(values: dict[str, Any]) -> dict[str, Any]:
     return renamed({**values, "plan": plan, "progress": progress, "extras": extras})
 
 
-MIGRATIONS = (_from_version_1, _from_version_2, _from_version_3)
+def _networks_apart(item: Any) -> Any:
+    if not isinstance(item, dict):
+        return item
+    parts = {name: _networks_apart(part) for name, part in item.items()}
+    if parts["kind"] != "AdditiveFit" or not (layers := parts.pop("layers")):
+        return parts
+    parts["slopes"], slopes = parts["slopes"].tensor_split([-len(layers[-1])])
+    return {"kind": NetworkFit.__name__, "base": parts, "layers": layers, "slopes": slopes}
+
+
+def _from_version_4(values: dict[str, Any]) -> dict[str, Any]:
+    """In version 4, an additive regression could hold a network."""
+    return {**values, "plan": _networks_apart(values["plan"])}
+
+
+MIGRATIONS = (_from_version_1, _from_version_2, _from_version_3, _from_version_4)

@@ -1,16 +1,17 @@
 """The entry that a module adds to a checkpoint."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 
 from smm_lightning.checkpoints.migrations import MIGRATIONS
 from smm_lightning.data.packing import pack, unpack
+from smm_lightning.model_selection.state import uses_control_function
 from smm_lightning.planning.plan import Plan
 
 KEY = "smm_lightning"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 @dataclass
@@ -63,3 +64,18 @@ class Record:
         for migrate in MIGRATIONS[version - 1 :]:
             values = migrate(values)
         return cls(**{**values, "plan": unpack(values["plan"], torch.device("cpu"))})
+
+
+def complete_for_resuming(record: Record, fresh: Plan) -> None:
+    """Give a record what its format lacked, from the plan that has just been made on its data."""
+    if (plan := record.plan) is None or (learnt := fresh.design.treatment_model) is None:
+        return
+    if (model := plan.design.treatment_model) is None:
+        # Format 1 had no treatment model.
+        record.plan = fresh if uses_control_function(record.test_result) else plan
+    elif model.usual_shift is None:
+        model = replace(model, usual_shift=learnt.usual_shift, determined=learnt.determined)
+        record.plan = unpack(
+            pack(replace(plan, design=replace(plan.design, treatment_model=model))),
+            torch.device("cpu"),
+        )

@@ -15,7 +15,7 @@ from smm_lightning.callbacks.first_stage import FirstStageRefresh
 from smm_lightning.callbacks.mmr import MMRValidation
 from smm_lightning.callbacks.notices import Notices
 from smm_lightning.callbacks.supervisor import Supervisor
-from smm_lightning.checkpoints.record import KEY, Record
+from smm_lightning.checkpoints.record import KEY, Record, complete_for_resuming
 from smm_lightning.data.batch import Batch, as_batch
 from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.packing import agreed
@@ -31,7 +31,6 @@ from smm_lightning.loss_terms.extra import ExtraLoss
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.vectors import assign, flatten, on_host
 from smm_lightning.model_selection.schedule import LEAST_SCORED
-from smm_lightning.model_selection.state import uses_control_function
 from smm_lightning.modules.fitted import FittedModule
 from smm_lightning.objectives.adversary import AdversaryTraits
 from smm_lightning.objectives.problem import Problem
@@ -332,12 +331,6 @@ class IVModule(FittedModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = Record.load(checkpoint.get(KEY))
-        if (
-            self._data is not None
-            and record.plan
-            and uses_control_function(record.test_result)
-            and not record.plan.design.treatment_model
-        ):
-            # A fit of format 1 resumes with the treatment model that was just learnt.
-            record.plan = self.plan
+        if self._data is not None and self.plan:
+            complete_for_resuming(record, self.plan)
         self._restore(record)

@@ -65,11 +65,9 @@ class ControlFunction:
         if self.treatment_model.identified_axes is not None:
             # Along the axes that z does not move, g takes all that f and it could share.
             t = t @ self.treatment_model.identified_axes
-        usual = self.treatment_model.mean_without_z(rows.u)
         columns = [
             soft_steps(t),
-            usual,
-            rows.partialled,
+            rows.controls,
             self.treatment_model.control_basis(rows.conditional),
         ]
         return _Block(batch, rows.weight, with_constant(torch.cat(columns, 1)))
@@ -123,7 +121,7 @@ class ControlFunction:
             assert rows.conditional is not None
             phi = soft_steps(self.treatment_model.means(rows.conditional.mean), 3)
             parts.append(
-                (phi, self.smoothed.evaluate(batch, data.ranks), rows.weight, rows.partialled)
+                (phi, self.smoothed.evaluate(batch, data.ranks), rows.weight, rows.controls)
             )
         phi, psi, weight, partialled = (torch.cat(column) for column in zip(*parts, strict=True))
         weight, partialled = weight / weight.sum(), with_constant(partialled)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.clusters import cluster_labels
+from smm_lightning.data.folds import Sampling, fold_of
 from smm_lightning.data.holdout import is_among, row_keys
 from smm_lightning.data.packing import Stored
 from smm_lightning.data.ranks import Ranks, row_draws
@@ -41,6 +42,13 @@ class Rows(NamedTuple):
     u: Tensor
     partialled: Tensor
     conditional: Conditional | None
+
+    @property
+    def controls(self) -> Tensor:
+        """The functions of x that must not identify an effect: those, and the mean of t given x."""
+        if self.conditional is None:
+            return self.partialled
+        return torch.cat([self.partialled, self.conditional.usual.to(self.partialled)], 1)
 
 
 @dataclass(frozen=True)
@@ -92,6 +100,11 @@ class Design(Stored):
         """Return the keys by which rows are held out."""
         return row_keys(batch, u, self.labels(batch))
 
+    def sampling(self, batch: Batch) -> Sampling:
+        """Return the rows' shares, folds and clusters."""
+        keys = self.keys(batch, self.units.instruments(batch))
+        return Sampling(batch.shares(), fold_of(keys), self.labels(batch))
+
     def linear_instruments(self, u: Tensor) -> Tensor:
         """Return z and x, with a constant if the model has one."""
         return with_constant(u) if self.intercept else u + self.units.u_mean / self.units.u_scale
@@ -110,10 +123,10 @@ class Design(Stored):
             weight = weight / self.units.mean_weight
         if training and self.held_out is not None:
             weight = weight.masked_fill(is_among(self.keys(batch, u), self.held_out), 0)
-        if self.treatment_model:
-            conditional = self.treatment_model.conditional(
-                u, self.units.treatments(batch), weight[:, None] if training else None, dtype
-            )
+        if model := self.treatment_model:
+            folds = fold_of(self.keys(batch, u)) if model.needs_folds else None
+            own = weight[:, None] if training else None
+            conditional = model.conditional(u, self.units.treatments(batch), own, folds)
         return Rows(batch, weight, u.to(dtype), self.partialled(u).to(dtype), conditional)
 
     def draw(self, rows: Rows, uniform: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from smm_lightning.maths.derivatives import (
     smooth,
     transport_metric,
 )
+from smm_lightning.maths.linalg import flat
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.objectives.estimators import Estimator
 from smm_lightning.wrapping.calling import Caller, MomentFn, apply_moment
@@ -190,6 +191,14 @@ class Moment:
     def predict(self, rows: Batch) -> Tensor:
         """Return f of any number of rows, in eval mode."""
         return in_chunks(self.caller, rows, lambda chunk: self.caller(chunk.t, chunk.x))
+
+    def second_differences(self, rows: Batch) -> Tensor:
+        """Return those of f in t, between each row's treatment and a random other row's."""
+        order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))
+        other = rows.t[order.to(rows.t.device)]
+        places = rows.t, (rows.t + other) / 2, other
+        first, middle, last = (flat(self.predict(replace(rows, t=t))) for t in places)
+        return first - 2 * middle + last
 
     def jacobian(self, rows: Batch) -> Tensor:
         """Return ∂ψ/∂θ of shape (n, m, p), along the traits' axes."""

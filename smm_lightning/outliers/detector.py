@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.folds import Sampling
 from smm_lightning.data.packing import Stored
 from smm_lightning.data.parts import as_columns, widths
 from smm_lightning.data.units import narrowed
@@ -154,7 +155,8 @@ def _band(
     centre, scale = mean_and_scale(given, weight)
     given, sizes = (given - centre) / scale, residual.abs()
     logs = (sizes / median(sizes) + 0.3).log()
-    noise = AdditiveRegressor(quick=True).fit(given, logs, weight)[0]
+    one_fold = Sampling(weight, torch.zeros_like(weight, dtype=torch.long))
+    noise = AdditiveRegressor(quick=True).fit(given, logs, one_fold)[0]
     noise = replace(noise, constant=noise.constant - median(noise(given)))
     residual = residual / noise(given).clamp_min(0).exp()
     most, tests = int(MOST * len(values)), len(columns)

@@ -20,7 +20,7 @@ from smm_lightning.objectives.covariates import covariate_space
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.regression.learner import Learner
-from smm_lightning.regression.regressor import Predictor
+from smm_lightning.regression.regressor import Block
 from smm_lightning.solvers.settings import Settings
 from smm_lightning.treatment_model.fitting import MIN_ROWS, fit_treatment_model
 from smm_lightning.treatment_model.model import TreatmentModel
@@ -74,18 +74,14 @@ def _plan_clusters(problem: Problem) -> Problem:
 def _fit_treatment_model(design: Design, data: FitData) -> TreatmentModel:
     units, rows = design.units, data.train.rows
 
-    def blocks() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    def blocks() -> Iterator[Block]:
         for batch in data.stream.up_to(REFINING_ROWS):
             _, weight, u, _, _ = design.convert(batch)
             yield narrowed(u, units.z_width), units.treatments(batch), weight
 
-    def refine(fit: Predictor) -> Predictor:
-        return agreed(fit, data.ranks).refined(blocks, len(rows), data.ranks)
-
-    with data.progress("Fitting the treatment model") as bar:
-        learner = Learner(quick=data.brief, on_progress=bar.update)
-        more = None if data.train.complete or data.brief else refine
-        return fit_treatment_model(rows, units, design.labels(rows), learner, more)
+    more = None if data.train.complete or data.brief else blocks
+    learner = Learner(quick=data.brief, more_rows=more, ranks=data.ranks)
+    return fit_treatment_model(rows, units, design.sampling(rows), learner)
 
 
 def _plan_treatment_model(problem: Problem, settings: Settings) -> Problem:

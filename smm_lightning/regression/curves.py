@@ -56,6 +56,14 @@ class Curves(FeatureMap):
             knots[index], tables[index] = own[0][padded], torch.cat(values, 1)[padded]
         return cls(knots, tables)
 
+    @classmethod
+    def ranks(cls, columns: Tensor) -> "Curves":
+        """Return each column's distribution function. Ties get the middle of their ranks."""
+        ordered = columns.T.sort().values.contiguous()
+        knots = spread(ordered.T, 2 * KNOTS).T.contiguous()
+        below, up_to = (torch.searchsorted(ordered, knots, right=right) for right in (False, True))
+        return cls(knots, ((below + up_to).to(knots) / (2 * len(columns)))[:, :, None])
+
     def __call__(self, columns: Tensor) -> Tensor:
         return interpolate(self.knots, self.tables, columns.T).transpose(0, 1).flatten(1)
 

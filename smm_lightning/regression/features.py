@@ -84,12 +84,3 @@ def soft_steps(columns: Tensor, count: int = 7) -> Tensor:
     knots = torch.linspace(count / 2, -count / 2, count, dtype=columns.dtype, device=columns.device)
     steps = torch.add(knots, columns[:, :, None], alpha=count / 5).tanh_()
     return torch.cat([columns, steps.flatten(1)], 1)
-
-
-def bumps(columns: Tensor, count: int) -> Tensor:
-    """Return standardised columns, then `count` Gaussian bumps along each."""
-    centres = torch.linspace(
-        -count / 2.4, count / 2.4, count, dtype=columns.dtype, device=columns.device
-    )
-    values = torch.sub(centres, columns[:, :, None], alpha=count / 4.2).square_().neg_().exp_()
-    return torch.cat([columns, values.flatten(1)], 1)

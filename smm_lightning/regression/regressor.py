@@ -1,33 +1,62 @@
-"""The interface of the auxiliary regressions: of t on z and x, of μ on x, and the like."""
+"""The interface of the auxiliary regressions: of t on z and x, of ψ on x, and the like."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
+from smm_lightning.data.folds import Sampling
 from smm_lightning.data.packing import Stored
-from smm_lightning.data.ranks import Ranks
-from smm_lightning.regression.training import Block
+from smm_lightning.data.ranks import ALONE, Ranks
+
+# Inputs, their targets and their weights.
+Block = tuple[Tensor, Tensor, Tensor]
 
 
 class Predictor(Stored):
     """A fitted regression: a frozen dataclass of tensors, which predicts with no device sync."""
 
-    def __call__(self, inputs: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        """Return float64 predictions. Costly parts may be computed in `dtype`."""
+    def __call__(self, inputs: Tensor, folds: Tensor | None = None) -> Tensor:
+        """Predict, in float64. Rows that the fit may have seen must pass their `folds`."""
         raise NotImplementedError
+
+    def with_shift(
+        self, inputs: Tensor, folds: Tensor | None, instruments: int
+    ) -> tuple[Tensor, Tensor]:
+        """Return the prediction, and how far it is from that with the first inputs at zero."""
+        return shift_of(self, inputs, folds, instruments)
 
     def leverage(self, inputs: Tensor) -> Tensor:
         """Return how far a row of the fit has moved its own prediction, through the instruments."""
         return inputs.new_zeros(len(inputs), 1)
 
-    def refined(
-        self, blocks: Callable[[], Iterable[Block]], sample: int, ranks: Ranks
-    ) -> "Predictor":
-        """Improve a fit to `sample` rows on many more. Each call of `blocks` yields this rank's."""
-        return self
+    def own_part(self, inputs: Tensor, residual: Tensor, weight: Tensor) -> Tensor | float:
+        """Return what rows of the fit, of mean weight one, have added to their own levels in x."""
+        return 0.0
+
+    def left_out(self, inputs: Tensor, target: Tensor, sampling: Sampling) -> Tensor:
+        """Predict the rows of the fit, each without its own part."""
+        value, weight = self(inputs, sampling.folds), sampling.weight[:, None] * len(inputs)
+        return value - self.own_part(inputs, target - value, weight)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it has no steps, such as those of trees and of level effects."""
+        return True
+
+
+def shift_of(
+    function: Callable[[Tensor, Tensor | None], Tensor],
+    inputs: Tensor,
+    folds: Tensor | None,
+    instruments: int,
+) -> tuple[Tensor, Tensor]:
+    """Return a function's values, and their distance from those with the first inputs at zero."""
+    both = torch.cat([inputs, F.pad(inputs[:, instruments:], (instruments, 0))])
+    value, other = function(both, folds if folds is None else folds.repeat(2)).tensor_split(2)
+    return value, value - other
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,23 +66,15 @@ class Regressor:
     Attributes:
         instruments: How many of the first inputs are instruments.
         quick: Whether the fit is only a trial, or must be cheap.
-        sharp: Whether fine detail is worth looking for.
-        refines: Whether the predictor will be `refined`.
-        on_progress: Called now and then.
+        more_rows: If the rows are a sample, each call yields this rank's share of many more.
+        ranks: The ranks that share those.
     """
 
     instruments: int = 0
     quick: bool = False
-    sharp: bool = False
-    refines: bool = False
-    on_progress: Callable[[], Any] = lambda: None
+    more_rows: Callable[[], Iterable[Block]] | None = None
+    ranks: Ranks = ALONE
 
-    def fit(
-        self, inputs: Tensor, target: Tensor, weight: Tensor, clusters: Tensor | None = None
-    ) -> tuple[Predictor, float]:
-        """Return the predictor, and its log evidence over a constant.
-
-        Inputs are standardised, and weights sum to one. Rows of a cluster are no evidence for each
-        other.
-        """
+    def fit(self, inputs: Tensor, target: Tensor, sampling: Sampling) -> tuple[Predictor, float]:
+        """Return the predictor, and its log evidence over a constant. Inputs are standardised."""
         raise NotImplementedError

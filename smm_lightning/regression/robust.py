@@ -153,7 +153,7 @@ def fit_robust(
     # A far residual has next to no weight, and clipping it keeps single precision in range.
     bound = 30 * median(residual.abs()).maximum(least)
     clipped = residual.clamp(-bound, bound) / bound
-    layers = fit_network(features.standardised(columns), clipped, weight / weight.sum())[1][:4]
+    layers = fit_network(features.standardised(columns), clipped, weight / weight.sum())
     if not layers:
         return fit
     start = features(columns[:1]).shape[1]

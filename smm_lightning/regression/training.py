@@ -1,60 +1,51 @@
-"""Training by least squares, for the auxiliary networks and for distillation."""
+"""Training a small network by least squares, until held-out rows stop gaining."""
 
-import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from smm_lightning.data.ranks import ALONE, Ranks
 from smm_lightning.maths.derivatives import parameter_gradients
-from smm_lightning.maths.vectors import at_least_single, flatten
+from smm_lightning.maths.vectors import assign, at_least_single, flatten
 from smm_lightning.optim import OptimisticAdam
 
-# Inputs, their targets and their weights.
-Block = tuple[Any, Tensor, Tensor]
+BATCH, RATE, BETAS, DECAY = 256, 1.5e-2, (0.9, 0.999), 0.03
+MAX_STEPS, PATIENCE, CHECK_STEPS = 4000, 150, 50
 
 
-def least_squares_steps(
-    predict: Callable[[Any], Tensor],
-    optimizer: OptimisticAdam,
-    blocks: Iterable[Block],
-    *,
-    averaging: Callable[[int], float] | None = None,
-    ranks: Ranks = ALONE,
-) -> Iterator[list[Tensor]]:
-    """Descend Σ weight·‖predict(inputs) − target‖² on each block, and yield the weights' average.
+@torch.no_grad()
+def train(
+    losses: Callable[[Tensor], Tensor],
+    parameters: list[Tensor],
+    kept: Tensor,
+    held: Tensor,
+    after_step: Callable[[], Any] = lambda: None,
+) -> Tensor:
+    """Leave the best running average in the parameters, and return the `held` rows' losses there.
 
-    `averaging` gives each step's share in that. A rank that has run out of blocks goes on with
-    none, until all have.
+    `losses` gives one for each of the rows with these places, and the `kept` ones are trained on.
     """
-    parameters, blocks = optimizer.param_groups[0]["params"], iter(blocks)
-    average = [p.detach().clone() for p in parameters] if averaging else parameters
-    for step in itertools.count():
-        loss, block = average[0].new_zeros(()), next(blocks, None)
-        if not any(ranks.gather(block is not None)):
-            return
-        if block:
-            inputs, target, weight = block
-            with torch.enable_grad():
-                loss = weight @ (predict(inputs) - target).square().sum(1)
-        gradient = ranks.sum(flatten(parameter_gradients(loss, parameters)))
+    optimizer = OptimisticAdam(
+        parameters, RATE, betas=BETAS, weight_decay=DECAY, scale_by_width=True
+    )
+    average, best = ([p.detach().clone() for p in parameters] for _ in range(2))
+    lowest, found_at = losses(held), 0
+    for step in range(1, MAX_STEPS + 1):
+        with torch.enable_grad():
+            loss = losses(kept[torch.randint(len(kept), (BATCH,)).to(kept.device)]).mean()
+        gradient = flatten(parameter_gradients(loss, parameters))
         optimizer.descend(gradient.to(at_least_single(gradient.dtype)))
-        if averaging:
-            torch._foreach_lerp_(average, [p.detach() for p in parameters], averaging(step))
-        yield average
-
-
-def regrouped(blocks: Iterable[Block], size: int) -> Iterator[Block]:
-    """Yield the same rows in blocks of one size. A last, smaller one is dropped."""
-    waiting: list[Block] = []
-    for block in blocks:
-        waiting.append(block)
-        if (rows := sum(len(weight) for _, _, weight in waiting)) >= size:
-            u, target, weight = (torch.cat(part) for part in zip(*waiting, strict=True))
-            for start in range(0, rows - size + 1, size):
-                own = slice(start, start + size)
-                yield u[own], target[own], weight[own]
-            rest = rows - rows % size
-            waiting = [(u[rest:], target[rest:], weight[rest:])]
+        after_step()
+        torch._foreach_lerp_(average, [p.detach() for p in parameters], 10 / (step + 9))
+        if step % CHECK_STEPS:
+            continue
+        live = [p.detach().clone() for p in parameters]
+        assign(parameters, average)
+        if (present := losses(held)).sum() < lowest.sum() - lowest.mean():
+            best, lowest, found_at = [p.clone() for p in average], present, step
+        assign(parameters, live)
+        if step - found_at >= max(PATIENCE, step / 3):
+            break
+    assign(parameters, best)
+    return lowest

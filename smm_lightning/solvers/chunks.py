@@ -110,11 +110,11 @@ class Chunks:
         return len(self.data.cache.get("chunks") or ()) == 1
 
     def _features(self, rows: Rows) -> Tensor:
-        """Return φ. Curves in μ serve where z is too wide for a kernel."""
+        """Return φ. Curves in what z changes of μ serve where z is too wide for a kernel."""
         phi, treatment_model = self.basis(rows.u), self.design.treatment_model
         if treatment_model is None or rows.conditional is None:
             return phi
-        return torch.cat([phi, soft_steps(treatment_model.means(rows.conditional.mean))], 1)
+        return torch.cat([phi, soft_steps(treatment_model.means(rows.conditional.moved))], 1)
 
     def _read(self) -> Iterator[Chunk]:
         sample, ranks = self.data.train, self.ranks

@@ -1,15 +1,17 @@
 """Fitting the treatment model."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.folds import Sampling
 from smm_lightning.data.units import MAX_COLUMNS, Units, narrowed
 from smm_lightning.maths.kernels import SPREAD_ROWS, spread
 from smm_lightning.maths.linalg import cross, flat, inverse_root, running_sum
+from smm_lightning.regression.additive import AdditiveFit
 from smm_lightning.regression.features import Whitening, soft_steps
 from smm_lightning.regression.regressor import Predictor, Regressor
 from smm_lightning.regression.ridge import ridge
@@ -20,55 +22,75 @@ MIN_ROWS = 50
 MIN_EVIDENCE = 5.0
 # z clearly moves a direction of t if it explains this many rows' worth of it: n·R².
 CLEARLY_MOVED = 50.0
+# x determines z if the learner leaves less than this share of what a line in x leaves.
+DETERMINED = 0.05
+
+Fit = TypeVar("Fit", bound=LocationScale)
 
 
 def _moves(
-    fit: LocationScale, u: Tensor, residual: Tensor, weight: Tensor
+    fit: LocationScale, inputs: Tensor, residual: Tensor, sampling: Sampling
 ) -> tuple[Tensor, Tensor]:
     """Swap z between rows, to see how far it moves μ given x.
 
     Return the share that it explains of each direction of t, and the moves' axes, both rising.
     """
-    z, x = u.tensor_split([fit.z_width], 1)
-    moves = fit.mean_at(u) - fit.mean_at(torch.cat([z[torch.randperm(len(u)).to(u.device)], x], 1))
+    (z, x), (weight, folds, _) = inputs.tensor_split([fit.instruments], 1), sampling
+    swapped = torch.cat([z[torch.randperm(len(z)).to(z.device)], x], 1)
+    moves = fit.mean(inputs, folds) - fit.mean(swapped, folds)
     moved = cross(moves, moves, weight) / 2
     root = inverse_root(moved + cross(residual, residual, weight), 1e-6)
     return torch.linalg.eigvalsh(root.T @ moved @ root).clamp_min(0), torch.linalg.eigh(moved)[1]
 
 
 def _identified_axes(
-    fit: LocationScale, u: Tensor, residual: Tensor, weight: Tensor
+    fit: LocationScale, inputs: Tensor, residual: Tensor, sampling: Sampling
 ) -> Tensor | None:
     """Return the axes that z moves, if each instrument clearly moves one and others are left."""
-    shares, axes = _moves(fit, u, residual, weight)
-    moved = int((shares > CLEARLY_MOVED * weight.square().sum()).sum())
+    shares, axes = _moves(fit, inputs, residual, sampling)
+    moved = int((shares > CLEARLY_MOVED * sampling.weight.square().sum()).sum())
     return axes[:, -moved:] if moved == fit.z_width < len(shares) else None
+
+
+def with_usual_shift(fit: Fit, u: Tensor, sampling: Sampling, learner: Regressor) -> Fit:
+    """Add the regression of μ's shift on any covariates, unless the fit has it.
+
+    Only the shift is regressed, so that whatever else μ has learnt of x cancels exactly. Where x
+    determines z, as a cutoff does, no change given x is left, and only smoothness in x identifies.
+    """
+    inputs = narrowed(u, fit.z_width)
+    if fit.usual_shift or not (x := inputs[:, fit.instruments :]).shape[1]:
+        return fit
+    shift = fit.with_shift(inputs, sampling.folds)[1]
+
+    def unexplained(found: Predictor) -> Tensor:
+        return sampling.weight @ (shift - found(x, sampling.folds)).square().sum(1)
+
+    usual, line = learner.fit(x, shift, sampling)[0], AdditiveFit.line(x, shift, sampling.weight)
+    determined = bool(unexplained(usual) < DETERMINED * unexplained(line))
+    return replace(fit, usual_shift=line if determined else usual, determined=determined)
 
 
 @torch.no_grad()
 def fit_treatment_model(
-    rows: Batch,
-    units: Units,
-    clusters: Tensor | None,
-    learner: Regressor,
-    refine: Callable[[Predictor], Predictor] | None = None,
+    rows: Batch, units: Units, sampling: Sampling, learner: Regressor, mean: Predictor | None = None
 ) -> TreatmentModel:
-    """Fit μ and σ with the learner, and the rest on their residuals. `refine` improves μ."""
-    u, t, weight = units.instruments(rows), units.treatments(rows), rows.shares()
+    """Fit μ, unless it is given, and σ with the learner, and the rest on their residuals."""
+    u, t, (weight, folds, clusters) = units.instruments(rows), units.treatments(rows), sampling
     inputs, own = narrowed(u, units.z_width), weight[:, None] * len(u)
-    learner = replace(learner, instruments=min(units.z_width, MAX_COLUMNS))
-    mean = replace(learner, sharp=True, refines=bool(refine)).fit(inputs, t, weight, clusters)[0]
-    fit = LocationScale(
-        mean=refine(mean) if refine else mean, spread=t.new_ones(()), z_width=units.z_width
-    )
-    residual = fit.conditional(u, t, own).v
+    instruments = min(units.z_width, MAX_COLUMNS)
+    mean = mean or replace(learner, instruments=instruments).fit(inputs, t, sampling)[0]
+    learner = replace(learner, more_rows=None)
+    fit = LocationScale(mean=mean, spread=t.new_ones(()), z_width=units.z_width)
+    residual = fit.conditional(u, t, own, folds).v
     if t.shape[1] > units.z_width:
-        fit = replace(fit, identified_axes=_identified_axes(fit, u, residual, weight))
-        residual = fit.conditional(u, t, own).v
+        fit = replace(fit, identified_axes=_identified_axes(fit, inputs, residual, sampling))
+        residual = fit.conditional(u, t, own, folds).v
     size, partly = (weight @ residual.abs()).clamp_min(1e-3), fit.identified_axes is not None
-    varying, evidence = learner.fit(inputs, residual.abs() / size, weight, clusters)
+    varying, evidence = replace(learner, quick=True).fit(inputs, residual.abs() / size, sampling)
     fit = replace(fit, spread=size, scale=varying if evidence > MIN_EVIDENCE else None)
-    conditional = fit.conditional(u, t, own)
+    fit = with_usual_shift(fit, u, sampling, learner)
+    conditional = fit.conditional(u, t, own, folds)
     residuals = Whitening.of(conditional.v, weight)
     # Outside the identified subspace, μ holds only the trace of leaving a row out, which whitened
     # would be v.
@@ -98,6 +120,6 @@ def fit_treatment_model(
         support=spread(flat(rows.t).double().sort(0).values).T.contiguous(),
         mix=mix,
         level=level,
-        explained=0.0 if partly else float(_moves(fit, u, residual, weight)[0][:1].sum()),
+        explained=0.0 if partly else float(_moves(fit, inputs, residual, sampling)[0][:1].sum()),
         reference=(weight @ flat(rows.y).double()).reshape(rows.y.shape[1:]),
     )

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from smm_lightning.data.packing import Stored
-from smm_lightning.data.units import narrowed
+from smm_lightning.data.units import MAX_COLUMNS, narrowed
 from smm_lightning.regression.features import Whitening, soft_steps
 from smm_lightning.regression.regressor import Predictor
 
@@ -26,12 +26,19 @@ class Conditional(NamedTuple):
         v: The rows' own v.
         centre: μ as a function of z and x alone, by which rows are matched. Where z repeats, the
             faintest trace of a row's own t would decide which rows are nearest.
+        usual: The mean of μ given x. Without covariates it has no columns.
     """
 
     mean: Tensor
     scale: Tensor
     v: Tensor
     centre: Tensor
+    usual: Tensor
+
+    @property
+    def moved(self) -> Tensor:
+        """What z changes of μ, given x."""
+        return self.mean - self.usual if self.usual.shape[1] else self.mean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +53,8 @@ class LocationScale(Stored):
         identified_axes: With fewer instruments than treatments, the axes of t that they move,
             unless they clearly move more. Along all others μ ignores z, whose chance pull would
             mislead a fit.
+        usual_shift: The mean of the `shift` given x.
+        determined: Whether x determines z, so that `usual_shift` has been kept to a line.
     """
 
     mean: Predictor
@@ -53,30 +62,52 @@ class LocationScale(Stored):
     spread: Tensor
     z_width: int
     identified_axes: Tensor | None = None
+    usual_shift: Predictor | None = None
+    determined: bool = False
 
-    def mean_at(self, u: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        return self.mean(narrowed(u, self.z_width), dtype)
+    @property
+    def instruments(self) -> int:
+        """How many of the regressions' inputs are instruments."""
+        return min(self.z_width, MAX_COLUMNS)
 
-    def mean_without_z(self, u: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        """Return μ with the instruments at their means."""
-        return self.mean_at(F.pad(u[:, self.z_width :], (self.z_width, 0)), dtype)
+    @property
+    def needs_folds(self) -> bool:
+        return not all(fit.is_smooth for fit in (self.mean, self.scale, self.usual_shift) if fit)
+
+    def with_shift(self, inputs: Tensor, folds: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return μ, and how far that is from μ with the instruments at their means."""
+        centre, shift = self.mean.with_shift(inputs, folds, self.instruments)
+        if (axes := self.identified_axes) is None:
+            return centre, shift
+        moved = shift @ axes @ axes.T
+        return centre - shift + moved, moved
+
+    def usual(self, x: Tensor) -> Tensor:
+        """Return the mean of μ given the covariates of new rows."""
+        assert self.usual_shift is not None
+        centre, shift = self.with_shift(F.pad(x, (self.instruments, 0)), None)
+        return centre - shift + self.usual_shift(x)
 
     def conditional(
-        self, u: Tensor, t: Tensor, own: Tensor | None, dtype: torch.dtype = torch.float64
+        self, u: Tensor, t: Tensor, own: Tensor | None, folds: Tensor | None
     ) -> Conditional:
         """Return t's distribution at rows. Those of the fit pass their weights as `own`."""
-        inputs, spread = narrowed(u, self.z_width), self.spread
-        centre = self.mean(inputs, dtype)
-        if (axes := self.identified_axes) is not None:
-            usual = self.mean_without_z(u, dtype)
-            centre = usual + (centre - usual) @ axes @ axes.T
+        inputs, spread, usual = narrowed(u, self.z_width), self.spread, t[:, :0]
+        if self.usual_shift is None and self.identified_axes is None:
+            centre = self.mean(inputs, folds)
+        else:
+            centre, shift = self.with_shift(inputs, folds)
+        if own is not None:
+            centre = centre - self.mean.own_part(inputs, t - centre, own)
+        if self.usual_shift is not None:
+            usual = centre - shift + self.usual_shift(inputs[:, self.instruments :], folds)
         residual = t - centre
         if own is not None:
-            # A row is left out of its own mean, or many instruments would leak t to it.
+            # Many instruments would leak a row's t to its own mean.
             residual = residual / (1 - (self.mean.leverage(inputs) * own).clamp_max_(0.5))
         if self.scale is not None:
-            spread = spread * self.scale(inputs, dtype).clamp_min_(MIN_SCALE)
-        return Conditional(t - residual, spread, residual / spread, centre)
+            spread = spread * self.scale(inputs, folds).clamp_min_(MIN_SCALE)
+        return Conditional(t - residual, spread, residual / spread, centre, usual)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import pytest
 import torch
-from helpers import confounded, fit, mlp
+from helpers import confounded, fit, independent, mlp
 from torch.nn import functional as F
 
+from benchmarks import experiments
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule
 from smm_lightning.data.batch import Batch, as_batch
-from smm_lightning.data.ranks import Ranks
 from smm_lightning.maths.linalg import regress, with_constant
 from smm_lightning.regression.learner import Learner
 from smm_lightning.regression.regressor import Predictor, Regressor
@@ -142,10 +142,11 @@ def test_the_treatment_model_goes_on_learning_beyond_its_sample():
         u = torch.randn(n, 6).double()
         return u, u[:, :1] + u[:, 1:2].abs() + torch.randn(n, 1), torch.ones(n).double()
 
-    (u, t, weight), fresh = block(2000), torch.randn(5000, 6).double()
-    first = Learner(instruments=1, refines=True).fit(u, t, weight / 2000)[0]
-    with torch.no_grad():
-        later = first.refined(lambda: (block(1000) for _ in range(400)), 2000, Ranks())
+    (u, t, _), fresh = block(2000), torch.randn(5000, 6).double()
+    first, later = (
+        Learner(instruments=1, more_rows=more).fit(u, t, independent(2000))[0]
+        for more in (None, lambda: (block(1000) for _ in range(400)))
+    )
     errors = [
         (f(fresh) - fresh[:, :1] - fresh[:, 1:2].abs()).square().mean() for f in (first, later)
     ]
@@ -156,14 +157,14 @@ def test_the_treatment_model_goes_on_learning_beyond_its_sample():
 class Quadratic(Predictor):
     coefficients: torch.Tensor
 
-    def __call__(self, inputs, dtype=torch.float64):
+    def __call__(self, inputs, folds=None):
         return with_constant(torch.cat([inputs, inputs**2], 1)) @ self.coefficients
 
 
 class QuadraticRegressor(Regressor):
-    def fit(self, inputs, target, weight, clusters=None):
+    def fit(self, inputs, target, sampling):
         columns = with_constant(torch.cat([inputs, inputs**2], 1))
-        return Quadratic(regress(target, columns, weight)), 0.0
+        return Quadratic(regress(target, columns, sampling.weight)), 0.0
 
 
 def test_another_learner_serves_a_fit_and_goes_into_its_checkpoint(monkeypatch):
@@ -178,3 +179,32 @@ def test_another_learner_serves_a_fit_and_goes_into_its_checkpoint(monkeypatch):
     )
     assert isinstance(loaded.plan.design.treatment_model.mean, Quadratic)
     assert correlation(seen_by(loaded.plan.design, t, z).conditional.v, u) > 0.99
+
+
+def test_a_household_does_not_leak_a_rows_own_treatment():
+    rows = experiments.households(4000, 0)
+    t, z, x = (rows[role] for role in "tzx")
+    design = planned(t, z, x, val_data=(t[:300], t[:300], z[:300], x[:300]))
+    seen, left_out = (seen_by(design, t, z, x, training=v).conditional for v in (False, True))
+    assert correlation(seen.usual, seen.v) > 0.2
+    assert abs(correlation(left_out.usual, left_out.v)) < 0.06
+    assert abs(correlation(left_out.usual, left_out.moved)) < 0.05
+
+
+def test_what_z_changes_is_unrelated_to_steps_in_x_that_z_follows():
+    x, (chance, u) = torch.randn(4000, 3), torch.randn(2, 4000, 1)
+    step = (x[:, :1] > 0.3) * (x[:, 1:2] < 0).float()
+    z = 2 * step + chance
+    design = planned(t := z + 3 * step + u, z, x)
+    moved = seen_by(design, t, z, x, training=True).conditional.moved
+    assert correlation(moved, chance) > 0.93
+    assert abs(correlation(moved, step)) < 0.1
+    assert not design.treatment_model.determined
+
+
+def test_an_instrument_whose_strength_varies_sharply_is_followed():
+    x, (z, u) = 6 * torch.rand(3000, 1) - 3, torch.randn(2, 3000, 1)
+    mean = z * (1 + 2 * (-6 * x**2).exp())
+    design = planned(mean + u, z, x)
+    found = seen_by(design, mean + u, z, x).conditional.mean * design.units.t_scale
+    assert (found + design.units.t_mean - mean).square().mean() < 0.015
