@@ -86,13 +86,23 @@ def targeted(n, seed, *, smooth=False):
     return _experiment(t, z, x, torch.ones(n, 1), score + x[:, :1], taste + 0.5 * draw.normal())
 
 
-def households(n, seed):
+def households(n, seed, *, dose=False):
     """Sets of five rows share an income and a hidden trait, and are not declared as clusters."""
     draw, homes = Draws(n, seed), Draws(n // 5, seed + 10**6)
     income, trait = (homes.normal().repeat_interleave(5, 0) for _ in range(2))
     taste, z = 0.6 * trait + 0.8 * draw.normal(), draw.uniform() < 0.5
-    t, x = 1.2 * z + taste + 0.5 * draw.normal() > 0.6, torch.cat([income, draw.normal(3)], 1)
-    return _experiment(t, z, x, torch.full((n, 1), 0.5), 0.5 * income, taste + 0.3 * draw.normal())
+    t, x = 1.2 * z + taste + 0.5 * draw.normal(), torch.cat([income, draw.normal(3)], 1)
+    t, noise = t if dose else t > 0.6, taste + 0.3 * draw.normal()
+    return _experiment(t, z, x, torch.full((n, 1), 0.5), 0.5 * income, noise)
+
+
+def discontinuity(n, seed):
+    """A fuzzy regression discontinuity: the offer goes to all whose score is positive."""
+    draw = Draws(n, seed)
+    score, taste = 2 * draw.uniform() - 1, draw.normal()
+    z, baseline = score > 0, 1.5 * score + 0.8 * score**2
+    t, noise = 1.6 * z + 0.5 * score + taste > 0.8, 0.7 * taste + 0.3 * draw.normal()
+    return _experiment(t, z, score, torch.ones(n, 1), baseline, noise)
 
 
 ROWS = {"econml_driv": 5000, "tripadvisor": 10_000, "grf_iv": 2000, "grf_iv_joint": 2000}

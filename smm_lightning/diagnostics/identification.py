@@ -1,11 +1,9 @@
 """What the instruments cannot identify."""
 
 import math
-from dataclasses import replace
-
-import torch
 
 from smm_lightning.diagnostics.evidence import Evidence, SummaryEvidence
+from smm_lightning.inference.compliance import NO_VARIATION
 from smm_lightning.linear_iv.strength import WEAK_F
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat
@@ -49,6 +47,11 @@ def few_instrument_values(evidence: Evidence) -> str | None:
     )
 
 
+def determined_instrument(evidence: Evidence) -> str | None:
+    model = evidence.design.treatment_model
+    return NO_VARIATION if model and model.determined else None
+
+
 def unmoved_directions(evidence: Evidence) -> str | None:
     model = evidence.design.treatment_model
     if model is None or model.identified_axes is None:
@@ -72,13 +75,7 @@ def more_treatments_than_instruments(evidence: Evidence) -> str | None:
 
 
 def _is_curved(evidence: Evidence) -> bool:
-    """Whether the fit is curved in t, between the treatments of random pairs of rows."""
-    rows = evidence.rows.some(512)
-    order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))
-    other = rows.t[order.to(rows.t.device)]
-    places = rows.t, (rows.t + other) / 2, other
-    first, middle, last = (flat(evidence.moment.predict(replace(rows, t=t))) for t in places)
-    second = first - 2 * middle + last
+    second = evidence.moment.second_differences(evidence.rows.some(512))
     return bool(second.square().mean() > STRAIGHT * evidence.design.units.y_scale.square().mean())
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from smm_lightning.inference.debiased import DRAWS, Debiased
+from smm_lightning.inference.debiased import Debiased
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import running_sum
 from smm_lightning.maths.seeds import seeded
@@ -18,14 +18,6 @@ NEGLIGIBLE, RULED_OUT = 0.005, 0.25
 MAX_SHARE = 0.05
 
 
-def _under_other_instruments(debiased: Debiased) -> Tensor:
-    """Return μ at each row's x, averaged over the z of a few other rows."""
-    units, mean = debiased.design.units, debiased.treatment_model.mean_at
-    z, x = units.instruments(debiased.rows).tensor_split([units.z_width], 1)
-    others = (z.roll(len(z) * draw // (DRAWS + 1), 0) for draw in range(1, DRAWS + 1))
-    return torch.stack([mean(torch.cat([other, x], 1)) for other in others]).mean(0)
-
-
 class Compliance:
     """Ranks rows by how far z moves μ, and checks that on their own t."""
 
@@ -36,15 +28,12 @@ class Compliance:
         assert debiased.covariates is not None
         usual, self.weight = debiased.covariates[:, : debiased.means.shape[1]], rows.shares()
         pull, columns = debiased.means - usual, self.sieve.columns(rows.x)
-        # Not `pull`, which shares the error of `usual` with the other factor.
-        lift = debiased.means - _under_other_instruments(debiased)
-        self.explained = lift * (debiased.design.units.treatments(rows) - usual)
+        self.explained = pull * (debiased.design.units.treatments(rows) - usual)
         few = spread(torch.arange(len(rows), device=columns.device), 2**13)
-        x, sizes, weight = columns[few], pull[few].abs(), self.weight[few]
         # A cluster's own z says nothing about how far z can move others with its x.
-        labels = debiased.design.labels(rows[few])
-        with seeded(0, x.device):
-            self.pull = Learner().fit(x, sizes, weight / weight.sum(), labels)[0]
+        sampling = debiased.design.sampling(rows[few])
+        with seeded(0, columns.device):
+            self.pull = Learner().fit(columns[few], pull[few].abs(), sampling)[0]
         self.ranks = self.pull(columns)
         self.limits = self._limits(self.weight > 0)
 
@@ -78,3 +67,13 @@ def _warning(share: float, what: str) -> str:
         "over from other rows, and the interval does not hold for it. Leave them out, with mask= "
         "for an average."
     )
+
+
+NO_VARIATION = (
+    "The covariates determine the instrument, as a cutoff in a running variable does, so it does "
+    "not vary given x. The effect then rests on how smooth the model is in x, and its intervals "
+    "can miss. For a regression discontinuity, keep the rows near the cutoff, give x as the "
+    "distance from it and that distance times z, and fit an nn.Linear by "
+    'KernelSMMLitModule(kernel="linear"). If groups of rows share both z and x, name them with '
+    "cluster=."
+)

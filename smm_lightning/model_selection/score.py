@@ -6,6 +6,7 @@ do. The treatment model gives one for any model and any x. Without a treatment m
 features do.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -74,7 +75,7 @@ class HeldOutRows:
         self.design, traits = design, moment.traits
         self.moment, self.batch, self.weight, self.ranks = moment, batch, batch.shares(), ranks
         self.rows = rows = design.convert(batch, training=training)
-        self.partialled = orthonormal(rows.partialled[:, : len(batch) // 3], self.weight)
+        self.partialled = orthonormal(rows.controls[:, : len(batch) // 3], self.weight)
         self.high_dimensional = (
             design.high_dimensional and not traits.parametric and moment.estimator.instrumented
         )
@@ -103,13 +104,24 @@ class HeldOutRows:
             return Residuals(psi, self._partial_out(at_draws.mean(0)))
         return Residuals(psi, self.phi @ cross(self.phi, psi, self.weight) - self.leverage * psi)
 
-    def residuals_of(self, predict: Callable[[Batch], Tensor]) -> Residuals:
+    def residuals_of(self, predict: Callable[[list[Batch]], Tensor]) -> Residuals:
         """Evaluate another function than the model, which predicts in the moment's units."""
-        scale = self.moment.traits.moment_scale
-        psi = flat(self.batch.y) / scale - predict(self.batch)
-        usual = torch.stack(list(map(predict, self.draws))).mean(0)
-        projection = self.design.reference.flatten() / scale - usual
+        scale, values = self.moment.traits.moment_scale, predict([self.batch, *self.draws])
+        psi = flat(self.batch.y) / scale - values[0]
+        projection = self.design.reference.flatten() / scale - values[1:].mean(0)
         return Residuals(self._partial_out(psi), self._partial_out(projection))
+
+    def without_instruments(self) -> "HeldOutRows":
+        """Return the same rows with what z changes of t taken from others. P then leaves z out."""
+        other, given = copy.copy(self), self.rows.conditional
+        assert given is not None
+        other.draws, generator = [], torch.Generator().manual_seed(0)
+        for index in range(DRAWS):
+            order = torch.randperm(len(self.batch), generator=generator).to(given.mean.device)
+            mean = given.usual + given.moved[order]
+            rows = self.rows._replace(conditional=given._replace(mean=mean, centre=mean))
+            other.draws.append(replace(self.batch, t=self.design.draw_evenly(rows, index, DRAWS)))
+        return other
 
     def mean(self, a: Tensor, b: Tensor) -> Mean:
         """Return the mean of aᵀb. It is rank zero's, so that all ranks decide alike."""

@@ -160,7 +160,7 @@ class Game(Solver):
             reuse = self._alone and not self.settings.adversary_first
             with torch.set_grad_enabled(reuse):
                 h = self.objective.instrument(part, 0)
-            part.h = h if reuse else None
+            part.h, part.instrument = h if reuse else None, h.value.detach()
             moments = self.objective.model_loss(part, h.detach()).to(weight) @ weight
             losses.append(self.terms.moment_weight(part.phase) * moments)
         loss = sum(losses[1:], losses[0])

@@ -47,6 +47,8 @@ class Stages(Solver):
         self.rank, self.stage = self.chunks.rank, 0
         self.jackknife = jackknifes(moment, settings, data.train.complete)
         # What the loss terms have fixed for each chunk, in this round.
+        # The adversary's coefficients, as of the latest gradient.
+        self._dual: Tensor | None = None
         self._targets: dict[int, dict[Any, Any]] = {}
 
     def _reweight(self) -> None:
@@ -149,6 +151,7 @@ class Stages(Solver):
         @torch.no_grad()
         def sums(chunk: Chunk) -> dict[str, Tensor]:
             (psi, _), part = single or self._residuals(chunk), self._part(chunk)
+            part.instrument = None if self._dual is None else chunk.columns @ self._dual
             return {
                 "b": cross(chunk.columns, psi, chunk.weight),
                 **self.terms.sums(part, self._less_offsets(part, psi)),
@@ -159,7 +162,8 @@ class Stages(Solver):
             self.terms.update(means := chunks.mean(sums))
             moments = (self.projection @ means["b"]).flatten()
             profile = weight * profiles.profile(moments, self.weighting)
-            dual = weight * self.projection.T @ (self.weighting @ moments).view(self.rank, -1)
+            self._dual = self.projection.T @ (self.weighting @ moments).view(self.rank, -1)
+            dual = weight * self._dual
 
         # The last entry is the value of all but the profile.
         total = self.weighting.new_zeros(sum(p.numel() for p in parameters) + 1)
@@ -201,7 +205,7 @@ class Stages(Solver):
 
     def _minimise(self, iterations: int) -> float:
         parameters = self.weights.parameters
-        start, self._targets = flatten(parameters).double(), {}
+        start, self._targets, self._dual = flatten(parameters).double(), {}, None
         rate = (
             0.0
             if self.traits.parametric

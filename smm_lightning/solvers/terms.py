@@ -5,6 +5,7 @@ from smm_lightning.loss_terms.base import LossTerms
 from smm_lightning.loss_terms.covariates import CovariateFit
 from smm_lightning.loss_terms.damping import Damping
 from smm_lightning.loss_terms.least_squares import ControlFunctionLoss, LeastSquares
+from smm_lightning.loss_terms.orthogonal import Orthogonalisation
 from smm_lightning.loss_terms.own_gradient import OwnGradient
 from smm_lightning.model_selection.schedule import Schedule
 from smm_lightning.objectives.adversary import Adversary
@@ -24,15 +25,21 @@ def loss_terms(
 ) -> LossTerms:
     """Return the terms that the settings and the findings call for."""
     moment, design, data, unit = problem.moment, problem.design, problem.data, settings.loss_unit
-    own = design.treatment_model and settings.own_gradient
+    model, all_rows = design.treatment_model, adversary is None
+    own = None
+    if model and settings.own_gradient:
+        own = OwnGradient(problem, target.moment, adversary, settings.reg)
     strength, weight = settings.attack_strength, settings.attack_weight
     terms = [
         None if moment.estimator.instrumented else LeastSquares(lambda step: 1.0),
         LeastSquares(lambda step: unit * schedule.warm_up(step)) if schedule.warms_up else None,
-        CovariateFit(problem, all_rows=adversary is None) if design.covariates else None,
+        CovariateFit(problem, all_rows=all_rows) if design.covariates else None,
         ControlFunctionLoss(control, unit) if control else None,
         Damping(target, unit) if settings.damps and not moment.traits.parametric else None,
-        OwnGradient(problem, target.moment, adversary, settings.reg) if own else None,
+        own,
+        Orthogonalisation(problem, own, unit, all_rows=all_rows)
+        if model and model.usual_shift
+        else None,
         AttackPenalty(moment, data.ranks, strength, weight, unit) if strength else None,
         data.extra,
     ]

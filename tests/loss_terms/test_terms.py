@@ -51,6 +51,8 @@ def test_the_gradient_for_lbfgs_is_that_of_the_loss_with_all_terms(phase):
             stages.selector.stopping.phase = phase
             stages._reweight()
             stages._loss_and_gradient()
+            for term in stages.terms:
+                term.refresh(phase)
             start = flatten(parameters) + 0.1
             direction, found = torch.randn_like(start), []
             for size in (0, 1e-5, -1e-5):
@@ -65,5 +67,5 @@ def test_the_gradient_for_lbfgs_is_that_of_the_loss_with_all_terms(phase):
         PartlyLinear(), attack_strength=0.2, extra_loss=lambda model, _: model.line.weight**2
     )
     fit(module, data, max_steps=1, precision="64-true", callbacks=[look])
-    assert len(look.terms) == 5
+    assert len(look.terms) == 6
     torch.testing.assert_close(*look.slopes, rtol=1e-3, atol=0)
