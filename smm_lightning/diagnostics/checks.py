@@ -14,6 +14,7 @@ from smm_lightning.diagnostics.dependence import (
 from smm_lightning.diagnostics.evidence import Evidence, FitEvidence, SummaryEvidence
 from smm_lightning.diagnostics.fit_quality import (
     behind_line,
+    cannot_follow,
     not_converged,
     not_converged_on_rows,
     poor_fit,
@@ -21,6 +22,7 @@ from smm_lightning.diagnostics.fit_quality import (
     untested_control_function,
 )
 from smm_lightning.diagnostics.identification import (
+    determined_instrument,
     few_instrument_values,
     more_treatments_than_instruments,
     unidentified_parameters,
@@ -39,6 +41,7 @@ ON_ROWS: list[Diagnostic[Evidence]] = [gross_outliers, too_many_wrong_rows]
 BEFORE_FIT: list[Diagnostic[Evidence]] = [
     weak_instrument,
     few_instrument_values,
+    determined_instrument,
     undeclared_clusters,
     unmoved_directions,
 ]
@@ -48,6 +51,7 @@ AFTER_FIT: list[Diagnostic[FitEvidence]] = [
     unidentified_shape,
     poor_fit,
     behind_line,
+    cannot_follow,
     rounding_error,
 ]
 IN_SUMMARY: list[Diagnostic[SummaryEvidence]] = [

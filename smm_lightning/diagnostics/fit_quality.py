@@ -1,5 +1,6 @@
 """Whether training has reached a fit that meets the moments."""
 
+import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
@@ -15,8 +16,10 @@ from smm_lightning.solvers.applicability import why_no_baseline
 
 # A fit is called poor if the instruments explain this share of ψ², by this many standard errors.
 POOR_SHARE, POOR_ERRORS = 0.15, 4.0
-# It is called worse than a line from this z-score on.
-BEHIND = 2.5
+# It is called worse than a line from this z-score on, if by this share of mean ψ².
+BEHIND, LEAST_BEHIND = 2.5, 0.01
+# A model cannot follow its target if it misses the effects by this share of mean ψ².
+MAX_MISFIT = 0.1
 
 
 def not_converged(evidence: FitEvidence) -> str | None:
@@ -86,12 +89,23 @@ def behind_line(evidence: FitEvidence) -> str | None:
     assert rows.conditional is not None
     y, (t, x) = flat(rows.batch.y) / solver.traits.moment_scale, terms(rows.batch)
     iv = LinearIV.on(rows.batch, Columns(y, t, rows.conditional.mean, x))
-    line = held_out.residuals_of(lambda batch: iv.predict(*terms(batch)))
+    line = held_out.residuals_of(lambda each: torch.stack([iv.predict(*terms(b)) for b in each]))
     change = held_out.violation_change(solver.held_out_residuals, line)
-    if (z_score := change.value / change.error) < BEHIND:
+    least = LEAST_BEHIND * held_out.mean_square(line.psi)
+    if (z_score := change.value / change.error) < BEHIND or change.value < least:
         return None
     return (
         "The fit is worse than a straight line: on held-out rows it violates the moments "
         f"more than linear two-stage least squares does, by {z_score:.1f} standard errors. Train "
         "longer, check that the model can express a line in t and x, or fit an nn.Linear."
+    )
+
+
+def cannot_follow(evidence: FitEvidence) -> str | None:
+    if (misfit := evidence.solver.shrunk.misfit) < MAX_MISFIT:
+        return None
+    return (
+        "The model cannot follow the sparse IV regression that it was shrunk toward: its changes "
+        f"with t miss by a mean square of {misfit:.0%} of the residual's. It may be too smooth for "
+        "a step or a sharp curve. Use TabularMLP, or a larger model."
     )

@@ -293,7 +293,8 @@ class IVModule(FittedModule):
         extras = super()._extras()
         if self.engine is not None:
             wanted = self.settings.sparse_iv and not self.engine.traits.parametric
-            extras["sparse_iv_share"], extras["validation_leverage"], _ = self.engine.shrunk
+            extras["sparse_iv_share"] = self.engine.shrunk.share
+            extras["validation_leverage"] = self.engine.shrunk.leverage
             extras["no_sparse_iv"] = self.engine.why_no_shrinkage() if wanted else None
         return extras
 

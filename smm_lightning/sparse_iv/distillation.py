@@ -1,7 +1,6 @@
 """Distillation: training a model to predict given values, by least squares."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +8,11 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.maths.derivatives import parameter_gradients
 from smm_lightning.maths.linalg import flat
-from smm_lightning.maths.vectors import assign, on_host
+from smm_lightning.maths.vectors import assign, at_least_single, flatten, on_host
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.optim import OptimisticAdam
-from smm_lightning.regression.training import Block, least_squares_steps
 from smm_lightning.wrapping.networks import evaluating, trainable
 
 # The rows that get targets, those of a step, and the steps.
@@ -21,6 +20,9 @@ EXAMPLES, BATCH, STEPS = 2**14, 256, 1200
 RATE, BETAS = 2e-2, (0.9, 0.99)
 # Of a larger model only the last layers are trained, which bounds the memory.
 MAX_ENTRIES = 2**20
+
+# Two batches with the same x.
+Pair = tuple[Batch, Batch]
 
 
 def _is_table(values: Any) -> bool:
@@ -51,35 +53,48 @@ def _last_layers(parameters: list[Tensor]) -> list[Tensor]:
     return parameters[-max(int((sizes <= MAX_ENTRIES).sum()), 1) :]
 
 
-def _distance(moment: Moment, rows: Batch) -> float:
-    gaps = (flat(moment.predict(rows)) - rows.y) / moment.scale
-    return float(rows.shares() @ gaps.square().sum(1).double())
+def paired(rows: Batch) -> Pair:
+    """Return the rows, and the same with each other's treatments."""
+    return rows, replace(rows, t=rows.t[torch.randperm(len(rows)).to(rows.t.device)])
 
 
-def distil(moment: Moment, training: Batch, validation: Batch, budget: int) -> float:
+def _distances(misses: Tensor, weight: Tensor) -> Tensor:
+    """Return the mean square of the pairs' mean miss, and that of half its difference."""
+    first, second = misses
+    return torch.stack([first + second, first - second]).square().sum(2) @ weight / 4
+
+
+def _distances_on(moment: Moment, pair: Pair) -> Tensor:
+    misses = torch.stack([flat(moment.predict(rows)) - rows.y for rows in pair])
+    return _distances((misses / moment.scale).double(), pair[0].shares())
+
+
+def distil(moment: Moment, training: Pair, validation: Pair, budget: int) -> tuple[float, float]:
     """Train the model on up to `budget` training rows, if that helps on the validation rows.
 
-    Return the share of its distance from the validation targets that is gone.
+    The loss is the product of the two distances. In their sum, a rough level that the model cannot
+    follow would drown out the effect. Return the distance in the effect, before and after.
     """
-    caller, training = moment.caller, training[training.y.isfinite().all(1)]
-    parameters, size = _last_layers(trainable(caller.network)), min(BATCH, caller.max_rows or BATCH)
-    start, before = on_host(parameters), _distance(moment, validation)
+    caller = moment.caller
+    t, y = (torch.stack([getattr(rows, role) for rows in training]) for role in "ty")
+    x, usable = training[0].x, y.isfinite().all(2).all(0).nonzero()[:, 0]
+    parameters = _last_layers(trainable(caller.network))
+    start, before = on_host(parameters), _distances_on(moment, validation)
+    size = max(min(BATCH, caller.max_rows or BATCH) // 2, 1)
     optimizer = OptimisticAdam(parameters, RATE, betas=BETAS, scale_by_width=True)
-    steps, unit = min(STEPS, budget // size), moment.scale * max(before * size, 1e-20) ** 0.5
-    t, x, y = training.t, training.x, training.y.to(caller.dtype) / unit
-
-    def blocks() -> Iterator[Block]:
-        for step, picks in enumerate(torch.randint(len(t), (steps, size)).to(t.device)):
+    steps, y = min(STEPS, budget // (2 * size)), y.to(caller.dtype)
+    with evaluating(caller.network), torch.compiler.set_stance("force_eager"), torch.enable_grad():
+        for step, picks in enumerate(
+            usable[torch.randint(len(usable), (steps, size)).to(t.device)]
+        ):
             rise, fall = min(20 * (step + 1) / steps, 1), (1 + math.cos(math.pi * step / steps)) / 2
             optimizer.param_groups[0]["lr"] = RATE * rise * fall
-            yield (t[picks], x if x is None else x[picks]), y[picks], y.new_ones(size)
-
-    with evaluating(caller.network), torch.compiler.set_stance("force_eager"):
-        for _ in least_squares_steps(
-            lambda inputs: flat(caller(*inputs)) / unit, optimizer, blocks()
-        ):
-            pass
-    if (after := _distance(moment, validation)) < before:
-        return 1 - after / before
-    assign(parameters, start)
-    return 0.0
+            outputs = caller(t[:, picks].flatten(0, 1), x if x is None else x[picks.repeat(2)])
+            misses = (flat(outputs).unflatten(0, (2, -1)) - y[:, picks]) / moment.scale
+            loss = (_distances(misses, y.new_ones(size)) + 1e-12).log().sum()
+            gradient = flatten(parameter_gradients(loss, parameters))
+            optimizer.descend(gradient.to(at_least_single(gradient.dtype)))
+    if not (after := _distances_on(moment, validation)).prod() < before.prod():
+        assign(parameters, start)
+        after = before
+    return float(before[1]), float(after[1])

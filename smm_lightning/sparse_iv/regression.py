@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Collection, Iterable
-
-from torch import Tensor
+from itertools import chain, product
 
 from smm_lightning.regression.curves import non_binary
 from smm_lightning.regression.selection import THRESHOLD
 from smm_lightning.sparse_iv.search import ALWAYS, MAX_FACTORS, Regression, Search, threshold
 from smm_lightning.sparse_iv.terms import (
+    MAX_CURVED,
     Dictionary,
     Factor,
     Term,
@@ -18,8 +18,7 @@ from smm_lightning.sparse_iv.terms import (
     is_line,
 )
 
-# The covariates that may get curves.
-MAX_CURVED = 64
+USUAL = (Factor("usual"),)
 
 
 def _lines(dictionary: Dictionary, role: str) -> list[Factor]:
@@ -86,31 +85,56 @@ def _in_covariates(
     return search.grow(_roots(factors), factors, most)
 
 
+def _with_broad_effects(search: Search) -> Regression:
+    """Let slopes also follow the boosted trees, and a line in the ranks of all covariates.
+
+    They come last, as they would hide a few exact terms behind a rough likeness.
+    """
+    dictionary = search.dictionary
+    effects = [Factor("rank"), *_lines(dictionary, "effect")]
+    of_t = product(effects, _lines(dictionary, "t"))
+    of_rest = product(effects + _lines(dictionary, "confounding"), _lines(dictionary, "residual"))
+    search.offer({term: threshold(term, 1) for term in chain(of_rest, of_t)})
+    search.fit()
+    return search.fit()
+
+
+def _effects(
+    dictionary: Dictionary, among: Collection[Term] | None, controlled: bool
+) -> Regression:
+    """Search for the terms in t, and any of g, beside the part of x that moves t."""
+    covariates = _lines(dictionary, "x") + _curves(dictionary, "x")
+    level, precision, _ = dictionary.nuisances
+    search = Search(
+        dictionary, dictionary.y - level, among, two_stage=not controlled, precision=precision
+    )
+    search.offer({(): ALWAYS, (Factor("t"),): ALWAYS, USUAL: ALWAYS, (Factor("x"),): 0.0})
+    if covariates:
+        search.offer({(Factor("residual"),): ALWAYS})
+    found = (_by_control_function if controlled else _by_moments)(search, covariates)
+    if found is None:
+        return _effects(dictionary, None, controlled=False)
+    return _with_broad_effects(search) if covariates else found
+
+
 def fit_sparse_iv(
-    dictionary: Dictionary, y: Tensor, among: Collection[Term] | None = None, *, controlled: bool
+    dictionary: Dictionary, among: Collection[Term] | None = None, *, controlled: bool
 ) -> Regression:
     """Return the terms of f, and if `controlled` those of g, perhaps from `among`.
 
-    The terms in t are found beside the part of x that moves t, so that a term in x that is left out
-    or shrunk does not bias them. The terms in x alone are then found again, without it.
+    The terms in t come first, and no term in x that is left out or shrunk can bias them. The terms
+    in x alone are then found again.
     """
-    lines, sample, usual = _lines(dictionary, "x"), dictionary.sample, (Factor("usual"),)
-    covariates = lines + _curves(dictionary, "x")
-    search = Search(dictionary, y, among, two_stage=not controlled)
-    search.offer({(): ALWAYS, (Factor("t"),): ALWAYS, usual: ALWAYS, (Factor("x"),): 0.0})
-    found = (_by_control_function if controlled else _by_moments)(search, covariates)
-    if found is None:
-        return fit_sparse_iv(dictionary, y, controlled=False)
-    if not covariates:
+    lines, sample, y = _lines(dictionary, "x"), dictionary.sample, dictionary.y
+    found = _effects(dictionary, among, controlled)
+    if not lines:
         return found
     kept = found.only(lambda term: has_role(term, "t") or is_control(term))
-    known = found.coefficients.keys() - kept.coefficients.keys() - {usual}
+    known = found.coefficients.keys() - kept.coefficients.keys() - {USUAL}
     search = Search(dictionary, y - kept(sample), among)
-    baseline = _in_covariates(search, known, covariates, MAX_FACTORS)
-    if controlled:
-        # The terms of g hold the errors of the treatment model's own slopes, which would pass for
-        # signal.
-        kept = kept.plus(baseline.only(lambda term: not is_line(term)))
-        search = Search(dictionary, y - kept.only(is_causal)(sample), among)
-        baseline = _in_covariates(search, filter(is_line, baseline.coefficients), lines, 1)
-    return kept.plus(baseline)
+    baseline = _in_covariates(search, known, lines + _curves(dictionary, "x"), MAX_FACTORS)
+    # The terms of g hold the errors of the treatment model's own slopes, which would pass for
+    # signal.
+    kept = kept.plus(baseline.only(lambda term: not is_line(term)))
+    search = Search(dictionary, y - kept.only(is_causal)(sample), among)
+    return kept.plus(_in_covariates(search, filter(is_line, baseline.coefficients), lines, 1))

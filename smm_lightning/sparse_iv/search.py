@@ -28,6 +28,8 @@ ROUNDS, OFFERS, MAX_FACTORS = 5, 12, 3
 ALWAYS, FREE = -math.inf, 1e-8
 # The log evidence that a term needs for being in f, and again for being rough.
 PRIOR_ODDS = 2.0
+# What boosted trees need beyond that, or they would replace exact terms that fit as well.
+TREES = 8.0
 
 
 @dataclass
@@ -47,13 +49,18 @@ class Regression:
     def __call__(self, variables: Variables) -> Tensor:
         return self._combine(self.coefficients, variables)
 
-    def variance(self, variables: Variables) -> Tensor:
-        """Return each row's posterior variance, in variances of the residual."""
-        return self._combine(self.roots, variables).square().sum(1, keepdim=True)
+    def centred(self) -> Tensor:
+        """Return the values on the sample, less the mean given x of the terms in t."""
+        usual = [self.dictionary.usual(term) @ own for term, own in self.coefficients.items()]
+        return self(self.dictionary.sample) - torch.stack(usual).sum(0)
+
+    def errors(self, variables: Variables) -> Tensor:
+        """Return a root of the rows' posterior covariance, in variances of the residual."""
+        return self._combine(self.roots, variables)
 
     @property
     def is_controlled(self) -> bool:
-        return any(map(is_control, self.coefficients))
+        return any(has_role(term, "v") for term in self.coefficients)
 
     def only(self, wanted: Callable[[Term], bool]) -> "Regression":
         return replace(self, coefficients={t: c for t, c in self.coefficients.items() if wanted(t)})
@@ -68,15 +75,18 @@ def threshold(term: Term, choices: int) -> float:
     roles = [factor.role for factor in term]
     picks = roles.count("x") + roles.count("mean") + 2 * (roles.count("t") > 1)
     penalties = is_causal(term) + any(factor.shape == "rough" for factor in term)
-    return PRIOR_ODDS * penalties + picks * math.log(max(choices, 1))
+    trees = TREES * (is_causal(term) and "effect" in roles)
+    return PRIOR_ODDS * penalties + trees + picks * math.log(max(choices, 1))
 
 
 class Search:
     """A regression of y on the terms that have been offered to it.
 
-    With `two_stage`, terms are replaced by their mean given z and x. The target is then y less what
-    that leaves out of the latest fit, so that repeated fits solve the moment equations, however
-    poor the first stages are. With `among`, no other terms are looked for or taken.
+    Terms in t are centred given x, so that x alone identifies no effect. Rows are weighted by any
+    `precision`. With `two_stage`, terms are replaced by their mean given z and x. The target is
+    then y less what that leaves out of the latest fit, so that repeated fits solve the moment
+    equations, however poor the first stages are. With `among`, no other terms are looked for or
+    taken.
     """
 
     def __init__(
@@ -86,19 +96,25 @@ class Search:
         among: Collection[Term] | None = None,
         *,
         two_stage: bool = False,
+        precision: Tensor | None = None,
     ) -> None:
         self.dictionary, self.y, self.among, self.two_stage = dictionary, y, among, two_stage
-        self.variables, self.weight = dictionary.sample, dictionary.weight
-        self.labels = dictionary.design.labels(dictionary.rows)
+        sampling = dictionary.sampling
+        self.weight, _, self.labels = (
+            sampling if precision is None else sampling.weighted(precision)
+        )
+        self.variables = dictionary.sample
         self.sizes: dict[Term, int] = {}
         self.design, self.gram = y[:, :0], y.new_zeros(0, 0)
         self.penalties, self.thresholds = y.new_zeros(0), y.new_zeros(0)
-        self.target, self.residual = y, y - self.weight @ y
+        self.target, self.residual, self._least = y, y - self.weight @ y, math.inf
 
     def _columns(self, term: Term) -> Tensor:
-        if self.two_stage:
-            return self.dictionary.term(term, self.variables, expected=True)
-        return self.dictionary.columns(term, self.variables)
+        if self.two_stage and is_causal(term):
+            columns = self.dictionary.term(term, self.variables, expected=True)
+        else:
+            columns = self.dictionary.columns(term, self.variables)
+        return columns - self.dictionary.usual(term)
 
     def offer(self, thresholds: dict[Term, float], penalty: float = math.inf) -> None:
         """Add terms to choose from. With a finite `penalty` they are in use from the start."""
@@ -135,8 +151,12 @@ class Search:
             self.dictionary, {t: c for t, c, penalty in parts if penalty < math.inf}, roots
         )
         fitted = self.design @ coefficients
-        self.residual = self.y - (found(self.variables) if self.two_stage else fitted)
-        self.target = self.residual + fitted
+        residual = self.y - (found.centred() if self.two_stage else fitted)
+        size = float(self.weight @ residual.square().sum(1))
+        # Where a few rows decide a term, their own first-stage errors would feed on themselves.
+        if size <= 2 * self._least:
+            self.residual, self.target = residual, residual + fitted
+        self._least = min(self._least, size)
         return found
 
     def _promise(self, parents: list[Term], factors: list[Factor]) -> dict[Term, float]:

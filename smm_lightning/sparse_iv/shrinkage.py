@@ -13,12 +13,13 @@ from smm_lightning.data.sample import Sample
 from smm_lightning.maths.kernels import SPREAD_ROWS
 from smm_lightning.maths.linalg import flat, partial_out, regress
 from smm_lightning.model_selection.score import HeldOutRows, Residuals
+from smm_lightning.objectives.design import Rows
 from smm_lightning.objectives.problem import Problem
-from smm_lightning.sparse_iv.distillation import EXAMPLES, distil, examples
+from smm_lightning.sparse_iv.baseline import Baseline
+from smm_lightning.sparse_iv.distillation import EXAMPLES, Pair, distil, examples, paired
 from smm_lightning.sparse_iv.regression import fit_sparse_iv
-from smm_lightning.sparse_iv.search import Regression
-from smm_lightning.sparse_iv.terms import Dictionary, has_role, is_causal, is_control, is_line
-from smm_lightning.sparse_iv.weighing import ShareMoment, local_shares
+from smm_lightning.sparse_iv.terms import Dictionary, is_causal, is_control
+from smm_lightning.sparse_iv.weighing import ShareMoment, Shares, local_shares
 
 # With this share or more, a network is left as it is.
 WHOLE = 0.9
@@ -29,11 +30,13 @@ class Shrunk(NamedTuple):
 
     Attributes:
         share: The baseline's share in the model.
+        misfit: How far its changes with t still are from their target, as a share of mean ψ².
         leverage: The mean pull of a held-out row on its own prediction. Zero if they only judged.
         optimism: How far that pull has lowered their residuals.
     """
 
     share: float = 0.0
+    misfit: float = 0.0
     leverage: float = 0.0
     optimism: Residuals | None = None
 
@@ -50,86 +53,99 @@ class Shrinkage:
     """
 
     def __init__(self, problem: Problem, held_out: HeldOutRows) -> None:
-        self.moment, self.design, self.data = problem.moment, problem.design, problem.data
-        self.held_out = held_out
-        self._baselines: dict[bool, Regression] = {}
+        self.moment, self.data, self.held_out = problem.moment, problem.data, held_out
+        self.design = problem.design
+        self._baselines: dict[bool, Baseline] = {}
 
-    def _outcomes(self, rows: Batch) -> Tensor:
-        return flat(rows.y).double() / self.moment.traits.moment_scale
+    def _dictionary(self, parts: list[Rows]) -> Dictionary:
+        y = torch.cat([flat(part.batch.y) for part in parts]).double()
+        return Dictionary(self.design, parts, y / self.moment.traits.moment_scale)
 
     @cached_property
     def _training(self) -> Dictionary:
-        return Dictionary(self.design, [self.design.convert(self.data.train.rows)])
+        return self._dictionary([self.design.convert(self.data.train.rows)])
 
-    def _baseline(self, controlled: bool) -> Regression:
+    def _baseline(self, controlled: bool) -> Baseline:
         if controlled not in self._baselines:
-            y = self._outcomes(self._training.rows)
-            self._baselines[controlled] = fit_sparse_iv(self._training, y, controlled=controlled)
+            regression = fit_sparse_iv(self._training, controlled=controlled)
+            self._baselines[controlled] = Baseline.of(regression)
         return self._baselines[controlled]
 
-    def _final_baseline(self, controlled: bool) -> Regression:
+    def _final_baseline(self, first: Baseline) -> Baseline:
         """Fit the same terms on the held-out rows too, unless the user has kept those apart."""
-        design, data, baseline = self.design, self.data, self._baseline(controlled)
+        design, data, known = self.design, self.data, first.regression
         if not (data.split_here and data.validation):
-            return baseline
-        parts = [
-            design.convert(data.train.rows),
-            design.convert(data.validation.rows, training=False),
-        ]
-        dictionary = Dictionary(design, parts)
-        y = self._outcomes(dictionary.rows)
-        return fit_sparse_iv(
-            dictionary, y, baseline.coefficients.keys(), controlled=baseline.is_controlled
-        )
+            return first
+        held_out = design.convert(data.validation.rows, training=False)
+        dictionary = self._dictionary([design.convert(data.train.rows), held_out])
+        terms = known.coefficients.keys()
+        return Baseline.of(fit_sparse_iv(dictionary, terms, controlled=known.is_controlled))
 
-    def _residuals(self, regression: Regression) -> Residuals:
-        f = regression.only(is_causal)
-        return self.held_out.residuals_of(lambda rows: f(f.dictionary.inputs(rows)))
+    def _residuals(self, baseline: Baseline, rows: HeldOutRows | None = None) -> Residuals:
+        return (rows or self.held_out).residuals_of(lambda batches: baseline.at(batches)[0])
 
     def _share_moment(self, psi: Tensor, gap: Tensor, instrument: Tensor) -> ShareMoment:
         mean = partial(self.held_out.mean, b=instrument)
         return ShareMoment(mean(psi).value, mean(gap).value, mean(psi - gap / 2).error)
 
-    def _share(self, network: Residuals, control: Tensor | None) -> float:
-        """Return the network's share. Control functions tell it best, if the moments agree."""
-        rows, baseline = self.held_out, self._baseline(control is not None)
-        own = self._residuals(baseline)
-        gap = own.psi - network.psi
-        moments = self._share_moment(own.psi, gap, own.projection - network.projection)
+    def _less_confounding(self, values: Tensor, control: Tensor | None) -> Tensor:
+        """Partial out the control functions of both fits, if there are any."""
+        if control is None:
+            return values
+        rows, regression = self.held_out, self._baseline(controlled=True).regression
+        confounding = regression.only(is_control)(regression.dictionary.variables(rows.rows))
+        return partial_out(values, torch.cat([confounding, control], 1), rows.weight)
+
+    def _overall_share(self, psi: Tensor, gap: Residuals, control: Tensor | None) -> float:
+        """Control functions tell it best, if the moments agree."""
+        moments = self._share_moment(psi, gap.psi, gap.projection)
         if control is not None:
-            confounding = baseline.only(is_control)(baseline.dictionary.variables(rows.rows))
-            both = torch.cat([confounding, control], 1)
-            psi, gap = (partial_out(values, both, rows.weight) for values in (own.psi, gap))
-            if moments.allows(share := self._share_moment(psi, gap, gap).share()):
+            psi, rest = (self._less_confounding(values, control) for values in (psi, gap.psi))
+            if moments.allows(share := self._share_moment(psi, rest, rest).share()):
                 # If the baseline has rejected its own control function, the network's is in doubt.
-                return share if baseline.is_controlled else (share + moments.share()) / 2
+                agrees = self._baseline(controlled=True).regression.is_controlled
+                return share if agrees else (share + moments.share()) / 2
         return moments.share()
 
-    def _mix(self, baseline: Regression, share: float) -> Callable[[Batch], Batch]:
-        """Return a function that gives rows the average of the baseline and the model as y."""
-        design = self.design
-        scale, f = self.moment.traits.moment_scale, baseline.only(is_causal)
-        curves = f.only(lambda term: has_role(term, "t") and not is_line(term))
+    def _shares(self, control: Tensor | None) -> Shares:
+        """A level in x is far easier to judge than an effect, so that is judged by z alone."""
+        baseline = self._baseline(control is not None)
+        own = self._residuals(baseline)
+        gap = own.plus(self.held_out.residuals(), -1)
+        level = effect = self._overall_share(own.psi, gap, control)
+        if self.held_out.batch.x is not None:
+            rows = self.held_out.without_instruments()
+            in_x = self._residuals(baseline, rows).projection - rows.residuals().projection
+            psi, rest = (
+                self._less_confounding(values, control)
+                for values in (own.psi - level * in_x, gap.psi - in_x)
+            )
+            effect = self._share_moment(psi, rest, gap.projection - in_x).share()
+        seen = share_seen(self.data.train)
+        return Shares(1 - seen * (1 - level), 1 - seen * (1 - effect))
 
-        dictionary = baseline.dictionary
-        residual = self._outcomes(dictionary.rows) - baseline(dictionary.sample)
-        noise = dictionary.weight @ residual.square().mean(1)
+    def _mix(self, baseline: Baseline, shares: Shares) -> Callable[[Batch], Pair]:
+        """Return a function that pairs rows, and gives them the average of both fits as y."""
+        design, scale = self.design, self.moment.traits.moment_scale
 
-        def parts(rows: Batch) -> tuple[Tensor, Tensor, Tensor]:
-            inputs, network = dictionary.inputs(rows), flat(self.moment.predict(rows)) / scale
-            return f(inputs), network, noise * curves.variance(inputs)
+        def network(rows: Batch) -> Tensor:
+            return flat(self.moment.predict(rows)) / scale
 
         rows = self.data.train.rows.some(SPREAD_ROWS)
-        weight, (own, network, _) = rows.shares(), parts(rows)
+        weight, gaps = rows.shares(), baseline.at([rows])[0][0] - network(rows)
         # The model would bend its effect of t to follow the functions of x that it lacks.
         partialled = design.partialled(design.units.instruments(rows))
-        lacking = regress(own - network, partialled, weight)
-        gap = float(weight @ (own - partialled @ lacking - network).square().mean(1))
+        lacking = regress(gaps, partialled, weight)
+        gap = float(weight @ (gaps - partialled @ lacking).square().mean(1))
 
-        def mix(rows: Batch) -> Batch:
-            own, network, variance = parts(rows)
+        def mix(rows: Batch) -> Pair:
+            pair = paired(rows)
+            own, variance = baseline.at(list(pair))
             own = own - design.partialled(design.units.instruments(rows)) @ lacking
-            return replace(rows, y=own.lerp(network, local_shares(share, variance, gap)) * scale)
+            moves = torch.stack(list(map(network, pair))) - own
+            level, effect = (local_shares(share, variance, gap) * moves for share in shares)
+            first, second = (own + level.mean(0) + effect - effect.mean(0)) * scale
+            return replace(pair[0], y=first), replace(pair[1], y=second)
 
         return mix
 
@@ -138,16 +154,20 @@ class Shrinkage:
 
         `control` is g on the held-out rows, if the fit rests on it.
         """
-        rows, train, controlled = self.held_out, self.data.train, control is not None
-        share = 1 - share_seen(train) * (1 - self._share(rows.residuals(), control))
-        if share >= WHOLE:
+        shares = self._shares(control)
+        if shares.level >= WHOLE and shares.effect > 1 - WHOLE:
             return Shrunk()
-        first, final = self._baseline(controlled), self._final_baseline(controlled)
-        mix, training = self._mix(final, share), examples(train.rows, min(EXAMPLES, budget // 4))
-        moved = (1 - share) * distil(self.moment, mix(training), mix(rows.batch), budget)
+        first = self._baseline(control is not None)
+        final = self._final_baseline(first)
+        mix = self._mix(final, shares)
+        training = mix(examples(self.data.train.rows, min(EXAMPLES, budget // 4)))
+        before, after = distil(self.moment, training, mix(self.held_out.batch), budget)
+        moved = (1 - shares.effect) * max(1 - after / before, 0.0) if before else 0.0
+        misfit = after / self.held_out.mean_square(self._residuals(first).psi)
         if final is first:
-            return Shrunk(moved)
-        terms = sum(map(len, final.only(is_causal).coefficients.values()))
+            return Shrunk(moved, misfit)
+        regression = final.regression
+        terms = sum(map(len, regression.only(is_causal).coefficients.values()))
         optimism = self._residuals(first).plus(self._residuals(final), -1)
         scaled = Residuals(moved * optimism.psi, moved * optimism.projection)
-        return Shrunk(moved, moved * terms / len(final.dictionary.rows), scaled)
+        return Shrunk(moved, misfit, moved * terms / len(regression.dictionary.rows), scaled)

@@ -6,14 +6,16 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch, concatenate
-from smm_lightning.maths.linalg import mean_and_scale, regress, with_constant
+from smm_lightning.maths.linalg import mean_and_scale, partial_out, regress, with_constant
 from smm_lightning.objectives.design import Design, Rows
-from smm_lightning.regression.curves import Curves
-from smm_lightning.regression.ridge import ridge
+from smm_lightning.regression.curves import Curves, non_binary
+from smm_lightning.sparse_iv.nuisances import fit_nuisances
 
 # Standardised columns, by role.
 Variables = dict[str, Tensor]
 ALL = -1
+# The covariates that may get curves.
+MAX_CURVED = 64
 
 
 class Factor(NamedTuple):
@@ -24,7 +26,9 @@ class Factor(NamedTuple):
     | t, x | the treatments and the covariates |
     | mean, scale, v | μ, σ and v |
     | usual | the mean of t given x alone |
-    | residual | t − μ |
+    | moved, residual | μ less that, and t − μ |
+    | rank | the covariates' ranks |
+    | effect, confounding | the boosted trees for y's slopes along those two |
     """
 
     role: str
@@ -54,44 +58,47 @@ def is_line(term: Term) -> bool:
 
 
 class Dictionary:
-    """Evaluates terms. Its scales, knots and first stages come from its `sample` of rows."""
+    """Evaluates terms. Its scales, knots, trees and first stages come from its `sample` of rows."""
 
-    def __init__(self, design: Design, parts: list[Rows]) -> None:
+    def __init__(self, design: Design, parts: list[Rows], y: Tensor) -> None:
         assert design.treatment_model is not None
-        self.design = design
+        self.design, self.y = design, y
         self.treatment_model = design.treatment_model
         self.rows = concatenate([p.batch for p in parts])
-        self.weight = self.rows.shares()
-        z, x = self.design.units.split(torch.cat([p.u for p in parts]))
-        self._z_given_x = ridge(z, x, self.weight) if x.shape[1] else None
+        self.sampling = design.sampling(self.rows)
+        self.weight = self.sampling.weight
         raws = list(map(self._raw, parts))
         raw = {role: torch.cat([own[role] for own in raws]) for role in raws[0]}
+        self.nuisances = fit_nuisances(y, raw, self.sampling)
+        self._ranked = non_binary(raw["x"], MAX_CURVED)
+        self._ranks = Curves.ranks(raw["x"][:, self._ranked])
+        raw |= self._of_covariates(raw["x"], self.sampling.folds)
         self._units = {role: mean_and_scale(v, self.weight) for role, v in raw.items()}
         self.sample = self._standardised(raw)
         self._curves: dict[Factor, Curves] = {}
         self._first_stages: dict[Factor, Tensor] = {}
         self._leaks: dict[Term, Tensor] = {}
+        self._usual: dict[Term, Tensor] = {}
 
     def _raw(self, rows: Rows) -> Variables:
-        conditional = rows.conditional
-        t = self.design.units.treatments(rows.batch)
-        x = self.design.units.split(rows.u)[1]
+        conditional, t = rows.conditional, self.design.units.treatments(rows.batch)
         assert conditional is not None
-        usual = x
-        if self._z_given_x is not None:
-            level, line = self._z_given_x
-            usual = self.treatment_model.mean(
-                torch.cat([torch.addmm(level, x, line.coefficients), x], 1)
-            )
         return {
             "t": t,
-            "x": x,
+            "x": self.design.units.split(rows.u)[1],
             "mean": conditional.mean,
             "scale": conditional.scale.expand_as(t),
             "v": self.treatment_model.control_basis(conditional),
-            "usual": usual,
+            "usual": conditional.usual,
+            "moved": conditional.moved,
             "residual": t - conditional.mean,
         }
+
+    def _of_covariates(self, x: Tensor, folds: Tensor | None = None) -> Variables:
+        found = {"rank": self._ranks(x[:, self._ranked])}
+        for role, trees in self.nuisances.slopes.items():
+            found[role] = torch.cat([x[:, :0], *(own(x, folds) for own in trees)], 1)
+        return found
 
     def _standardised(self, raw: Variables) -> Variables:
         units = {role: self._units[role] for role in raw}
@@ -101,13 +108,22 @@ class Dictionary:
         }
 
     def variables(self, rows: Rows) -> Variables:
-        return self._standardised(self._raw(rows))
+        return self._standardised(self._raw(rows)) | self.inputs(rows.batch)
 
     def inputs(self, batch: Batch) -> Variables:
         """Return the variables that the terms of f itself need."""
         units = self.design.units
-        x = self.design.units.split(units.instruments(batch))[1]
-        return self._standardised({"t": units.treatments(batch), "x": x})
+        x = units.split(units.instruments(batch))[1]
+        return self._standardised({"t": units.treatments(batch), "x": x, **self._of_covariates(x)})
+
+    def with_treatment(self, inputs: Variables, batch: Batch) -> Variables:
+        """Return the `inputs` with the treatments of other rows that have the same x."""
+        return inputs | self._standardised({"t": self.design.units.treatments(batch)})
+
+    def at_usual(self, inputs: Variables, batch: Batch) -> Variables:
+        """Return the `inputs` with t at its mean given x."""
+        usual = self._raw(self.design.convert(batch, training=False))["usual"]
+        return inputs | self._standardised({"t": usual})
 
     def factor(self, factor: Factor, variables: Variables) -> Tensor:
         role, column, shape = factor
@@ -144,6 +160,19 @@ class Dictionary:
         for factor in term:
             product = product * (self.expected if expected else self.factor)(factor, variables)
         return product
+
+    def usual(self, term: Term) -> Tensor:
+        """Return a term's mean given x on the sample, if there is an x and the term has t in it."""
+        in_t, usual = tuple(factor for factor in term if factor.role == "t"), self.sample["usual"]
+        rest = self.term(tuple(factor for factor in term if factor.role != "t"), self.sample)
+        if in_t not in self._usual:
+            values, columns = self.term(in_t, self.sample), [with_constant(usual)]
+            if usual.shape[1] and not is_line(in_t):
+                curves = (Factor("usual", factor.column, "smooth") for factor in in_t)
+                columns += [self.factor(curve, self.sample) for curve in curves]
+            mean = values - partial_out(values, torch.cat(columns, 1), self.weight)
+            self._usual[in_t] = mean if in_t and usual.shape[1] else 0 * mean
+        return self._usual[in_t] * rest
 
     def columns(self, term: Term, variables: Variables) -> Tensor:
         """Return a term's columns. Those of g are uncorrelated with the line's instruments."""

@@ -14,6 +14,13 @@ REFUTED = 2.5
 FAVOUR = 0.75
 
 
+class Shares(NamedTuple):
+    """The network's share in the level of f, and in its changes with t."""
+
+    level: float
+    effect: float
+
+
 class ShareMoment(NamedTuple):
     """What held-out rows say of w in baseline + w·(network − baseline).
 

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import fit, mlp
+from helpers import fit, mlp, steps
 
 from benchmarks import experiments, ordinary_designs
 from benchmarks.estimators import error, two_stage
@@ -19,9 +19,9 @@ def sparse_iv_of(rows, **options):
     rows = {role: rows[role] for role in ("t", "y", "z", "x", "cluster") if role in rows}
     model = mlp(sum(rows[role].shape[1] for role in "tx" if role in rows), 8, 8, 1)
     plan = fit(SMMLitModule(model), IVDataModule(**rows, val_data=rows), max_steps=1).plan
-    dictionary = Dictionary(plan.design, [plan.design.convert(as_batch(rows))])
-    f = fit_sparse_iv(dictionary, rows["y"].double(), **options).only(is_causal)
-    return lambda t, x: f(dictionary.inputs(Batch(t, t, rows["z"], x))), f
+    dictionary = Dictionary(plan.design, [plan.design.convert(as_batch(rows))], rows["y"].double())
+    f = fit_sparse_iv(dictionary, **options).only(is_causal)
+    return lambda t, x: f(dictionary.inputs(Batch(t, t, rows["z"][: len(t)], x))), f
 
 
 @pytest.mark.parametrize("controlled", [False, True])
@@ -58,3 +58,19 @@ def test_the_networks_share_follows_clear_evidence_and_else_the_prior():
     assert local_shares(0.2, torch.tensor([0, 2, 1e9]), 2.0).tolist() == pytest.approx(
         [0.2, 0.6, 1]
     )
+
+
+@pytest.mark.parametrize("controlled", [False, True])
+def test_an_effect_in_steps_is_found_beside_a_level_in_steps(controlled):
+    rows = steps(4000)
+    assert error(sparse_iv_of(rows, controlled=controlled)[0], rows) < 0.03 * rows["effect"].var()
+
+
+def test_rows_far_out_among_collinear_covariates_do_not_make_it_diverge():
+    size, (z, u) = torch.rand(3000, 1), torch.randn(2, 3000, 1)
+    x = size + 0.01 * torch.randn(3000, 3)
+    x[:6] *= torch.tensor([[0.0, 1, 1], [1, 9, 1], [1, 1, 9]]).repeat(2, 1)
+    t, effect = 0.5 * z + u, 1.0 + (size > 0.5) + size**2
+    rows = {**design(t, z, effect * t, 0.02 * u, x), "effect": effect}
+    others = {role: values[6:] for role, values in rows.items()}
+    assert error(sparse_iv_of(rows, controlled=False)[0], others) < 0.02

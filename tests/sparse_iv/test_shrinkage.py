@@ -1,19 +1,37 @@
 """A network's estimate is shrunk toward a sparse IV regression."""
 
 import logging
+from dataclasses import replace
 
 import pytest
 import torch
-from helpers import assert_same_weights, confounded, datamodule, each_module, fit, mlp, trainer
+from helpers import (
+    assert_same_weights,
+    confounded,
+    datamodule,
+    each_module,
+    fit,
+    mlp,
+    steps,
+    trainer,
+)
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 
 from benchmarks.estimators import error, two_stage
 from benchmarks.ordinary_designs import few_rows
 from benchmarks.stress_designs import design
-from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule, summarize
+from smm_lightning import (
+    FitWarning,
+    IVDataModule,
+    KernelSMMLitModule,
+    SMMLitModule,
+    StandardizedMLP,
+    TabularMLP,
+    summarize,
+)
 from smm_lightning.data.batch import as_batch
-from smm_lightning.sparse_iv.distillation import distil, examples
+from smm_lightning.sparse_iv.distillation import distil, examples, paired
 
 SELDOM = {"check_val_every_n_epoch": 10**6}
 
@@ -98,7 +116,35 @@ def test_distillation_that_does_not_help_on_validation_rows_is_undone():
     module = fit(SMMLitModule(mlp(1, 8, 1)), datamodule(), max_steps=1)
     before, rows = mlp(1, 8, 1), confounded()
     before.load_state_dict(module.model.state_dict())
-    training, opposite = (as_batch({**rows, "y": sign * rows["t"]}) for sign in (1, -1))
-    assert distil(module.moment(), training, opposite, 50_000) == 0
+    pair = paired(as_batch(rows))
+    training, opposite = ([replace(b, y=sign * b.t) for b in pair] for sign in (1, -1))
+    start, end = distil(module.moment(), training, opposite, 50_000)
+    assert end == start
     assert_same_weights(module.model, before)
-    assert distil(module.moment(), training, training, 50_000) > 0.99
+    start, end = distil(module.moment(), training, training, 50_000)
+    assert end < start / 100
+
+
+def test_the_model_for_tables_follows_steps_in_the_effect_and_the_summary_covers_its_mean():
+    rows, test = steps(3000), steps(2000)
+    average, data = rows.pop("effect").mean(), IVDataModule(**rows)
+    module = fit(SMMLitModule(TabularMLP()), data, max_steps=800)
+    assert error(module, test) < 0.06 * test["effect"].var()
+    found = summarize(module, data).average_derivative()
+    assert found.low < average < found.high
+    assert found.std_error < 0.02
+
+
+def sharp_curve(n):
+    z, u = 6 * torch.rand(n, 1), torch.randn(n, 1)
+    t = 2 * z + u
+    return design(t, z, 2 * (2 * t).sin() + t, u + 0.5 * torch.randn(n, 1))
+
+
+def test_a_sharp_curve_is_followed_or_else_reported():
+    rows = sharp_curve(2000)
+    data = IVDataModule(rows["t"], rows["y"], rows["z"])
+    assert error(fit(SMMLitModule(StandardizedMLP()), data, max_steps=1000), rows) < 0.05
+    with pytest.warns(FitWarning, match="cannot follow.*TabularMLP"):
+        module = fit(SMMLitModule(StandardizedMLP(hidden=(3,))), data, max_steps=600)
+    assert error(module, rows) > 0.5
