@@ -13,8 +13,8 @@ from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.sample import Sample
 from smm_lightning.inference.balance import Balance
 from smm_lightning.inference.bootstrap import Bootstrap
-from smm_lightning.inference.compliance import Compliance
-from smm_lightning.inference.debiased import Debiased, means_of, supports
+from smm_lightning.inference.compliance import NO_VARIATION, Compliance
+from smm_lightning.inference.debiased import Debiased, conditional_of, supports
 from smm_lightning.inference.effects import as_estimate, by_bootstrap, by_delta_method
 from smm_lightning.inference.estimate import Estimate
 from smm_lightning.inference.fit_result import FitResult
@@ -65,7 +65,7 @@ class Analysis:
 
     @cached_property
     def pointwise(self) -> Debiased:
-        return Debiased(self.result, PointwiseSieve)
+        return Debiased(self.result, PointwiseSieve, self.debiased.level)
 
     @cached_property
     def balance(self) -> Balance:
@@ -115,6 +115,7 @@ class Analysis:
             balance = self.balance if is_effect else None
             found = by_debiased_score(query, caller, self.debiased, balance)
             warning = self.compliance.warning_over(query.picks)
+        warning = NO_VARIATION if self.debiased.treatment_model.determined else warning
         return found._replace(warnings=(warning, *found.warnings))
 
     def answer(self, query: Query, level: float) -> tuple[Estimate, list[str]]:
@@ -173,11 +174,11 @@ class Analysis:
         z, x = u[:, : units.z_width], with_constant(units.split(u)[1])
         if not self.moment.traits.parametric and supports(self.moment, self.design, self.rows):
             debiased = self.debiased
-            if rows.x is not None:
-                x = torch.cat([x, debiased.sieve.covariates(rows.x)[:, :1]], 1)
+            given = conditional_of([debiased.design.convert(rows)])
+            x = torch.cat([x, given.usual], 1)
             evidence = debiased.treatment_model.explained * self.parts[0].total
             if evidence >= STRONG or units.z_width > MAX_INSTRUMENTS:
-                z = means_of([debiased.design.convert(rows)])
+                z = given.mean
         elif self.design.covariates:
             x = torch.cat([x, self.design.covariates(u)], 1)
         psi = flat(rows.y).double() - flat(self.moment.predict(rows)).double()

@@ -5,13 +5,16 @@ products predicts of q and of ψ alike is a bias, which a sum over pairs of rows
 Li, Tchetgen and van der Vaart, 2008).
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.units import narrowed
 from smm_lightning.inference.debiased import Debiased, Linearised
 from smm_lightning.maths.kernels import spread
-from smm_lightning.maths.linalg import flat, orthonormal, partial_out, with_constant
+from smm_lightning.maths.linalg import cross, flat, orthonormal, partial_out, with_constant
 from smm_lightning.maths.variance import cluster_sums, pair_sum
 from smm_lightning.regression.features import soft_steps
 
@@ -53,6 +56,29 @@ class Balance:
         ).T
         self.basis = orthonormal(_dictionary(self.x), self.weight)
         self.complexity = self._complexity(debiased.design.units.instruments(self.rows))
+        self.adjusted = self._adjusted(debiased) if self.complexity > DIFFUSE else None
+
+    def _adjusted(self, debiased: Debiased) -> Tensor:
+        """Return how far the model's curves in x have moved each slope in t, beyond lines in x."""
+        rows, units, weight = self.rows, debiased.design.units, self.weight
+        inputs = narrowed(units.instruments(rows), units.z_width)
+        shift = debiased.treatment_model.with_shift(inputs, debiased.design.sampling(rows).folds)[1]
+        shift = partial_out(shift, with_constant(self.lines), weight)
+        order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))
+        level = flat(debiased.moment.predict(replace(rows, t=rows.t[order.to(weight.device)])))
+        first_stage = cross(shift, units.treatments(rows), weight)
+        return torch.linalg.pinv(first_stage) @ cross(shift, level.double(), weight)
+
+    def unseen_variance(self, slopes: Tensor) -> Tensor | float:
+        """Return a covariance for the bias of quantities that have these `slopes` in t.
+
+        Where z depends on x in a complicated way, what the fit has missed of that may move them by
+        as much again as what it has found, much as Altonji, Elder and Taber (2005) reason.
+        """
+        if self.adjusted is None:
+            return 0.0
+        bias = (slopes @ self.adjusted).T.flatten() / 2
+        return bias.outer(bias)
 
     def _from_others(self, values: Tensor) -> Tensor:
         """Return the dictionary's prediction of one column, from the other groups' rows."""
@@ -91,11 +117,12 @@ class Balance:
         elif self.complexity > DIFFUSE:
             finding = (
                 "The score's weights may not be balanced on the covariates: the instrument "
-                f"depends on more than {FEW} of them, and not linearly."
+                f"depends on more than {FEW} of them, and not linearly. The interval allows for as "
+                "much bias again as the model's curves in x have removed."
             )
         else:
             return None
         return (
             f"{finding} What these rows cannot show of that dependence can bias the estimate "
-            "by many errors. If you know the score or chance by which z was assigned, add it to x."
+            "by more. If you know the score or chance by which z was assigned, add it to x."
         )

@@ -17,17 +17,17 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.sample import Sample
 from smm_lightning.inference.fit_result import FitResult
+from smm_lightning.inference.level import Level
 from smm_lightning.inference.sieve import Sieve
 from smm_lightning.maths.derivatives import gradients
-from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, inverse_root, regress
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.objectives.design import Design, Rows
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.regression.learner import Learner
-from smm_lightning.treatment_model.fitting import MIN_ROWS, fit_treatment_model
-from smm_lightning.treatment_model.model import TreatmentModel
+from smm_lightning.treatment_model.fitting import MIN_ROWS, fit_treatment_model, with_usual_shift
+from smm_lightning.treatment_model.model import Conditional, TreatmentModel
 from smm_lightning.wrapping.calling import apply_moment
 
 # Draws of t for each row, and for each of data that is too large to hold.
@@ -70,14 +70,15 @@ def supports(moment: Moment, design: Design, rows: Batch) -> bool:
 
 def _treatment_model(design: Design, rows: Batch) -> TreatmentModel:
     rows = rows.some(2**15)
-    return design.treatment_model or fit_treatment_model(
-        rows, design.units, design.labels(rows), Learner()
-    )
+    if design.treatment_model is None:
+        return fit_treatment_model(rows, design.units, design.sampling(rows), Learner())
+    u = design.units.instruments(rows)
+    return with_usual_shift(design.treatment_model, u, design.sampling(rows), Learner())
 
 
-def means_of(converted: list[Rows]) -> Tensor:
-    conditionals: list[Any] = [part.conditional for part in converted]
-    return torch.cat([conditional.mean for conditional in conditionals])
+def conditional_of(converted: list[Rows]) -> Conditional:
+    parts: list[Any] = [part.conditional for part in converted]
+    return Conditional(*map(torch.cat, zip(*parts, strict=True)))
 
 
 class _Block(NamedTuple):
@@ -119,7 +120,9 @@ class Debiased:
     only show how much a row can move the solution, and `shrink` scales that to all of them.
     """
 
-    def __init__(self, result: FitResult, sieve: type[Sieve] = Sieve) -> None:
+    def __init__(
+        self, result: FitResult, sieve: type[Sieve] = Sieve, level: Level | None = None
+    ) -> None:
         moment, design, parts = result.moment, result.design, result.samples
         self.moment, self.parts, self.outcomes = moment, parts, len(moment.scale)
         self.leverage = result.validation_leverage
@@ -131,8 +134,8 @@ class Debiased:
             self.treatment_model = _treatment_model(design, parts[0].rows)
             self.design = replace(design, treatment_model=self.treatment_model)
             converted = [self.design.convert(p.rows, training=p is parts[0]) for p in parts]
-            few = spread(torch.arange(len(rows), device=weight.device), 2**14)
-            self.sieve = sieve(moment, design, rows[few], means_of(converted)[few])
+            self.level = level or Level.of(moment, self.design, rows, conditional_of(converted))
+            self.sieve = sieve(moment, self.design, rows, self.level)
             sample = self._block(rows, converted, [p is parts[0] for p in parts])
         self.means, self.covariates = sample.means, sample.covariates
         self.features = sample.features
@@ -156,8 +159,11 @@ class Debiased:
                 )
 
     def _block(self, rows: Batch, converted: list[Rows], training: list[bool]) -> _Block:
-        support, units, means = self.treatment_model.support, self.design.units, means_of(converted)
-        covariates = None if rows.x is None else self.sieve.covariates(rows.x)
+        support, units = self.treatment_model.support, self.design.units
+        means, *_, usual = conditional_of(converted)
+        covariates = None
+        if rows.x is not None:
+            covariates = self.sieve.covariates(rows.x, usual, self.level.on(rows))
 
         def at(t: Tensor) -> Tensor:
             return self.sieve(t, rows.x, covariates)[:, self.outcomes :]

@@ -113,6 +113,7 @@ def by_debiased_score(
         errors = variance.diagonal().sqrt()
         bias = balance.bias(found, errors)
         value, variance = value - bias.view_as(value), variance + bias.outer(bias)
+        variance = variance + balance.unseen_variance(debiased.sieve.slopes(gradients))
         warnings.append(balance.warning(bias, errors))
     if query.t is None:
         return Found(value.reshape(1, -1), variance, warnings=tuple(warnings))

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.inference.sieve import Sieve
+from smm_lightning.inference.level import Level
+from smm_lightning.inference.sieve import Sieve, log_evidence
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat, products, with_constant
 from smm_lightning.objectives.design import Design
@@ -85,32 +86,34 @@ class Field(FeatureMap):
 class PointwiseSieve(Sieve):
     """The features of `Sieve`, then those of the level's field, and of the slopes'."""
 
-    def __init__(self, moment: Moment, design: Design, sample: Batch, means: Tensor) -> None:
-        super().__init__(moment, design, sample, means)
-        few, self.treatments = sample.some(2048), means.shape[1]
+    def __init__(self, moment: Moment, design: Design, sample: Batch, level: Level) -> None:
+        super().__init__(moment, design, sample, level)
+        few, self.treatments = sample.some(2048), len(design.units.t_mean)
         values = few.t.unique(dim=0)
         places = ((torch.arange(4) + 0.5) / 4 * len(values)).long().unique().tolist()
         points = [values[place].expand(few.t.shape) for place in places]
         fits = torch.stack([self._model(t, few.x)[:, : self.outcomes] for t in points]) / self.noise
-        level, columns = fits.mean(0), self.columns(few.x)
+        middle, columns = fits.mean(0), self.columns(few.x)
         scaled = torch.stack([self.units.treatments(Batch(t, t, t))[0] for t in points])
-        slopes = (fits - level) / scaled.var(0, correction=0).sum().sqrt().clamp_min(1e-150)
-        self.level = Field.of(columns, level, RANK)
-        self.slope = Field.of(columns, flat(slopes.transpose(0, 1)), -(-RANK // self.treatments))
-        curvature = [_curvature(columns, v, few.shares()) for v in (level, *slopes)]
+        slopes = (fits - middle) / scaled.var(0, correction=0).sum().sqrt().clamp_min(1e-150)
+        self.in_level = Field.of(columns, middle, RANK)
+        self.in_slope = Field.of(columns, flat(slopes.transpose(0, 1)), -(-RANK // self.treatments))
+        curvature = [_curvature(columns, v, few.shares()) for v in (middle, *slopes)]
         sizes = torch.stack([curvature[0], torch.stack(curvature[1:]).mean(0)], 1).sqrt()
         self.least = sizes * sizes.new_tensor(LEAST)
 
-    def _given(self, x: Any, *, new: bool) -> Tensor:
-        fields = [field(self.columns(x), new=new) for field in (self.level, self.slope)]
-        return torch.cat([super().covariates(x), *fields], 1)
+    def _fields(self, x: Any, *, new: bool) -> list[Tensor]:
+        return [field(self.columns(x), new=new) for field in (self.in_level, self.in_slope)]
 
-    def covariates(self, x: Any) -> Tensor:
-        return self._given(x, new=False)
+    def covariates(self, x: Any, usual: Tensor, level: Tensor) -> Tensor:
+        return torch.cat([super().covariates(x, usual, level), *self._fields(x, new=False)], 1)
+
+    def _of_new_rows(self, x: Any) -> Tensor:
+        return torch.cat([super()._of_new_rows(x), *self._fields(x, new=True)], 1)
 
     def __call__(self, t: Tensor, x: Any, covariates: Tensor | None = None) -> Tensor:
-        given = self._given(x, new=True) if covariates is None else covariates
-        ends = [-self.level.width - self.slope.width, -self.slope.width]
+        given = self._of_new_rows(x) if covariates is None else covariates
+        ends = [-self.in_level.width - self.in_slope.width, -self.in_slope.width]
         given, level, slope = given.tensor_split(ends, 1)
         gap = self.units.treatments(Batch(t, t, t)) - given[:, : self.treatments]
         varying = products(gap, slope)
@@ -118,21 +121,12 @@ class PointwiseSieve(Sieve):
 
     def prior(self, slopes: Tensor, moments: Tensor, outcome: int) -> Tensor:
         """Give each field the posterior mean of its log size, one after the other."""
-        last = slopes.shape[1] - self.treatments * self.slope.width
-        groups = slice(last - self.level.width, last), slice(last, None)
+        last = slopes.shape[1] - self.treatments * self.in_slope.width
+        groups = slice(last - self.in_level.width, last), slice(last, None)
         sizes, grid = super().prior(slopes, moments, outcome), SIZES.to(slopes)
         for _ in range(2):
             for group, least in zip(groups, self.least[outcome], strict=True):
                 sizes[group] = 0
-                chances = _log_evidence(slopes * sizes, slopes[:, group], moments, grid).softmax(0)
+                chances = log_evidence(slopes * sizes, slopes[:, group], moments, grid).softmax(0)
                 sizes[group] = (chances @ grid.log()).exp().hypot(least)
         return sizes
-
-
-def _log_evidence(others: Tensor, own: Tensor, moments: Tensor, sizes: Tensor) -> Tensor:
-    """Return it for each size s, if the moments are N(0, I + others·othersᵀ + s²·own·ownᵀ)."""
-    root = torch.linalg.cholesky(others @ others.T + torch.eye(len(others)).to(others))
-    white = torch.linalg.solve_triangular(root, torch.cat([moments[:, None], own], 1), upper=False)
-    axes, values, _ = torch.linalg.svd(white[:, 1:], full_matrices=False)
-    signal = (sizes[:, None] * values).square()
-    return ((white[:, 0] @ axes).square() * signal / (1 + signal) - signal.log1p()).sum(1) / 2

@@ -11,11 +11,11 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.parts import as_columns
 from smm_lightning.data.units import narrowed
+from smm_lightning.inference.level import Level
 from smm_lightning.maths.linalg import flat, products, with_constant
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.regression.features import Whitening, kernel_map, soft_steps
-from smm_lightning.regression.learner import Learner
 from smm_lightning.regression.ridge import ridge
 from smm_lightning.wrapping.jacobian import in_chunks
 
@@ -30,23 +30,22 @@ WIGGLES = 0.5
 # Errors along the model's last features, in the level given x, and in slopes that vary with x.
 OWN, LEVELS, VARYING = 0.25, 0.6, 0.25
 MAX_FEATURES = 24
+# The factors on the errors in t that are weighed. With no evidence, their root mean square is one.
+FACTORS = torch.logspace(-2, 0.5, 11, dtype=torch.float64)
 
 
 class Sieve:
     """Evaluates a fitted model together with its features."""
 
-    def __init__(self, moment: Moment, design: Design, sample: Batch, means: Tensor) -> None:
-        """`means` are μ on the sample."""
+    def __init__(self, moment: Moment, design: Design, sample: Batch, level: Level) -> None:
+        assert design.treatment_model is not None
         self.caller, self.units, self.outcomes = moment.caller, design.units, len(moment.scale)
-        few, self.usual = sample.some(2048), None
+        few, self.usual, self.level = sample.some(2048), design.treatment_model.usual, level
         if sample.x is not None:
-            x = self.columns(sample.x)
-            labels, weight = design.labels(sample), sample.shares()
-            self.usual = Learner().fit(x, means, weight, labels)[0]
             self.x_axes = Whitening.of(self.columns(few.x), few.shares(), MAX_FEATURES)
         fitted, own = self._model(few.t, few.x).tensor_split([self.outcomes], 1)
         self.own_axes = Whitening.of(own, few.shares(), MAX_FEATURES)
-        grid = torch.linspace(-5, 5, 41).to(means)[:, None]
+        grid = torch.linspace(-5, 5, 41).to(fitted)[:, None]
         self.curve, self.detail = (
             kernel_map(grid, length, tolerance=1e-3, max_rank=24)
             for length in (LENGTH, DETAIL_LENGTH)
@@ -55,6 +54,11 @@ class Sieve:
         smooth = self.curve.on_each(self.units.treatments(few))
         self.trend = ridge(fitted, smooth, few.shares())
         self.noise = (few.shares() @ (flat(few.y) - fitted).square()).sqrt().clamp_min(1e-150)
+        start = 1 + len(self.units.t_mean)
+        self.curves = slice(
+            start, start + (start - 1) * sum(len(k.mix) for k in (self.curve, self.detail))
+        )
+        self.bend = moment.second_differences(few).square().mean(0).sqrt() / self.noise
 
     def columns(self, x: Any) -> Tensor:
         """Return the covariates as standardised columns."""
@@ -66,11 +70,13 @@ class Sieve:
         caller, rows = self.caller, Batch(t, t, t, x)
         return in_chunks(caller, rows, lambda part: caller.with_features(part.t, part.x)).double()
 
-    def covariates(self, x: Any) -> Tensor:
-        """Return E[t | x], and then the main axes of x."""
-        assert self.usual is not None
+    def covariates(self, x: Any, usual: Tensor, level: Tensor) -> Tensor:
+        """Return E[t | x] and the level of the data's own rows, and then the main axes of x."""
+        return torch.cat([usual, level, self.x_axes(self.columns(x))], 1)
+
+    def _of_new_rows(self, x: Any) -> Tensor:
         columns = self.columns(x)
-        return torch.cat([self.usual(columns), self.x_axes(columns)], 1)
+        return torch.cat([self.usual(columns), self.level.at(columns), self.x_axes(columns)], 1)
 
     def __call__(self, t: Tensor, x: Any, covariates: Tensor | None = None) -> Tensor:
         """Return f, and then Φ. `covariates` saves computing them again."""
@@ -82,12 +88,37 @@ class Sieve:
         parts = [fitted, FREE * with_constant(scaled), CURVE * smooth, DETAIL * detail]
         parts += [WIGGLES * wiggles, OWN * own]
         if x is not None:
-            given = self.covariates(x) if covariates is None else covariates
-            usual, axes = given[:, : scaled.shape[1]], given[:, scaled.shape[1] :]
-            varying = products(scaled - usual, given)
+            given = self._of_new_rows(x) if covariates is None else covariates
+            usual, level, axes = given.tensor_split(
+                [scaled.shape[1], scaled.shape[1] + self.outcomes], 1
+            )
+            parts[0], varying = (
+                fitted + level,
+                products(scaled - usual, torch.cat([usual, axes], 1)),
+            )
             parts += [FREE * usual, LEVELS * soft_steps(usual, 3), LEVELS * axes, VARYING * varying]
         return torch.cat(parts, 1)
 
+    def slopes(self, gradients: Tensor) -> Tensor:
+        """Return the part of some quantities' gradients on Φ that is on the standardised t."""
+        return gradients[:, 1 : self.curves.start] / FREE
+
     def prior(self, slopes: Tensor, moments: Tensor, outcome: int) -> Tensor:
-        """Return each coefficient's prior size, given moments with unit noise and their slopes."""
-        return slopes.new_ones(slopes.shape[1])
+        """Return each coefficient's prior size, given moments with unit noise and their slopes.
+
+        The errors in t are smaller where the fit is straight, and the moments rule large ones out.
+        """
+        sizes, grid = slopes.new_ones(slopes.shape[1]), FACTORS.to(slopes)
+        sizes[self.curves] = 0
+        chances = log_evidence(slopes * sizes, slopes[:, self.curves], moments, grid).softmax(0)
+        sizes[self.curves] = (chances @ grid.square()).sqrt().hypot(self.bend[outcome]).clamp_max(1)
+        return sizes
+
+
+def log_evidence(others: Tensor, own: Tensor, moments: Tensor, sizes: Tensor) -> Tensor:
+    """Return it for each size s, if the moments are N(0, I + others·othersᵀ + s²·own·ownᵀ)."""
+    root = torch.linalg.cholesky(others @ others.T + torch.eye(len(others)).to(others))
+    white = torch.linalg.solve_triangular(root, torch.cat([moments[:, None], own], 1), upper=False)
+    axes, values, _ = torch.linalg.svd(white[:, 1:], full_matrices=False)
+    signal = (sizes[:, None] * values).square()
+    return ((white[:, 0] @ axes).square() * signal / (1 + signal) - signal.log1p()).sum(1) / 2

@@ -6,7 +6,8 @@ from helpers import fit
 
 from benchmarks.experiments import one_sided
 from smm_lightning import IVDataModule, KernelSMMLitModule, StandardizedMLP, summarize
-from smm_lightning.inference.pointwise import Field, _log_evidence
+from smm_lightning.inference.pointwise import Field
+from smm_lightning.inference.sieve import log_evidence
 
 
 def test_the_evidence_is_that_of_a_dense_normal_density():
@@ -15,7 +16,7 @@ def test_the_evidence_is_that_of_a_dense_normal_density():
     covariances = torch.eye(12) + others @ others.T + sizes[:, None, None] ** 2 * (own @ own.T)
     dense = torch.distributions.MultivariateNormal(0 * moments.double(), covariances)
     expected = dense.log_prob(moments.double())
-    found = _log_evidence(others, own, moments.double(), sizes)
+    found = log_evidence(others, own, moments.double(), sizes)
     torch.testing.assert_close(found, expected - expected[0])
 
 
