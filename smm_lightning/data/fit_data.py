@@ -41,6 +41,8 @@ class FitData:
     jacobian: list[Any] = field(default_factory=list)
     # The user's `ExtraLoss`, if any.
     extra: Any = None
+    # The user's `treatment_model`, if any.
+    learner: Any = None
     # Whether the package has split the validation rows off, and the user has not kept them apart.
     split_here: bool = False
 

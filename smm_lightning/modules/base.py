@@ -41,6 +41,7 @@ from smm_lightning.planning.model import plan_model
 from smm_lightning.planning.plan import Plan
 from smm_lightning.solvers.settings import Settings
 from smm_lightning.solvers.solver import Solver
+from smm_lightning.treatment_model.learners import UNUSED_LEARNER
 from smm_lightning.wrapping.calibration import batch_norms
 from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.networks import trainable
@@ -141,6 +142,7 @@ class IVModule(FittedModule):
         seed = ranks.gather(self.settings.seed)[0]
         with seeded(seed, ranks.device), torch.compiler.set_stance("force_eager"):
             data, settings = read_fit_data(self, seed), replace(self.settings, seed=seed)
+            data.learner = self.treatment_model
             detector = self._trim(data)
             # Planning may set some of these rows aside.
             samples = data.train, data.validation
@@ -170,6 +172,8 @@ class IVModule(FittedModule):
         data.start = on_host(trainable(self.model)) if plan.design.controlled else []
         checks = ON_ROWS + BEFORE_FIT if settings.estimator.instrumented else ON_ROWS
         self._warn(diagnose(checks, self._evidence(problem, *samples)))
+        if self.treatment_model is not None and plan.design.treatment_model is None:
+            self._warn([UNUSED_LEARNER])
         if self.settings.laplacian == "auto" and trainer.is_global_zero:
             log.info('laplacian="auto" chose "%s" for this model.', plan.model.laplacian)
 

@@ -22,6 +22,7 @@ from smm_lightning.objectives.moment import Moment
 from smm_lightning.planning.plan import Plan
 from smm_lightning.readers.frames import ColumnEncoder, encode_inputs
 from smm_lightning.solvers.settings import Settings
+from smm_lightning.treatment_model.learners import check_learner
 from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.master import MasterWeights
 from smm_lightning.wrapping.networks import dtype_of
@@ -29,6 +30,8 @@ from smm_lightning.wrapping.probing import find_forms
 
 # The arguments that a fit depends on, and a checkpoint cannot store.
 FUNCTIONS = ("moment_fn", "output_adapter", "extra_loss")
+# Those that only training needs.
+FOR_TRAINING = ("extra_loss", "treatment_model")
 
 
 class FittedModule(LightningModule):
@@ -46,6 +49,9 @@ class FittedModule(LightningModule):
         self.extra_loss = arguments["extra_loss"]
         self.batch_adapter = arguments["batch_adapter"]
         self.output_adapter = arguments["output_adapter"]
+        check_learner(arguments["treatment_model"])
+        # In a tuple, a network is no submodule, and stays out of checkpoints and optimizers.
+        self._learner = (arguments["treatment_model"],)
         self.record = Record()
         # The accelerator's class or name, and the device of the latest fit. Refits run there too.
         self.fitted_on: tuple[Any, torch.device] | None = None
@@ -71,6 +77,11 @@ class FittedModule(LightningModule):
             if kwargs.keys() & pair:
                 kwargs = dict.fromkeys(pair) | kwargs
         return super().load_from_checkpoint(*args, **kwargs)
+
+    @property
+    def treatment_model(self) -> Any:
+        """The user's learner of E[t | z, x], as it was passed. Only copies of it are fitted."""
+        return self._learner[0]
 
     @property
     def plan(self) -> Plan | None:
@@ -128,10 +139,10 @@ class FittedModule(LightningModule):
         return self(*as_inputs(batch, self.batch_adapter))
 
     def _callables(self) -> list[str]:
-        return [name for name in FUNCTIONS if getattr(self, name) is not None]
+        return [name for name in (*FUNCTIONS, "treatment_model") if getattr(self, name) is not None]
 
     def _require_callables(self) -> None:
-        present = self._callables() + ["extra_loss"] * (self._data is None)
+        present = [*self._callables(), *(FOR_TRAINING if self._data is None else ())]
         if missing := [name for name in self.record.callables if name not in present]:
             raise ValueError(
                 f"This module was fitted with its own {missing[0]}, which a checkpoint does not "

@@ -82,6 +82,7 @@ class KernelSMMLitModule(IVModule):
         control_function: bool | None = None,
         own_gradient: bool = True,
         sparse_iv: bool | None = None,
+        treatment_model: Any = None,
         contamination: float = 0.0,
         attack_strength: float = 0.0,
         attack_weight: float = 0.3,

@@ -81,6 +81,10 @@ class SMMLitModule(IVModule):
             instrument beside `instrument_net`.
         sparse_iv: Shrink a network's estimate toward a sparse IV regression, as far as held-out
             rows do not show the network to be better. On by default.
+        treatment_model: The learner of E[t | z, x], in place of the default's curves and boosted
+            trees. An unfitted object with scikit-learn's `fit` and `predict` or `predict_proba`
+            gets z and x side by side, and an `nn.Module` is called as `instrument_net` is, on raw
+            values. Copies of it are cross-fitted. Pass it again to resume.
         contamination: The largest share of rows that may be wrong in t or y. Rows that are clearly
             apart from what their other columns lead one to expect are left out, up to this share.
         attack_strength: Train so that predictions hold when each coordinate of t is moved by up to
@@ -137,6 +141,7 @@ class SMMLitModule(IVModule):
         control_function: bool | None = None,
         own_gradient: bool = True,
         sparse_iv: bool | None = None,
+        treatment_model: Any = None,
         contamination: float = 0.0,
         attack_strength: float = 0.0,
         attack_weight: float = 0.3,

@@ -1,7 +1,8 @@
 """Planning what a fit gets from its instruments."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -24,9 +25,11 @@ from smm_lightning.regression.regressor import Block
 from smm_lightning.solvers.settings import Settings
 from smm_lightning.treatment_model.fitting import MIN_ROWS, fit_treatment_model
 from smm_lightning.treatment_model.model import TreatmentModel
+from smm_lightning.treatment_model.tabulated import tabulate
 from smm_lightning.wrapping.probing import precise_copy
 
-REFINING_ROWS = 2**22
+# The most rows that refine the treatment model, and that the user's own learner predicts.
+REFINING_ROWS, TABULATED_ROWS = 2**22, 2**20
 
 
 def _shares_clusters(design: Design, data: FitData) -> bool:
@@ -71,6 +74,16 @@ def _plan_clusters(problem: Problem) -> Problem:
     return problem.with_design(cluster=column, design_effect=effect).agreed()
 
 
+def _with_folds(design: Design, data: FitData) -> Iterator[tuple[Batch, Tensor]]:
+    """Yield the rows that the fit will meet beyond its training sample, with their folds."""
+    batches: list[Iterable[Batch]] = [[data.validation.rows]] if data.validation else []
+    for sample in filter(None, (data.train, data.validation)):
+        if sample.stream is not None and not sample.complete:
+            batches.append(sample.stream.up_to(TABULATED_ROWS))
+    for batch in filter(len, chain(*batches)):
+        yield batch, design.sampling(batch).folds
+
+
 def _fit_treatment_model(design: Design, data: FitData) -> TreatmentModel:
     units, rows = design.units, data.train.rows
 
@@ -81,7 +94,11 @@ def _fit_treatment_model(design: Design, data: FitData) -> TreatmentModel:
 
     more = None if data.train.complete or data.brief else blocks
     learner = Learner(quick=data.brief, more_rows=more, ranks=data.ranks)
-    return fit_treatment_model(rows, units, design.sampling(rows), learner)
+    sampling, mean = design.sampling(rows), None
+    if data.learner is not None:
+        with data.progress("Fitting the treatment model"):
+            mean = tabulate(data.learner, rows, sampling, units, _with_folds(design, data), learner)
+    return fit_treatment_model(rows, units, sampling, learner, mean)
 
 
 def _plan_treatment_model(problem: Problem, settings: Settings) -> Problem:
