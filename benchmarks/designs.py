@@ -1,21 +1,22 @@
-"""HeteroskedasticIV, Demand, and a design whose confounding is not linear in the first stage."""
+"""HeteroskedasticIV, Demand, TabCF's sharp curve, and a design with twisted confounding."""
 
 import torch
 from torch import nn
 
 from benchmarks.estimators import build, fit_and_score, split
 from benchmarks.harness import run
-from benchmarks.stress_designs import twisted
-from smm_lightning import StandardizedMLP
+from benchmarks.stress_designs import sharp, twisted
+from smm_lightning import IVDataModule, StandardizedMLP, TabularMLP
 from smm_lightning.datasets import demand, demand_grid, heteroskedastic_iv
 
 CASES = {
     ("least squares", "HeteroskedasticIV"): 20,
     ("Kernel-SMM", "HeteroskedasticIV"): 20,
     ("Neural-SMM", "HeteroskedasticIV"): 20,
+    **{("Neural-SMM, TabularMLP", design): 5 for design in ("Demand", "Twisted", "TabCF")},
     **{
         (method, design): 5
-        for design in ("Demand", "Twisted")
+        for design in ("Demand", "Twisted", "TabCF")
         for method in (
             "least squares",
             "Kernel-SMM",
@@ -52,14 +53,24 @@ def efficiency_bound(n=1000):
     return float(torch.linalg.solve(best.T @ best / len(best), spread).trace()) / n
 
 
+def middle(rows):
+    """Return the rows between the 5% and 95% quantiles of t, on which TabCF's figures are."""
+    places = rows["t"][:, 0].argsort()[len(rows["t"]) // 20 : -(len(rows["t"]) // 20)]
+    return {role: values[places] for role, values in rows.items()}
+
+
 def measure(method, design, seed, quick):
+    network = TabularMLP if method.endswith("TabularMLP") else StandardizedMLP
     if design == "Demand":
-        model, data, test = StandardizedMLP(3), split(demand, seed, 5000)[0], demand_grid()
+        model, data, test = network(3), split(demand, seed, 5000)[0], demand_grid()
     elif design == "Twisted":
-        model, (data, test) = StandardizedMLP(1), split(twisted, seed)
+        model, (data, test) = network(1), split(twisted, seed)
+    elif design == "TabCF":
+        model, data = network(1), IVDataModule(**sharp(4000, 100_000 + 2 * seed), seed=seed)
+        test = middle(sharp(10_000, 100_001 + 2 * seed))
     else:
         model, (data, test) = Hinge(), split(heteroskedastic_iv, seed)
-    return fit_and_score(build(method, model), data, test, quick)
+    return fit_and_score(build(method.removesuffix(", TabularMLP"), model), data, test, quick)
 
 
 def main():

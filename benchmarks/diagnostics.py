@@ -11,6 +11,8 @@ WARNINGS = {
     "shape": "little more than a slope",
     "poor": "fit is poor",
     "behind": "worse than a straight line",
+    "too smooth": "cannot follow the sparse",
+    "determined": "covariates determine the instrument",
     "grouped": "name it with cluster=",
     "unfinished": "has not converged",
     "rejected": "restriction is rejected",

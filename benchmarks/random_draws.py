@@ -1,4 +1,4 @@
-"""The default fit on random designs, against the best of three simpler estimates.
+"""The default fit on random designs, against two-stage least squares.
 
 A seed is the number of a design.
 """
@@ -11,19 +11,13 @@ from benchmarks.random_designs import RandomDesign
 from benchmarks.stress_designs import model_for
 from smm_lightning import IVDataModule
 
-METHODS = ("Neural-SMM", "Neural-SMM, no control function", "least squares, Adam")
 
-
-def measure(row, column, seed, quick):
+def measure(method, column, seed, quick):
     design = RandomDesign(seed)
     rows, test = design(design.rows, 100_000 + 2 * seed), design(5000, 100_001 + 2 * seed)
-    data = IVDataModule(**rows, seed=seed)
-    default, *others = (
-        fit_and_score(build(method, model_for("", rows)), data, test, quick) for method in METHODS
-    )
-    errors = {"no control function": others[0]["error"], "least squares": others[1]["error"]}
-    errors["two-stage"] = error(two_stage(rows), test)
-    return {"ratio": default["error"] / min(errors.values()), **default, **errors}
+    data, line = IVDataModule(**rows, seed=seed), error(two_stage(rows), test)
+    figures = fit_and_score(build(method, model_for("", rows)), data, test, quick)
+    return {"ratio": figures["error"] / line, **figures, "two-stage": line}
 
 
 def plot(results, ax):
@@ -35,7 +29,9 @@ def plot(results, ax):
     ratios, warned = zip(*ranked, strict=True)
     ax.scatter(range(len(ranked)), ratios, c=["red" if w else "black" for w in warned])
     ax.set(
-        yscale="log", xlabel="designs; red ones warned", ylabel="error against the best baseline"
+        yscale="log",
+        xlabel="designs; red ones warned",
+        ylabel="error against two-stage least squares",
     )
 
 

@@ -33,6 +33,19 @@ TABLES = {
     "doctors": Table("Ecdat", "DoctorContacts", "mdu", "network"),
     "deliveries": Table("modeldata", "deliveries", "time_to_delivery", "tree"),
 }
+# These had no say in any default.
+OTHER_TABLES = {
+    "earnings": Table("AER", "CPS1988", "wage", "index"),
+    "checks": Table("modeldata", "check_times", "check_time", "network", ("package",)),
+    "hours": Table("Ecdat", "HI", "whrswk", "tree", ("wght",)),
+    "storms": Table(
+        "dplyr",
+        "storms",
+        "wind",
+        "index",
+        ("name", "category", "tropicalstorm_force_diameter", "hurricane_force_diameter"),
+    ),
+}
 
 
 def standardised(values):
@@ -80,7 +93,7 @@ def random_function(columns, shape, generator):
 
 def planted(name, treatment, n, seed):
     """Return n rows to fit and the test rows, for a continuous "price" or a randomised "offer"."""
-    table, generator = TABLES[name], torch.Generator().manual_seed(seed)
+    table, generator = (TABLES | OTHER_TABLES)[name], torch.Generator().manual_seed(seed)
     x, untreated = read(table, n, seed)
     ranked = standardised(ranks(x))
     line = ranked @ torch.linalg.lstsq(ranked, untreated, driver="gelsd").solution

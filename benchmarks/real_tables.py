@@ -5,11 +5,11 @@ from types import SimpleNamespace
 
 import torch
 
-from benchmarks.diagnostics import recorded
+from benchmarks.diagnostics import kinds_of, recorded
 from benchmarks.estimators import build, covers, effects, error, trainer, two_stage
 from benchmarks.harness import run
-from benchmarks.real_designs import TABLES, planted
-from smm_lightning import IVDataModule, StandardizedMLP, summarize
+from benchmarks.real_designs import OTHER_TABLES, TABLES, planted
+from smm_lightning import IVDataModule, TabularMLP, summarize
 
 ROWS = 8000
 # EconML's defaults make the forest far less accurate. These were chosen on seed 500.
@@ -19,13 +19,13 @@ BOOSTING = {"learning_rate": 0.05, "num_leaves": 15, "min_child_samples": 40}
 
 def neural_smm(rows, test, treatment, seed, quick):
     average, start = rows.pop("effect").mean(), time.perf_counter()
-    module, data = build("Neural-SMM", StandardizedMLP()), IVDataModule(**rows, seed=seed)
+    module, data = build("Neural-SMM", TabularMLP()), IVDataModule(**rows, seed=seed)
     with recorded() as said:
         trainer(check_val_every_n_epoch=1, fast_dev_run=quick).fit(module, data)
         summary = summarize(module, data)
         found = summary.average_derivative() if treatment == "price" else summary.effect(0, 1)
-        at_x = summary.effect(0, 1, test["x"])
-    seconds = time.perf_counter() - start
+        seconds, at_x = time.perf_counter() - start, summary.effect(0, 1, test["x"])
+        contrast = summary.effect(0, 1)
     return {
         "error": error(module, test),
         "rows covered": covers(at_x, test["effect"][:, 0]),
@@ -33,7 +33,9 @@ def neural_smm(rows, test, treatment, seed, quick):
         "miss in errors": ((found.value - average) / found.std_error).item(),
         "average covered": covers(found, average),
         "model's own miss": (effects(module, rows).mean() - average).item(),
-        "warned": bool(said or summary.warnings),
+        "contrast covered": covers(contrast, average),
+        "contrast's width": (contrast.std_error / found.std_error).item(),
+        **kinds_of(said + summary.warnings),
         "fit seconds": seconds,
     }
 
@@ -59,14 +61,13 @@ def forest_driv(rows, test, treatment, seed, quick):
     )
     y, t, z = (rows[role][:, 0].double().numpy() for role in "ytz")
     x, new = (part["x"].double().numpy() for part in (rows, test))
-    forest.fit(y, t, Z=z, X=x)
-    effect = torch.as_tensor(forest.effect(new))
+    average = forest.fit(y, t, Z=z, X=x).ate(x)
+    seconds, effect = time.perf_counter() - start, torch.as_tensor(forest.effect(new))
     low, high = map(torch.as_tensor, forest.effect_interval(new))
-    seconds = time.perf_counter() - start
     return {
         "error": (effect - test["effect"][:, 0]).square().mean().item(),
         "rows covered": covers(SimpleNamespace(low=low, high=high), test["effect"][:, 0]),
-        "model's own miss": float(forest.ate(x)) - rows["effect"].mean().item(),
+        "model's own miss": float(average) - rows["effect"].mean().item(),
         "fit seconds": seconds,
     }
 
@@ -81,8 +82,8 @@ def linear(rows, test, treatment, seed, quick):
 
 METHODS = {"Neural-SMM": neural_smm, "ForestDRIV": forest_driv, "two-stage": linear}
 CASES = {
-    (method, f"{table}, {treatment}"): 10
-    for table in TABLES
+    (method, f"{table}, {treatment}"): 10 if table in TABLES else 3
+    for table in TABLES | OTHER_TABLES
     for treatment in ("price", "offer")
     for method in METHODS
 }

@@ -101,6 +101,14 @@ def twisted(n, seed):
     return design(t, z, t.sin(), 0.7 * u + 0.5 * (u**2 - 1) + 0.3 * second)
 
 
+def sharp(n, seed):
+    """TabCF's design A9 × B5 (GepingChen/TabCF): a wave of several periods over a wide range."""
+    draw = Draws(n, seed)
+    z, hidden = 3 * draw.uniform(), draw.normal()
+    t = 2 * z + z**2 / 4 + (1 + 0.15 * z) * (hidden + draw.normal())
+    return design(t, z, 3 * (2 * t).sin() + 2 * t, draw.normal() - 3 * hidden)
+
+
 class ItemModel(nn.Module):
     def __init__(self):
         super().__init__()

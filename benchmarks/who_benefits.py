@@ -37,6 +37,8 @@ QUESTIONS = {
         "targeted, smooth": (partial(experiments.targeted, smooth=True), 8000, 10),
         "no_compliers": (experiments.no_compliers, 8000, 10),
         "households": (experiments.households, 8000, 10),
+        "households, a dose": (partial(experiments.households, dose=True), 8000, 10),
+        "discontinuity": (experiments.discontinuity, 4000, 10),
     },
     "in time": {
         "line": (ordinary_designs.series, 1000, 200),

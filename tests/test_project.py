@@ -124,6 +124,7 @@ BENCHMARKS = {
     "whole_fits": "scaled",
     "pretrained": "scratch, LoRA",
     "real_tables": "doctors, offer",
+    "ablation": "households",
 }
 
 
