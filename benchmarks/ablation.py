@@ -8,14 +8,13 @@ from contextlib import nullcontext
 from functools import partial
 from unittest.mock import patch
 
-from benchmarks import experiments, stress_designs
+from benchmarks import experiments, images, stress_designs
 from benchmarks.designs import Hinge
 from benchmarks.estimators import error, fit_and_score, split
 from benchmarks.harness import run
 from benchmarks.real_designs import planted
 from smm_lightning import IVDataModule, SMMLitModule, StandardizedMLP, TabularMLP
 from smm_lightning.datasets import demand, demand_grid, heteroskedastic_iv, network_iv
-from smm_lightning.loss_terms.damping import Damping
 from smm_lightning.loss_terms.orthogonal import Orthogonalisation
 from smm_lightning.sparse_iv.shrinkage import Shrinkage
 
@@ -43,7 +42,6 @@ OPTIONS = {
 }
 # These have no public switch.
 PATCHES = {
-    "no damping": partial(patch.object, Damping, "loss", lambda *_: None),
     "no orthogonalisation": partial(patch.object, Orthogonalisation, "loss", lambda *_: None),
     "no trees": partial(patch, "smm_lightning.regression.boosting.LEAF_ROWS", 10**9),
 }
@@ -54,11 +52,12 @@ SIMULATED = {
 }
 NETWORKS = ("NetworkIV", *SIMULATED, "Demand", "hotels, price", "doctors, offer")
 ROWS = [*OPTIONS, *PATCHES]
-# The warm start is for parametric models, which get none of the other additions in these rows.
-FOR_PARAMETRIC = ("default", "no warm start", "no averaging", "no transport", "the paper's recipe")
+# A parametric model and a pictured treatment have a warm start, and no treatment model.
+OTHER_ROWS = ("default", "no warm start", "no averaging", "no transport", "the paper's recipe")
 CASES = {
     **{(row, name): 3 for name in NETWORKS for row in ROWS if row != "no warm start"},
-    **{(row, "HeteroskedasticIV"): 10 for row in FOR_PARAMETRIC},
+    **{(row, "HeteroskedasticIV"): 10 for row in OTHER_ROWS},
+    **{(row, "pictures"): 3 for row in OTHER_ROWS},
 }
 
 
@@ -68,6 +67,8 @@ def problem(name, seed):
         return StandardizedMLP(), *split(network_iv, seed, function="sin")
     if name == "HeteroskedasticIV":
         return Hinge(), *split(heteroskedastic_iv, seed)
+    if name == "pictures":
+        return images.network(pictures=True), *images.pictures("t", seed)
     if name == "Demand":
         return StandardizedMLP(), split(demand, seed, 5000)[0], demand_grid()
     if name in SIMULATED:

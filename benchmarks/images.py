@@ -22,7 +22,8 @@ def network(pictures):
     return nn.Sequential(nn.Flatten(), mlp(64, 64, 32, 1)) if pictures else mlp(1, 50, 20, 1)
 
 
-def measure(method, pictured, seed, quick):
+def pictures(pictured, seed):
+    """Return the data module, and the rows to score on."""
     digits = load_digits()
     images, labels = torch.tensor(digits.images)[:, None] / 16, torch.tensor(digits.target)
     seen, unseen = torch.randperm(len(labels)).split(1400)
@@ -32,8 +33,13 @@ def measure(method, pictured, seed, quick):
         )
         for part, (rows, pool) in enumerate([(10_000, seen), (2000, seen), (5000, unseen)])
     )
+    return IVDataModule(**train, val_data=val, seed=seed), test
+
+
+def measure(method, pictured, seed, quick):
+    data, test = pictures(pictured, seed)
     module = build(method, network("t" in pictured), network("z" in pictured))
-    figures = fit_and_score(module, IVDataModule(**train, val_data=val, seed=seed), test, quick)
+    figures = fit_and_score(module, data, test, quick)
     return figures | (stronger_attacks(module, test, 0.1) if pictured == "t" else {})
 
 

@@ -25,7 +25,6 @@ class TermRows:
         seed: Seeds whatever is drawn for these rows.
         targets: What has been `fixed`. The game keeps it for a step, and L-BFGS for a round.
         raw: The loader's own form of the rows, if the solver steps on its batches.
-        target_psi: ψ at the target network, if the step has it at hand.
         instrument: The adversary's latest h, where the solver has it when it asks for `sums`.
         shift: Zeros that were added to t. After a backward pass, their `grad` is the slope in t.
     """
@@ -36,7 +35,6 @@ class TermRows:
     seed: tuple[int, ...]
     targets: dict[Any, Any] = field(default_factory=dict)
     raw: Any = None
-    target_psi: Tensor | None = None
     instrument: Tensor | None = None
     shift: Tensor | None = None
 

@@ -59,8 +59,8 @@ class SMMLitModule(IVModule):
         adversary_lr: That of the adversary.
         betas: Decay of both optimizers' moments.
         weight_decay: Decoupled decay of a network's matrices. Parametric models get none.
-        adapt_lr: Lower the rates over time and for wide layers, damp a network's steps, and
-            rescale a parametric model's. False keeps the rates constant, as in the paper.
+        adapt_lr: Lower the rates over time and for wide layers, and rescale a parametric
+            model's steps. False keeps the rates constant, as in the paper.
         optimizer: Makes the model's optimizer from its parameters, in place of the default.
         adversary_optimizer: The same for the adversary.
         scheduler: Makes a learning-rate scheduler from the model's optimizer.

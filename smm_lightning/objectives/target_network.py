@@ -11,10 +11,10 @@ from smm_lightning.wrapping.networks import clone, unwrap
 
 
 class TargetNetwork:
-    """`moment` evaluates ψ at f̃. `step` is the step that f̃ dates from, on average."""
+    """`moment` evaluates ψ at f̃."""
 
     def __init__(self, live: Moment) -> None:
-        self.model, self.step = live.caller.network, 0.0
+        self.model = live.caller.network
         self.moment = live.calling(replace(live.caller))
         self.copy_model()
 
@@ -29,10 +29,9 @@ class TargetNetwork:
         return [p for p, copied in zip(of, self.copied, strict=False) if copied]
 
     @torch.no_grad()
-    def refresh(self, step: int, momentum: float = 0.0) -> None:
+    def refresh(self, momentum: float = 0.0) -> None:
         """Set f̃ ← momentum · f̃ + (1 − momentum) · f."""
         ours, theirs = (self._parameters(list(n.parameters())) for n in (self.network, self.model))
-        self.step = momentum * self.step + (1 - momentum) * step
         if momentum:
             torch._foreach_lerp_(ours, theirs, 1 - momentum)
         else:

@@ -23,13 +23,15 @@ class MicroBatch(TermRows):
         offset: What the loss terms take out of ψ.
         psi: ψ_Δ at f, less that offset.
         plain: ψ at f.
-        metric: V at f̃, if the step takes it.
+        target_psi: ψ at f̃, if the step takes the metric.
+        metric: V there.
         h: The adversary's output, if the model's pass left it for the adversary's.
     """
 
     offset: Tensor | None = None
     psi: Smoothed = field(init=False)
     plain: Tensor = field(init=False)
+    target_psi: Tensor | None = None
     metric: Tensor | None = None
     h: Smoothed | None = None
 

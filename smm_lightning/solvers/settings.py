@@ -85,10 +85,6 @@ class Settings:
         """The weight at which half a mean square is on the scale of the solver's objective."""
         return 1.0
 
-    @property
-    def damps(self) -> bool:
-        return False
-
     def _step(self, name: str) -> float | None:
         step = transport_step(self.epsilon, getattr(self, name), name)
         return step if self.estimator.transports else None
@@ -165,10 +161,6 @@ class GameSettings(Settings):
     @property
     def loss_unit(self) -> float:
         return 1 / (self.reg + self.epsilon) if self.estimator.instrumented else 1.0
-
-    @property
-    def damps(self) -> bool:
-        return self.adapt_lr and self.estimator.transports and not self.estimator.continuous
 
     @property
     def may_thin_transport(self) -> bool:

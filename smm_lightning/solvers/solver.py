@@ -84,7 +84,7 @@ class Solver:
             self.check()
 
     def refresh_target(self, momentum: float = 0.0) -> None:
-        self.target_network.refresh(self.steps, momentum)
+        self.target_network.refresh(momentum)
 
     def is_finite(self) -> bool:
         sizes = [p.detach().sum(dtype=self.losses.dtype) for p in self.weights.parameters]
@@ -243,7 +243,6 @@ class Solver:
         """Return what a resume needs. Ranks exchange data only if they call this `together`."""
         return {
             "steps": self.steps,
-            "refreshed": self.target_network.step,
             "target_network": self.target_network.state(),
             "unfrozen": self.unfrozen,
             "terms": self.terms.state_dict(),
@@ -252,7 +251,7 @@ class Solver:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.steps, self.target_network.step = state["steps"], state["refreshed"]
+        self.steps = state["steps"]
         for parameter, flag in zip(self.watched, state.get("unfrozen", ()), strict=False):
             parameter.requires_grad_(flag)
         self.follow_freezing()

@@ -3,7 +3,6 @@
 from smm_lightning.loss_terms.attack import AttackPenalty
 from smm_lightning.loss_terms.base import LossTerms
 from smm_lightning.loss_terms.covariates import CovariateFit
-from smm_lightning.loss_terms.damping import Damping
 from smm_lightning.loss_terms.least_squares import ControlFunctionLoss, LeastSquares
 from smm_lightning.loss_terms.orthogonal import Orthogonalisation
 from smm_lightning.loss_terms.own_gradient import OwnGradient
@@ -35,7 +34,6 @@ def loss_terms(
         LeastSquares(lambda step: unit * schedule.warm_up(step)) if schedule.warms_up else None,
         CovariateFit(problem, all_rows=all_rows) if design.covariates else None,
         ControlFunctionLoss(control, unit) if control else None,
-        Damping(target, unit) if settings.damps and not moment.traits.parametric else None,
         own,
         Orthogonalisation(problem, own, unit, all_rows=all_rows)
         if model and model.usual_shift

@@ -105,7 +105,7 @@ def test_a_shape_that_the_instrument_cannot_pin_is_reported(used, source):
         fitted(
             SMMLitModule,
             stress_designs.tian_c(3000, 1),
-            limits={"max_steps": 150},
+            limits={"max_steps": 300},
             control_function=used,
         )
 
