@@ -72,9 +72,15 @@ def network_pvalue(
 
     There the fit's own error adds to the moments' noise. The share of the fit that was `refitted`
     with those rows adds less than nothing, but only to the moments that it can absorb.
+
+    Lines in x are not tested. On real data the level is always a little off, through no fault of z.
     """
     rows, inflation = (validation or train).rows, 1.0
     if validation:
         error = (1 - refitted) ** 2 / design.rows - refitted**2 / (design.rows + len(rows))
         inflation += len(rows) * max(error, 0.0)
-    return restriction_pvalue(design, moment.evaluate(rows), rows, None, inflation)
+    psi, absorbed = moment.evaluate(rows), None
+    if rows.x is not None:
+        lines = with_constant(design.units.split(design.units.instruments(rows))[1])
+        absorbed = torch.einsum("np,mk->nmpk", lines, torch.eye(psi.shape[1]).to(lines)).flatten(2)
+    return restriction_pvalue(design, psi, rows, absorbed, inflation)

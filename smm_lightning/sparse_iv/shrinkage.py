@@ -121,6 +121,9 @@ class Shrinkage:
                 for values in (own.psi - level * in_x, gap.psi - in_x)
             )
             effect = self._share_moment(psi, rest, gap.projection - in_x).share()
+            if control is not None and not baseline.regression.is_controlled:
+                # On the moments alone the baseline is the noisier fit, which the prior forgets.
+                effect = max(effect, level)
         seen = share_seen(self.data.train)
         return Shares(1 - seen * (1 - level), 1 - seen * (1 - effect))
 

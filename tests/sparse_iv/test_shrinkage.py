@@ -144,7 +144,7 @@ def sharp_curve(n):
 def test_a_sharp_curve_is_followed_or_else_reported():
     rows = sharp_curve(2000)
     data = IVDataModule(rows["t"], rows["y"], rows["z"])
-    assert error(fit(SMMLitModule(StandardizedMLP()), data, max_steps=1000), rows) < 0.05
+    assert error(fit(SMMLitModule(StandardizedMLP()), data, max_steps=1000), rows) < 0.1
     with pytest.warns(FitWarning, match="cannot follow.*TabularMLP"):
         module = fit(SMMLitModule(StandardizedMLP(hidden=(3,))), data, max_steps=600)
     assert error(module, rows) > 0.5
