@@ -113,12 +113,12 @@ def independent(n):
     return Sampling(torch.full((n,), 1 / n, dtype=torch.float64), torch.arange(n) % FOLDS)
 
 
-def steps(n):
-    """The level and the effect are steps in two skewed covariates at once."""
+def steps(n, pull=0.5):
+    """The level and the effect are steps in two skewed covariates at once. The level pulls t."""
     x, (z, u) = torch.randn(n, 4).exp(), torch.randn(2, n, 1)
     effect = 1.0 + (x[:, :1] > 1) * (x[:, 1:2] < 1.5).float()
     level = 2.0 * (x[:, 2:3] > 0.7) * (x[:, 3:] > 1)
-    t = z + 0.7 * u + 0.5 * level
+    t = z + 0.7 * u + pull * level
     y = level + effect * t + 0.3 * u + 0.1 * torch.randn(n, 1)
     return {"t": t, "y": y, "z": z, "x": x, "effect": effect}
 

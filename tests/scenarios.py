@@ -3,13 +3,15 @@
 import os
 import signal
 import sys
+from contextlib import nullcontext
 from unittest.mock import patch
 
 import torch
 import torch.distributed as dist
-from helpers import confounded, fit, linear, loader, mlp, trainer, vector
+from helpers import confounded, fit, linear, loader, mlp, steps, trainer, vector
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
+from sklearn.ensemble import ExtraTreesRegressor
 from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
@@ -20,11 +22,13 @@ from smm_lightning import (
     KernelSMMLitModule,
     MMRValidation,
     SMMLitModule,
+    TabularMLP,
 )
 from smm_lightning.data.ranks import Ranks, probe_signs
 from smm_lightning.data.sample import draw_sample
 from smm_lightning.data.stream import Reader, Stream
 from smm_lightning.linear_iv.strength import instrument_strength
+from smm_lightning.maths.seeds import seeded
 
 
 def weighted_rows(n, seed=0):
@@ -58,6 +62,9 @@ def data_for(source, ranks):
         rows = weighted_rows(301)
         rows["y"][::25] = 9999
         return [IVDataModule(**rows, batch_size=60 // ranks)]
+    if source == "steps":
+        with seeded(0, torch.device("cpu")):
+            return [IVDataModule(*map(steps(900, pull=3).get, "tyzx"), batch_size=360 // ranks)]
     if source == "iterable":
         return [DataLoader(Dealt(), batch_size=None)]
     rows = [{name: weighted_rows(n, n)[name] for name in "tyz"} for n in (251, 41)]
@@ -92,6 +99,11 @@ FITS = {
     ),
     "neural, wrong rows": (lambda: SMMLitModule(network(), contamination=0.2), "wrong rows"),
     "neural, attacked": (lambda: SMMLitModule(network(), attack_strength=0.3), "datamodule"),
+    "neural, trees": (lambda: SMMLitModule(TabularMLP(5, hidden=(8, 8))), "steps"),
+    "neural, own learner beyond the sample": (
+        lambda: SMMLitModule(mlp(5, 6, 6, 1), treatment_model=ExtraTreesRegressor(3, max_depth=4)),
+        "steps",
+    ),
     "kernel, parametric": (lambda: KernelSMMLitModule(linear(2)), "loaders"),
 }
 
@@ -99,14 +111,16 @@ FITS = {
 def fits(ranks, **options):
     results = {}
     for name, (make, source) in FITS.items():
-        module, run = make(), trainer(max_epochs=12, precision="64-true", **options)
+        with seeded(0, torch.device("cpu")) if source == "steps" else nullcontext():
+            module, run = make(), trainer(max_epochs=12, precision="64-true", **options)
         start = vector(module.model)
         with patch("smm_lightning.data.sample.SAMPLE_ROWS", 220 if "beyond" in name else 1000):
             run.fit(module, *data_for(source, ranks))
         results[name] = {
             "weights": vector(module),
-            "moved": (vector(module.model) - start).abs().max(),
+            "moved": (vector(module.model)[-len(start) :] - start).abs().max(),
             "score": run.callback_metrics.get("val_score", torch.zeros(())),
+            "has steps": bool(model := module.plan.design.treatment_model) and model.needs_folds,
             "has control": module.plan.design.controlled,
             "scale": module.plan.design.units.t_scale,
             "mmr": run.callback_metrics.get("val_mmr", torch.zeros(())),

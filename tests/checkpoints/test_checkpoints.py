@@ -13,15 +13,25 @@ from helpers import (
     loader,
     mlp,
     python,
+    steps,
     trainer,
     vector,
 )
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
+from sklearn.tree import DecisionTreeRegressor
 from torch import nn
 
 from benchmarks.stress_designs import scaled
-from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, StandardizedMLP, summarize
+from smm_lightning import (
+    IVDataModule,
+    KernelSMMLitModule,
+    SMMLitModule,
+    StandardizedMLP,
+    TabularMLP,
+    summarize,
+)
+from smm_lightning.data.batch import as_batch
 from smm_lightning.moments import BoundedMoment
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -238,3 +248,22 @@ def test_the_fitted_model_is_an_ordinary_module(kind):
     assert not model._forward_pre_hooks
     assert all(p.grad is None for p in model.parameters())
     torch.testing.assert_close(torch.export.export(model, (t,)).module()(t), model(t))
+
+
+def test_a_checkpoint_with_trees_and_a_learners_table_loads_and_resumes():
+    path, data = FIXTURES / "neural-v5.ckpt", IVDataModule(*map(steps(600).get, "tyzx"))
+    module = SMMLitModule.load_from_checkpoint(
+        path,
+        model=TabularMLP(hidden=(4, 4), bins=4),
+        treatment_model=DecisionTreeRegressor(),
+        weights_only=True,
+    )
+    rows = as_batch((torch.ones(1, 1), torch.ones(1, 1), torch.ones(1, 1), torch.ones(1, 4)))
+    assert module(rows.t, rows.x).item() == pytest.approx(0.994656, abs=1e-5)
+    assert module.plan.design.convert(rows).conditional.mean.item() == pytest.approx(
+        0.904892, abs=1e-5
+    )
+    run = trainer(max_steps=8)
+    run.fit(module, data, ckpt_path=path, weights_only=True)
+    assert run.global_step == 8
+    assert module(rows.t, rows.x).item() != pytest.approx(0.994656, abs=1e-3)

@@ -5,9 +5,10 @@ import os
 import pytest
 import second
 import torch
-from helpers import confounded, datamodule, each_module, fit, linear, mlp, trainer, vector
+from helpers import confounded, datamodule, each_module, fit, linear, mlp, steps, trainer, vector
 from lightning.pytorch import Callback
 from second import on_device
+from sklearn.tree import DecisionTreeRegressor
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
@@ -18,6 +19,7 @@ from smm_lightning import (
     MMRValidation,
     SMMLitModule,
     StandardizedMLP,
+    TabularMLP,
     summarize,
     tune,
 )
@@ -101,6 +103,25 @@ def test_fit_resume_validation_attacks_and_summaries(kind, model):
     assert there.first_stage_f == pytest.approx(on_host.first_stage_f)
 
 
+class Count(Callback):
+    waits = 0
+
+    def on_train_batch_start(self, *_):
+        self.before = ops.waits()
+
+    def on_train_batch_end(self, *_):
+        self.waits += ops.waits() - self.before
+
+
+@pytest.mark.parametrize("learner", [None, DecisionTreeRegressor(max_depth=4)], ids=str)
+def test_trees_and_a_learners_table_never_wait_for_the_host(learner):
+    count, data = Count(), IVDataModule(*map(steps(1000, pull=3).get, "tyzx"))
+    module = SMMLitModule(TabularMLP(), treatment_model=learner)
+    fit(module, data, max_steps=12, callbacks=[count], **on_device())
+    assert not module.plan.design.treatment_model.mean.is_smooth
+    assert count.waits == 0
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -114,15 +135,6 @@ def test_fit_resume_validation_attacks_and_summaries(kind, model):
 )
 @pytest.mark.parametrize("model", [linear, StandardizedMLP])
 def test_a_training_step_never_waits_for_the_host(model, options):
-    class Count(Callback):
-        waits = 0
-
-        def on_train_batch_start(self, *_):
-            self.before = ops.waits()
-
-        def on_train_batch_end(self, *_):
-            self.waits += ops.waits() - self.before
-
     count, data = Count(), datamodule(val_fraction=0, weight=torch.rand(400))
     fit(SMMLitModule(model(), **options), data, max_steps=12, callbacks=[count], **on_device())
     assert count.waits == 0

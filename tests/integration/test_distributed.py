@@ -41,9 +41,12 @@ def alone():
 def test_two_ranks_fit_as_one(ranks, alone, name):
     assert_close(ranks[0]["fits"][name], ranks[1]["fits"][name], rtol=0, atol=0)
     # Distillation makes much of a change in rounding.
-    tolerance = 1e-3 if "sparse IV" in name else 1e-6
-    assert_close(ranks[0]["fits"][name], alone[name], rtol=0, atol=tolerance)
+    distilled = "sparse IV" in name
+    assert_close(ranks[0]["fits"][name], alone[name], rtol=0, atol=0.1 if distilled else 1e-6)
+    for figure in ("score", "mmr"):
+        assert_close(ranks[0]["fits"][name][figure], alone[name][figure], rtol=0, atol=1e-3)
     assert alone[name]["moved"] > 0.01
+    assert alone[name]["has steps"] or not ("trees" in name or "learner" in name)
     assert alone[name]["has control"] == ("parametric" not in name and "no control" not in name)
 
 

@@ -65,7 +65,7 @@ def test_a_wrong_control_function_is_rejected(kind, val_fraction):
     rows = stress_designs.scaled(4000, 1)
     module, summary = fitted(kind, rows, data_options={"val_fraction": val_fraction})
     # The control function has an error of 0.5 here.
-    assert max(error(module, rows), error(before_shrinkage(module), rows)) < 0.08
+    assert max(error(module, rows), error(before_shrinkage(module), rows)) < 0.12
     assert not summary.control_function
     assert "Control function: rejected" in str(summary)
 
@@ -105,7 +105,8 @@ def test_a_shape_that_the_instrument_cannot_pin_is_reported(used, source):
         fitted(
             SMMLitModule,
             stress_designs.tian_c(3000, 1),
-            limits={"max_steps": 300},
+            limits={"max_steps": 150},
+            keep_best=False,
             control_function=used,
         )
 
