@@ -73,7 +73,7 @@ class Balance:
         """Return a covariance for the bias of quantities that have these `slopes` in t.
 
         Where z depends on x in a complicated way, what the fit has missed of that may move them by
-        as much again as what it has found, much as Altonji, Elder and Taber (2005) reason.
+        as much again as what it has found.
         """
         if self.adjusted is None:
             return 0.0
