@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from smm_lightning.regression.additive import AdditiveFit
+from smm_lightning.regression.network import hidden
 from smm_lightning.regression.regressor import Predictor
 
 
@@ -19,16 +19,15 @@ class NetworkFit(Predictor):
     slopes: Tensor
 
     def __call__(self, u: Tensor, folds: Tensor | None = None) -> Tensor:
-        hidden = u
+        inputs = u
         if count := self.layers[0].shape[1] // u.shape[1] - 1:
             # The network also reads Gaussian bumps along each column.
             centres = torch.linspace(
                 -count / 2.4, count / 2.4, count, dtype=u.dtype, device=u.device
             )
             bumps = (-(centres - count / 4.2 * u[:, :, None]).square()).exp()
-            hidden = torch.cat([u, bumps.flatten(1)], 1)
-        hidden = F.silu(F.linear(F.silu(F.linear(hidden, *self.layers[:2])), *self.layers[2:]))
-        return torch.addmm(self.base(u), hidden, self.slopes)
+            inputs = torch.cat([u, bumps.flatten(1)], 1)
+        return torch.addmm(self.base(u), hidden(self.layers, inputs), self.slopes)
 
     def leverage(self, u: Tensor) -> Tensor:
         return self.base.leverage(u)

@@ -1,7 +1,7 @@
 """The one batch type used inside the package, and the forms that are read into it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
@@ -94,6 +94,11 @@ class Batch:
     def counted(self) -> "Batch":
         """Drop rows of weight zero, such as padding."""
         return self if self.weight is None else self[self.weight != 0]
+
+    def with_other_treatments(self) -> "Batch":
+        """Return the rows with each other's t, in an order that is always the same."""
+        order = torch.randperm(len(self), generator=torch.Generator().manual_seed(0))
+        return replace(self, t=self.t[order.to(self.t.device)])
 
     def some(self, count: int) -> "Batch":
         """Return at most `count` rows from all over the batch."""

@@ -25,10 +25,5 @@ class Sampling(NamedTuple):
     folds: Tensor
     clusters: Tensor | None = None
 
-    def at(self, index: Tensor) -> "Sampling":
-        weight = self.weight[index]
-        clusters = None if self.clusters is None else self.clusters[index]
-        return Sampling(weight / weight.sum(), self.folds[index], clusters)
-
     def weighted(self, factor: Tensor) -> "Sampling":
         return self._replace(weight=self.weight * factor / (self.weight @ factor))

@@ -5,8 +5,6 @@ products predicts of q and of ψ alike is a bias, which a sum over pairs of rows
 Li, Tchetgen and van der Vaart, 2008).
 """
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -64,8 +62,7 @@ class Balance:
         inputs = narrowed(units.instruments(rows), units.z_width)
         shift = debiased.treatment_model.with_shift(inputs, debiased.design.sampling(rows).folds)[1]
         shift = partial_out(shift, with_constant(self.lines), weight)
-        order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))
-        level = flat(debiased.moment.predict(replace(rows, t=rows.t[order.to(weight.device)])))
+        level = flat(debiased.moment.predict(rows.with_other_treatments()))
         first_stage = cross(shift, units.treatments(rows), weight)
         return torch.linalg.pinv(first_stage) @ cross(shift, level.double(), weight)
 

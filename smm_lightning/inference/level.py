@@ -46,5 +46,5 @@ class Level:
 
     def on(self, rows: Batch) -> Tensor:
         """Return it for rows of the data, each by its own fold."""
-        units = self.design.units
-        return self.at(units.split(units.instruments(rows))[1], self.design.sampling(rows).folds)
+        units, folds = self.design.units, self.design.sampling(rows).folds if self.trees else None
+        return self.at(units.split(units.instruments(rows))[1], folds)

@@ -36,8 +36,9 @@ class Orthogonalisation(LossTerm):
     ) -> None:
         self.units, self.own, self.unit, self.all_rows = problem.design.units, own, unit, all_rows
         sample, self.inverses = problem.data.train.rows.some(SPREAD_ROWS), {}
+        rows = problem.design.convert(sample)
         for control in (True, False):
-            changes = self._changes(problem.design.convert(sample), control=control)
+            changes = self._changes(rows, control=control)
             root = inverse_root(cross(changes, changes, sample.shares()), 1e-6)
             self.inverses[control] = root @ root.T
         # The pull through ψ itself, and that through the adversary.

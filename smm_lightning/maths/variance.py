@@ -46,6 +46,12 @@ def design_effect(scores: Tensor, labels: Tensor | None) -> float:
     return max(float(clustered / scores.square().sum().clamp_min(1e-300)), 1.0)
 
 
+def is_clear_gain(gains: Tensor, labels: Tensor | None = None) -> bool:
+    """Whether the sum of the rows' gains is two standard errors above zero."""
+    gains = cluster_sums(gains, labels)
+    return bool(gains.sum() > 2 * (gains - gains.mean()).norm())
+
+
 def pair_sum(scores: Tensor, labels: Tensor | None) -> tuple[float, float]:
     """Return Σ sᵢᵀsⱼ over pairs from different clusters, and its error at a mean of zero."""
     sums = cluster_sums(scores, labels)

@@ -194,8 +194,7 @@ class Moment:
 
     def second_differences(self, rows: Batch) -> Tensor:
         """Return those of f in t, between each row's treatment and a random other row's."""
-        order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))
-        other = rows.t[order.to(rows.t.device)]
+        other = rows.with_other_treatments().t
         places = rows.t, (rows.t + other) / 2, other
         first, middle, last = (flat(self.predict(replace(rows, t=t))) for t in places)
         return first - 2 * middle + last

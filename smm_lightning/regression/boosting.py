@@ -7,15 +7,13 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.folds import FOLDS, Sampling
-from smm_lightning.maths.variance import cluster_sums
+from smm_lightning.maths.variance import is_clear_gain
 from smm_lightning.regression.trees import Trees
 
 # Boosting ends after this many trees, or after this many without a gain out of fold.
 MAX_TREES, PATIENCE = 200, 10
 # The fewest rows in a leaf, and the most columns that one tree chooses from.
 LEAF_ROWS, COLUMNS = 30, 64
-# Trees are kept if their gain out of fold is this many standard errors.
-SIGNIFICANT = 2.0
 
 
 def _nodes(tree: dict[str, Any], depth: int) -> tuple[list[int], list[float]]:
@@ -76,12 +74,6 @@ def _boost(inputs: Tensor, target: Tensor, sampling: Sampling, depth: int, rate:
     )
 
 
-def _helps(residual: Tensor, prediction: Tensor, sampling: Sampling) -> bool:
-    gains = sampling.weight * prediction * (2 * residual - prediction)
-    gains = cluster_sums(gains, sampling.clusters)
-    return bool(gains.sum() > SIGNIFICANT * (gains - gains.mean()).norm())
-
-
 def grow_trees(
     inputs: Tensor, residual: Tensor, sampling: Sampling, *, depth: int = 4, rate: float = 0.25
 ) -> Trees | None:
@@ -92,7 +84,8 @@ def grow_trees(
     kept = []
     for target, output in zip(residual.T, torch.eye(residual.shape[1]).to(residual), strict=True):
         trees = _boost(inputs, target, sampling, depth, rate)
-        if _helps(target, trees(inputs, sampling.folds)[:, 0], sampling):
+        fit = trees(inputs, sampling.folds)[:, 0]
+        if is_clear_gain(sampling.weight * fit * (2 * target - fit), sampling.clusters):
             kept.append((trees.columns, trees.values, trees.outputs * output))
     if not kept:
         return None

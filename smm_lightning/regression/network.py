@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from smm_lightning.maths.variance import is_clear_gain
 from smm_lightning.nets import perceptron
 from smm_lightning.regression.training import RATE, train
 
@@ -36,5 +37,4 @@ def fit_network(inputs: Tensor, target: Tensor, weight: Tensor) -> list[Tensor]:
         live[0].mul_((1 - RATE * SPARSITY / live[0].norm(dim=0).clamp_min(1e-6)).clamp_min(0))
 
     gain = weight[held] * y[held].square().mean(1) - train(losses, live, kept, held, shrink_inputs)
-    helps = gain.sum() > 2 * (gain - gain.mean()).norm()
-    return [p.detach().double() for p in live[:4]] if helps else []
+    return [p.detach().double() for p in live[:4]] if is_clear_gain(gain) else []

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding
 
 from smm_lightning.data.packing import Stored
 
@@ -39,11 +38,11 @@ class Trees(Stored):
         return torch.cat([self._leaves(*block) @ self.outputs for block in blocks])
 
     def _leaves(self, inputs: Tensor, folds: Tensor) -> Tensor:
-        count, trees, leaves = self.columns.shape
-        starts = torch.arange(count * trees, device=folds.device).view(count, trees) * leaves
-        start = embedding(folds, starts)
-        node = torch.ones_like(start)
+        count, _, leaves = self.columns.shape
+        columns, values = (v.permute(1, 2, 0).flatten(1) for v in (self.columns, self.values))
+        node, inputs = folds.new_ones(len(values), len(folds)), inputs.T.contiguous()
         for _ in range(leaves.bit_length() - 1):
-            read = inputs.gather(1, self.columns.take(start + node))
-            node = (read > self.values.take(node.add(start, alpha=2))).add(node, alpha=2)
-        return self.values.take(node.add(start, alpha=2))
+            place = folds.add(node, alpha=count)
+            read = inputs.gather(0, columns.gather(1, place))
+            node = (read > values.gather(1, place)).add(node, alpha=2)
+        return values.gather(1, folds.add(node, alpha=count)).T

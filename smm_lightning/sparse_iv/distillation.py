@@ -54,8 +54,7 @@ def _last_layers(parameters: list[Tensor]) -> list[Tensor]:
 
 
 def paired(rows: Batch) -> Pair:
-    """Return the rows, and the same with each other's treatments."""
-    return rows, replace(rows, t=rows.t[torch.randperm(len(rows)).to(rows.t.device)])
+    return rows, rows.with_other_treatments()
 
 
 def _distances(misses: Tensor, weight: Tensor) -> Tensor:

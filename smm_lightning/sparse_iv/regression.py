@@ -53,7 +53,6 @@ def _by_control_function(search: Search, covariates: list[Factor]) -> Regression
     dictionary = search.dictionary
     axes = [Factor("v", axis) for axis in range(dictionary.treatment_model.directions)]
     smooth = [axis._replace(shape="smooth") for axis in axes]
-    search.offer({(Factor("residual"),): ALWAYS})
     # A curve in t that came first would take the place of the curve in v.
     search.offer(_alone(axes[:1] + smooth[:1]), penalty=1e-4)
     search.offer(_alone(axes) | _alone(smooth) | _alone(_curves(dictionary, "t")))
@@ -109,7 +108,7 @@ def _effects(
         dictionary, dictionary.y - level, among, two_stage=not controlled, precision=precision
     )
     search.offer({(): ALWAYS, (Factor("t"),): ALWAYS, USUAL: ALWAYS, (Factor("x"),): 0.0})
-    if covariates:
+    if covariates or controlled:
         search.offer({(Factor("residual"),): ALWAYS})
     found = (_by_control_function if controlled else _by_moments)(search, covariates)
     if found is None:
