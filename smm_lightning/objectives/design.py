@@ -45,10 +45,10 @@ class Rows(NamedTuple):
 
     @property
     def controls(self) -> Tensor:
-        """The functions of x that must not identify an effect: those, and the mean of t given x."""
+        """The functions of x that must not identify an effect: the mean of t given x, and those."""
         if self.conditional is None:
             return self.partialled
-        return torch.cat([self.partialled, self.conditional.usual.to(self.partialled)], 1)
+        return torch.cat([self.conditional.usual.to(self.partialled), self.partialled], 1)
 
 
 @dataclass(frozen=True)
