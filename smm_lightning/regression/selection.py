@@ -82,9 +82,13 @@ class Groups:
         noise = (variance / size.clamp_min(1e-300)).maximum(0.7 * weight.square().sum())
         return cls(gram, cross(design, target, weight), weight @ target.square(), sizes, noise)
 
+    def by_column(self, values: Tensor) -> Tensor:
+        """Repeat each group's value for its columns."""
+        return values.repeat_interleave(values.new_tensor(self.sizes, dtype=torch.long))
+
     def inverse(self, penalties: Tensor) -> tuple[Tensor, Tensor]:
         """Return the columns that are in use, and the inverse of their penalised Gram matrix."""
-        by_column = penalties.repeat_interleave(penalties.new_tensor(self.sizes, dtype=torch.long))
+        by_column = self.by_column(penalties)
         used = by_column.isfinite().nonzero()[:, 0]
         return used, torch.linalg.inv(self.gram[used][:, used] + by_column[used].diag())
 
@@ -96,7 +100,7 @@ class Groups:
     def covariance_root(self, penalties: Tensor) -> Tensor:
         """Return R, where RRᵀ times the residual's variance is the coefficients' posterior one."""
         used, inverse = self.inverse(penalties)
-        noise = self.noise.repeat_interleave(used.new_tensor(self.sizes))[used]
+        noise = self.by_column(self.noise)[used]
         values, axes = torch.linalg.eigh(inverse)
         root = noise.sqrt()[:, None] * axes * values.clamp_min(0).sqrt()
         return root.new_zeros(len(self.gram), len(used)).index_copy_(0, used, root)

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
+from itertools import compress, product
 
 import torch
 from torch import Tensor
 
-from smm_lightning.maths.linalg import cross
+from smm_lightning.maths.linalg import cross, inverse_root
 from smm_lightning.regression.selection import THRESHOLD, Groups, ProductSearch, select
 from smm_lightning.sparse_iv.terms import (
     ALL,
@@ -49,11 +49,6 @@ class Regression:
     def __call__(self, variables: Variables) -> Tensor:
         return self._combine(self.coefficients, variables)
 
-    def centred(self) -> Tensor:
-        """Return the values on the sample, less the mean given x of the terms in t."""
-        usual = [self.dictionary.usual(term) @ own for term, own in self.coefficients.items()]
-        return self(self.dictionary.sample) - torch.stack(usual).sum(0)
-
     def errors(self, variables: Variables) -> Tensor:
         """Return a root of the rows' posterior covariance, in variances of the residual."""
         return self._combine(self.roots, variables)
@@ -83,9 +78,9 @@ class Search:
     """A regression of y on the terms that have been offered to it.
 
     Terms in t are centred given x, so that x alone identifies no effect. Rows are weighted by any
-    `precision`. With `two_stage`, terms are replaced by their mean given z and x. The target is
-    then y less what that leaves out of the latest fit, so that repeated fits solve the moment
-    equations, however poor the first stages are. With `among`, no other terms are looked for or
+    `precision`. With `two_stage`, terms are chosen by their mean given z and x, for y less what
+    that leaves out of the latest fit. Those means are then only instruments for the coefficients,
+    which hold however poor the first stages are. With `among`, no other terms are looked for or
     taken.
     """
 
@@ -107,10 +102,10 @@ class Search:
         self.sizes: dict[Term, int] = {}
         self.design, self.gram = y[:, :0], y.new_zeros(0, 0)
         self.penalties, self.thresholds = y.new_zeros(0), y.new_zeros(0)
-        self.target, self.residual, self._least = y, y - self.weight @ y, math.inf
+        self.target, self.residual = y, y - self.weight @ y
 
-    def _columns(self, term: Term) -> Tensor:
-        if self.two_stage and is_causal(term):
+    def _columns(self, term: Term, *, actual: bool = False) -> Tensor:
+        if self.two_stage and is_causal(term) and not actual:
             columns = self.dictionary.term(term, self.variables, expected=True)
         else:
             columns = self.dictionary.columns(term, self.variables)
@@ -135,6 +130,18 @@ class Search:
             [self.penalties, torch.full_like(new, penalty).masked_fill(new == ALWAYS, FREE)]
         )
 
+    def _instrumented(self, terms: list[Term], penalties: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the coefficients of penalised two-stage least squares, and their residual."""
+        used = penalties.isfinite()
+        actual = torch.cat([self._columns(term, actual=True) for term in terms], 1)
+        moments = cross(self.design[:, used], torch.cat([actual, self.y], 1), self.weight)
+        moments = inverse_root(self.gram[used][:, used]).T @ moments
+        slopes, loadings = moments.tensor_split([actual.shape[1]], 1)
+        found = torch.linalg.solve(slopes.T @ slopes + penalties[used].diag(), slopes.T @ loadings)
+        coefficients = found.new_zeros(len(used), found.shape[1])
+        coefficients[used] = found
+        return coefficients, self.y - actual @ found
+
     def fit(self, *, choose: bool = True) -> Regression:
         sizes = list(self.sizes.values())
         groups = Groups.of(
@@ -142,22 +149,19 @@ class Search:
         )
         if choose:
             self.penalties = select(groups, self.penalties, self.thresholds)
-        coefficients = groups.coefficients(self.penalties)
-        parts = zip(self.sizes, coefficients.split(sizes), self.penalties.tolist(), strict=True)
-        roots = dict(
-            zip(self.sizes, groups.covariance_root(self.penalties).split(sizes), strict=True)
+        used = list(compress(self.sizes, self.penalties.isfinite().tolist()))
+        if self.two_stage:
+            penalties = groups.by_column(self.penalties)
+            coefficients, self.residual = self._instrumented(used, penalties)
+            self.target = self.residual + self.design @ coefficients
+        else:
+            coefficients = groups.coefficients(self.penalties)
+            self.residual = self.y - self.design @ coefficients
+        blocks, roots = (
+            dict(zip(self.sizes, values.split(sizes), strict=True))
+            for values in (coefficients, groups.covariance_root(self.penalties))
         )
-        found = Regression(
-            self.dictionary, {t: c for t, c, penalty in parts if penalty < math.inf}, roots
-        )
-        fitted = self.design @ coefficients
-        residual = self.y - (found.centred() if self.two_stage else fitted)
-        size = float(self.weight @ residual.square().sum(1))
-        # Where a few rows decide a term, their own first-stage errors would feed on themselves.
-        if size <= 2 * self._least:
-            self.residual, self.target = residual, residual + fitted
-        self._least = min(self._least, size)
-        return found
+        return Regression(self.dictionary, {term: blocks[term] for term in used}, roots)
 
     def _promise(self, parents: list[Term], factors: list[Factor]) -> dict[Term, float]:
         """Return the rough log evidence of products. Only one factor of each may be a curve."""
