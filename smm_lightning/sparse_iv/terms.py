@@ -75,6 +75,8 @@ class Dictionary:
         raw |= self._of_covariates(raw["x"], self.sampling.folds)
         self._units = {role: mean_and_scale(v, self.weight) for role, v in raw.items()}
         self.sample = self._standardised(raw)
+        # The mean of a curve in t also follows t's spread.
+        self._usual_scale = self.treatment_model.usual_scale(raw["x"])
         self._curves: dict[Factor, Curves] = {}
         self._first_stages: dict[Factor, Tensor] = {}
         self._leaks: dict[Term, Tensor] = {}
@@ -170,6 +172,7 @@ class Dictionary:
             if usual.shape[1] and not is_line(in_t):
                 curves = (Factor("usual", factor.column, "smooth") for factor in in_t)
                 columns += [self.factor(curve, self.sample) for curve in curves]
+                columns += [self._usual_scale, self._usual_scale * usual]
             mean = values - partial_out(values, torch.cat(columns, 1), self.weight)
             self._usual[in_t] = mean if in_t and usual.shape[1] else 0 * mean
         return self._usual[in_t] * rest

@@ -88,6 +88,12 @@ class LocationScale(Stored):
         centre, shift = self.with_shift(F.pad(x, (self.instruments, 0)), None)
         return centre - shift + self.usual_shift(x)
 
+    def usual_scale(self, x: Tensor) -> Tensor:
+        """Return σ up to a factor, with the instruments at their means."""
+        if self.scale is None:
+            return x.new_ones(len(x), 1)
+        return self.scale(F.pad(x, (self.instruments, 0))).clamp_min_(MIN_SCALE)
+
     def conditional(
         self, u: Tensor, t: Tensor, own: Tensor | None, folds: Tensor | None
     ) -> Conditional:

@@ -74,3 +74,23 @@ def test_rows_far_out_among_collinear_covariates_do_not_make_it_diverge():
     rows = {**design(t, z, effect * t, 0.02 * u, x), "effect": effect}
     others = {role: values[6:] for role, values in rows.items()}
     assert error(sparse_iv_of(rows, controlled=False)[0], others) < 0.02
+
+
+def test_a_spread_of_t_that_follows_the_level_in_x_makes_no_curve():
+    x, (z, u, e) = torch.randn(6000, 6), torch.randn(3, 6000, 1)
+    spread = 0.3 + (x[:, :1] > 0.5) + (x[:, 1:2] > 0.5) + (x[:, 2:3] > 0.5)
+    t = z + spread * u
+    rows = design(t, z, t + 4 * spread, u + e, x)
+    predict, _ = sparse_iv_of(rows, controlled=False)
+    low, middle, high = (predict(0 * t + value, x).mean().item() for value in (-2, 0, 2))
+    assert [middle - low, high - middle] == pytest.approx([2, 2], abs=0.1)
+
+
+def test_rows_are_weighted_by_their_noise_though_it_has_heavy_tails():
+    x = torch.randn(4000, 5, dtype=torch.float64)
+    noise = torch.distributions.StudentT(2.5).sample((4000, 1)).double() * (
+        0.5 + 1.5 * (x[:, :1] > 0)
+    )
+    parts = {role: torch.randn_like(noise) for role in ("usual", "moved", "residual")}
+    precision = fit_nuisances(noise, {"x": x, **parts}, independent(4000)).precision
+    assert 6 < precision[x[:, 0] < 0].mean() / precision[x[:, 0] > 0].mean() < 24
