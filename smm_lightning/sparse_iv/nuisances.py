@@ -11,7 +11,6 @@ from smm_lightning.maths.linalg import regress, with_constant
 from smm_lightning.regression.boosting import grow_trees
 from smm_lightning.regression.learner import Learner
 from smm_lightning.regression.trees import Trees
-from smm_lightning.treatment_model.fitting import MIN_EVIDENCE
 
 # Slopes are far noisier than levels, and get shallower trees that learn more slowly.
 DEPTH, RATE = 2, 0.1
@@ -58,12 +57,16 @@ def _slopes(
 
 
 def _precision(x: Tensor, residual: Tensor, sampling: Sampling) -> Tensor:
-    sizes = residual.norm(dim=1, keepdim=True)
-    sizes = sizes / (sampling.weight @ sizes).clamp_min(1e-150)
-    if Learner(quick=True).fit(x, sizes, sampling)[1] < MIN_EVIDENCE:
-        return torch.ones_like(sampling.weight)
-    fit = Learner().fit(x, sizes, sampling)[0]
-    return fit.left_out(x, sizes, sampling)[:, 0].clamp_min(LEAST_NOISE) ** -2
+    """Return the power of the rows' predicted noise that makes a weighted mean most precise.
+
+    The prediction is of a root of their size, which a few wild rows cannot sway.
+    """
+    sizes, weight = residual.norm(dim=1, keepdim=True), sampling.weight
+    roots = sizes.sqrt() / (weight @ sizes.sqrt()).clamp_min(1e-150)
+    predicted = Learner().fit(x, roots, sampling)[0].left_out(x, roots, sampling)
+    powers = predicted.square().clamp_min(LEAST_NOISE) ** -torch.linspace(0, 2, 9).to(x)
+    variances = weight @ (powers * sizes).square() / (weight @ powers).square()
+    return powers[:, variances.argmin()]
 
 
 def fit_nuisances(y: Tensor, variables: dict[str, Tensor], sampling: Sampling) -> Nuisances:
