@@ -115,10 +115,12 @@ class HeldOutRows:
         """Return the same rows with what z changes of t taken from others. P then leaves z out."""
         other, given = copy.copy(self), self.rows.conditional
         assert given is not None
-        other.draws, generator = [], torch.Generator().manual_seed(0)
+        other.draws = []
         for index in range(DRAWS):
+            # Pairs of opposite moves leave no noise in the mean.
+            generator = torch.Generator().manual_seed(index // 2)
             order = torch.randperm(len(self.batch), generator=generator).to(given.mean.device)
-            mean = given.usual + given.moved[order]
+            mean = given.usual + (-1) ** index * given.moved[order]
             rows = self.rows._replace(conditional=given._replace(mean=mean, centre=mean))
             other.draws.append(replace(self.batch, t=self.design.draw_evenly(rows, index, DRAWS)))
         return other

@@ -31,19 +31,23 @@ class Baseline:
             residual = residual - trees(x, dictionary.sampling.folds)
         return cls(regression, trees, dictionary.weight @ residual.square().mean(1))
 
-    def at(self, batches: list[Batch]) -> tuple[Tensor, Tensor]:
-        """Return f, and the variance of its curves in t, on batches of new rows with the same x."""
-        f = self.regression.only(is_causal)
-        in_t, dictionary = f.only(lambda term: has_role(term, "t")), f.dictionary
-        curves, inputs = in_t.only(lambda term: not is_line(term)), dictionary.inputs(batches[0])
+    def at(self, batches: list[Batch]) -> Tensor:
+        """Return f on batches of new rows with the same x."""
+        f, dictionary = self.regression.only(is_causal), self.regression.dictionary
+        in_t, inputs = f.only(lambda term: has_role(term, "t")), dictionary.inputs(batches[0])
         level = f.only(lambda term: not has_role(term, "t"))(inputs)
         if self.trees:
             # The rows take turns among the folds, which costs less than the mean of all.
             turns = torch.arange(len(level), device=level.device) % FOLDS
             level = level + self.trees(inputs["x"], turns)
-        each = [dictionary.with_treatment(inputs, batch) for batch in batches]
-        errors = torch.stack(list(map(curves.errors, each)))
+        return level + torch.stack([in_t(dictionary.with_treatment(inputs, b)) for b in batches])
+
+    def variance(self, batches: list[Batch]) -> Tensor:
+        """Return that of its curves in t there."""
+        curves = self.regression.only(lambda term: has_role(term, "t") and not is_line(term))
+        dictionary = curves.dictionary
+        inputs = dictionary.inputs(batches[0])
+        errors = torch.stack([curves.errors(dictionary.with_treatment(inputs, b)) for b in batches])
         if inputs["x"].shape[1]:
             errors = errors - curves.errors(dictionary.at_usual(inputs, batches[0]))
-        variance = self.noise * errors.square().sum(2, keepdim=True)
-        return level + torch.stack(list(map(in_t, each))), variance
+        return self.noise * errors.square().sum(2, keepdim=True)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
+from statistics import fmean
 from typing import NamedTuple
 
 import torch
@@ -19,7 +20,7 @@ from smm_lightning.sparse_iv.baseline import Baseline
 from smm_lightning.sparse_iv.distillation import EXAMPLES, Pair, distil, examples, paired
 from smm_lightning.sparse_iv.regression import fit_sparse_iv
 from smm_lightning.sparse_iv.terms import Dictionary, is_causal, is_control
-from smm_lightning.sparse_iv.weighing import ShareMoment, Shares, local_shares
+from smm_lightning.sparse_iv.weighing import FAVOUR, ShareMoment, Shares, local_shares
 
 # With this share or more, a network is left as it is.
 WHOLE = 0.9
@@ -81,49 +82,33 @@ class Shrinkage:
         terms = known.coefficients.keys()
         return Baseline.of(fit_sparse_iv(dictionary, terms, controlled=known.is_controlled))
 
-    def _residuals(self, baseline: Baseline, rows: HeldOutRows | None = None) -> Residuals:
-        return (rows or self.held_out).residuals_of(lambda batches: baseline.at(batches)[0])
-
     def _share_moment(self, psi: Tensor, gap: Tensor, instrument: Tensor) -> ShareMoment:
         mean = partial(self.held_out.mean, b=instrument)
         return ShareMoment(mean(psi).value, mean(gap).value, mean(psi - gap / 2).error)
 
-    def _less_confounding(self, values: Tensor, control: Tensor | None) -> Tensor:
-        """Partial out the control functions of both fits, if there are any."""
-        if control is None:
-            return values
-        rows, regression = self.held_out, self._baseline(controlled=True).regression
-        confounding = regression.only(is_control)(regression.dictionary.variables(rows.rows))
-        return partial_out(values, torch.cat([confounding, control], 1), rows.weight)
-
-    def _overall_share(self, psi: Tensor, gap: Residuals, control: Tensor | None) -> float:
-        """Control functions tell it best, if the moments agree."""
-        moments = self._share_moment(psi, gap.psi, gap.projection)
+    def _shares(self, baseline: Baseline, own: Residuals, control: Tensor | None) -> Shares:
+        """A level in x is far easier to judge than an effect, so each gets a share of its own."""
+        rows, regression = self.held_out, baseline.regression
+        gap = own.plus(rows.residuals(), -1)
+        by_moments = self._share_moment(own.psi, gap.psi, gap.projection)
+        level = by_moments.share(FAVOUR)
+        psi, rest, confounding = own.psi, gap.psi, own.psi[:, :0]
         if control is not None:
-            psi, rest = (self._less_confounding(values, control) for values in (psi, gap.psi))
-            if moments.allows(share := self._share_moment(psi, rest, rest).share()):
+            theirs = regression.only(is_control)(regression.dictionary.variables(rows.rows))
+            confounding = torch.cat([theirs, control], 1)
+            psi, rest = (partial_out(values, confounding, rows.weight) for values in (psi, rest))
+            # Control functions tell it best, if the moments agree.
+            if by_moments.allows(share := self._share_moment(psi, rest, rest).share(FAVOUR)):
                 # If the baseline has rejected its own control function, the network's is in doubt.
-                agrees = self._baseline(controlled=True).regression.is_controlled
-                return share if agrees else (share + moments.share()) / 2
-        return moments.share()
-
-    def _shares(self, control: Tensor | None) -> Shares:
-        """A level in x is far easier to judge than an effect, so that is judged by z alone."""
-        baseline = self._baseline(control is not None)
-        own = self._residuals(baseline)
-        gap = own.plus(self.held_out.residuals(), -1)
-        level = effect = self._overall_share(own.psi, gap, control)
-        if self.held_out.batch.x is not None:
-            rows = self.held_out.without_instruments()
-            in_x = self._residuals(baseline, rows).projection - rows.residuals().projection
-            psi, rest = (
-                self._less_confounding(values, control)
-                for values in (own.psi - level * in_x, gap.psi - in_x)
-            )
-            effect = self._share_moment(psi, rest, gap.projection - in_x).share()
-            if control is not None and not baseline.regression.is_controlled:
-                # On the moments alone the baseline is the noisier fit, which the prior forgets.
-                effect = max(effect, level)
+                level = share if regression.is_controlled else (share + level) / 2
+        effect = level
+        if rows.batch.x is not None:
+            others = rows.without_instruments()
+            in_x = others.residuals_of(baseline.at).projection - others.residuals().projection
+            known = partial_out(in_x, confounding, rows.weight)
+            psi, rest = psi - level * known, rest - known
+            instruments = [gap.projection - in_x, *([] if control is None else [rest])]
+            effect = fmean(self._share_moment(psi, rest, each).share() for each in instruments)
         seen = share_seen(self.data.train)
         return Shares(1 - seen * (1 - level), 1 - seen * (1 - effect))
 
@@ -135,7 +120,7 @@ class Shrinkage:
             return flat(self.moment.predict(rows)) / scale
 
         rows = self.data.train.rows.some(SPREAD_ROWS)
-        weight, gaps = rows.shares(), baseline.at([rows])[0][0] - network(rows)
+        weight, gaps = rows.shares(), baseline.at([rows])[0] - network(rows)
         # The model would bend its effect of t to follow the functions of x that it lacks.
         partialled = design.partialled(design.units.instruments(rows))
         lacking = regress(gaps, partialled, weight)
@@ -143,10 +128,10 @@ class Shrinkage:
 
         def mix(rows: Batch) -> Pair:
             pair = paired(rows)
-            own, variance = baseline.at(list(pair))
+            own, variance = baseline.at(list(pair)), baseline.variance(list(pair))
             own = own - design.partialled(design.units.instruments(rows)) @ lacking
             moves = torch.stack(list(map(network, pair))) - own
-            level, effect = (local_shares(share, variance, gap) * moves for share in shares)
+            level, effect = (local_shares(s, variance, moves, gap) * moves for s in shares)
             first, second = (own + level.mean(0) + effect - effect.mean(0)) * scale
             return replace(pair[0], y=first), replace(pair[1], y=second)
 
@@ -157,20 +142,20 @@ class Shrinkage:
 
         `control` is g on the held-out rows, if the fit rests on it.
         """
-        shares = self._shares(control)
-        if shares.level >= WHOLE and shares.effect > 1 - WHOLE:
-            return Shrunk()
         first = self._baseline(control is not None)
+        own = self.held_out.residuals_of(first.at)
+        if min(shares := self._shares(first, own, control)) >= WHOLE:
+            return Shrunk()
         final = self._final_baseline(first)
         mix = self._mix(final, shares)
         training = mix(examples(self.data.train.rows, min(EXAMPLES, budget // 4)))
         before, after = distil(self.moment, training, mix(self.held_out.batch), budget)
         moved = (1 - shares.effect) * max(1 - after / before, 0.0) if before else 0.0
-        misfit = after / self.held_out.mean_square(self._residuals(first).psi)
+        misfit = after / self.held_out.mean_square(own.psi)
         if final is first:
             return Shrunk(moved, misfit)
         regression = final.regression
         terms = sum(map(len, regression.only(is_causal).coefficients.values()))
-        optimism = self._residuals(first).plus(self._residuals(final), -1)
+        optimism = own.plus(self.held_out.residuals_of(final.at), -1)
         scaled = Residuals(moved * optimism.psi, moved * optimism.projection)
         return Shrunk(moved, misfit, moved * terms / len(regression.dictionary.rows), scaled)

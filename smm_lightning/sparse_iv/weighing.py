@@ -11,6 +11,7 @@ BASELINE_PRIOR, NETWORK_PRIOR = 0.8, 0.1
 # A share is ruled out from this many standard errors on.
 REFUTED = 2.5
 # The network's weights were chosen on the same rows, which favours it by this many errors.
+# Its changes with t have little say in that choice.
 FAVOUR = 0.75
 
 
@@ -31,12 +32,12 @@ class ShareMoment(NamedTuple):
     slope: float
     error: float
 
-    def share(self) -> float:
-        """Return the posterior mean of w."""
+    def share(self, favour: float = 0.0) -> float:
+        """Return the posterior mean of w, if the rows favour the network by so many errors."""
         shares = torch.linspace(0, 1, 101, dtype=torch.float64)
         prior = torch.full_like(shares, (1 - BASELINE_PRIOR - NETWORK_PRIOR) / (len(shares) - 2))
         prior[0], prior[-1] = BASELINE_PRIOR, NETWORK_PRIOR
-        misfit = (self.moment - shares * max(self.slope, 0.0)) / self.error - FAVOUR
+        misfit = (self.moment - shares * max(self.slope, 0.0)) / self.error - favour
         return float((prior.log() - misfit.square() / 2).softmax(0) @ shares)
 
     def allows(self, share: float) -> bool:
@@ -44,9 +45,11 @@ class ShareMoment(NamedTuple):
         return self.moment - share * self.slope < REFUTED * self.error
 
 
-def local_shares(share: float, variance: Tensor, gap: float) -> Tensor:
-    """Raise the network's share at rows where the baseline's variance is large against their `gap`.
+def local_shares(share: float, variance: Tensor, gaps: Tensor, mean_square: float) -> Tensor:
+    """Raise the network's share at rows where the baseline's variance is large against their gap.
 
-    That is the mean square by which the two differ. Held-out rows say little about rare rows.
+    Held-out rows say little about rare rows, where either fit may be far off. So the rise moves no
+    row by more than `REFUTED` of the baseline's standard errors.
     """
+    gap = (gaps / (2 * REFUTED)).square().mean(-1, keepdim=True).clamp_min(mean_square)
     return share + (1 - share) * variance / (variance + gap).clamp_min(1e-300)

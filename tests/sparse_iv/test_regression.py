@@ -2,16 +2,17 @@
 
 import pytest
 import torch
-from helpers import fit, mlp, steps
+from helpers import fit, independent, mlp, steps
 
 from benchmarks import experiments, ordinary_designs
 from benchmarks.estimators import error, two_stage
 from benchmarks.stress_designs import design, scaled
 from smm_lightning import IVDataModule, SMMLitModule
 from smm_lightning.data.batch import Batch, as_batch
+from smm_lightning.sparse_iv.nuisances import fit_nuisances
 from smm_lightning.sparse_iv.regression import fit_sparse_iv
 from smm_lightning.sparse_iv.terms import Dictionary, is_causal
-from smm_lightning.sparse_iv.weighing import ShareMoment, local_shares
+from smm_lightning.sparse_iv.weighing import REFUTED, ShareMoment, local_shares
 
 
 def sparse_iv_of(rows, **options):
@@ -55,9 +56,15 @@ def test_the_networks_share_follows_clear_evidence_and_else_the_prior():
     assert shares == pytest.approx([0, 0, 0.4, 1, 1], abs=0.01)
     assert ShareMoment(0.3, 0.0, 1.0).share() == pytest.approx(0.15)
     assert [ShareMoment(1.0, 2.0, 0.1).allows(w) for w in (0.3, 0.4, 1)] == [False, True, True]
-    assert local_shares(0.2, torch.tensor([0, 2, 1e9]), 2.0).tolist() == pytest.approx(
-        [0.2, 0.6, 1]
-    )
+
+
+def test_it_rises_where_the_baseline_is_unsure_but_not_to_follow_a_wild_network():
+    variance = torch.tensor([[0], [2], [1e9]])
+    shares = local_shares(0.2, variance, torch.ones(3, 1), 2.0)
+    assert shares.flatten().tolist() == pytest.approx([0.2, 0.6, 1])
+    gaps = torch.logspace(-1, 3, 400)[:, None]
+    moves = local_shares(0.0, torch.tensor(4.0), gaps, 0.1) * gaps
+    assert moves.max().item() == pytest.approx(2 * REFUTED, rel=1e-3)
 
 
 @pytest.mark.parametrize("controlled", [False, True])

@@ -32,6 +32,8 @@ from smm_lightning import (
 )
 from smm_lightning.data.batch import as_batch
 from smm_lightning.sparse_iv.distillation import distil, examples, paired
+from smm_lightning.sparse_iv.shrinkage import Shrinkage
+from smm_lightning.sparse_iv.weighing import Shares
 
 SELDOM = {"check_val_every_n_epoch": 10**6}
 
@@ -148,3 +150,9 @@ def test_a_sharp_curve_is_followed_or_else_reported():
     with pytest.warns(FitWarning, match="cannot follow.*TabularMLP"):
         module = fit(SMMLitModule(StandardizedMLP(hidden=(3,))), data, max_steps=600)
     assert error(module, rows) > 0.5
+
+
+def test_a_better_effect_is_taken_though_the_networks_level_is_kept(monkeypatch):
+    monkeypatch.setattr(Shrinkage, "_shares", lambda *_: Shares(level=1.0, effect=0.2))
+    module = fit(KernelSMMLitModule(mlp(9, 32, 1)), IVDataModule(**few_rows(300, 2)))
+    assert module.record.extras["sparse_iv_share"] == pytest.approx(0.8, abs=0.1)
