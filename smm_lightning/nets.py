@@ -119,7 +119,7 @@ class TabularMLP(StandardizedMLP):
         *,
         hidden: Sequence[int] = (64, 64),
         activation: type[nn.Module] = nn.SiLU,
-        bins: int = 32,
+        bins: int = 64,
     ) -> None:
         super().__init__(in_features, out_features, hidden=hidden, activation=activation)
         check_count("bins", bins)

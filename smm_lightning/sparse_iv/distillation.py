@@ -17,7 +17,7 @@ from smm_lightning.wrapping.networks import evaluating, trainable
 
 # The rows that get targets, those of a step, and the steps.
 EXAMPLES, BATCH, STEPS = 2**14, 256, 1200
-RATE, BETAS = 2e-2, (0.9, 0.99)
+RATE, BETAS = 4e-2, (0.9, 0.99)
 # Of a larger model only the last layers are trained, which bounds the memory.
 MAX_ENTRIES = 2**20
 
