@@ -33,10 +33,12 @@ TABLES = {
     "doctors": Table("Ecdat", "DoctorContacts", "mdu", "network"),
     "deliveries": Table("modeldata", "deliveries", "time_to_delivery", "tree"),
 }
-# These had no say in any default.
+# But for the first, these had no say in any default.
 OTHER_TABLES = {
-    "earnings": Table("AER", "CPS1988", "wage", "index"),
     "checks": Table("modeldata", "check_times", "check_time", "network", ("package",)),
+    "earnings": Table("AER", "CPS1988", "wage", "index"),
+    "food": Table("Ecdat", "BudgetFood", "totexp", "network"),
+    "incomes": Table("causaldata", "cps_mixtape", "re78", "tree"),
     "hours": Table("Ecdat", "HI", "whrswk", "tree", ("wght",)),
     "storms": Table(
         "dplyr",
