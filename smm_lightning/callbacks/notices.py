@@ -84,13 +84,7 @@ class Notices(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any, **__: Any
     ) -> None:
-        if self.line is not None and not self.line.disable:
-            engine = pl_module.engine
-            phase = f" ({PHASES[engine.selector.phase]})" if engine.design.treatment_model else ""
-            self.line.set_description_str(
-                f"Fitting until converged: {engine.position()}{phase}", False
-            )
-            self.line.update()
+        self._show_progress(trainer, pl_module.engine)
         if (
             self.first_step is not None
             and pl_module.engine.selector.stopping.checked_at > self.first_step
@@ -109,6 +103,19 @@ class Notices(Callback):
                 FitWarning,
                 stacklevel=1,
             )
+
+    def _show_progress(self, trainer: Trainer, engine: Any) -> None:
+        stopping = engine.selector.stopping
+        shown = {"phase": PHASES[stopping.phase]}
+        if stopping.score is not None:
+            shown["held-out score"] = f"{stopping.score:.4g}"
+        if self.line is None:
+            trainer.progress_bar_metrics.update(shown)  # type: ignore[arg-type]
+        elif not self.line.disable:
+            state = ", ".join(f"{name}: {value}" for name, value in shown.items())
+            text = f"Fitting until converged: {engine.position()}, {state}"
+            self.line.set_description_str(text, False)
+            self.line.update()
 
     def _report_untrained(self, trainer: Trainer, pl_module: Any) -> None:
         self.first_step, names = None, pl_module.engine.untrained()
