@@ -10,7 +10,7 @@ WARNINGS = {
     "weak": "instrument is weak",
     "shape": "little more than a slope",
     "poor": "fit is poor",
-    "behind": "worse than a straight line",
+    "behind": "fit is worse than a",
     "too smooth": "cannot follow the sparse",
     "determined": "covariates determine the instrument",
     "grouped": "name it with cluster=",

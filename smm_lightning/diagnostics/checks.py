@@ -13,6 +13,7 @@ from smm_lightning.diagnostics.dependence import (
 )
 from smm_lightning.diagnostics.evidence import Evidence, FitEvidence, SummaryEvidence
 from smm_lightning.diagnostics.fit_quality import (
+    behind_constant,
     behind_line,
     cannot_follow,
     not_converged,
@@ -50,6 +51,7 @@ AFTER_FIT: list[Diagnostic[FitEvidence]] = [
     untested_control_function,
     unidentified_shape,
     poor_fit,
+    behind_constant,
     behind_line,
     cannot_follow,
     rounding_error,

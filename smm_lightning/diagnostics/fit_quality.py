@@ -1,5 +1,7 @@
 """Whether training has reached a fit that meets the moments."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -13,10 +15,11 @@ from smm_lightning.maths.variance import pair_sum
 from smm_lightning.model_selection.schedule import LEAST_SCORED
 from smm_lightning.model_selection.state import TEST_RESULTS
 from smm_lightning.solvers.applicability import why_no_baseline
+from smm_lightning.solvers.solver import Solver
 
 # A fit is called poor if the instruments explain this share of ψ², by this many standard errors.
 POOR_SHARE, POOR_ERRORS = 0.15, 4.0
-# It is called worse than a line from this z-score on, if by this share of mean ψ².
+# It is called worse than a line or a constant from this z-score on, if by this share of mean ψ².
 BEHIND, LEAST_BEHIND = 2.5, 0.01
 # A model cannot follow its target if it misses the effects by this share of mean ψ².
 MAX_MISFIT = 0.1
@@ -76,6 +79,30 @@ def poor_fit(evidence: FitEvidence) -> str | None:
     )
 
 
+def _behind(solver: Solver, rival: Callable[[Batch], Tensor]) -> float:
+    """Return by how many errors held-out rows prefer a rival, or zero unless that is clear."""
+    held_out = solver.selector.held_out
+    theirs = held_out.residuals_of(lambda batches: torch.stack(list(map(rival, batches))))
+    change = held_out.violation_change(solver.held_out_residuals, theirs)
+    least = max(LEAST_BEHIND * held_out.mean_square(theirs.psi), BEHIND * change.error)
+    return change.value / change.error if change.value >= least else 0.0
+
+
+def behind_constant(evidence: FitEvidence) -> str | None:
+    solver, rows = evidence.solver, evidence.rows
+    moment = solver.moment
+    if solver.traits.parametric or moment.moment_fn or not moment.estimator.instrumented:
+        return None
+    mean = rows.shares() @ flat(rows.y).double() / solver.traits.moment_scale
+    if not (z_score := _behind(solver, lambda batch: mean.expand(len(batch), -1))):
+        return None
+    return (
+        "The fit is worse than a constant: on held-out rows it violates the moments more than the "
+        f"mean of y does, by {z_score:.1f} standard errors. Do not use it. Train longer, and check "
+        "the learning rate and the scale of t, x and y."
+    )
+
+
 def behind_line(evidence: FitEvidence) -> str | None:
     """Return a warning if held-out rows clearly prefer two-stage least squares, with μ as z."""
     solver, units = evidence.solver, evidence.design.units
@@ -85,14 +112,11 @@ def behind_line(evidence: FitEvidence) -> str | None:
     def terms(rows: Batch) -> tuple[Tensor, Tensor]:
         return units.treatments(rows), with_constant(units.split(units.instruments(rows))[1])
 
-    rows, held_out = evidence.design.convert(evidence.rows), solver.selector.held_out
+    rows = evidence.design.convert(evidence.rows)
     assert rows.conditional is not None
     y, (t, x) = flat(rows.batch.y) / solver.traits.moment_scale, terms(rows.batch)
     iv = LinearIV.on(rows.batch, Columns(y, t, rows.conditional.mean, x))
-    line = held_out.residuals_of(lambda each: torch.stack([iv.predict(*terms(b)) for b in each]))
-    change = held_out.violation_change(solver.held_out_residuals, line)
-    least = LEAST_BEHIND * held_out.mean_square(line.psi)
-    if (z_score := change.value / change.error) < BEHIND or change.value < least:
+    if not (z_score := _behind(solver, lambda batch: iv.predict(*terms(batch)))):
         return None
     return (
         "The fit is worse than a straight line: on held-out rows it violates the moments "

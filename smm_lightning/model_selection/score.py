@@ -102,12 +102,17 @@ class HeldOutRows:
         if self.draws:
             at_draws = self.moment.evaluate_at_draws(self.draws, self.design.reference, self.ranks)
             return Residuals(psi, self._partial_out(at_draws.mean(0)))
+        return self._by_features(psi)
+
+    def _by_features(self, psi: Tensor) -> Residuals:
         return Residuals(psi, self.phi @ cross(self.phi, psi, self.weight) - self.leverage * psi)
 
     def residuals_of(self, predict: Callable[[list[Batch]], Tensor]) -> Residuals:
         """Evaluate another function than the model, which predicts in the moment's units."""
         scale, values = self.moment.traits.moment_scale, predict([self.batch, *self.draws])
         psi = flat(self.batch.y) / scale - values[0]
+        if not self.draws:
+            return self._by_features(self._partial_out(psi))
         projection = self.design.reference.flatten() / scale - values[1:].mean(0)
         return Residuals(self._partial_out(psi), self._partial_out(projection))
 
