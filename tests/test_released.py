@@ -22,7 +22,15 @@ RELEASED = {
 }
 VALUES = json.loads((FIXTURES / "values-2e9da4a.json").read_text())
 # These default to None: for a choice that is made from the data, or as they have another name.
-NOW_CHOSEN = {"bootstrap_draws", "separator", "decimal", "encoding", "control_variate", "floor"}
+NOW_CHOSEN = {
+    "bootstrap_draws",
+    "separator",
+    "decimal",
+    "encoding",
+    "lr",
+    "control_variate",
+    "floor",
+}
 
 
 @pytest.mark.parametrize("name", RELEASED)

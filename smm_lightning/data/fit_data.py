@@ -56,6 +56,14 @@ class FitData:
         """The rows that a training step is known to bear on one device."""
         return max(self.train.batch_rows // self.ranks.size, 1)
 
+    @property
+    def batches_per_epoch(self) -> int:
+        """Of a loader without a length, only the rows that were sampled from are known."""
+        if self.stream.stride == 1 and (count := self.stream.batches()):
+            return count
+        count = math.ceil(self.train.total / self.train.batch_rows)
+        return min(count, self.stream.max_batches or count)
+
     def progress(self, phase: str) -> tqdm:
         """Return a counter that appears if a phase takes long."""
         layout = "{desc}: {elapsed}"

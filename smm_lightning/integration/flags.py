@@ -2,7 +2,8 @@
 
 import math
 import weakref
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -163,6 +164,30 @@ def ends_epoch(trainer: Trainer, batch_idx: int) -> bool:
     return trainer.is_last_batch or batch_idx + 1 >= (limit if isinstance(limit, int) else math.inf)
 
 
+def most_batches(per_epoch: float) -> float:
+    """Return after how many batches a fit without a limit gives up."""
+    return max(GIVE_UP_EPOCHS * per_epoch, GIVE_UP_STEPS)
+
+
+@contextmanager
+def counting_steps(trainer: Trainer, budget: float, accumulated: int) -> Iterator[None]:
+    """Let `estimated_stepping_batches` count the steps of a module that accumulates by itself.
+
+    A Trainer without a limit answers with the `budget` of batches, in place of infinity.
+    """
+    loop, before = trainer.fit_loop.epoch_loop, trainer.accumulate_grad_batches
+    limit = loop.max_steps
+    if trainer.max_epochs == limit == -1:
+        loop.max_steps = math.ceil(budget / accumulated)
+    elif limit > 0:
+        loop.max_steps = math.ceil(limit / accumulated)
+    trainer.accumulate_grad_batches = accumulated
+    try:
+        yield
+    finally:
+        loop.max_steps, trainer.accumulate_grad_batches = limit, before
+
+
 def limit_of(trainer: Trainer) -> Limit:
     """Return how long a fit may run. One without a limit or a deadline has to give up some time."""
     timers: list[Any] = [
@@ -173,7 +198,7 @@ def limit_of(trainer: Trainer) -> Limit:
         n if n and n > 0 else math.inf for n in (trainer.max_epochs, trainer.max_steps)
     )
     if has_no_limit(trainer) and not timers:
-        batches = max(GIVE_UP_EPOCHS * per_epoch, GIVE_UP_STEPS)
+        batches = most_batches(per_epoch)
     if 0 < per_epoch < math.inf and batches < math.inf:
         epochs = min(epochs, math.ceil(batches / per_epoch))
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer, __version__
+from lightning.pytorch.core import optimizer
 from lightning.pytorch.loops import fetchers
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.trainer import call
@@ -55,6 +56,11 @@ def fit_loaders(trainer: Trainer) -> tuple[Any, Any]:
         return train, None
     loaders = source.dataloader()
     return train, next(iter(as_loaders(loaders)), None)
+
+
+def read_optimizers(returned: Any) -> tuple[list[Any], list[Any]]:
+    """Return the optimizers and the schedulers in any result of `configure_optimizers`."""
+    return _require(optimizer, "_configure_optimizers")(returned)[:2]
 
 
 def shards_loaders(trainer: Trainer) -> bool:

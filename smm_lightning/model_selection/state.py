@@ -35,6 +35,8 @@ class StoppingState:
         pooled_z_score: The pooled z-score against g at that time.
         drift: How many standard errors θ moved within the patience, if it is not scored.
         recent_drift: The same within half of it.
+        highest_rate: The highest learning rate that a scheduler had set at a check.
+        has_moved: False until a check has seen that the optimizer moves the weights.
     """
 
     phase: str = "moments"
@@ -50,10 +52,17 @@ class StoppingState:
     pooled_z_score: float = 0.0
     drift: float = math.inf
     recent_drift: float = math.inf
+    highest_rate: float = 0.0
+    has_moved: bool = True
 
     def enter(self, phase: str, step: int) -> None:
         """Begin a phase, in which progress is counted anew."""
         self.phase, self.mark, self.progress_at = phase, math.inf, step
+
+    def follow_rate(self, rate: float, step: int) -> None:
+        """Count a warm-up as progress, so that no fit ends in one."""
+        if rate > self.highest_rate:
+            self.highest_rate, self.progress_at = rate, step
 
     def successor(self) -> str:
         """Return the test result on weights that replace a rejected control function's."""

@@ -45,6 +45,7 @@ from smm_lightning.treatment_model.learners import UNUSED_LEARNER
 from smm_lightning.wrapping.calibration import batch_norms
 from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.networks import trainable
+from smm_lightning.wrapping.pretrained import pretrained_places
 
 log = logging.getLogger("lightning.pytorch.smm_lightning")
 
@@ -101,9 +102,17 @@ class IVModule(FittedModule):
         if not (share := self.settings.contamination):
             return None
         detector = trim_data(data, share)
-        if self.trainer.is_global_zero:
-            log.info(trimming_note(detector, share))
+        self._say(trimming_note(detector, share))
         return detector
+
+    def _with_pretrained(self, problem: Problem) -> Problem:
+        """Find a large model's backbones. What an earlier fit of this module trained is none."""
+        places = self.plan.model.pretrained if self.plan else []
+        if self.plan is None and problem.moment.traits.max_rows and self.steps_on_batches:
+            places = pretrained_places(self.model)
+            if flags.thaws(self.trainer):
+                places += pretrained_places(self.model, frozen=True)
+        return problem.with_traits(pretrained=problem.data.ranks.first_object(places))
 
     def _evidence(self, problem: Problem, train: Sample, validation: Sample | None) -> Evidence:
         assert self.plan is not None
@@ -118,6 +127,10 @@ class IVModule(FittedModule):
             self.record.test_result,
             self.caller(),
         )
+
+    def _say(self, message: str) -> None:
+        if self.trainer.is_global_zero:
+            log.info(message)
 
     def _warn(self, messages: list[str]) -> None:
         for message in messages if self.trainer.is_global_zero else ():
@@ -158,7 +171,7 @@ class IVModule(FittedModule):
                 thaws=thaws,
                 master=self._allows_master_weights(),
             )
-            problem, adversary = self._prepare(problem, settings)
+            problem, adversary = self._prepare(self._with_pretrained(problem), settings)
         moment = problem.moment
         plan = agreed(Plan(problem.design, moment.traits, adversary, detector), ranks)
         self.record, self._data = Record(plan, seed=seed, callables=self._callables()), data
@@ -174,8 +187,8 @@ class IVModule(FittedModule):
         self._warn(diagnose(checks, self._evidence(problem, *samples)))
         if self.treatment_model is not None and plan.design.treatment_model is None:
             self._warn([UNUSED_LEARNER])
-        if self.settings.laplacian == "auto" and trainer.is_global_zero:
-            log.info('laplacian="auto" chose "%s" for this model.', plan.model.laplacian)
+        if self.settings.laplacian == "auto":
+            self._say(f'laplacian="auto" chose "{plan.model.laplacian}" for this model.')
 
     def teardown(self, stage: str) -> None:
         self._autocast = None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,6 +14,11 @@ from smm_lightning.checkpoints.record import Record
 from smm_lightning.data.batch import BatchAdapter
 from smm_lightning.data.packing import agreed
 from smm_lightning.integration import flags, private
+from smm_lightning.integration.own_optimizer import (
+    UnusableOptimizerError,
+    has_own_optimizer,
+    own_optimizer,
+)
 from smm_lightning.loss_terms.extra import ExtraLossFn
 from smm_lightning.modules.base import IVModule
 from smm_lightning.nets import DefaultAdversary
@@ -21,12 +27,12 @@ from smm_lightning.objectives.problem import Problem
 from smm_lightning.planning.adversary import plan_adversary
 from smm_lightning.planning.instruments import plan_instruments
 from smm_lightning.solvers.game import Game
-from smm_lightning.solvers.optimizer import default_optimizer
+from smm_lightning.solvers.optimizer import default_optimizer, parameter_groups
 from smm_lightning.solvers.parametric import plan_parametric, unit_coordinates
-from smm_lightning.solvers.player import LossScaling, Player
+from smm_lightning.solvers.player import LossScaling, Player, Scheduling
 from smm_lightning.solvers.settings import GameSettings
 from smm_lightning.wrapping.calling import MomentFn, OutputAdapter
-from smm_lightning.wrapping.networks import dtype_of, trainable
+from smm_lightning.wrapping.networks import dtype_of, trainable, unwrap
 
 __all__ = ["SMMLitModule"]
 
@@ -55,7 +61,9 @@ class SMMLitModule(IVModule):
             prediction is its inverse link. Confounding must add to y, and not to the predictor.
         laplacian: "auto", "exact", "hutchinson", "antithetic" or "none".
         num_probes: Probes per row for "hutchinson" and "antithetic".
-        lr: Learning rate of the model's optimistic Adam.
+        lr: One learning rate for all of the model, under optimistic Adam. By default a wrapped
+            LightningModule's own `configure_optimizers` is used. Without one the rate is 0.01, and
+            0.00005 for the layers of a large model that come pretrained.
         adversary_lr: That of the adversary.
         betas: Decay of both optimizers' moments.
         weight_decay: Decoupled decay of a network's matrices. Parametric models get none.
@@ -121,7 +129,7 @@ class SMMLitModule(IVModule):
         link: str = "identity",
         laplacian: str = "auto",
         num_probes: int = 1,
-        lr: float = 1e-2,
+        lr: float | None = None,
         adversary_lr: float = 5e-3,
         betas: tuple[float, float] = (0.5, 0.9),
         weight_decay: float = 0.15,
@@ -174,6 +182,7 @@ class SMMLitModule(IVModule):
         self._coordinates: torch.Tensor | None = None
         self._logged_at = -math.inf
         self._watchers: list[Any] = []
+        self._schedulers: list[list[Scheduling]] = []
 
     def _networks(self) -> list[nn.Module]:
         if self.instrument_net is None or not self.settings.estimator.instrumented:
@@ -216,31 +225,82 @@ class SMMLitModule(IVModule):
             self._coordinates = ranks.first_object(unit_coordinates(problem.moment, rows)).cpu()
         return problem, traits
 
-    def configure_optimizers(self) -> Any:
+    def _wants_own_optimizer(self) -> bool:
+        chosen = self._factories["optimizer"] or self.settings.lr
+        return not chosen and has_own_optimizer(self.model)
+
+    def _own_optimizer(self) -> tuple[Optimizer, list[Scheduling]] | None:
+        """Return the wrapped module's, if it is to be used. A resumed fit keeps its kind."""
+        extras, found = self.record.extras, None
+        name = f"{type(unwrap(self.model)).__name__}.configure_optimizers"
+        if extras.get("own_optimizer") if self.trainer.ckpt_path else self._wants_own_optimizer():
+            try:
+                found = own_optimizer(self.model, self.trainer)
+                self._say(f"The model is trained by {type(found[0]).__name__}, from {name}.")
+            except UnusableOptimizerError as error:
+                instead = "The default optimistic Adam is used. Pass optimizer= or lr= to choose."
+                self._warn([f"{name} cannot serve, as {error}. {instead}"])
+        extras["own_optimizer"] = found is not None
+        return found
+
+    def _pretrained(self) -> list[int]:
+        """Return the places of the parameters that the default optimizer moves gently."""
+        return self.plan.model.pretrained if self.plan and self.settings.lr is None else []
+
+    def _default_optimizer(self, network: nn.Module, *, scheduled: bool) -> Optimizer:
         assert self.plan is not None
-        optimizers, schedulers = [], []
-        for network, prefix in zip(self._networks(), ("", "adversary_"), strict=False):
-            make, schedule = (self._factories[prefix + kind] for kind in ("optimizer", "scheduler"))
-            if make is None:
-                optimizer: Optimizer = default_optimizer(
-                    trainable(network),
-                    self.settings,
-                    self.plan.design.effective_rows,
-                    self._coordinates,
-                    parametric=(self.plan.model.parametric, self.plan.adversary.parametric),
-                    adversary=bool(prefix),
-                    scheduled=schedule is not None,
-                )
-            else:
-                optimizer = make(trainable(network))
-            if isinstance(optimizer, torch.optim.LBFGS):
-                raise ValueError("L-BFGS cannot play a game on batches. Use KernelSMMLitModule.")
-            optimizers.append(optimizer)
-            schedulers += [schedule(optimizer)] if schedule else []
-        return optimizers, schedulers
+        adversary, everything = network is self.instrument_net, list(network.parameters())
+        pretrained = () if adversary else {id(everything[place]) for place in self._pretrained()}
+        groups = parameter_groups(trainable(network), pretrained)
+        if "pretrained" in groups[-1]:
+            self._say(
+                f"{sum(p.numel() for p in groups[-1]['params']):,} of the model's weights look "
+                f"pretrained, and get a rate of {groups[-1]['lr']:g}. lr= gives all the same rate."
+            )
+        return default_optimizer(
+            groups,
+            self.settings,
+            self.plan.design.effective_rows,
+            self._coordinates,
+            parametric=(self.plan.model.parametric, self.plan.adversary.parametric),
+            adversary=adversary,
+            scheduled=scheduled,
+        )
+
+    def _optimizer(self, network: nn.Module, prefix: str) -> tuple[Optimizer, list[Scheduling]]:
+        make, schedule = (self._factories[prefix + kind] for kind in ("optimizer", "scheduler"))
+        if make is not None:
+            optimizer = make(trainable(network))
+        elif not prefix and (own := self._own_optimizer()):
+            if schedule is None:
+                return own
+            optimizer = own[0]
+            for group in optimizer.param_groups:
+                group["lr"] = group.get("initial_lr", group["lr"])
+        else:
+            optimizer = self._default_optimizer(network, scheduled=schedule is not None)
+        if isinstance(optimizer, torch.optim.LBFGS):
+            raise ValueError("L-BFGS cannot play a game on batches. Use KernelSMMLitModule.")
+        interval = self.settings.scheduler_interval
+        return optimizer, [Scheduling(schedule(optimizer), interval)] if schedule else []
+
+    def _budget(self) -> float:
+        """Return the batches that a schedule may count on, if the Trainer has no limit."""
+        assert self._data is not None
+        return flags.most_batches(self._data.batches_per_epoch)
+
+    def configure_optimizers(self) -> Any:
+        pairs = zip(self._networks(), ("", "adversary_"), strict=False)
+        accumulated = self.settings.accumulate_grad_batches
+        with flags.counting_steps(self.trainer, self._budget(), accumulated):
+            made = [self._optimizer(*pair) for pair in pairs]
+        self._schedulers = [schedulers for _, schedulers in made]
+        schedulers = [each.scheduler for own in self._schedulers for each in own]
+        return [optimizer for optimizer, _ in made], schedulers
 
     def _allows_master_weights(self) -> bool:
-        watched = self._factories["optimizer"] or flags.gradient_watchers(self.trainer)
+        own = self._factories["optimizer"] or self._wants_own_optimizer()
+        watched = own or flags.gradient_watchers(self.trainer)
         return super()._allows_master_weights() and not watched
 
     def on_fit_start(self) -> None:
@@ -258,7 +318,7 @@ class SMMLitModule(IVModule):
 
     def _close(self) -> None:
         super()._close()
-        self._watchers = []
+        self._watchers, self._schedulers = [], []
 
     def _start(self, problem: Problem, settings: GameSettings) -> Game:
         trainer, data = self.trainer, problem.data
@@ -266,23 +326,24 @@ class SMMLitModule(IVModule):
         scaler = getattr(trainer.precision_plugin, "scaler", None)
         scaling = LossScaling(scaler, data.train.batch_rows) if scaler else None
         autocast = flags.autocast_dtype(trainer)
-        schedulers = {id(c.scheduler.optimizer): c.scheduler for c in trainer.lr_scheduler_configs}
+        if any(self._schedulers) and flags.has_no_limit(trainer):
+            data.limit = replace(data.limit, batches=min(data.limit.batches, self._budget()))
+        own = self._factories["optimizer"] or self.record.extras.get("own_optimizer")
+        defaults = not own, not self._factories["adversary_optimizer"]
         players = [
             Player(
                 network,
                 optimizer,
-                schedulers.get(id(optimizer)),
+                schedulers,
                 settings,
                 data.ranks,
                 scaling,
                 self._before_step,
-                adapts=settings.adapt_lr and self._factories[name] is None,
+                adapts=settings.adapt_lr and default,
+                pretrained=self._pretrained() if default and network is self.model else (),
             )
-            for network, optimizer, name in zip(
-                self._networks(),
-                trainer.optimizers,
-                ("optimizer", "adversary_optimizer"),
-                strict=False,
+            for network, optimizer, schedulers, default in zip(
+                self._networks(), trainer.optimizers, self._schedulers, defaults, strict=False
             )
         ]
         if adversary := self.adversary():
@@ -298,7 +359,8 @@ class SMMLitModule(IVModule):
     def _step(self, batch: Any, batch_idx: int) -> torch.Tensor | None:
         trainer, rows = self.trainer, self._training_rows(batch, batch_idx)
         with self._stepping():
-            terms = self.engine.play(rows, batch, last=flags.ends_epoch(trainer, batch_idx))
+            last = flags.ends_epoch(trainer, batch_idx)
+            terms = self.engine.play(rows, batch, last=last, epoch=trainer.current_epoch)
         private.count_batch(trainer)
         every, step = getattr(trainer, "log_every_n_steps", 0) or math.inf, trainer.global_step
         if terms and (step % every == 0 or step - self._logged_at > every):

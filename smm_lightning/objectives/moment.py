@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -48,6 +48,8 @@ class ModelTraits(Stored):
     # The inverse covariance of a parametric estimate of u, roughly.
     precision: Tensor | None = None
     jackknife_share: float = 1.0
+    # The places of the parameters that had been trained before the module's first fit.
+    pretrained: list[int] = field(default_factory=list)
 
     def to_parameters(self, moves: Tensor) -> Tensor:
         """Turn moves of u, as columns, into moves of θ."""

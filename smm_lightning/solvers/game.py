@@ -78,8 +78,9 @@ class Game(Solver):
         self.waited = 0
         self.networks = [self.model, *([adversary.caller.network] if adversary else [])]
         self._alone = True
+        self._first_size, self.selector.stopping.has_moved = self._size(), False
 
-    def play(self, batch: Batch, raw: Any, *, last: bool) -> dict[str, Tensor]:
+    def play(self, batch: Batch, raw: Any, *, last: bool, epoch: int = 0) -> dict[str, Tensor]:
         """Take in a batch; once enough have come, step both players and return the loss terms."""
         self.pending.append(Pending(batch, raw if self.data.extra else None))
         self.waited += 1
@@ -92,7 +93,11 @@ class Game(Solver):
             figures = self.step()
         if self.ranks.size > 1:
             self.ranks.first_of_each([b for net in self.networks for b in changing_buffers(net)])
-        self._after_step(figures["loss"], last=last)
+        self._after_step(figures["loss"])
+        for player in self.players:
+            player.advance_schedulers("step", self.steps)
+            if last:
+                player.advance_schedulers("epoch", epoch + 1)
         if self.objective is self.with_transport:
             self.figures = figures
         return {**self.figures, "loss": figures["loss"]}
@@ -183,27 +188,45 @@ class Game(Solver):
             return replace(self.without_transport, adversary=None)
         return self.without_transport
 
-    def _after_step(self, loss: Tensor, *, last: bool) -> None:
+    def _after_step(self, loss: Tensor) -> None:
         if scaling := self.model_player.scaling:
             scaling.update()
         self.losses += loss * 0
         self.weights.update_average(self.steps - self.selector.stopping.started_at)
         self.steps, self.pending, self.waited = self.steps + 1, [], 0
-        if last or self.settings.scheduler_interval == "step":
-            for player in self.players:
-                player.step_scheduler()
+
+    @torch.no_grad()
+    def _size(self) -> Tensor:
+        """Return a figure that changes with any weight."""
+        return torch.stack([p.sum(dtype=torch.float64) for p in self.watched])
 
     def check_if_due(self) -> None:
         if self.selector.is_due(self.steps):
-            score = self.check()
-            for player in () if score is None else self.players:
-                player.step_scheduler(score)
+            stopping = self.selector.stopping
+            stopping.has_moved = stopping.has_moved or not self._size().equal(self._first_size)
+            stopping.follow_rate(self.model_player.scheduled_rate(), self.steps)
+            if (score := self.check()) is not None:
+                for player in self.players:
+                    player.report_score(score)
 
     def restart(self) -> None:
         for player in self.players:
             player.optimizer.state.clear()
 
+    def converged(self) -> bool:
+        return super().converged() and not self._never_moved()
+
+    def _never_moved(self) -> bool:
+        """A parametric model may have been solved by its warm start."""
+        solved = self.traits.parametric and self.settings.warm_start
+        return not solved and not self.selector.stopping.has_moved
+
     def unfinished(self) -> str:
+        if self._never_moved() and self.selector.stopping.checked_at:
+            return (
+                f"The fit has not converged: {self.steps} steps never moved the model's weights. "
+                "Check that the optimizer holds them, and that its rate is above zero."
+            )
         return (
             f"The fit has not converged: it was still drifting when it ended after {self.steps} "
             "steps. Raise max_epochs or max_steps, or set neither, so that it stops by itself."
@@ -230,6 +253,7 @@ class Game(Solver):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
+        self._first_size = self._size()
         for player, weight in zip(self.players, state["usual_weights"], strict=True):
             player.usual_weight.copy_(weight)
         share = slice(self.ranks.rank, None, self.ranks.size)

@@ -1,10 +1,15 @@
 """The optimizer that a player gets unless the user brings one."""
 
+from collections.abc import Collection, Sequence
+from typing import Any
+
 from torch import Tensor
 
 from smm_lightning.optim import OptimisticAdam
 from smm_lightning.solvers.settings import GameSettings
 
+# The model's rate, and that of the layers that come pretrained.
+RATE, PRETRAINED_RATE = 1e-2, 5e-5
 # The steps after which the learning rates have halved.
 LR_HALF_LIFE = 1500
 # Least squares has no opponent to react to: Adam remembers this many times longer, with this
@@ -12,8 +17,20 @@ LR_HALF_LIFE = 1500
 LEAST_SQUARES_MEMORY, LEAST_SQUARES_DECAY = 5, 0.5
 
 
+def parameter_groups(
+    parameters: Sequence[Tensor], pretrained: Collection[int]
+) -> list[dict[str, Any]]:
+    """Give the parameters with these ids a group that keeps what they know."""
+    gentle = {"lr": PRETRAINED_RATE, "weight_decay": 0.0, "scale_by_width": False}
+    groups: list[dict[str, Any]] = [
+        {"params": [p for p in parameters if id(p) not in pretrained]},
+        {"params": [p for p in parameters if id(p) in pretrained], "pretrained": True, **gentle},
+    ]
+    return [group for group in groups if group["params"]]
+
+
 def default_optimizer(
-    parameters: list[Tensor],
+    groups: list[dict[str, Any]],
     settings: GameSettings,
     rows: float,
     coordinates: Tensor | None,
@@ -32,8 +49,8 @@ def default_optimizer(
     polishing = all(parametric) and settings.warm_start
     half_life = LR_HALF_LIFE / (10 if polishing else 1)
     return OptimisticAdam(
-        parameters,
-        settings.adversary_lr if adversary else settings.lr,
+        groups,
+        settings.adversary_lr if adversary else settings.lr or RATE,
         betas=settings.betas,
         weight_decay=0.0 if parametric[adversary] else decay,
         half_life=half_life if settings.adapt_lr and not scheduled else None,
@@ -48,7 +65,7 @@ def adapt_groups(optimizer: OptimisticAdam, *, least_squares: bool) -> None:
     memory, decay = (LEAST_SQUARES_MEMORY, LEAST_SQUARES_DECAY) if least_squares else (1, 1.0)
     for group in optimizer.param_groups:
         group["betas"] = tuple(1 - (1 - beta) / memory for beta in defaults["betas"])
-        group["weight_decay"] = defaults["weight_decay"] * decay
+        group["weight_decay"] = 0.0 if "pretrained" in group else defaults["weight_decay"] * decay
         group["half_life"] = defaults["half_life"]
         if group["half_life"]:
             group.setdefault("base_lr", group["lr"])

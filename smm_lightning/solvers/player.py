@@ -1,6 +1,6 @@
 """One side of the game: its gradient, one exchange between ranks, and its optimizer's step."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +11,7 @@ from smm_lightning.data.ranks import Ranks
 from smm_lightning.maths.derivatives import parameter_gradients
 from smm_lightning.maths.vectors import unflatten
 from smm_lightning.optim import OptimisticAdam
-from smm_lightning.solvers.optimizer import adapt_groups
+from smm_lightning.solvers.optimizer import adapt_groups, parameter_groups
 from smm_lightning.solvers.settings import GameSettings
 from smm_lightning.wrapping.networks import dtype_of, trainable
 
@@ -22,6 +22,14 @@ class Sums(NamedTuple):
     loss: Tensor
     weight: Tensor
     figures: dict[str, Tensor]
+
+
+class Scheduling(NamedTuple):
+    """A learning-rate scheduler, which steps once in `frequency` of each "step" or "epoch"."""
+
+    scheduler: Any
+    interval: str
+    frequency: int = 1
 
 
 class LossScaling:
@@ -52,26 +60,29 @@ class LossScaling:
 class Player:
     """Steps one network on gradients that are summed over micro-batches and ranks.
 
-    `adapts` says that the optimizer is the default one, under `adapt_lr`.
+    `adapts` says that the optimizer is the default one, under `adapt_lr`. `pretrained` are the
+    places of the parameters that get a small rate when they are thawed.
     """
 
     def __init__(
         self,
         network: nn.Module,
         optimizer: Any,
-        scheduler: Any,
+        schedulers: list[Scheduling],
         settings: GameSettings,
         ranks: Ranks,
         scaling: LossScaling | None,
         before_step: Callable[[torch.optim.Optimizer], None],
         *,
         adapts: bool,
+        pretrained: Collection[int] = (),
     ) -> None:
-        self.optimizer, self.scheduler, self.adapts = optimizer, scheduler, adapts
+        self.optimizer, self.schedulers, self.adapts = optimizer, schedulers, adapts
         self.settings, self.ranks = settings, ranks
         self.scaling, self.before_step = scaling, before_step
         self.everything = list(network.parameters())
-        self.unfrozen: list[bool] = []
+        self.pretrained = {id(self.everything[place]) for place in pretrained}
+        self.unfrozen = [p.requires_grad for p in self.everything]
         self.group_count = 0
         self.usual_weight = trainable(network)[0].new_zeros((), dtype=dtype_of(network))
         self.reached: set[int] = set()
@@ -100,9 +111,10 @@ class Player:
             return
         self.parameters = [p for p in self.everything if p.requires_grad]
         known = {id(p) for group in groups for p in group["params"]}
-        before = zip(self.everything, self.unfrozen, strict=False)
+        before = zip(self.everything, self.unfrozen, strict=True)
         if thawed := [p for p, was in before if p.requires_grad and not was and id(p) not in known]:
-            self.optimizer.add_param_group({"params": thawed})
+            for group in parameter_groups(thawed, self.pretrained):
+                self.optimizer.add_param_group(group)
         for parameter in self.everything:
             parameter.grad = None
         self.unfrozen, self.group_count = unfrozen, len(groups)
@@ -111,7 +123,7 @@ class Player:
         grouped = [[id(p) for p in group["params"]] for group in groups]
         whole = grouped == [[id(p) for p in self.parameters]]
         rounded = any(p.dtype != self.buffer.dtype for p in self.parameters)
-        watched = self.scheduler or self.scaling or rounded
+        watched = self.schedulers or self.scaling or rounded
         self.direct = type(self.optimizer) is OptimisticAdam and whole and not watched
 
     def _allocate(self, sums: Sums) -> None:
@@ -154,10 +166,20 @@ class Player:
         else:
             self.optimizer.step()
 
-    def step_scheduler(self, score: float | None = None) -> None:
-        """Step a plateau scheduler if there is a score, and any other if there is none."""
-        if isinstance(self.scheduler, ReduceLROnPlateau):
-            if score is not None:
-                self.scheduler.step(score)
-        elif self.scheduler is not None and score is None:
-            self.scheduler.step()
+    def advance_schedulers(self, interval: str, count: int) -> None:
+        """Step those that are due after this many steps or epochs."""
+        for scheduler, own, frequency in self.schedulers:
+            due = own == interval and not count % frequency
+            if due and not isinstance(scheduler, ReduceLROnPlateau):
+                scheduler.step()
+
+    def report_score(self, score: float) -> None:
+        """Step the plateau schedulers, whatever figure they were meant to watch."""
+        for scheduler, _, _ in self.schedulers:
+            if isinstance(scheduler, ReduceLROnPlateau):
+                scheduler.step(score if scheduler.mode == "min" else -score)
+
+    def scheduled_rate(self) -> float:
+        """Return the highest rate of the groups, or zero if no scheduler moves it."""
+        rates = (float(group["lr"]) for group in self.optimizer.param_groups)
+        return max(rates) if self.schedulers else 0.0

@@ -116,7 +116,7 @@ class Settings:
 class GameSettings(Settings):
     """Settings of the min-max solver."""
 
-    lr: float
+    lr: float | None
     adversary_lr: float
     betas: tuple[float, float]
     adapt_lr: bool
@@ -131,7 +131,7 @@ class GameSettings(Settings):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_objective("game")
-        for name in ("epsilon", "lr", "adversary_lr"):
+        for name in ("epsilon", "adversary_lr", *["lr"] * (self.lr is not None)):
             check_number(name, getattr(self, name))
         check_number("reg", self.reg, zero=True)
         check_betas(self.betas)

@@ -18,7 +18,8 @@ from smm_lightning.wrapping.networks import evaluating, trainable
 # The rows that get targets, those of a step, and the steps.
 EXAMPLES, BATCH, STEPS = 2**14, 256, 1200
 RATE, BETAS = 4e-2, (0.9, 0.99)
-# Of a larger model only the last layers are trained, which bounds the memory.
+# Of a larger model only the last layers are trained, which bounds the memory. Pretrained ones would
+# forget what they know.
 MAX_ENTRIES = 2**20
 
 # Two batches with the same x.
@@ -77,7 +78,9 @@ def distil(moment: Moment, training: Pair, validation: Pair, budget: int) -> tup
     caller = moment.caller
     t, y = (torch.stack([getattr(rows, role) for rows in training]) for role in "ty")
     x, usable = training[0].x, y.isfinite().all(2).all(0).nonzero()[:, 0]
-    parameters = _last_layers(trainable(caller.network))
+    everything = enumerate(caller.network.parameters())
+    fresh = [p for at, p in everything if p.requires_grad and at not in moment.traits.pretrained]
+    parameters = _last_layers(fresh or trainable(caller.network))
     start, before = on_host(parameters), _distances_on(moment, validation)
     size = max(min(BATCH, caller.max_rows or BATCH) // 2, 1)
     optimizer = OptimisticAdam(parameters, RATE, betas=BETAS, scale_by_width=True)
