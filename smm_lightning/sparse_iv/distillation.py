@@ -69,11 +69,14 @@ def _distances_on(moment: Moment, pair: Pair) -> Tensor:
     return _distances((misses / moment.scale).double(), pair[0].shares())
 
 
-def distil(moment: Moment, training: Pair, validation: Pair, budget: int) -> tuple[float, float]:
+def distil(
+    moment: Moment, training: Pair, validation: Pair, budget: int, floor: float
+) -> tuple[float, float]:
     """Train the model on up to `budget` training rows, if that helps on the validation rows.
 
     The loss is the product of the two distances. In their sum, a rough level that the model cannot
-    follow would drown out the effect. Return the distance in the effect, before and after.
+    follow would drown out the effect. Each has the `floor` added, so that a gain in one that is too
+    small to matter cannot pay for a loss in the other. Return the effect's, before and after.
     """
     caller = moment.caller
     t, y = (torch.stack([getattr(rows, role) for rows in training]) for role in "ty")
@@ -93,10 +96,11 @@ def distil(moment: Moment, training: Pair, validation: Pair, budget: int) -> tup
             optimizer.param_groups[0]["lr"] = RATE * rise * fall
             outputs = caller(t[:, picks].flatten(0, 1), x if x is None else x[picks.repeat(2)])
             misses = (flat(outputs).unflatten(0, (2, -1)) - y[:, picks]) / moment.scale
-            loss = (_distances(misses, y.new_ones(size)) + 1e-12).log().sum()
+            loss = (_distances(misses, y.new_ones(size) / size) + floor).log().sum()
             gradient = flatten(parameter_gradients(loss, parameters))
             optimizer.descend(gradient.to(at_least_single(gradient.dtype)))
-    if not (after := _distances_on(moment, validation)).prod() < before.prod():
+    after = _distances_on(moment, validation)
+    if not (after + floor).prod() < (before + floor).prod():
         assign(parameters, start)
         after = before
     return float(before[1]), float(after[1])

@@ -24,6 +24,8 @@ from smm_lightning.sparse_iv.weighing import FAVOUR, ShareMoment, Shares, local_
 
 # With this share or more, a network is left as it is.
 WHOLE = 0.9
+# An error like that of this many fitted parameters is too small to matter in a distillation.
+NEGLIGIBLE = 10
 
 
 class Shrunk(NamedTuple):
@@ -149,9 +151,11 @@ class Shrinkage:
         final = self._final_baseline(first)
         mix = self._mix(final, shares)
         training = mix(examples(self.data.train.rows, min(EXAMPLES, budget // 4)))
-        before, after = distil(self.moment, training, mix(self.held_out.batch), budget)
+        noise = self.held_out.mean_square(own.psi)
+        floor = NEGLIGIBLE * noise / self.design.effective_rows
+        before, after = distil(self.moment, training, mix(self.held_out.batch), budget, floor)
         moved = (1 - shares.effect) * max(1 - after / before, 0.0) if before else 0.0
-        misfit = after / self.held_out.mean_square(own.psi)
+        misfit = after / noise
         if final is first:
             return Shrunk(moved, misfit)
         regression = final.regression

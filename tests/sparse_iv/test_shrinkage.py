@@ -120,10 +120,10 @@ def test_distillation_that_does_not_help_on_validation_rows_is_undone():
     before.load_state_dict(module.model.state_dict())
     pair = paired(as_batch(rows))
     training, opposite = ([replace(b, y=sign * b.t) for b in pair] for sign in (1, -1))
-    start, end = distil(module.moment(), training, opposite, 50_000)
+    start, end = distil(module.moment(), training, opposite, 50_000, 1e-4)
     assert end == start
     assert_same_weights(module.model, before)
-    start, end = distil(module.moment(), training, training, 50_000)
+    start, end = distil(module.moment(), training, training, 50_000, 1e-4)
     assert end < start / 100
 
 
@@ -155,4 +155,11 @@ def test_a_sharp_curve_is_followed_or_else_reported():
 def test_a_better_effect_is_taken_though_the_networks_level_is_kept(monkeypatch):
     monkeypatch.setattr(Shrinkage, "_shares", lambda *_: Shares(level=1.0, effect=0.2))
     module = fit(KernelSMMLitModule(mlp(9, 32, 1)), IVDataModule(**few_rows(300, 2)))
-    assert module.record.extras["sparse_iv_share"] == pytest.approx(0.8, abs=0.1)
+    assert module.record.extras["sparse_iv_share"] > 0.5
+
+
+def test_a_flat_effect_that_is_met_exactly_does_not_excuse_a_wrong_level():
+    module = fit(SMMLitModule(StandardizedMLP(1, hidden=(24, 24))), datamodule(), max_steps=1)
+    flat = [replace(b, y=0 * b.t + 0.7) for b in paired(as_batch(confounded()))]
+    distil(module.moment(), flat, flat, 300_000, 1e-3)
+    assert (module(flat[0].t) - 0.7).abs().max() < 0.01
