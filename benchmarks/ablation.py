@@ -55,9 +55,9 @@ ROWS = [*OPTIONS, *PATCHES]
 # A parametric model and a pictured treatment have a warm start, and no treatment model.
 OTHER_ROWS = ("default", "no warm start", "no averaging", "no transport", "the paper's recipe")
 CASES = {
-    **{(row, name): 3 for name in NETWORKS for row in ROWS if row != "no warm start"},
+    **{(row, name): 2 for name in NETWORKS for row in ROWS if row != "no warm start"},
     **{(row, "HeteroskedasticIV"): 10 for row in OTHER_ROWS},
-    **{(row, "pictures"): 3 for row in OTHER_ROWS},
+    **{(row, "pictures"): 2 for row in OTHER_ROWS},
 }
 
 

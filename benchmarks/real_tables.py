@@ -82,7 +82,7 @@ def linear(rows, test, treatment, seed, quick):
 
 METHODS = {"Neural-SMM": neural_smm, "ForestDRIV": forest_driv, "two-stage": linear}
 CASES = {
-    (method, f"{table}, {treatment}"): 10 if table in TABLES else 3
+    (method, f"{table}, {treatment}"): 10 if table in TABLES else 2
     for table in TABLES | OTHER_TABLES
     for treatment in ("price", "offer")
     for method in METHODS
