@@ -7,7 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from smm_lightning.data.parts import Parts, as_columns, as_parts, is_structured, join, widths
+from smm_lightning.data.parts import (
+    as_numbers,
+    as_parts,
+    first_group,
+    is_structured,
+    join,
+    widths,
+    with_features,
+)
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.variance import bartlett_covariance, covariance
 
@@ -15,7 +23,7 @@ BatchAdapter = Callable[[Any], Any]
 
 _FORMS = (
     "A batch is (t, y, z), (t, y, z, x), or a mapping with the keys 't', 'y' and 'z'. "
-    "x is a tensor, or a mapping or tuple of them. Pass batch_adapter= to map any other "
+    "t and x are tensors, or mappings or tuples of them. Pass batch_adapter= to map any other "
     "batch to one of these."
 )
 
@@ -24,10 +32,10 @@ _FORMS = (
 class Batch:
     """Rows. Weights have shape (n,), `cluster` (n,) or (n, 2), and the rest two or more axes.
 
-    x is a tensor or `Parts`.
+    t and x are tensors or `Parts`.
     """
 
-    t: Tensor
+    t: Any
     y: Tensor
     z: Tensor
     x: Any = None
@@ -40,7 +48,7 @@ class Batch:
     time: Tensor | None = None
 
     def __len__(self) -> int:
-        return self.t.shape[0]
+        return len(self.t)
 
     def __getitem__(self, rows: Tensor | slice) -> "Batch":
         return Batch(**{name: value[rows] for name, value in self.columns().items()})
@@ -50,12 +58,12 @@ class Batch:
         return {name: value for name, value in vars(self).items() if value is not None}
 
     def tensors(self) -> dict[str, Tensor]:
-        """Return the fields that are present, with covariates in parts as plain columns."""
-        return {k: as_columns(v) if isinstance(v, Parts) else v for k, v in self.columns().items()}
+        """Return the fields that are present, with inputs in parts as plain columns."""
+        return {name: as_numbers(value) for name, value in self.columns().items()}
 
     def as_mapping(self) -> dict[str, Any]:
         """Return one of a loader's batches in plain containers, which `as_batch` reads back."""
-        return {k: v.groups[0] if isinstance(v, Parts) else v for k, v in self.columns().items()}
+        return {name: first_group(value) for name, value in self.columns().items()}
 
     def width(self) -> int:
         """Return how many values a row has."""
@@ -95,6 +103,10 @@ class Batch:
         """Drop rows of weight zero, such as padding."""
         return self if self.weight is None else self[self.weight != 0]
 
+    def without_features(self) -> "Batch":
+        """Return the rows with t and x as the loader gave them."""
+        return replace(self, t=with_features(self.t, None), x=with_features(self.x, None))
+
     def with_other_treatments(self) -> "Batch":
         """Return the rows with each other's t, in an order that is always the same."""
         order = torch.randperm(len(self), generator=torch.Generator().manual_seed(0))
@@ -113,7 +125,7 @@ def concatenate(batches: Sequence[Batch]) -> Batch:
     names = [name for name in batches[0].columns() if name != "weight"]
     joined = Batch(
         **{
-            name: (join if name == "x" else torch.cat)([getattr(b, name) for b in batches])
+            name: (join if name in ("t", "x") else torch.cat)([getattr(b, name) for b in batches])
             for name in names
         }
     )
@@ -135,8 +147,9 @@ def as_rows(name: str, value: Any) -> Tensor:
 
 
 def as_field(name: str, value: Any) -> Any:
-    """Return a field of a batch: rows, or for structured covariates `Parts`."""
-    return as_parts(value) if name == "x" and is_structured(value) else as_rows(name, value)
+    """Return a field of a batch: rows, or for a structured t or x `Parts`."""
+    structured = name in ("t", "x") and is_structured(value)
+    return as_parts(value) if structured else as_rows(name, value)
 
 
 def named_fields(raw: Any) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Covariates that are not one tensor: a mapping or tuple of them, padded batch by batch."""
+"""An input that is not one plain tensor: a mapping or tuple of them, padded batch by batch."""
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
@@ -13,19 +13,26 @@ from smm_lightning.maths.linalg import flat
 
 
 class Parts:
-    """Rows of covariates, in the structure, dtypes and shapes that the loader gave them.
+    """Rows of t or x, in the structure, dtypes and shapes that the loader gave them.
 
     Nothing here knows how to pad them. So rows joined from batches of different shapes stay in
-    `groups`, and `order` gives each row's place among the groups' rows laid end to end.
+    `groups`, and `order` gives each row's place among the groups' rows laid end to end. If they are
+    no table, `features` are the columns by which all but the model read them.
     """
 
-    def __init__(self, groups: list[Any], order: Tensor | None = None) -> None:
-        self.groups, self.order = groups, order
+    def __init__(
+        self, groups: list[Any], order: Tensor | None = None, features: Tensor | None = None
+    ) -> None:
+        self.groups, self.order, self.features = groups, order, features
 
     def __len__(self) -> int:
         return sum(map(_rows, self.groups))
 
-    def __getitem__(self, rows: Tensor | slice) -> "Parts":
+    @property
+    def device(self) -> torch.device:
+        return tree_leaves(self.groups)[0].device
+
+    def __getitem__(self, rows: Any) -> "Parts":
         if self.order is None:
             return self.map(lambda part: part[rows])
         places, order = self.order[rows].sort(stable=True)
@@ -36,13 +43,14 @@ class Parts:
             start += _rows(group)
             if len(own) or not (len(places) or groups):
                 groups.append(tree_map(operator.itemgetter(own), group))
-        if len(groups) == 1:
-            return Parts(groups)[order.argsort()]
-        return Parts(groups, order.argsort())
+        found = (
+            Parts(groups)[order.argsort()] if len(groups) == 1 else Parts(groups, order.argsort())
+        )
+        return with_features(found, None if self.features is None else self.features[rows])
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Parts":
-        order = None if self.order is None else function(self.order)
-        return Parts(tree_map(function, self.groups), order)
+        others = (v if v is None else function(v) for v in (self.order, self.features))
+        return Parts(tree_map(function, self.groups), *others)
 
     def to(self, device: torch.device | str) -> "Parts":
         return self.map(lambda part: part.to(device))
@@ -50,20 +58,49 @@ class Parts:
     def clone(self) -> "Parts":
         return self.map(torch.clone)
 
-    def by_group(self, function: Callable[[Tensor, Any], Tensor], first: Tensor) -> Tensor:
-        """Return function(first, parts) for all rows, calling it on one group at a time."""
-        if self.order is None:
-            return function(first, self.groups[0])
-        blocks = first[self.order.argsort()].split(list(map(_rows, self.groups)))
-        return torch.cat(list(map(function, blocks, self.groups)))[self.order]
-
 
 def _rows(group: Any) -> int:
     return len(tree_leaves(group)[0])
 
 
+def first_group(value: Any) -> Any:
+    """Return some rows as a loader gave them."""
+    return value.groups[0] if isinstance(value, Parts) else value
+
+
+def by_group(function: Callable[..., Tensor], *inputs: Any) -> Tensor:
+    """Return a function of all rows, calling it on rows that share their padding in each input."""
+    for value in inputs:
+        if isinstance(value, Parts) and value.order is not None:
+            blocks = value.order.argsort().split(list(map(_rows, value.groups)))
+            found = [
+                by_group(
+                    function, *(Parts([group]) if v is value else _at(v, rows) for v in inputs)
+                )
+                for group, rows in zip(value.groups, blocks, strict=True)
+            ]
+            return torch.cat(found)[value.order]
+    return function(*map(first_group, inputs))
+
+
+def _at(value: Any, rows: Tensor) -> Any:
+    return None if value is None else value[rows]
+
+
+def features_of(value: Any) -> Tensor | None:
+    return value.features if isinstance(value, Parts) else None
+
+
+def with_features(value: Any, features: Tensor | None) -> Any:
+    """Return an input with other features, or with none. One plain tensor is then itself again."""
+    groups, order = (value.groups, value.order) if isinstance(value, Parts) else ([value], None)
+    if features is None and order is None and isinstance(groups[0], Tensor | None):
+        return groups[0]
+    return Parts(groups, order, features)
+
+
 def is_structured(x: Any) -> bool:
-    """Tell a mapping or tuple of covariates from a sequence of rows."""
+    """Tell a mapping or tuple of inputs from a sequence of rows."""
     if isinstance(x, tuple | list) and x:
         return all(isinstance(p, Mapping) or (isinstance(p, Tensor) and p.ndim) for p in x)
     return isinstance(x, Mapping | Parts)
@@ -84,9 +121,13 @@ def as_parts(x: Any) -> Parts:
         tensors = [torch.as_tensor(leaf) for leaf in leaves]
         counts = {len(tensor) for tensor in tensors}
     except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"Each part of x must be a tensor with a row axis: {error}") from error
+        raise TypeError(
+            f"Each part of an input must be a tensor with a row axis: {error}"
+        ) from error
     if len(counts) != 1:
-        raise ValueError(f"Each part of x needs the same number of rows, got {sorted(counts)}.")
+        raise ValueError(
+            f"Each part of an input needs the same number of rows, got {sorted(counts)}."
+        )
     return Parts([tree_unflatten(tensors, structure)])
 
 
@@ -97,7 +138,7 @@ def join(blocks: Sequence[Any]) -> Any:
     alike: dict[tuple, list[tuple[Any, Tensor]]] = {}
     start = 0
     for block in (b if isinstance(b, Parts) else Parts([b]) for b in blocks):
-        rows = torch.arange(len(block), device=tree_leaves(block.groups)[0].device)
+        rows = torch.arange(len(block), device=block.device)
         rows = start + (rows if block.order is None else block.order.argsort())
         for group, own in zip(
             block.groups, rows.split(list(map(_rows, block.groups))), strict=True
@@ -108,7 +149,10 @@ def join(blocks: Sequence[Any]) -> Any:
         start += len(block)
     groups = [tree_map(lambda *p: torch.cat(p), *(g for g, _ in same)) for same in alike.values()]
     order = torch.cat([own for same in alike.values() for _, own in same]).argsort()
-    return Parts(groups, order if len(groups) > 1 else None)
+    features = [own for block in blocks if (own := features_of(block)) is not None]
+    return Parts(
+        groups, order if len(groups) > 1 else None, torch.cat(features) if features else None
+    )
 
 
 def widths(x: Any) -> list[int]:
@@ -119,15 +163,20 @@ def widths(x: Any) -> list[int]:
 
 
 def as_columns(x: Any, sizes: Sequence[int] | None = None) -> Tensor:
-    """Return covariates as float64 columns, with each part cut or filled to its size."""
+    """Return float64 columns: any features, or else each part cut or filled to its size."""
+    if (features := features_of(x)) is not None:
+        return features.double()
     wanted = sizes or widths(x)
 
-    def columns(_: Tensor, group: Any) -> Tensor:
+    def columns(group: Any) -> Tensor:
         parts = [flat(part).double() for part in tree_leaves(group)]
         pairs = zip(parts, wanted, strict=True)
         parts = [p if p.shape[1] == size else F.pad(p, (0, size - p.shape[1])) for p, size in pairs]
         return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
-    if isinstance(x, Parts):
-        return x.by_group(columns, torch.empty(0) if x.order is None else x.order)
-    return columns(x, x)
+    return by_group(columns, x)
+
+
+def as_numbers(value: Any) -> Tensor:
+    """Return `Parts` as columns, and a tensor as it is."""
+    return as_columns(value) if isinstance(value, Parts) else value

@@ -123,11 +123,11 @@ def draw_sample(
         if seen >= limit:
             ended = bool(most)
             break
-        scan.update(batch.tensors())
+        scan.update(columns := batch.tensors())
         keys = stream.offset + stream.stride * torch.arange(seen, seen + len(batch)).double()
         reservoir.add(batch, keys if indexed else torch.rand(len(batch), generator=random))
         seen, steps = seen + len(batch), steps + 1
-        total += float(batch.t.double().square().sum() + batch.y.double().square().sum())
+        total += sum(float(columns[role].double().square().sum()) for role in "ty")
     own_rows = len(range(stream.offset, size, stream.stride)) if indexed else seen
     count = stream.batches() or (steps if ended and not most else None)
     batch_size = stream.loader.batch_size if indexed else seen * stream.stride // max(steps, 1)

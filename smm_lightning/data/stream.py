@@ -68,6 +68,8 @@ class Reader:
     adapter: BatchAdapter | None
     # Gives the rows that do not belong a weight of zero.
     detector: Callable[[Batch], Batch] | None = None
+    # Gives the inputs that are no table their features.
+    represent: Callable[[Batch], Batch] = Batch.without_features
 
 
 class Stream:
@@ -105,10 +107,10 @@ class Stream:
             split = isinstance(loader, RowLoader) or (shard and all(map(has_sampler, leaves)))
         self.offset, self.stride = (ranks.rank, ranks.size) if split else (0, 1)
 
-    def trimmed(self, detector: Callable[[Batch], Batch] | None) -> "Stream":
-        """Return the same rows behind another outlier detector, or none."""
+    def read_with(self, **changes: Any) -> "Stream":
+        """Return the same rows with other fields of the `Reader`."""
         other = copy.copy(self)
-        other.reader = replace(self.reader, detector=detector)
+        other.reader = replace(self.reader, **changes)
         return other
 
     def shared(self) -> "Stream":
@@ -160,7 +162,8 @@ class Stream:
         with seeded(self.seed, self.ranks.device):
             for raw in map(self.reader.transfer, batches):
                 batch = as_batch(raw, self.reader.adapter).to(self.ranks.device)
-                yield raw, self.reader.detector(batch) if self.reader.detector else batch
+                batch = self.reader.detector(batch) if self.reader.detector else batch
+                yield raw, self.reader.represent(batch)
 
     def as_it_comes(self) -> Iterator[tuple[Any, Batch]]:
         """Yield the loader's own batches, each with its rows."""

@@ -52,17 +52,17 @@ def _as_array(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def _part_names(x: Any, rows: int) -> Any:
-    """Return a name for each part of x, in its structure, or None if x is one array."""
+def _part_names(role: str, x: Any, rows: int) -> Any:
+    """Return a name for each part of t or x, in its structure, or None if it is one array."""
     if isinstance(x, Mapping):
-        return {key: f"x[{key!r}]" for key in x}
+        return {key: f"{role}[{key!r}]" for key in x}
     if isinstance(x, tuple) and all(np.ndim(part) and len(part) == rows for part in x):
-        return tuple(f"x[{index}]" for index in range(len(x)))
+        return tuple(f"{role}[{index}]" for index in range(len(x)))
     return None
 
 
 def as_tensor(name: str, rows: np.ndarray) -> Tensor:
-    if name.startswith("x["):
+    if name.endswith("]"):
         return torch.from_numpy(rows.astype(rows.dtype.newbyteorder("="), copy=False))
     if rows.dtype.kind != "f" or not rows.dtype.isnative:
         wide = rows.dtype.itemsize > 2 and rows.dtype.kind != "f" and name != "x"
@@ -114,12 +114,13 @@ class Table:
 
     def __init__(self, data: Any, *, drop_missing: bool, where: str) -> None:
         given = named_fields(data)
-        # Covariates in parts are stored side by side, under the names in this structure.
-        self.structure = _part_names(given["x"], len(given["t"])) if "x" in given else None
-        if self.structure is not None:
-            x = given.pop("x")
-            parts = x.values() if isinstance(x, Mapping) else x
-            given.update(zip(tree_leaves(self.structure), parts, strict=True))
+        # Inputs in parts are stored side by side, under the names in this structure.
+        names = {role: _part_names(role, given.get(role), len(given["y"])) for role in ("t", "x")}
+        self.structure = {role: own for role, own in names.items() if own is not None}
+        for role, own in self.structure.items():
+            whole = given.pop(role)
+            parts = whole.values() if isinstance(whole, Mapping) else whole
+            given.update(zip(tree_leaves(own), parts, strict=True))
         self.arrays = {name: _as_array(name, v) for name, v in given.items()}
         check_row_counts(self.arrays)
         self.kept: np.ndarray | None = None
@@ -138,18 +139,17 @@ class Table:
             raise ValueError(f"There are no usable rows in {where}.")
 
     def __len__(self) -> int:
-        return len(self.arrays["t"] if self.kept is None else self.kept)
+        return len(self.arrays["y"] if self.kept is None else self.kept)
 
     def take(self, rows: np.ndarray) -> dict[str, Any]:
         """Return the rows at these positions, with one indexing operation per array."""
         columns: dict[str, Any] = self._columns(rows)
-        if self.structure is not None:
-            columns["x"] = tree_map(columns.pop, self.structure)
-        return columns
+        structured = tree_map(columns.pop, self.structure)
+        return columns | structured
 
     def places(self, rows: np.ndarray) -> tuple[np.ndarray, int]:
         """Return where rows stood before any were dropped, and how many there were."""
-        return rows if self.kept is None else self.kept[rows], len(self.arrays["t"])
+        return rows if self.kept is None else self.kept[rows], len(self.arrays["y"])
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Return the shape of a row of each array."""
@@ -183,8 +183,9 @@ class Table:
 
     def require_variation(self, name: str, role: str) -> None:
         """Refuse a constant array."""
-        first = self.take(np.zeros(1, dtype=np.int64))[name]
-        if all(bool((block[name] == first).all()) for _, block in self._blocks()):
+        first = self._columns(np.zeros(1, dtype=np.int64))
+        names = tree_leaves(self.structure.get(name, name))
+        if all((block[n] == first[n]).all() for _, block in self._blocks() for n in names):
             raise constant_error(role)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -193,7 +194,7 @@ class Table:
         return {"arrays": arrays, "kept": self.kept, "structure": self.structure}
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
-        self.kept, self.structure = state["kept"], state.get("structure")
+        self.kept, self.structure = state["kept"], state["structure"]
         self.arrays = {
             name: a.open() if isinstance(a, _MappedView) else a
             for name, a in state["arrays"].items()

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.packing import Stored
-from smm_lightning.data.parts import Parts, as_columns, widths
+from smm_lightning.data.parts import as_columns, as_numbers, widths
 from smm_lightning.maths.linalg import flat, mean_and_scale
 
 # A regression takes at most this many columns of z, and as many of x.
@@ -33,10 +33,10 @@ class Units(Stored):
     @classmethod
     def of(cls, rows: Batch, *, standardize: bool) -> "Units":
         weight = rows.shares()
-        x = as_columns(rows.x) if isinstance(rows.x, Parts) else rows.x
+        x = as_numbers(rows.x)
         parts = [mean_and_scale(v, weight) for v in (rows.z, x) if v is not None]
         u_mean, u_scale = (torch.cat(values) for values in zip(*parts, strict=True))
-        t_mean, t_scale = mean_and_scale(rows.t, weight, constant=0.0)
+        t_mean, t_scale = mean_and_scale(as_numbers(rows.t), weight, constant=0.0)
         scales = [t_scale, mean_and_scale(rows.y, weight)[1], u_scale]
         if not standardize:
             u_mean, scales = torch.zeros_like(u_mean), [torch.ones_like(s) for s in scales]
@@ -57,7 +57,7 @@ class Units(Stored):
 
     def treatments(self, rows: Batch) -> Tensor:
         """Return t, standardised."""
-        return (flat(rows.t) - self.t_mean) / self._divisor
+        return (flat(as_numbers(rows.t)) - self.t_mean) / self._divisor
 
     @cached_property
     def _divisor(self) -> Tensor:

@@ -18,7 +18,7 @@ class ValueScan:
 
     def update(self, columns: Mapping[str, Tensor]) -> Tensor:
         """Scan a block, and return which of its rows are finite."""
-        good = torch.ones(len(columns["t"]), dtype=torch.bool, device=columns["t"].device)
+        good = torch.ones(len(columns["y"]), dtype=torch.bool, device=columns["y"].device)
         for name, values in columns.items():
             bad = ~flat(values).isfinite()
             if bad.any():

@@ -2,6 +2,7 @@
 
 import torch
 
+from smm_lightning.data.parts import as_columns
 from smm_lightning.diagnostics.evidence import Evidence, SummaryEvidence
 from smm_lightning.inference.lags import autocorrelation
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
@@ -65,7 +66,9 @@ def autocorrelated_rows(evidence: SummaryEvidence) -> str | None:
     if rho < LEAST or rho * pairs**0.5 < Z_SCORE:
         return None
     assert part.places is not None
-    steps = torch.cat([flat(part.rows.t), flat(part.rows.y)], 1)[part.places.argsort()].diff(dim=0)
+    steps = torch.cat([as_columns(part.rows.t), as_columns(part.rows.y)], 1)[
+        part.places.argsort()
+    ].diff(dim=0)
     if ((steps >= 0).all(0) ^ (steps <= 0).all(0)).any():
         return None
     return (

@@ -2,11 +2,11 @@
 
 import math
 
+from smm_lightning.data.parts import as_columns
 from smm_lightning.diagnostics.evidence import Evidence, SummaryEvidence
 from smm_lightning.inference.compliance import NO_VARIATION
 from smm_lightning.linear_iv.strength import WEAK_F
 from smm_lightning.maths.kernels import spread
-from smm_lightning.maths.linalg import flat
 from smm_lightning.model_selection.state import uses_control_function
 
 FEW_VALUES = 4
@@ -37,7 +37,7 @@ def weak_instrument(evidence: Evidence) -> str | None:
 
 def few_instrument_values(evidence: Evidence) -> str | None:
     rows = evidence.rows
-    z, t = (len(spread(flat(v)).double().unique(dim=0)) for v in (rows.z, rows.t))
+    z, t = (len(spread(as_columns(v)).unique(dim=0)) for v in (rows.z, rows.t))
     if evidence.moment.traits.parametric or z > FEW_VALUES or t <= z:
         return None
     return (

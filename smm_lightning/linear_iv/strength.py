@@ -10,13 +10,13 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.packing import agreed
+from smm_lightning.data.parts import as_columns
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.units import Units
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.kernels import median_bandwidth, spread
 from smm_lightning.maths.linalg import (
-    flat,
     orthonormal_axes,
     partial_out,
     principal_axes,
@@ -104,7 +104,7 @@ def instrument_strength(
 
     def measure(instruments: Terms, covariates: Terms) -> Strength:
         def columns(rows: Batch) -> Columns:
-            t = flat(rows.t).double() if through_zero else units.treatments(rows)
+            t = as_columns(rows.t) if through_zero else units.treatments(rows)
             t, (z, x) = t if leading is None else t @ leading, parts(rows)
             return Columns(t[:, :0], t, instruments(z, x), covariates(z, x))
 

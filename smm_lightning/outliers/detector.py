@@ -100,7 +100,7 @@ class OutlierDetector(Stored):
 
     def excess(self, rows: Batch) -> Tensor:
         """Return how many times each row exceeds the limit that it exceeds most."""
-        excess, inputs, given = self._before_outcome(rows)
+        excess, inputs, given = self._before_outcome(rows.without_features())
         if not self.outcome:
             return excess
         found = self.outcome.residuals(examined(rows.y), inputs, given)

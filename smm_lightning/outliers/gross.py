@@ -3,15 +3,16 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.packing import Stored
-from smm_lightning.data.parts import as_columns
+from smm_lightning.data.parts import Parts, as_columns
 from smm_lightning.data.units import narrowed
-from smm_lightning.maths.linalg import flat, median
+from smm_lightning.maths.linalg import median
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.outliers.tails import resolution, tail_limit
 from smm_lightning.regression.robust import fit_robust
@@ -24,10 +25,10 @@ MAX_EXAMINED = 100
 _ROLES = {"z": "instrument", "t": "treatment", "y": "outcome"}
 
 
-def examined(values: Tensor) -> Tensor:
+def examined(values: Any) -> Tensor:
     """Return the columns, or of high-dimensional rows each row's root mean square."""
-    columns = flat(values).double()
-    if values.ndim > 2 or columns.shape[1] > MAX_EXAMINED:
+    columns = as_columns(values)
+    if isinstance(values, Parts) or values.ndim > 2 or columns.shape[1] > MAX_EXAMINED:
         return columns.square().mean(1, keepdim=True).sqrt()
     return columns
 
@@ -70,7 +71,7 @@ def _are_unexplained(rows: Batch, role: str, values: Tensor, centre: Tensor) -> 
 
     A rare offer or treatment with a large effect sets its rows apart too, and rightly.
     """
-    parts = [flat(v).double() for v in (rows.z, rows.t)[: 1 + (role == "y")]]
+    parts = [as_columns(v) for v in (rows.z, rows.t)[: 1 + (role == "y")]]
     inputs = narrowed(torch.cat(parts + ([] if rows.x is None else [as_columns(rows.x)]), 1), 0)
     sizes = (values - centre).abs()
     least = torch.stack([s.where(s > 0, math.nan).nanmedian() for s in sizes.T]).nan_to_num(1.0)

@@ -8,6 +8,7 @@ import torch
 from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.packing import agreed
+from smm_lightning.data.parts import Parts
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.stream import Stream
 from smm_lightning.outliers.detector import OutlierDetector, fit_detector
@@ -25,7 +26,7 @@ def _kept(sample: Sample | None, detector: OutlierDetector, data: FitData) -> Sa
     wrong = data.ranks.first(torch.cat([detector.rejects(b) for b in sample.rows.split(4096)]))
     rows = sample.rows[~wrong]
     total = round(sample.total * len(rows) / len(wrong))
-    stream = sample.stream and sample.stream.trimmed(detector)
+    stream = sample.stream and sample.stream.read_with(detector=detector)
     return replace(sample, rows=rows, total=total, stream=stream) if len(rows) else None
 
 
@@ -34,6 +35,11 @@ def trim_data(data: FitData, contamination: float) -> OutlierDetector:
 
     Validation rows are learnt from too, or those of other clusters would look wrong.
     """
+    if isinstance(data.train.rows.t, Parts):
+        raise ValueError(
+            "contamination needs a treatment that is one tensor, with one shape in all batches. "
+            "Pad it to one length, or leave contamination out."
+        )
     with data.progress("Looking for wrong rows"):
         detector = agreed(
             fit_detector(pooled(data.train, data.validation), contamination, brief=data.brief),
@@ -65,7 +71,9 @@ def suspect_rows(
     """Return the sorted places of the rows that were left out, or are gross outliers."""
     tests = [role.among for role in outliers] + ([detector.rejects] if detector else [])
     found = [torch.zeros(0, dtype=torch.long)]
-    for rows, places in (pair for s in streams if tests for pair in s.trimmed(None).placed()):
+    for rows, places in (
+        pair for s in streams if tests for pair in s.read_with(detector=None).placed()
+    ):
         marks = torch.stack([test(rows) for test in tests]).any(0) & (rows.weights() != 0)
         found.append(places[marks].cpu())
     return torch.cat(found).sort().values.numpy()

@@ -144,7 +144,9 @@ def plan_axes(problem: Problem) -> Problem:
     """Find coordinates for θ in which no column's offset costs precision, and its intercept."""
     moment, rows = problem.moment, problem.data.train.rows
     jacobian, weight = moment.jacobian(rows), rows.shares()
-    given = [v for v in tree_leaves([rows.t, getattr(rows.x, "groups", rows.x)]) if v is not None]
+    given = [
+        v for v in tree_leaves([getattr(v, "groups", v) for v in (rows.t, rows.x)]) if v is not None
+    ]
     coarse = moment.caller.dtype != torch.float64 or any(v.dtype == torch.float32 for v in given)
     problem = problem.with_traits(
         axes=lifting(_project(jacobian, None, weight), 1e-7 if coarse else 1e-13)

@@ -42,8 +42,8 @@ def _fit_result(
     moment, plan, record = snapshot(module.moment()), module.plan, module.record
     assert plan is not None
     design, apart = plan.design, not train.has_table_of(validation)
-    train = train.trimmed(plan.detector)
-    validation = validation and validation.trimmed(plan.detector)
+    train = train.read_with(detector=plan.detector)
+    validation = validation and validation.read_with(detector=plan.detector)
     part, other = (placed_sample(s, dependent=lags is not None) for s in (train, validation))
     if part is None:
         raise ValueError("The training data has no rows with a positive weight.")

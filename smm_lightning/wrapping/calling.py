@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map
+from torch.utils._pytree import tree_leaves, tree_map_only
 
-from smm_lightning.data.parts import Parts, as_columns
+from smm_lightning.data.parts import Parts, as_columns, by_group
 from smm_lightning.maths.derivatives import without_cudnn
 from smm_lightning.maths.linalg import flat
 from smm_lightning.wrapping.networks import dtype_of, half_precision_of, unwrap
@@ -36,6 +36,7 @@ class Inputs(NamedTuple):
     second: bool = False
     names: frozenset[str] = frozenset()
     any_name: bool = False
+    first: str = ""
 
     @classmethod
     def of(cls, network: Any) -> "Inputs":
@@ -49,7 +50,8 @@ class Inputs(NamedTuple):
         required = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in found)
         second = any(p.kind <= p.VAR_POSITIONAL for p in found[1:])
         any_name = required < 2 and any(p.kind is p.VAR_KEYWORD for p in found)
-        return cls(required, second, frozenset(p.name for p in found[1:]), any_name)
+        names = [p.name for p in found]
+        return cls(required, second, frozenset(names[1:]), any_name, *names[:1])
 
 
 def _cast(value: Tensor, dtype: torch.dtype) -> Tensor:
@@ -107,13 +109,15 @@ class Caller:
             return not (self.inputs.second or self.inputs.names)
         return x is not None and self.inputs.required < 2
 
-    def _forward(self, first: Tensor, x: Any) -> Any:
+    def _forward(self, first: Any, x: Any) -> Any:
         network, inputs = self.network, self.inputs
         if x is None and inputs.required > 1:
             raise ValueError(
                 f"{type(network).__name__}.forward needs two inputs, but the data has no "
                 "covariates x."
             )
+        if not isinstance(first, Tensor):
+            return self._forward_parts(self._floats_cast(first), self._floats_cast(x))
         if x is not None and self.joins(Parts([x])):
             x = x if isinstance(x, Tensor) else as_columns(x)
             if first.shape[:-1] != x.shape[:-1]:
@@ -127,7 +131,7 @@ class Caller:
             return network(first)
         if isinstance(x, Tensor):
             return network(first, _in_form(x, self.forms[1], self.dtype))
-        x = tree_map(lambda part: _cast(part, self.dtype) if part.is_floating_point() else part, x)
+        x = self._floats_cast(x)
         if isinstance(x, dict) and (inputs.any_name or x.keys() <= inputs.names):
             return network(first, **x)
         return (
@@ -136,7 +140,20 @@ class Caller:
             else network(first, x)
         )
 
-    def _adapted(self, first: Tensor, x: Any) -> Any:
+    def _floats_cast(self, parts: Any) -> Any:
+        return tree_map_only(
+            Tensor, lambda v: _cast(v, self.dtype) if v.is_floating_point() else v, parts
+        )
+
+    def _forward_parts(self, first: Any, x: Any) -> Any:
+        """A mapping is spread over a forward whose first parameter is one of its keys."""
+        if isinstance(first, dict) and self.inputs.first in first:
+            return self.network(
+                **first, **(x if isinstance(x, dict) else {} if x is None else {"x": x})
+            )
+        return self.network(first) if x is None else self.network(first, x)
+
+    def _adapted(self, first: Any, x: Any) -> Any:
         backward_in_eval = (
             self.recurrent
             and torch.is_grad_enabled()
@@ -147,7 +164,7 @@ class Caller:
         )
         with (
             without_cudnn() if backward_in_eval else nullcontext(),
-            self._autocasting(first.device),
+            self._autocasting(tree_leaves(first)[0].device),
         ):
             output = self._forward(first, x)
         output = self.adapter(output) if self.adapter else output
@@ -155,39 +172,46 @@ class Caller:
             return LINKS[self.link][1](_cast(output, self.dtype))
         return _cast(output, self.dtype) if self.autocast and isinstance(output, Tensor) else output
 
-    def raw(self, first: Tensor, x: Any = None) -> Any:
+    def raw(self, first: Any, x: Any = None) -> Any:
         """Return the prediction in the network's own shape."""
-        return x.by_group(self._adapted, first) if isinstance(x, Parts) else self._adapted(first, x)
+        return by_group(self._adapted, first, x)
 
-    def __call__(self, first: Tensor, x: Any = None) -> Tensor:
+    def __call__(self, first: Any, x: Any = None) -> Tensor:
         if self.max_rows and len(first) > self.max_rows:
             parts = [slice(i, i + self.max_rows) for i in range(0, len(first), self.max_rows)]
             return torch.cat([self(first[rows], x if x is None else x[rows]) for rows in parts])
-        return x.by_group(self._rows, first) if isinstance(x, Parts) else self._rows(first, x)
+        return by_group(self._rows, first, x)
+
+    def linear_inputs(self, first: Any, x: Any) -> list[Tensor]:
+        """Return the rows that each linear layer is given, in turn, and last the flat output.
+
+        The inputs are as a loader gave them. A layer that is given more axes counts as empty.
+        """
+        seen: list[Tensor] = []
+        rows = len(tree_leaves(first)[0])
+
+        def keep(_: nn.Module, given: tuple[Tensor, ...]) -> None:
+            seen.extend(v if v.shape[:-1] == (rows,) else v.new_zeros(rows, 0) for v in given[:1])
+
+        with ExitStack() as hooks, torch.compiler.set_stance("force_eager"):
+            for layer in self.network.modules():
+                if isinstance(layer, nn.Linear):
+                    hooks.enter_context(layer.register_forward_pre_hook(keep))
+            output = flat(self._rows(first, x))
+        return [*seen, output]
 
     def with_features(self, first: Tensor, x: Any = None) -> Tensor:
         """Return the flat output, and then what the last linear layer to run was given."""
-        seen: list[Tensor] = []
-
-        def keep(_: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-            seen[:] = inputs[:1]
 
         def both(first: Tensor, x: Any) -> Tensor:
-            output = flat(self._rows(first, x))
-            usable = [
-                v for v in seen if v.ndim == 2 and len(v) == len(output) and v.shape[1] <= 1024
-            ]
-            return torch.cat([output, *usable], 1)
+            *given, output = self.linear_inputs(first, x)
+            return torch.cat([output, *(v for v in given[-1:] if v.shape[1] <= 1024)], 1)
 
-        layers = [layer for layer in self.network.modules() if isinstance(layer, nn.Linear)]
-        with ExitStack() as hooks, torch.compiler.set_stance("force_eager"):
-            for layer in layers:
-                hooks.enter_context(layer.register_forward_pre_hook(keep))
-            return x.by_group(both, first) if isinstance(x, Parts) else both(first, x)
+        return by_group(both, first, x)
 
-    def _rows(self, first: Tensor, x: Any) -> Tensor:
+    def _rows(self, first: Any, x: Any) -> Tensor:
         output = self._adapted(first, x)
-        name, rows = type(self.network).__name__, first.shape[0]
+        name, rows = type(self.network).__name__, len(tree_leaves(first)[0])
         if not isinstance(output, Tensor):
             raise TypeError(
                 f"{name} must return one tensor, got {type(output).__name__}. For the model, pass "

@@ -21,7 +21,7 @@ def chunk_size(caller: Caller, rows: Batch, factor: float = 1) -> int:
     plain = rows.x is None or (
         isinstance(rows.x, Tensor) and rows.x.ndim == 2 and rows.x.is_floating_point()
     )
-    narrow = rows.t[:1].numel() + (0 if plain else 4 * sum(widths(rows.x))) <= 64
+    narrow = sum(widths(rows.t)) + (0 if plain else 4 * sum(widths(rows.x))) <= 64
     return int(factor * (4096 if narrow else 256))
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils._pytree import tree_map
 
-from smm_lightning.data.parts import Parts
+from smm_lightning.data.parts import first_group
 from smm_lightning.maths.derivatives import (
     RowFunction,
     Step,
@@ -34,11 +34,17 @@ MAX_NONLINEAR_PARAMETERS = 50
 Experiment = Callable[[Caller], tuple[RowFunction, list, list[Step]]]
 
 
-def find_forms(caller: Caller, first: Tensor, x: Any, role: str) -> tuple[str, str]:
+def _shapes(value: Any) -> Any:
+    if isinstance(value := first_group(value), Tensor):
+        return tuple(value.shape[1:])
+    return tree_map(lambda part: list(part.shape[1:]), value)
+
+
+def find_forms(caller: Caller, first: Any, x: Any, role: str) -> tuple[str, str]:
     """Return the first way of handing over the inputs that the network accepts."""
 
     def candidates(value: Any) -> list[str]:
-        value = value.groups[0] if isinstance(value, Parts) else value
+        value = first_group(value)
         if not isinstance(value, Tensor):
             return ["float"]
         whole = not value.is_floating_point() or bool((value == value.round()).all())
@@ -55,18 +61,13 @@ def find_forms(caller: Caller, first: Tensor, x: Any, role: str) -> tuple[str, s
             if len(first) < 3 or sizes[0] == sizes[1]:
                 return forms
             errors.append(ValueError("its output broadcasts to shape (n, n)"))
-        except (RuntimeError, IndexError, ValueError, TypeError, AttributeError) as error:
+        except (RuntimeError, IndexError, KeyError, ValueError, TypeError, AttributeError) as error:
             if "output_adapter" in str(error):
                 raise
             errors.append(error)
-    shapes = f"{tuple(first.shape[1:])}"
+    shapes = f"{_shapes(first)}"
     if x is not None:
-        parts = (
-            tree_map(lambda part: list(part.shape[1:]), x.groups[0])
-            if isinstance(x, Parts)
-            else tuple(x.shape[1:])
-        )
-        shapes += f" {'joined to' if joined else 'and'} covariates of shape {parts}"
+        shapes += f" {'joined to' if joined else 'and'} covariates of shape {_shapes(x)}"
     raise ValueError(f"The {role} fails on rows of shape {shapes}: {errors[0]}") from errors[0]
 
 
@@ -133,9 +134,9 @@ def couples_rows(caller: Caller, first: Tensor, x: Any) -> bool:
 
 def is_piecewise_linear(fn: RowFunction, inputs: list, steps: list) -> bool:
     """Return whether the slope stays the same a tiny step away, in all rows but one at most."""
-    if inputs[0].dtype != torch.float64:
-        return False
     moving = [i for i, step in enumerate(steps) if step is not None]
+    if any(inputs[i].dtype != torch.float64 for i in moving):
+        return False
     shifts = {i: steps[i] * torch.randn_like(inputs[i]) for i in moving}
     slopes = []
     for size in (0.0, 1e-6):

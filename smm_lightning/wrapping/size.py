@@ -48,5 +48,5 @@ def is_small(caller: Caller, first: Tensor, x: Any) -> bool:
         return False
     if sum(p.numel() for p in parameters) > SMALL_PARAMETERS:
         return False
-    inputs = first[0].numel() + (0 if x is None else sum(widths(x)))
+    inputs = sum(widths(first)) + (0 if x is None else sum(widths(x)))
     return _values_per_row(caller, first, x) <= SMALL_VALUES + 8 * inputs

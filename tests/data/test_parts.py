@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from smm_lightning.data.parts import as_columns, as_parts, join
+from smm_lightning.data.parts import as_columns, as_parts, by_group, join
 
 
 def padded(start, rows, length):
@@ -16,7 +16,7 @@ def described(parts):
         assert torch.equal(x["words"][:, -1], x["id"])
         return torch.stack([first, x["id"], torch.full_like(first, x["words"].shape[1])], 1)
 
-    return parts.by_group(describe, torch.arange(len(parts))).T.tolist()
+    return by_group(describe, torch.arange(len(parts)), parts).T.tolist()
 
 
 @pytest.mark.parametrize("seed", range(5))
