@@ -73,6 +73,8 @@ class MMRValidation(EvaluationCallback):
     def collect(self, module: Any, batch: Batch) -> Batch:
         prediction = caller_of(module)(batch.t, batch.x)
         psi = apply_moment(prediction, batch.y.to(prediction), getattr(module, "moment_fn", None))
+        if representation := getattr(module, "representation", None):
+            batch = representation()(batch)
         # Only residuals and instruments are kept, with the residuals in the place of y.
         rows = Batch(psi.new_zeros(len(psi), 1), psi, batch.z, batch.x, batch.weight)
         if batch.f_true is not None:

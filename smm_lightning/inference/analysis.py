@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch, concatenate
+from smm_lightning.data.parts import Parts, features_of, widths
 from smm_lightning.data.sample import Sample
 from smm_lightning.inference.balance import Balance
 from smm_lightning.inference.bootstrap import Bootstrap
@@ -19,14 +20,15 @@ from smm_lightning.inference.effects import as_estimate, by_bootstrap, by_delta_
 from smm_lightning.inference.estimate import Estimate
 from smm_lightning.inference.fit_result import FitResult
 from smm_lightning.inference.headline import Effects, between_labels, headline
-from smm_lightning.inference.network_effects import by_debiased_score, features_of
+from smm_lightning.inference.network_effects import by_debiased_score, mean_features
 from smm_lightning.inference.pointwise import PointwiseSieve
-from smm_lightning.inference.query import Found, Query, evaluate
+from smm_lightning.inference.query import NO_DERIVATIVE, Found, Query, evaluate
 from smm_lightning.linear_iv.anderson_rubin import anderson_rubin
 from smm_lightning.linear_iv.sensitivity import Sensitivity, Split, sensitivity
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.distributions import critical_value
 from smm_lightning.maths.linalg import flat, with_constant
+from smm_lightning.wrapping.representation import represent
 
 # With more instruments than this, or with this much evidence (n·R²) that z moves t, a network's
 # Anderson–Rubin set uses μ as its one instrument.
@@ -83,6 +85,13 @@ class Analysis:
         count = sum(len(part.rows) for part in parts)
         return torch.ones(count, dtype=torch.bool, device=self.rows.t.device)
 
+    def with_features(self, x: Any) -> Any:
+        """Return new covariates as the fit reads them."""
+        if features_of(self.rows.x) is None:
+            return x
+        rows = replace(self.rows[torch.zeros(len(x), dtype=torch.long, device=x.device)], x=x)
+        return represent(self.moment.caller, self.moment.traits.representations, rows).x
+
     def picks(self, mask: Any) -> Tensor:
         """Return which rows an average is over."""
         parts = self.parts[:1] if self.sandwich or self.bootstrap else self.parts
@@ -91,6 +100,8 @@ class Analysis:
     def headline(self, names: list[str]) -> list[Effects]:
         """Return the effects that stand for the model, under these names of t's columns."""
         moment, t = self.moment, self.all_rows.t
+        if isinstance(t, Parts):
+            raise ValueError(NO_DERIVATIVE)
         outcomes = moment.predict(self.rows[:2])[0].numel()
         coded = t[0].numel() == 1 and (t == t.round()).all() and len(t.unique()) > 2
         if coded and not evaluate(Query(None), moment.caller, self.rows.some(64)).any():
@@ -142,7 +153,9 @@ class Analysis:
                 "moment for each output. Use effect or average_derivative, with mask= for groups."
             )
         query = replace(query, picks=self._everyone(self.parts))
-        return features_of(query, self.moment.caller, self.debiased)[0][:, self.debiased.outcomes :]
+        return mean_features(query, self.moment.caller, self.debiased)[0][
+            :, self.debiased.outcomes :
+        ]
 
     def scorer(self, query: Query) -> Callable[[Sample, Batch], Tensor]:
         """Return what gives any of a part's rows their scores of an average effect."""
@@ -157,7 +170,7 @@ class Analysis:
     def _average_effect(self) -> tuple[Query, float, float]:
         """Return the query of one treatment's effect, its change in t, and the model's slope."""
         rows = self.rows
-        if rows.t[0].numel() != 1 or len(self.moment.scale) != 1 or self.moment.moment_fn:
+        if sum(widths(rows.t)) != 1 or len(self.moment.scale) != 1 or self.moment.moment_fn:
             raise ValueError(
                 "weak_iv_set and sensitivity need one treatment and one outcome, and no moment_fn."
             )

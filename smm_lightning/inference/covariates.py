@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.data.parts import as_columns
+from smm_lightning.data.parts import as_columns, with_features
 from smm_lightning.readers.frames import ColumnEncoder
 
 
@@ -23,7 +23,7 @@ class Covariates:
     def of(cls, rows: Batch, encoder: ColumnEncoder | None) -> "Covariates":
         if rows.x is None:
             raise ValueError("This needs covariates, and the model was fitted without any.")
-        values = as_columns(rows.x).double()
+        values = as_columns(with_features(rows.x, None))
         names = encoder.names if encoder else [f"x[{i}]" for i in range(values.shape[1])]
         places = {name: [place] for place, name in enumerate(names)}
         for name, levels in encoder.levels.items() if encoder else ():

@@ -64,7 +64,7 @@ def _averages(query: Query, debiased: Debiased, shares: Tensor) -> tuple[Tensor,
 
 
 @torch.no_grad()
-def features_of(query: Query, caller: Caller, debiased: Debiased) -> tuple[Tensor, Tensor | None]:
+def mean_features(query: Query, caller: Caller, debiased: Debiased) -> tuple[Tensor, Tensor | None]:
     """Return the query's value for (f, Φ), and in an average each row's influence on that of f."""
     data, outcomes = debiased.rows, debiased.outcomes
     shares, direct = query.shares(data.shares()), None
@@ -91,7 +91,7 @@ def by_debiased_score(
     """Estimate a query. With `balance`, it must be an average effect."""
     data = debiased.rows
     outcomes = debiased.outcomes
-    both, direct = features_of(query, caller, debiased)
+    both, direct = mean_features(query, caller, debiased)
     gradients = both[:, outcomes:]
     if direct is None and not query.joint:
         # Many points need no matrix of rows × points.

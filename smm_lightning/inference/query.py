@@ -10,10 +10,13 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.parts import Parts
 from smm_lightning.maths.derivatives import gradients
 from smm_lightning.maths.linalg import flat
 from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.jacobian import in_chunks
+
+NO_DERIVATIVE = "A treatment such as text has no derivative. Compare two with effect(t0, t1)."
 
 
 class Found(NamedTuple):
@@ -33,15 +36,17 @@ class Query:
     columns of t, the others keep each row's own values.
     """
 
-    t: Tensor | None
+    t: Any
     signs: tuple[float, ...] = (1.0,)
     x: Any = None
     picks: Tensor | None = None
     joint: bool = False
     sets: Tensor | None = None
 
-    def placed(self, point: Tensor, own: Tensor) -> Tensor:
+    def placed(self, point: Any, own: Any) -> Any:
         """Return one point for rows whose `own` t is this."""
+        if isinstance(point, Parts):
+            return point.map(lambda part: self.placed(part, own))
         t = point.expand(len(own), *point.shape)
         return t if self.sets is None else t.where(self.sets, own[:, None].to(t))
 
@@ -67,6 +72,8 @@ class Query:
 
 def _derivative(caller: Caller, rows: Batch) -> Tensor:
     """∂f/∂t, outcome by outcome."""
+    if isinstance(rows.t, Parts):
+        raise ValueError(NO_DERIVATIVE)
     differentiable = torch.is_grad_enabled()
     with torch.enable_grad():
         t = rows.t.detach().to(caller.dtype).requires_grad_()

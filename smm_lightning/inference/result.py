@@ -3,6 +3,7 @@
 import math
 import textwrap
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -10,9 +11,10 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from smm_lightning.data.batch import as_field
-from smm_lightning.data.parts import Parts
+from smm_lightning.data.parts import Parts, first_group
 from smm_lightning.errors import FitWarning
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.covariates import Covariates
@@ -153,7 +155,11 @@ class Summary:
         if known is None:
             raise ValueError("The model was fitted without covariates, so x must be None.")
         if isinstance(known, Parts):
-            return as_field("x", value).to(device)
+            rows, like = as_field(name, value).to(device), known.groups[0]
+            if not isinstance(like, Tensor):
+                return rows
+            # Only the padding may differ from that of the data.
+            return (torch.as_tensor(value)[None] if np.ndim(value) < like.ndim else rows).to(like)
         rows = torch.as_tensor(value, dtype=torch.float64, device=device).detach()
         shape, size = known.shape[1:], known[0].numel()
         single = rows.numel() == size or (size == 1 and rows.ndim == 1)
@@ -167,12 +173,12 @@ class Summary:
         for t in points:
             t, x = encode_inputs(self._encoders, t, x)
             given.append(self._like("t", t))
-        t = torch.stack(_same_rows(*given), 1) if len(given) > 1 else given[0][:, None]
+        t = _side_by_side(_same_rows(*given) if len(given) > 1 else given)
         query = Query(t, (-1.0, 1.0) if len(given) > 1 else (1.0,), joint=joint)
         if x is not None:
             if mask is not None:
                 raise ValueError("mask picks the rows to average over, so give it without x.")
-            query.t, query.x = _same_rows(t, self._like("x", x))
+            query.t, query.x = _same_rows(t, analysis.with_features(self._like("x", x)))
         elif analysis.rows.x is not None or mask is not None:
             query.picks = analysis.picks(mask)
         return query
@@ -292,7 +298,16 @@ def _warned(answer: T, messages: list[str]) -> T:
     return answer
 
 
-def _same_rows(a: Tensor, b: Any) -> tuple[Tensor, Any]:
+def _side_by_side(points: Sequence[Any]) -> Any:
+    """Stack treatments along a second axis."""
+    try:
+        stacked = tree_map(lambda *parts: torch.stack(parts, 1), *map(first_group, points))
+    except RuntimeError as error:
+        raise ValueError("t0 and t1 need the same shape. Pad both to one length.") from error
+    return stacked if isinstance(stacked, Tensor) else Parts([stacked])
+
+
+def _same_rows(a: Any, b: Any) -> tuple[Any, Any]:
     if len(a) != len(b) and 1 not in (len(a), len(b)):
         raise ValueError(f"Give one row or the same number of rows, not {len(a)} and {len(b)}.")
     index = torch.arange(max(len(a), len(b)), device=a.device)

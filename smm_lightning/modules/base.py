@@ -1,6 +1,7 @@
 """The hooks of a fit that the neural and the kernel module share."""
 
 import logging
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -37,6 +38,7 @@ from smm_lightning.objectives.problem import Problem
 from smm_lightning.optim import OptimisticAdam
 from smm_lightning.outliers.detector import OutlierDetector
 from smm_lightning.outliers.trimming import trim_data, trimming_note
+from smm_lightning.planning.inputs import represent_data
 from smm_lightning.planning.model import plan_model
 from smm_lightning.planning.plan import Plan
 from smm_lightning.solvers.settings import Settings
@@ -157,8 +159,6 @@ class IVModule(FittedModule):
             data, settings = read_fit_data(self, seed), replace(self.settings, seed=seed)
             data.learner = self.treatment_model
             detector = self._trim(data)
-            # Planning may set some of these rows aside.
-            samples = data.train, data.validation
             if self.extra_loss is not None:
                 data.extra = ExtraLoss(self.extra_loss, self.model, data.stream, self._extra_rows)
             caller = replace(Caller.of(self.model, adapter=self.output_adapter), link=settings.link)
@@ -171,6 +171,8 @@ class IVModule(FittedModule):
                 thaws=thaws,
                 master=self._allows_master_weights(),
             )
+            # Planning may set some of these rows aside.
+            samples = data.train, data.validation
             problem, adversary = self._prepare(self._with_pretrained(problem), settings)
         moment = problem.moment
         plan = agreed(Plan(problem.design, moment.traits, adversary, detector), ranks)
@@ -187,6 +189,13 @@ class IVModule(FittedModule):
         self._warn(diagnose(checks, self._evidence(problem, *samples)))
         if self.treatment_model is not None and plan.design.treatment_model is None:
             self._warn([UNUSED_LEARNER])
+        if plan.model.discrete and settings.estimator.transports and settings.gamma_t < math.inf:
+            self._say("The model has no gradient in t, so y is transported in its place.")
+        for each in plan.model.representations:
+            width = each.axes.shape[1]
+            self._say(
+                f"{each.role} is no table, and is read by {width} of the model's own features."
+            )
         if self.settings.laplacian == "auto":
             self._say(f'laplacian="auto" chose "{plan.model.laplacian}" for this model.')
 
@@ -205,6 +214,10 @@ class IVModule(FittedModule):
         self._data.limit = flags.limit_of(self.trainer)
         moment, settings = self.moment(), replace(self.settings, seed=self.record.seed)
         assert self.plan is not None
+        if self.trainer.ckpt_path:
+            # The checkpoint's features are not those that the data has just been given.
+            represent_data(self._data, self.representation())
+            self._data.cache.pop("scoring", None)
         with seeded(settings.seed, self.device):
             self.engine = self._start(Problem(moment, self.plan.design, self._data), settings)
         # The solver holds these weights from here on, and they would be a second copy.
@@ -244,6 +257,9 @@ class IVModule(FittedModule):
 
     def _training_rows(self, batch: Any, batch_idx: int) -> Batch:
         rows = self.trimmed(as_batch(batch, self.batch_adapter))
+        if self.engine.traits.representations:
+            with flags.full_precision(self.device):
+                rows = self.engine.data.stream.reader.represent(rows)
         if self.trainer.world_size > 1:
             return without_padding(rows, self.trainer.train_dataloader, batch_idx)
         return rows

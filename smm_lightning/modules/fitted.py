@@ -1,8 +1,9 @@
 """A model with the record of its fit: all that a module does outside `fit`."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 
 from smm_lightning.checkpoints.aliases import OPTIONS
 from smm_lightning.checkpoints.record import KEY, Record
-from smm_lightning.data.batch import as_field, as_inputs, as_rows
+from smm_lightning.data.batch import Batch, as_field, as_inputs
 from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.packing import pack, unpack
 from smm_lightning.errors import FitWarning
@@ -27,6 +28,7 @@ from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.master import MasterWeights
 from smm_lightning.wrapping.networks import dtype_of
 from smm_lightning.wrapping.probing import find_forms
+from smm_lightning.wrapping.representation import represent
 
 # The arguments that a fit depends on, and a checkpoint cannot store.
 FUNCTIONS = ("moment_fn", "output_adapter", "extra_loss")
@@ -100,6 +102,13 @@ class FittedModule(LightningModule):
             caller.max_rows, caller.autocast = most, self._autocast or caller.autocast
         return caller
 
+    def representation(self) -> Callable[[Batch], Batch]:
+        """Return what gives rows the features of any input that is no table."""
+        if self.plan is None or not self.plan.model.representations:
+            return Batch.without_features
+        self._move_plan(self.device)
+        return partial(represent, self.caller(), self.plan.model.representations)
+
     def _trained(self) -> nn.Module:
         """Return the network that a fit changes: the model, or its master weights."""
         if self.plan is None or not self.plan.model.precise:
@@ -129,7 +138,10 @@ class FittedModule(LightningModule):
     @torch.compiler.disable
     def _predict(self, t: Any, x: Any) -> Tensor:
         t, x = encode_inputs(self.encoders, t, x)
-        t, x = as_rows("t", t).to(self.device), x if x is None else as_field("x", x).to(self.device)
+        t, x = (
+            as_field("t", t).to(self.device),
+            x if x is None else as_field("x", x).to(self.device),
+        )
         caller = self.caller()
         if self.plan is None and len(t):
             caller.forms = find_forms(caller, t, x, "model")

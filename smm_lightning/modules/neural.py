@@ -48,12 +48,13 @@ class SMMLitModule(IVModule):
 
     Args:
         model: f. It is called as `model(t, x)` if it needs two inputs, else on `cat([t, x], -1)`.
-            A mapping or tuple x is spread over the inputs of a forward that asks for its parts.
+            A mapping t or x, or a tuple x, is spread over a forward that asks for its parts.
         instrument_net: h, with one output per moment, called likewise. By default an MLP.
         objective: "smm"; "smm_cue", with no target network; "deepgmm"; "fgel"; or "least_squares".
         epsilon: ε, the variance of the transport.
         reg: λ, the penalty on the adversary.
-        gamma_t: Cost of transport in t; inf drops its terms.
+        gamma_t: Cost of transport in t; inf drops its terms. If t is looked up, as token ids are,
+            it is that of y, unless gamma_y is finite.
         gamma_y: Cost of transport in y.
         gamma_z: Cost of transport in z.
         moment_fn: ψ(prediction, y); by default y − prediction.

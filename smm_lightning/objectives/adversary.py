@@ -30,6 +30,8 @@ class AdversaryTraits(Stored):
     max_rows: int | None = None
     # Whether it gets z, and x, as they are, because it looks them up in a table.
     raw_inputs: tuple[bool, bool] = (False, False)
+    # If the fit reads x by its features, a user's network still gets x itself, in these units.
+    units: Units | None = None
 
 
 class Adversary:
@@ -48,6 +50,8 @@ class Adversary:
 
     def inputs(self, rows: Batch, u: Tensor) -> tuple[Tensor, Any]:
         """Return z and x as the network takes them."""
+        if self.traits.units:
+            u = self.traits.units.instruments(rows := rows.without_features())
         u, width = u.to(self.caller.dtype), self.units.z_width
         z, x = (u, None) if rows.x is None else (u[:, :width], u[:, width:])
         if isinstance(self.caller.network, DefaultAdversary):

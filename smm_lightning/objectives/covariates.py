@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.parts import Parts, features_of
 from smm_lightning.data.units import Units
 from smm_lightning.maths.kernels import median_bandwidth, spread
 from smm_lightning.maths.linalg import (
@@ -27,8 +28,8 @@ from smm_lightning.wrapping.probing import shaken_copy
 
 def _own_terms(caller: Caller, rows: Batch, x: Tensor, parametric: bool) -> Tensor | None:
     """Return columns that span the model's functions of x, or None if it is flexible in x."""
-    middle = rows.t.double().sort(0).values[(len(rows) - 1) // 2]
-    rows = replace(rows, t=middle.expand(rows.t.shape))
+    ordered = rows.t if isinstance(rows.t, Parts) else rows.t.double().sort(0).values
+    rows = replace(rows, t=ordered[torch.full((len(rows),), (len(rows) - 1) // 2, device=x.device)])
 
     def predict(rows: Batch, caller: Caller = caller) -> Tensor:
         return flat(caller(rows.t, rows.x))
@@ -47,6 +48,9 @@ def _own_terms(caller: Caller, rows: Batch, x: Tensor, parametric: bool) -> Tens
         )
         if curvature > 1e-4 * (output - weight @ output).norm() + 1e-12 * output.norm() + 2 * noise:
             return None
+        if features_of(rows.x) is not None:
+            # Its own layer has a weight for each.
+            return x
         copies = [predict(rows, shaken_copy(caller)) for _ in range(x.shape[1] + 2)]
     return torch.cat(copies, 1).double()
 

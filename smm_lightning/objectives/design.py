@@ -12,6 +12,7 @@ from smm_lightning.data.clusters import cluster_labels
 from smm_lightning.data.folds import Sampling, fold_of
 from smm_lightning.data.holdout import is_among, row_keys
 from smm_lightning.data.packing import Stored
+from smm_lightning.data.parts import as_columns, features_of, with_features
 from smm_lightning.data.ranks import Ranks, row_draws
 from smm_lightning.data.units import Units
 from smm_lightning.linear_iv.strength import WEAK_F
@@ -98,6 +99,10 @@ class Design(Stored):
 
     def keys(self, batch: Batch, u: Tensor) -> Tensor:
         """Return the keys by which rows are held out."""
+        if features_of(batch.x) is not None:
+            # Their last bits depend on the other rows of a batch.
+            x = as_columns(with_features(batch.x, None), self.units.x_widths)
+            u = torch.cat([u[:, : self.units.z_width], x], 1)
         return row_keys(batch, u, self.labels(batch))
 
     def sampling(self, batch: Batch) -> Sampling:

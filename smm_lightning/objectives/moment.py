@@ -10,6 +10,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.packing import Stored
+from smm_lightning.data.parts import Parts
 from smm_lightning.data.ranks import Ranks, probe_signs
 from smm_lightning.maths.derivatives import (
     RowFunction,
@@ -26,6 +27,7 @@ from smm_lightning.wrapping.calling import Caller, MomentFn, apply_moment
 from smm_lightning.wrapping.jacobian import chunk_size, in_chunks, parameter_jacobian
 from smm_lightning.wrapping.networks import evaluating
 from smm_lightning.wrapping.probing import PROBE_ROWS
+from smm_lightning.wrapping.representation import Representation
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,10 @@ class ModelTraits(Stored):
     jackknife_share: float = 1.0
     # The places of the parameters that had been trained before the module's first fit.
     pretrained: list[int] = field(default_factory=list)
+    # Whether t cannot be moved a little, so that y is transported in its place.
+    discrete: bool = False
+    # Those of the inputs that are no table.
+    representations: list[Representation] = field(default_factory=list)
 
     def to_parameters(self, moves: Tensor) -> Tensor:
         """Turn moves of u, as columns, into moves of θ."""
@@ -103,7 +109,8 @@ class Moment:
 
     def experiment(self, rows: Batch) -> tuple[RowFunction, list, list[Step]]:
         """Return ψ as a function, with its inputs and their transport steps."""
-        inputs = [rows.t.to(self.caller.dtype), rows.y.to(self.caller.dtype)]
+        t = rows.t if isinstance(rows.t, Parts) else rows.t.to(self.caller.dtype)
+        inputs: list[Any] = [t, rows.y.to(self.caller.dtype)]
         steps: list[Step] = [
             s if s is None else s.view(w.shape[1:])
             for s, w in zip(self._steps, inputs, strict=True)

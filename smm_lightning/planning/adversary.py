@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from smm_lightning.data.parts import Parts, as_columns
+from smm_lightning.data.parts import Parts, as_columns, features_of
+from smm_lightning.data.units import Units
 from smm_lightning.maths.derivatives import RowFunction, Step
+from smm_lightning.nets import DefaultAdversary
 from smm_lightning.objectives.adversary import Adversary, AdversaryTraits
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.planning.model import calibration_rows, check_rows_are_independent, probe_rows
@@ -37,11 +39,14 @@ def _holds_codes(values: Any) -> bool:
 def plan_adversary(network: nn.Module, problem: Problem, settings: GameSettings) -> AdversaryTraits:
     """Check the instrument network by running it, and return the findings."""
     units, data, role = problem.design.units, problem.data, "instrument_net"
-    rows = data.train.rows.some(512)
+    rows, own = data.train.rows.some(512), None
+    if features_of(rows.x) is not None and not isinstance(network, DefaultAdversary):
+        own = Units.of(data.train.rows.without_features(), standardize=settings.standardize)
+    given = rows.without_features()
     looks_up = any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in network.modules())
-    apart = isinstance(rows.x, Parts) and not Caller.of(network).joins(rows.x)
-    raw_z, raw_x = (looks_up and _holds_codes(values) for values in (rows.z, rows.x))
-    traits = AdversaryTraits(raw_inputs=(raw_z, raw_x or apart))
+    apart = isinstance(given.x, Parts) and not Caller.of(network).joins(given.x)
+    raw_z, raw_x = (looks_up and _holds_codes(values) for values in (given.z, given.x))
+    traits = AdversaryTraits(raw_inputs=(raw_z, raw_x or apart), units=own)
     adversary = settings.adversary(network, traits, units)
     caller = adversary.caller
     z, x = adversary.inputs(rows, units.instruments(rows))

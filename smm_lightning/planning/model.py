@@ -8,6 +8,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.fit_data import FitData
+from smm_lightning.data.parts import as_numbers
 from smm_lightning.data.units import Units
 from smm_lightning.data.values import constant_error
 from smm_lightning.maths.kernels import SPREAD_ROWS
@@ -16,6 +17,7 @@ from smm_lightning.moments import ScaledMoment
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import ModelTraits, Moment
 from smm_lightning.objectives.problem import Problem
+from smm_lightning.planning.inputs import has_slope, is_discrete, plan_inputs
 from smm_lightning.solvers.parametric import plan_axes
 from smm_lightning.solvers.settings import Settings
 from smm_lightning.treatment_model.dimension import is_high_dimensional
@@ -100,9 +102,7 @@ def _check_transport(moment: Moment, rows: Batch, attacked: bool) -> None:
     fn, inputs, steps = moment.experiment(rows)
     if steps[0] is None and not attacked:
         return
-    t = inputs[0].detach().requires_grad_()
-    psi = fn(t, *inputs[1:])
-    if not psi.requires_grad or torch.autograd.grad(psi.sum(), t, allow_unused=True)[0] is None:
+    if moment.traits.discrete or not has_slope(lambda t: fn(t, *inputs[1:]), inputs[0]):
         raise ValueError(
             "The moment has no gradient in t: the model or moment_fn treats it as a label, or "
             "ignores it. To transport y instead, pass gamma_t=float('inf') and gamma_y=1."
@@ -112,6 +112,9 @@ def _check_transport(moment: Moment, rows: Batch, attacked: bool) -> None:
 
 
 def _choose_laplacian(moment: Moment, copy: Caller, rows: Batch, mode: str, period: int) -> str:
+    if mode == "auto" and moment.traits.discrete and moment.moment_fn is None:
+        # Only y is transported, and ψ is linear in it.
+        return "none"
     few = probe_rows(moment.caller, rows)
 
     def choose(mode: str) -> str:
@@ -142,7 +145,7 @@ def plan_model(
     `thaws` says that frozen layers may join in later, and `master` allows `MasterWeights`.
     """
     model, rows = caller.network, data.train.rows
-    for role, values in (("instrument z", rows.z), ("treatment t", rows.t)):
+    for role, values in (("instrument z", rows.z), ("treatment t", as_numbers(rows.t))):
         if (values == values[:1]).all():
             raise constant_error(role)
     many = calibration_rows(caller, rows)
@@ -167,13 +170,24 @@ def plan_model(
     if parametric and caller.max_rows and len(rows) > SPREAD_ROWS:
         # Its start takes many passes over the sample.
         data.train = replace(data.train, rows=rows.some(SPREAD_ROWS), complete=False)
+    discrete = data.ranks.first_object(is_discrete(caller, few))
+    representations = plan_inputs(
+        caller, data, discrete=discrete, parametric=parametric, thaws=thaws
+    )
     precise = master and parametric and caller.dtype != copy.dtype == torch.float64
     if precise:
         caller = replace(caller, network=MasterWeights(model).network, dtype=torch.float64)
+    rows = data.train.rows if representations else rows
     units = Units.of(rows, standardize=settings.standardize)
     total = round(data.train.total * rows.units() / len(rows))
     design = Design(units, total, data.ranks.first_object(is_high_dimensional(rows, units)))
-    traits = ModelTraits(units.y_scale, caller.forms, max_rows=caller.max_rows)
+    traits = ModelTraits(
+        units.y_scale,
+        caller.forms,
+        max_rows=caller.max_rows,
+        discrete=discrete,
+        representations=representations,
+    )
     moment = settings.moment(caller, moment_fn, traits, units)
     examined = rows.some(SPREAD_ROWS) if caller.max_rows else rows
     prediction = moment.predict(examined)
@@ -189,7 +203,8 @@ def plan_model(
     )
     with evaluating(caller.network):
         _check_transport(moment, few, bool(settings.attack_strength))
-    if settings.estimator.continuous and (fault := second_derivative_fault(copy, few.t, few.x)):
+    in_t = settings.estimator.continuous and not discrete
+    if in_t and (fault := second_derivative_fault(copy, few.t, few.x)):
         raise ValueError(
             f'objective="{settings.objective}" needs second derivatives: {fault}. Use "smm".'
         )
@@ -200,7 +215,7 @@ def plan_model(
         parametric=parametric,
         precise=precise,
         laplacian=_choose_laplacian(
-            moment, copy, examined, settings.laplacian, settings.transport_period(design)
+            moment, copy, examined, settings.laplacian, settings.transport_period(design, traits)
         ),
     )
     problem = Problem(moment, design, data)

@@ -52,7 +52,7 @@ class Game(Solver):
         )
         self.players, self.model_player, self.adversary_player = players, players[0], players[-1]
         self.reached = self.model_player.reached
-        self.period = period = settings.transport_period(self.design)
+        self.period = period = settings.transport_period(self.design, self.traits)
         # A network that takes the transport terms at every step saves their second pass.
         one_sided = (
             settings.may_thin_transport
@@ -260,7 +260,8 @@ class Game(Solver):
         state = moved(
             {name: state.get(name, []) for name in ("pending", "raw", "waited")}, self.ranks.device
         )
-        batches = [as_batch(columns) for own in state["pending"][share] for columns in own]
+        read = self.data.stream.reader.represent
+        batches = [read(as_batch(columns)) for own in state["pending"][share] for columns in own]
         raw = [item for own in state["raw"][share] for item in own] or [None] * len(batches)
         self.pending = [Pending(*pair) for pair in zip(batches, raw, strict=True)]
         self.waited = state["waited"]

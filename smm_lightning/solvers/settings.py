@@ -76,7 +76,7 @@ class Settings:
                 f"[0, 0.5]; got {self.contamination!r}."
             )
 
-    def transport_period(self, design: Design) -> int:
+    def transport_period(self, design: Design, traits: ModelTraits) -> int:
         """In how many steps the solver takes the transport terms once, with that multiple of ε."""
         return 1
 
@@ -93,7 +93,10 @@ class Settings:
         self, caller: Caller, moment_fn: MomentFn | None, traits: ModelTraits, units: Units
     ) -> Moment:
         """Return a model's moment under these settings."""
-        pairs = (self._step("gamma_t"), units.t_scale), (self._step("gamma_y"), units.y_scale)
+        in_t, in_y = self._step("gamma_t"), self._step("gamma_y")
+        if traits.discrete:
+            in_t, in_y = None, in_y or in_t
+        pairs = (in_t, units.t_scale), (in_y, units.y_scale)
         steps = [step * unit if step else None for step, unit in pairs]
         transport = Transport(self.epsilon, steps, self.num_probes)
         return Moment(caller, moment_fn, traits, self.estimator, transport)
@@ -150,9 +153,9 @@ class GameSettings(Settings):
         caller = replace(Caller.of(network, traits.forms), max_rows=traits.max_rows)
         return Adversary(caller, traits, units, self._step("gamma_z"), self.num_probes)
 
-    def transport_period(self, design: Design) -> int:
+    def transport_period(self, design: Design, traits: ModelTraits) -> int:
         """A high-dimensional treatment has many coordinates to move, so its terms are not small."""
-        if design.high_dimensional or not self.may_thin_transport:
+        if (design.high_dimensional and not traits.discrete) or not self.may_thin_transport:
             return 1
         size = self.epsilon / min(self.gamma_t, self.gamma_y) / min(max(self.reg, 1e-30), 1)
         rare = self.gamma_z == math.inf and size > 0

@@ -3,6 +3,7 @@
 import torch
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.parts import Parts
 from smm_lightning.data.units import Units
 from smm_lightning.maths.linalg import cross, orthonormal, partial_out, with_constant
 from smm_lightning.regression.features import soft_steps
@@ -16,8 +17,11 @@ def is_high_dimensional(rows: Batch, units: Units) -> bool:
     """Whether z leaves many directions of t unmoved, and more than it moves.
 
     A direction counts as moved if its canonical correlation with z is beyond chance. On few rows
-    none may be, so one that is not far behind the strongest counts too.
+    none may be, so one that is not far behind the strongest counts too. A treatment that is
+    no table is always high-dimensional.
     """
+    if isinstance(rows.t, Parts):
+        return True
     if not MAX_UNMOVED < len(units.t_mean) <= MAX_TREATMENTS:
         return len(units.t_mean) > MAX_TREATMENTS
     rows, width = rows.some(8192), units.z_width

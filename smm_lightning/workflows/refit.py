@@ -58,6 +58,7 @@ def streams(module: IVModule, data: Any) -> tuple[Stream, Stream | None]:
         )
         for index, loader in enumerate((train, *others[:1]))
     ]
+    found = [stream.read_with(represent=module.representation()) for stream in found]
     return found[0], found[1] if others else None
 
 

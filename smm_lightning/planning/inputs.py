@@ -1,0 +1,84 @@
+"""Deciding which inputs are no table, and giving a fit's rows their features."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+from torch.utils._pytree import tree_leaves
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.data.fit_data import FitData
+from smm_lightning.data.packing import agreed
+from smm_lightning.data.parts import Parts, first_group, widths, with_features
+from smm_lightning.data.sample import Sample
+from smm_lightning.data.units import MAX_COLUMNS
+from smm_lightning.wrapping.calling import Caller
+from smm_lightning.wrapping.networks import evaluating
+from smm_lightning.wrapping.representation import Representation, fit_representation, represent
+
+# A table has at most this many labels side by side, or this many values in several axes.
+MAX_LABELS, MAX_GRID = 3, 32
+
+
+def has_slope(function: Callable[[torch.Tensor], torch.Tensor], t: torch.Tensor) -> bool:
+    output = function(t := t.detach().requires_grad_())
+    found = output.requires_grad and torch.autograd.grad(output.sum(), t, allow_unused=True)[0]
+    return isinstance(found, torch.Tensor)
+
+
+def is_discrete(caller: Caller, rows: Batch) -> bool:
+    """Whether t cannot be moved a little: it comes in parts, or the model looks it up."""
+    if isinstance(rows.t, Parts):
+        return True
+    t = rows.t.to(caller.dtype)
+    with evaluating(caller.network):
+        return t.equal(t.round()) and not has_slope(lambda t: caller(t, rows.x), t)
+
+
+def _is_text_or_picture(caller: Caller, x: Any) -> bool:
+    looks_up = any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in caller.network.modules())
+    parts = tree_leaves(first_group(x))
+    tokens = (p[0].numel() > MAX_LABELS for p in parts if looks_up and not p.is_floating_point())
+    return any(tokens) or any(p.ndim > 2 and p[0].numel() > MAX_GRID for p in parts)
+
+
+def _roles(caller: Caller, sample: Sample, *, discrete: bool, parametric: bool) -> list[str]:
+    """Return the inputs that are no table. A parametric model's columns each have a meaning."""
+    t, x = sample.rows.t, sample.rows.x
+    roles = ["t"] * (isinstance(t, Parts) or (discrete and t[0].numel() > MAX_LABELS))
+    if x is None or (parametric and not caller.max_rows):
+        return roles
+    too_wide = not parametric and sum(widths(x)) > min(MAX_COLUMNS, max(sample.total, MAX_GRID))
+    return roles + ["x"] * (too_wide or _is_text_or_picture(caller, x))
+
+
+def _represented(sample: Sample, rows: Batch, read: Callable[[Batch], Batch]) -> Sample:
+    stream = sample.stream and sample.stream.read_with(represent=read)
+    return replace(sample, rows=rows, stream=stream)
+
+
+def represent_data(
+    data: FitData, read: Callable[[Batch], Batch], known: Batch | None = None
+) -> None:
+    """Have the samples and streams read in this way. `known` are the training rows, so read."""
+    data.train = _represented(data.train, known or read(data.train.rows), read)
+    if data.validation:
+        data.validation = _represented(data.validation, read(data.validation.rows), read)
+
+
+def plan_inputs(
+    caller: Caller, data: FitData, *, discrete: bool, parametric: bool, thaws: bool
+) -> list[Representation]:
+    """Return a representation for each input that is no table, and have the data read by them."""
+    rows, found, read = data.train.rows, [], {}
+    for role in _roles(caller, data.train, discrete=discrete, parametric=parametric):
+        with data.progress(f"Reading {role} through the model"):
+            representation, features = fit_representation(caller, rows, role, thaws=thaws)
+        found.append(agreed(representation, data.ranks))
+        read[role] = with_features(getattr(rows, role), data.ranks.first_object(features))
+    if found:
+        represent_data(data, partial(represent, caller, found), replace(rows, **read))
+    return found
