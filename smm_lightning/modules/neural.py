@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,25 +13,18 @@ from smm_lightning.checkpoints.record import Record
 from smm_lightning.data.batch import BatchAdapter
 from smm_lightning.data.packing import agreed
 from smm_lightning.integration import flags, private
-from smm_lightning.integration.own_optimizer import (
-    UnusableOptimizerError,
-    has_own_optimizer,
-    own_optimizer,
-)
 from smm_lightning.loss_terms.extra import ExtraLossFn
-from smm_lightning.modules.base import IVModule
+from smm_lightning.modules.two_players import TwoPlayerModule
 from smm_lightning.nets import DefaultAdversary
 from smm_lightning.objectives.adversary import Adversary, AdversaryTraits
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.planning.adversary import plan_adversary
 from smm_lightning.planning.instruments import plan_instruments
 from smm_lightning.solvers.game import Game
-from smm_lightning.solvers.optimizer import default_optimizer, parameter_groups
 from smm_lightning.solvers.parametric import plan_parametric, unit_coordinates
-from smm_lightning.solvers.player import LossScaling, Player, Scheduling
 from smm_lightning.solvers.settings import GameSettings
 from smm_lightning.wrapping.calling import MomentFn, OutputAdapter
-from smm_lightning.wrapping.networks import dtype_of, trainable, unwrap
+from smm_lightning.wrapping.networks import dtype_of, trainable
 
 __all__ = ["SMMLitModule"]
 
@@ -40,7 +32,7 @@ OptimizerFactory = Callable[[Iterable[Any]], Optimizer]
 SchedulerFactory = Callable[[Optimizer], Any]
 
 
-class SMMLitModule(IVModule):
+class SMMLitModule(TwoPlayerModule):
     """Fits `model` to the causal function, by a game against `instrument_net`.
 
     After `Trainer().fit`, `model` itself holds the estimate, in eval mode. If the Trainer sets no
@@ -113,8 +105,6 @@ class SMMLitModule(IVModule):
         floor: Another name for `sparse_iv`.
     """
 
-    settings: GameSettings
-
     def __init__(
         self,
         model: nn.Module,
@@ -168,27 +158,7 @@ class SMMLitModule(IVModule):
         if instrument_net is not None and not isinstance(instrument_net, nn.Module):
             raise TypeError(f"instrument_net must be a torch.nn.Module, got {instrument_net!r}.")
         self.instrument_net = instrument_net
-        self._factories: dict[str, Any] = {
-            "optimizer": optimizer,
-            "adversary_optimizer": adversary_optimizer,
-            "scheduler": scheduler,
-            "adversary_scheduler": adversary_scheduler,
-        }
-        for name, factory in self._factories.items():
-            if factory is not None and not callable(factory):
-                raise TypeError(
-                    f"{name} must be a function that builds one, such as "
-                    "functools.partial(torch.optim.Adam, lr=1e-3)."
-                )
-        self._coordinates: torch.Tensor | None = None
         self._logged_at = -math.inf
-        self._watchers: list[Any] = []
-        self._schedulers: list[list[Scheduling]] = []
-
-    def _networks(self) -> list[nn.Module]:
-        if self.instrument_net is None or not self.settings.estimator.instrumented:
-            return [self._trained()]
-        return [self._trained(), self.instrument_net]
 
     def _build_adversary(self, sizes: list[int]) -> None:
         own = self.instrument_net
@@ -226,127 +196,11 @@ class SMMLitModule(IVModule):
             self._coordinates = ranks.first_object(unit_coordinates(problem.moment, rows)).cpu()
         return problem, traits
 
-    def _wants_own_optimizer(self) -> bool:
-        chosen = self._factories["optimizer"] or self.settings.lr
-        return not chosen and has_own_optimizer(self.model)
-
-    def _own_optimizer(self) -> tuple[Optimizer, list[Scheduling]] | None:
-        """Return the wrapped module's, if it is to be used. A resumed fit keeps its kind."""
-        extras, found = self.record.extras, None
-        name = f"{type(unwrap(self.model)).__name__}.configure_optimizers"
-        if extras.get("own_optimizer") if self.trainer.ckpt_path else self._wants_own_optimizer():
-            try:
-                found = own_optimizer(self.model, self.trainer)
-                self._say(f"The model is trained by {type(found[0]).__name__}, from {name}.")
-            except UnusableOptimizerError as error:
-                instead = "The default optimistic Adam is used. Pass optimizer= or lr= to choose."
-                self._warn([f"{name} cannot serve, as {error}. {instead}"])
-        extras["own_optimizer"] = found is not None
-        return found
-
-    def _pretrained(self) -> list[int]:
-        """Return the places of the parameters that the default optimizer moves gently."""
-        return self.plan.model.pretrained if self.plan and self.settings.lr is None else []
-
-    def _default_optimizer(self, network: nn.Module, *, scheduled: bool) -> Optimizer:
-        assert self.plan is not None
-        adversary, everything = network is self.instrument_net, list(network.parameters())
-        pretrained = () if adversary else {id(everything[place]) for place in self._pretrained()}
-        groups = parameter_groups(trainable(network), pretrained)
-        if "pretrained" in groups[-1]:
-            self._say(
-                f"{sum(p.numel() for p in groups[-1]['params']):,} of the model's weights look "
-                f"pretrained, and get a rate of {groups[-1]['lr']:g}. lr= gives all the same rate."
-            )
-        return default_optimizer(
-            groups,
-            self.settings,
-            self.plan.design.effective_rows,
-            self._coordinates,
-            parametric=(self.plan.model.parametric, self.plan.adversary.parametric),
-            adversary=adversary,
-            scheduled=scheduled,
-        )
-
-    def _optimizer(self, network: nn.Module, prefix: str) -> tuple[Optimizer, list[Scheduling]]:
-        make, schedule = (self._factories[prefix + kind] for kind in ("optimizer", "scheduler"))
-        if make is not None:
-            optimizer = make(trainable(network))
-        elif not prefix and (own := self._own_optimizer()):
-            if schedule is None:
-                return own
-            optimizer = own[0]
-            for group in optimizer.param_groups:
-                group["lr"] = group.get("initial_lr", group["lr"])
-        else:
-            optimizer = self._default_optimizer(network, scheduled=schedule is not None)
-        if isinstance(optimizer, torch.optim.LBFGS):
-            raise ValueError("L-BFGS cannot play a game on batches. Use KernelSMMLitModule.")
-        interval = self.settings.scheduler_interval
-        return optimizer, [Scheduling(schedule(optimizer), interval)] if schedule else []
-
-    def _budget(self) -> float:
-        """Return the batches that a schedule may count on, if the Trainer has no limit."""
-        assert self._data is not None
-        return flags.most_batches(self._data.batches_per_epoch)
-
-    def configure_optimizers(self) -> Any:
-        pairs = zip(self._networks(), ("", "adversary_"), strict=False)
-        accumulated = self.settings.accumulate_grad_batches
-        with flags.counting_steps(self.trainer, self._budget(), accumulated):
-            made = [self._optimizer(*pair) for pair in pairs]
-        self._schedulers = [schedulers for _, schedulers in made]
-        schedulers = [each.scheduler for own in self._schedulers for each in own]
-        return [optimizer for optimizer, _ in made], schedulers
-
-    def _allows_master_weights(self) -> bool:
-        own = self._factories["optimizer"] or self._wants_own_optimizer()
-        watched = own or flags.gradient_watchers(self.trainer)
-        return super()._allows_master_weights() and not watched
-
-    def on_fit_start(self) -> None:
-        super().on_fit_start()
-        # A resumed optimizer needs the groups of the parameters that had been thawed.
-        optimizer, parameters = self.trainer.optimizers[0], list(self.model.parameters())
-        for group in (self.record.progress or {}).get("groups", [])[len(optimizer.param_groups) :]:
-            optimizer.add_param_group({"params": [parameters[index] for index in group]})
-
-    def _before_step(self, optimizer: Optimizer) -> None:
-        for owner in self._watchers:
-            arguments = () if owner is self else (self.trainer, self)
-            owner.on_after_backward(*arguments)
-            owner.on_before_optimizer_step(*arguments, optimizer)
-
-    def _close(self) -> None:
-        super()._close()
-        self._watchers, self._schedulers = [], []
-
     def _start(self, problem: Problem, settings: GameSettings) -> Game:
-        trainer, data = self.trainer, problem.data
-        self._watchers = flags.gradient_watchers(trainer)
-        scaler = getattr(trainer.precision_plugin, "scaler", None)
-        scaling = LossScaling(scaler, data.train.batch_rows) if scaler else None
-        autocast = flags.autocast_dtype(trainer)
-        if any(self._schedulers) and flags.has_no_limit(trainer):
-            data.limit = replace(data.limit, batches=min(data.limit.batches, self._budget()))
-        own = self._factories["optimizer"] or self.record.extras.get("own_optimizer")
-        defaults = not own, not self._factories["adversary_optimizer"]
-        players = [
-            Player(
-                network,
-                optimizer,
-                schedulers,
-                settings,
-                data.ranks,
-                scaling,
-                self._before_step,
-                adapts=settings.adapt_lr and default,
-                pretrained=self._pretrained() if default and network is self.model else (),
-            )
-            for network, optimizer, schedulers, default in zip(
-                self._networks(), trainer.optimizers, self._schedulers, defaults, strict=False
-            )
-        ]
+        players, autocast = (
+            self._players(problem.data, settings),
+            flags.autocast_dtype(self.trainer),
+        )
         if adversary := self.adversary():
             adversary.caller.autocast = autocast or adversary.caller.autocast
         return Game(problem, adversary, players, autocast)
