@@ -110,7 +110,13 @@ class IVModule(FittedModule):
     def _with_pretrained(self, problem: Problem) -> Problem:
         """Find a large model's backbones. What an earlier fit of this module trained is none."""
         places = self.plan.model.pretrained if self.plan else []
-        if self.plan is None and problem.moment.traits.max_rows and self.steps_on_batches:
+        traits = problem.moment.traits
+        if (
+            self.plan is None
+            and traits.max_rows
+            and self.steps_on_batches
+            and not traits.parametric
+        ):
             places = pretrained_places(self.model)
             if flags.thaws(self.trainer):
                 places += pretrained_places(self.model, frozen=True)
@@ -154,6 +160,26 @@ class IVModule(FittedModule):
         for name in self._training_layers:
             layers[name].training = True
         trainer.precision_plugin.convert_module(self).to(ranks.device)
+        evidence, settings, plan = self._plan_fit(), self.settings, self.plan
+        assert plan is not None
+        checks = ON_ROWS + BEFORE_FIT if settings.estimator.instrumented else ON_ROWS
+        self._warn(diagnose(checks, evidence))
+        if self.treatment_model is not None and plan.design.treatment_model is None:
+            self._warn([UNUSED_LEARNER])
+        if plan.model.discrete and settings.estimator.transports and settings.gamma_t < math.inf:
+            self._say("The model has no gradient in t, so y is transported in its place.")
+        for each in plan.model.representations:
+            width = each.axes.shape[1]
+            self._say(
+                f"{each.role} is no table, and is read by {width} of the model's own features."
+            )
+        if self.settings.laplacian == "auto":
+            self._say(f'laplacian="auto" chose "{plan.model.laplacian}" for this model.')
+
+    @torch.enable_grad()
+    def _plan_fit(self, *, represents: bool = True) -> Evidence:
+        """Read the data and start a new record. Without `represents`, every input is a table."""
+        trainer, ranks = self.trainer, flags.ranks_of(self.trainer)
         seed = ranks.gather(self.settings.seed)[0]
         with seeded(seed, ranks.device), torch.compiler.set_stance("force_eager"):
             data, settings = read_fit_data(self, seed), replace(self.settings, seed=seed)
@@ -169,6 +195,7 @@ class IVModule(FittedModule):
                 settings,
                 data,
                 thaws=thaws,
+                represents=represents,
                 master=self._allows_master_weights(),
             )
             # Planning may set some of these rows aside.
@@ -185,19 +212,7 @@ class IVModule(FittedModule):
             assign(list(self.model.parameters()), exact)
             self.record.extras["exact_weights"] = flatten(exact)
         data.start = on_host(trainable(self.model)) if plan.design.controlled else []
-        checks = ON_ROWS + BEFORE_FIT if settings.estimator.instrumented else ON_ROWS
-        self._warn(diagnose(checks, self._evidence(problem, *samples)))
-        if self.treatment_model is not None and plan.design.treatment_model is None:
-            self._warn([UNUSED_LEARNER])
-        if plan.model.discrete and settings.estimator.transports and settings.gamma_t < math.inf:
-            self._say("The model has no gradient in t, so y is transported in its place.")
-        for each in plan.model.representations:
-            width = each.axes.shape[1]
-            self._say(
-                f"{each.role} is no table, and is read by {width} of the model's own features."
-            )
-        if self.settings.laplacian == "auto":
-            self._say(f'laplacian="auto" chose "{plan.model.laplacian}" for this model.')
+        return self._evidence(problem, *samples)
 
     def teardown(self, stage: str) -> None:
         self._autocast = None
@@ -214,7 +229,7 @@ class IVModule(FittedModule):
         self._data.limit = flags.limit_of(self.trainer)
         moment, settings = self.moment(), replace(self.settings, seed=self.record.seed)
         assert self.plan is not None
-        if self.trainer.ckpt_path:
+        if self.trainer.ckpt_path and self.plan.model.representations:
             # The checkpoint's features are not those that the data has just been given.
             represent_data(self._data, self.representation())
             self._data.cache.pop("scoring", None)
@@ -366,5 +381,11 @@ class IVModule(FittedModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = Record.load(checkpoint.get(KEY))
         if self._data is not None and self.plan:
+            if (
+                self.plan.model.representations
+                and record.plan
+                and not record.plan.model.representations
+            ):
+                self._plan_fit(represents=False)
             complete_for_resuming(record, self.plan)
         self._restore(record)

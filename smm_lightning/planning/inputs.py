@@ -16,7 +16,6 @@ from smm_lightning.data.parts import Parts, first_group, widths, with_features
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.units import MAX_COLUMNS
 from smm_lightning.wrapping.calling import Caller
-from smm_lightning.wrapping.networks import evaluating
 from smm_lightning.wrapping.representation import Representation, fit_representation, represent
 
 # A table has at most this many labels side by side, or this many values in several axes.
@@ -30,12 +29,14 @@ def has_slope(function: Callable[[torch.Tensor], torch.Tensor], t: torch.Tensor)
 
 
 def is_discrete(caller: Caller, rows: Batch) -> bool:
-    """Whether t cannot be moved a little: it comes in parts, or the model looks it up."""
+    """Whether t cannot be moved a little: it comes in parts, or a shaken copy looks it up."""
     if isinstance(rows.t, Parts):
         return True
-    t = rows.t.to(caller.dtype)
-    with evaluating(caller.network):
-        return t.equal(t.round()) and not has_slope(lambda t: caller(t, rows.x), t)
+    t, predict = rows.t.to(caller.dtype), partial(caller, x=rows.x)
+    if not t.equal(t.round()) or has_slope(predict, t):
+        return False
+    # A model that ignores t has no slope either.
+    return not predict(t).equal(predict(t.roll(1, 0)))
 
 
 def _is_text_or_picture(caller: Caller, x: Any) -> bool:
@@ -45,7 +46,9 @@ def _is_text_or_picture(caller: Caller, x: Any) -> bool:
     return any(tokens) or any(p.ndim > 2 and p[0].numel() > MAX_GRID for p in parts)
 
 
-def _roles(caller: Caller, sample: Sample, *, discrete: bool, parametric: bool) -> list[str]:
+def roles_to_represent(
+    caller: Caller, sample: Sample, *, discrete: bool, parametric: bool
+) -> list[str]:
     """Return the inputs that are no table. A parametric model's columns each have a meaning."""
     t, x = sample.rows.t, sample.rows.x
     roles = ["t"] * (isinstance(t, Parts) or (discrete and t[0].numel() > MAX_LABELS))
@@ -70,11 +73,11 @@ def represent_data(
 
 
 def plan_inputs(
-    caller: Caller, data: FitData, *, discrete: bool, parametric: bool, thaws: bool
+    caller: Caller, data: FitData, roles: list[str], *, thaws: bool
 ) -> list[Representation]:
-    """Return a representation for each input that is no table, and have the data read by them."""
+    """Return a representation for each of these inputs, and have the data read by them."""
     rows, found, read = data.train.rows, [], {}
-    for role in _roles(caller, data.train, discrete=discrete, parametric=parametric):
+    for role in roles:
         with data.progress(f"Reading {role} through the model"):
             representation, features = fit_representation(caller, rows, role, thaws=thaws)
         found.append(agreed(representation, data.ranks))

@@ -17,7 +17,7 @@ from smm_lightning.moments import ScaledMoment
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import ModelTraits, Moment
 from smm_lightning.objectives.problem import Problem
-from smm_lightning.planning.inputs import has_slope, is_discrete, plan_inputs
+from smm_lightning.planning.inputs import has_slope, is_discrete, plan_inputs, roles_to_represent
 from smm_lightning.solvers.parametric import plan_axes
 from smm_lightning.solvers.settings import Settings
 from smm_lightning.treatment_model.dimension import is_high_dimensional
@@ -138,11 +138,13 @@ def plan_model(
     data: FitData,
     *,
     thaws: bool,
+    represents: bool,
     master: bool,
 ) -> Problem:
     """Measure the data's units, and find out by running the model how it must be trained.
 
     `thaws` says that frozen layers may join in later, and `master` allows `MasterWeights`.
+    `represents` allows reading inputs through the model.
     """
     model, rows = caller.network, data.train.rows
     for role, values in (("instrument z", rows.z), ("treatment t", as_numbers(rows.t))):
@@ -170,10 +172,9 @@ def plan_model(
     if parametric and caller.max_rows and len(rows) > SPREAD_ROWS:
         # Its start takes many passes over the sample.
         data.train = replace(data.train, rows=rows.some(SPREAD_ROWS), complete=False)
-    discrete = data.ranks.first_object(is_discrete(caller, few))
-    representations = plan_inputs(
-        caller, data, discrete=discrete, parametric=parametric, thaws=thaws
-    )
+    discrete = data.ranks.first_object(is_discrete(copy, few))
+    roles = roles_to_represent(caller, data.train, discrete=discrete, parametric=parametric)
+    representations = plan_inputs(caller, data, roles if represents else [], thaws=thaws)
     precise = master and parametric and caller.dtype != copy.dtype == torch.float64
     if precise:
         caller = replace(caller, network=MasterWeights(model).network, dtype=torch.float64)

@@ -4,7 +4,7 @@ import logging
 
 import pytest
 import torch
-from helpers import assert_same_weights, each_module, fit, mlp, trainer
+from helpers import ROOT, assert_same_weights, each_module, fit, mlp, trainer
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -213,3 +213,25 @@ def test_a_fit_on_fewer_pictures_than_pixels_starts_at_once_and_finds_the_instru
     assert model.rows < 20 * 200
     assert not any("instrument is weak" in str(warning.message) for warning in recwarn)
     assert summarize(module, data).first_stage_f > 50
+
+
+def test_a_model_that_ignores_a_binary_treatment_is_refused():
+    class Deaf(Sales):
+        def forward(self, price, x):
+            return super().forward(torch.zeros_like(price), x)
+
+    rows = priced_titles(100)
+    with pytest.raises(ValueError, match="or ignores it"):
+        fit(SMMLitModule(Deaf(words(), 6)), IVDataModule(**rows | {"t": rows["t"].sign()}))
+
+
+def test_a_released_fit_that_read_ids_as_a_table_resumes_so():
+    """The fixture has 60 steps of this fit."""
+    data, module = (
+        IVDataModule(**priced_titles(300), seed=0),
+        SMMLitModule(Sales(words(), 6), seed=0),
+    )
+    path = ROOT / "tests" / "fixtures" / "ids-2e9da4a.ckpt"
+    trainer(max_steps=520, check_val_every_n_epoch=999).fit(module, data, ckpt_path=path)
+    assert not module.plan.model.representations
+    assert summarize(module, data).average_derivative().value.item() == pytest.approx(-1, abs=0.3)
