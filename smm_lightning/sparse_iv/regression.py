@@ -48,8 +48,13 @@ def _by_moments(search: Search, covariates: list[Factor]) -> Regression:
     return search.grow(_roots(_lines(dictionary, "t") + covariates), covariates)
 
 
-def _by_control_function(search: Search, covariates: list[Factor]) -> Regression | None:
-    """The control function may have products with x and μ. Return None if it fails its test."""
+def _needs_mean(found: Regression) -> bool:
+    """Whether μ predicts y by itself, which refutes the control function."""
+    return any(is_causal(term) and has_role(term, "mean") for term in found.coefficients)
+
+
+def _by_control_function(search: Search, covariates: list[Factor]) -> Regression:
+    """The control function may have products with x and μ. Its test is left on offer."""
     dictionary = search.dictionary
     axes = [Factor("v", axis) for axis in range(dictionary.treatment_model.directions)]
     smooth = [axis._replace(shape="smooth") for axis in axes]
@@ -69,8 +74,8 @@ def _by_control_function(search: Search, covariates: list[Factor]) -> Regression
     tests = {term: THRESHOLD + math.log(len(curves_in_mean)) for term in curves_in_mean}
     if tests and search.among is None:
         search.offer(tests)
-        if tests.keys() & search.fit().coefficients.keys():
-            return None
+        if _needs_mean(tested := search.fit()):
+            return tested
     return found
 
 
@@ -111,9 +116,9 @@ def _effects(
     if covariates or controlled:
         search.offer({(Factor("residual"),): ALWAYS})
     found = (_by_control_function if controlled else _by_moments)(search, covariates)
-    if found is None:
-        return _effects(dictionary, None, controlled=False)
-    return _with_broad_effects(search) if covariates else found
+    if covariates and not _needs_mean(found):
+        found = _with_broad_effects(search)
+    return _effects(dictionary, None, controlled=False) if _needs_mean(found) else found
 
 
 def fit_sparse_iv(

@@ -9,9 +9,10 @@ from benchmarks.estimators import error, two_stage
 from benchmarks.stress_designs import design, scaled
 from smm_lightning import IVDataModule, SMMLitModule
 from smm_lightning.data.batch import Batch, as_batch
+from smm_lightning.sparse_iv import regression
 from smm_lightning.sparse_iv.nuisances import fit_nuisances
 from smm_lightning.sparse_iv.regression import fit_sparse_iv
-from smm_lightning.sparse_iv.terms import Dictionary, is_causal
+from smm_lightning.sparse_iv.terms import Dictionary, Factor, has_role, is_causal
 from smm_lightning.sparse_iv.weighing import REFUTED, ShareMoment, local_shares
 
 
@@ -101,3 +102,17 @@ def test_rows_are_weighted_by_their_noise_though_it_has_heavy_tails():
     parts = {role: torch.randn_like(noise) for role in ("usual", "moved", "residual")}
     precision = fit_nuisances(noise, {"x": x, **parts}, independent(4000)).precision
     assert 6 < precision[x[:, 0] < 0].mean() / precision[x[:, 0] > 0].mean() < 24
+
+
+def test_a_control_function_that_fails_its_test_late_is_dropped_too(monkeypatch):
+    def late(search):
+        found = search.fit()
+        if not search.two_stage:
+            found.coefficients[Factor("mean", 0, "smooth"),] = torch.zeros(8, 1).double()
+        return found
+
+    monkeypatch.setattr(regression, "_with_broad_effects", late)
+    rows = ordinary_designs.few_rows(300, 0)
+    predict, f = sparse_iv_of(rows, controlled=True)
+    assert not any(has_role(term, "mean") for term in f.coefficients)
+    assert error(predict, rows) < 1.3 * error(two_stage(rows), rows)
