@@ -75,9 +75,12 @@ class Shrinkage:
         return self._baselines[controlled]
 
     def _final_baseline(self, first: Baseline) -> Baseline:
-        """Fit the same terms on the held-out rows too, unless the user has kept those apart."""
+        """Fit the same terms on the held-out rows too, unless the user has kept those apart.
+
+        If the training rows are only a sample, they are as many as can be afforded already.
+        """
         design, data, known = self.design, self.data, first.regression
-        if not (data.split_here and data.validation):
+        if not (data.split_here and data.validation and data.train.complete):
             return first
         held_out = design.convert(data.validation.rows, training=False)
         dictionary = self._dictionary([design.convert(data.train.rows), held_out])
