@@ -113,6 +113,7 @@ BENCHMARKS = {
     "random_draws": "",
     "epsilon": "noisy t/0.1",
     "images": "tz",
+    "sprites": "Neural-SMM",
     "stability": "1e4",
     "inference": "hetero",
     "intervals": "experiment",
