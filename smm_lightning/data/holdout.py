@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.parts import as_numbers
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat
 
@@ -32,7 +33,7 @@ def scrambled(keys: Tensor) -> Tensor:
 def row_keys(rows: Batch, u: Tensor, labels: Tensor | None) -> Tensor:
     """Return keys that only the rows of one cluster share, or without labels only equal rows."""
     if labels is None:
-        return hash_rows(rows.t, rows.y, u)
+        return hash_rows(as_numbers(rows.t), rows.y, u)
     return (
         labels.double().contiguous().view(torch.int64)
         if labels.is_floating_point()

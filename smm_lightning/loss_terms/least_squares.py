@@ -1,6 +1,5 @@
 """Least squares: on y, or on what the control function leaves of it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -9,14 +8,11 @@ from smm_lightning.loss_terms.base import LossTerm, TermRows
 from smm_lightning.objectives.control_function import ControlFunction
 
 
-@dataclass
 class LeastSquares(LossTerm):
-    """ψ²/2, with a weight that may fade with the step."""
-
-    weight: Callable[[int], float]
+    """ψ²/2."""
 
     def loss(self, part: TermRows, psi: Tensor, plain: Tensor) -> Tensor:
-        return self.weight(part.step) / 2 * psi.square().sum(1)
+        return psi.square().sum(1) / 2
 
 
 @dataclass

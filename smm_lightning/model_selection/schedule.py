@@ -9,7 +9,7 @@ from smm_lightning.model_selection.score import DRAWS
 SCORED_BATCHES, LEAST_SCORED = 16, 2048
 # However costly they are, a fit with a limit gets about this many.
 LEAST_CHECKS = 8
-# A high-dimensional treatment starts with this share of least squares, which halves in this many
+# A high-dimensional treatment starts with this share of its warm start, which halves in this many
 # steps. The fit may end below the last share: long after it, the model drifts where z cannot see.
 WARM_UP_SHARE, WARM_UP_HALF_LIFE, FADED = 0.3, 500, 0.02
 

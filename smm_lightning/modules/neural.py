@@ -93,7 +93,7 @@ class SMMLitModule(TwoPlayerModule):
         attack_weight: The weight of a prediction's squared move, beside that of its squared error.
         covariates_as_instruments: Let functions of x that the model lacks act as instruments.
         warm_start: Start a parametric model from a kernel estimate, and a network whose
-            treatment is high-dimensional with a fading share of least squares.
+            treatment is high-dimensional with a fading share of least squares on E[y | z, x].
         standardize: Make ε, λ and γ unit-free. False is the paper's formula on raw values.
         batch_adapter: Maps a loader's batch to `(t, y, z)`, `(t, y, z, x)` or a mapping.
         output_adapter: Maps what the model returns, such as a dictionary, to the prediction.

@@ -1,4 +1,4 @@
-"""When a network can be shrunk toward a sparse IV regression, and if not, why."""
+"""When a network can be shrunk toward a sparse IV regression, or rescaled, and if not, why."""
 
 from typing import Any
 
@@ -48,3 +48,10 @@ def why_no_shrinkage(problem: Problem, settings: Settings, *, brief: bool) -> st
             "the fit was too short": brief,
         }
     )
+
+
+def can_rescale(problem: Problem, settings: Settings) -> bool:
+    """Whether held-out moments may set a network's scale: they alone must be what it aims at."""
+    data, one_outcome = problem.data, len(problem.moment.scale) == 1
+    other_aim = data.extra or settings.attack_strength
+    return one_outcome and settings.keep_best and data.validation is not None and not other_aim

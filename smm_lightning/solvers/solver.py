@@ -11,6 +11,7 @@ from torch import Tensor
 from smm_lightning.errors import DivergenceError
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.vectors import assign
+from smm_lightning.model_selection.rescaling import rescale
 from smm_lightning.model_selection.schedule import Schedule
 from smm_lightning.model_selection.score import Residuals
 from smm_lightning.model_selection.selector import ModelSelector
@@ -20,7 +21,7 @@ from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.control_function import ControlFunction
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.objectives.target_network import TargetNetwork
-from smm_lightning.solvers.applicability import why_no_shrinkage
+from smm_lightning.solvers.applicability import can_rescale, why_no_shrinkage
 from smm_lightning.solvers.settings import Settings
 from smm_lightning.solvers.terms import loss_terms
 from smm_lightning.sparse_iv.shrinkage import Shrinkage, Shrunk
@@ -28,7 +29,7 @@ from smm_lightning.wrapping.networks import unwrap
 
 
 class Final(NamedTuple):
-    """The estimate of a step, after its shrinkage."""
+    """The estimate of a step, after its shrinkage or rescaling."""
 
     step: int
     weights: list[Tensor]
@@ -166,16 +167,28 @@ class Solver:
         """Whether the estimate is to be shrunk toward a sparse IV regression."""
         return self.settings.sparse_iv and not self.why_no_shrinkage()
 
+    def _rescales(self) -> bool:
+        schedule = self.selector.schedule
+        started = schedule.warms_up and self.steps >= schedule.patience
+        return started and can_rescale(self.problem, self.settings)
+
     def finalize(self) -> None:
-        """Bring `estimate` up to this step, and shrink it. All ranks call this."""
+        """Bring `estimate` up to this step, and shrink or rescale it. All ranks call this."""
         self.preview()
-        if not self.shrinks() or (self.final and self.final.step == self.steps):
+        if not (self.shrinks() or self._rescales()) or (
+            self.final and self.final.step == self.steps
+        ):
             return
         selector, weights, version = self.selector, self.weights, self.selector.estimate(self.steps)
-        controlled = uses_control_function(selector.test_result())
+        controlled, shrunk = uses_control_function(selector.test_result()), Shrunk()
         with weights.holding(version), seeded(self.settings.seed, self.ranks.device):
-            control = selector.control(selector.held_out.rows) if controlled else None
-            shrunk = self.shrinkage.shrink(control, selector.schedule.affordable_rows(self.steps))
+            if self.shrinks():
+                control = selector.control(selector.held_out.rows) if controlled else None
+                shrunk = self.shrinkage.shrink(
+                    control, selector.schedule.affordable_rows(self.steps)
+                )
+            else:
+                rescale(selector.held_out, weights.parameters)
             for parameter in weights.parameters:
                 self.ranks.first(parameter.data)
             version = weights.snapshot()

@@ -6,6 +6,7 @@ from smm_lightning.loss_terms.covariates import CovariateFit
 from smm_lightning.loss_terms.least_squares import ControlFunctionLoss, LeastSquares
 from smm_lightning.loss_terms.orthogonal import Orthogonalisation
 from smm_lightning.loss_terms.own_gradient import OwnGradient
+from smm_lightning.loss_terms.warm_start import WarmStart
 from smm_lightning.model_selection.schedule import Schedule
 from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.control_function import ControlFunction
@@ -30,8 +31,10 @@ def loss_terms(
         own = OwnGradient(problem, target.moment, adversary, settings.reg)
     strength, weight = settings.attack_strength, settings.attack_weight
     terms = [
-        None if moment.estimator.instrumented else LeastSquares(lambda step: 1.0),
-        LeastSquares(lambda step: unit * schedule.warm_up(step)) if schedule.warms_up else None,
+        None if moment.estimator.instrumented else LeastSquares(),
+        WarmStart(problem, lambda step: unit * schedule.warm_up(step))
+        if schedule.warms_up
+        else None,
         CovariateFit(problem, all_rows=all_rows) if design.covariates else None,
         ControlFunctionLoss(control, unit) if control else None,
         own,
