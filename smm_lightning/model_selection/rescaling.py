@@ -30,7 +30,8 @@ def rescale(rows: HeldOutRows, parameters: list[Tensor]) -> None:
     for trial in ((TRIAL, 0.0), (0.0, TRIAL)):
         move(*trial)
         changes.append(rows.residuals().plus(now, -1))
-    slopes, instruments = (torch.cat([change[i] for change in changes], 1) / TRIAL for i in (0, 1))
+    slopes = torch.cat([change.psi for change in changes], 1) / TRIAL
+    instruments = torch.cat([change.projection for change in changes], 1)
     weights = -instruments @ torch.linalg.pinv(cross(instruments, slopes, rows.weight)).T
     size, level = (rows.mean(now.psi, column) for column in weights.split(1, 1))
     trust = size.value**2 / (size.value**2 + size.error**2)
