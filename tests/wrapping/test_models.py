@@ -88,7 +88,8 @@ def test_the_fit_beats_least_squares(kind, name):
     model, test = zoo.MODELS[name](), zoo.rows_for(name, 500, seed=1)
     module = kind(model, stages=1, max_iter=80) if kind is KernelSMMLitModule else kind(model)
     data = IVDataModule(**zoo.rows_for(name, 1000), batch_size=100)
-    limit = {} if kind is KernelSMMLitModule else {"max_steps": 200}
+    # A project's own Adam has a tenth of the default rate, and runs until it has converged.
+    limit = {} if kind is KernelSMMLitModule or name == "LightningModule" else {"max_steps": 200}
     fit(module, data, check_val_every_n_epoch=25, **limit)
     prediction = module(test["t"], test.get("x")).reshape(test["f_true"].shape)
     assert (prediction - test["f_true"]).square().mean() < 0.25
