@@ -10,7 +10,7 @@ from smm_lightning.data.folds import FOLDS
 from smm_lightning.regression.boosting import grow_trees
 from smm_lightning.regression.trees import Trees
 from smm_lightning.sparse_iv.search import Regression
-from smm_lightning.sparse_iv.terms import has_role, is_causal, is_line
+from smm_lightning.sparse_iv.terms import Variables, has_role, is_causal, is_line
 
 
 @dataclass
@@ -31,10 +31,13 @@ class Baseline:
             residual = residual - trees(x, dictionary.sampling.folds)
         return cls(regression, trees, dictionary.weight @ residual.square().mean(1))
 
-    def at(self, batches: list[Batch]) -> Tensor:
-        """Return f on batches of new rows with the same x."""
+    def at(self, batches: list[Batch], inputs: Variables | None = None) -> Tensor:
+        """Return f on batches of new rows with the same x, whose `inputs` may be known."""
         f, dictionary = self.regression.only(is_causal), self.regression.dictionary
-        in_t, inputs = f.only(lambda term: has_role(term, "t")), dictionary.inputs(batches[0])
+        in_t, inputs = (
+            f.only(lambda term: has_role(term, "t")),
+            inputs or dictionary.inputs(batches[0]),
+        )
         level = f.only(lambda term: not has_role(term, "t"))(inputs)
         if self.trees:
             # The rows take turns among the folds, which costs less than the mean of all.
@@ -42,11 +45,10 @@ class Baseline:
             level = level + self.trees(inputs["x"], turns)
         return level + torch.stack([in_t(dictionary.with_treatment(inputs, b)) for b in batches])
 
-    def variance(self, batches: list[Batch]) -> Tensor:
+    def variance(self, batches: list[Batch], inputs: Variables) -> Tensor:
         """Return that of its curves in t there."""
         curves = self.regression.only(lambda term: has_role(term, "t") and not is_line(term))
         dictionary = curves.dictionary
-        inputs = dictionary.inputs(batches[0])
         errors = torch.stack([curves.errors(dictionary.with_treatment(inputs, b)) for b in batches])
         if inputs["x"].shape[1]:
             errors = errors - curves.errors(dictionary.at_usual(inputs, batches[0]))

@@ -132,8 +132,8 @@ class Shrinkage:
         gap = float(weight @ (gaps - partialled @ lacking).square().mean(1))
 
         def mix(rows: Batch) -> Pair:
-            pair = paired(rows)
-            own, variance = baseline.at(list(pair)), baseline.variance(list(pair))
+            pair, inputs = paired(rows), baseline.regression.dictionary.inputs(rows)
+            own, variance = baseline.at(list(pair), inputs), baseline.variance(list(pair), inputs)
             own = own - design.partialled(design.units.instruments(rows)) @ lacking
             moves = torch.stack(list(map(network, pair))) - own
             level, effect = (local_shares(s, variance, moves, gap) * moves for s in shares)
