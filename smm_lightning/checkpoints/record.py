@@ -36,6 +36,11 @@ class Record:
     extras: dict[str, Any] = field(default_factory=dict)
     test_result: str = "unused"
 
+    @property
+    def verdict(self) -> str:
+        """Another name for `test_result`."""
+        return self.test_result
+
     def shrinkage_note(self) -> str | None:
         """Say how far a network was shrunk, or why that could not be tried."""
         if share := self.extras.get("sparse_iv_share"):
