@@ -2,21 +2,54 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from smm_lightning.data.packing import agreed
 from smm_lightning.data.units import narrowed
 from smm_lightning.loss_terms.base import LossTerm, TermRows
-from smm_lightning.maths.linalg import flat
+from smm_lightning.maths.linalg import (
+    cross,
+    flat,
+    orthonormal,
+    principal_axes,
+)
 from smm_lightning.objectives.problem import Problem
+from smm_lightning.regression.features import soft_steps
 from smm_lightning.regression.learner import Learner
+from smm_lightning.regression.ridge import ridge
+
+# The main axes of z by which the moved directions of t are found.
+AXES = 8
+
+
+def visible_share(t: Tensor, z: Tensor, mean: Tensor, rest: Tensor, weight: Tensor) -> float:
+    """Return how much of t's prediction of the `rest` of y lies in directions that z moves.
+
+    Ridge regressions on half of the rows predict the rest, and functions of z. A mix of the latter
+    counts as moved if on the other half its canonical correlation with z is well beyond chance.
+    """
+    of_z = torch.cat([mean, soft_steps(z @ principal_axes(z, weight, 0.0)[1][:, :AXES], 3)], 1)
+    first, second = (weight[half::2] / weight[half::2].sum() for half in (0, 1))
+
+    def basis(values: Tensor) -> Tensor:
+        return orthonormal(values - second @ values, second)
+
+    def predicted(target: Tensor) -> Tensor:
+        return basis(t[1::2] @ ridge(target[::2], t[::2], first)[1].coefficients)
+
+    directions = predicted(of_z)
+    mixes, correlations, _ = torch.linalg.svd(cross(directions, basis(of_z[1::2]), second), False)
+    moved = directions @ mixes[:, correlations.square() > 8 * of_z.shape[1] / len(second)]
+    seen, whole = (cross(v, rest[1::2], second).square().sum() for v in (moved, predicted(rest)))
+    return float((seen / whole.clamp_min(1e-30)).clamp_max(1))
 
 
 class WarmStart(LossTerm):
-    """Least squares on E[y | z, x], with a weight that fades with the step.
+    """Least squares on E[y | z, x] and a share of the rest of y, with a weight that fades.
 
-    On y itself it would teach whatever t shows of the confounder, and the moments cannot unlearn
-    what z does not move. This target holds none of that. It favours the solution of least norm.
+    That rest trains features well, but also teaches whatever t shows of the confounder. The moments
+    can unlearn that only in directions that z moves, so it counts as far as it lies in those.
     """
 
     def __init__(self, problem: Problem, weight: Callable[[int], float]) -> None:
@@ -24,13 +57,16 @@ class WarmStart(LossTerm):
         rows, self.y_scale = problem.data.train.rows, self.units.y_scale
         inputs = narrowed(self.units.instruments(rows), self.units.z_width)
         sampling = problem.design.sampling(rows)
-        fit = Learner(quick=True).fit(inputs, flat(rows.y).double() / self.y_scale, sampling)[0]
-        self.mean = agreed(fit, problem.data.ranks)
+        y, ranks = flat(rows.y).double() / self.y_scale, problem.data.ranks
+        self.mean = agreed(Learner(quick=True).fit(inputs, y, sampling)[0], ranks)
+        t, z = narrowed(self.units.treatments(rows), 0), inputs[:, : self.units.z_width]
+        mean = self.mean(inputs, sampling.folds)
+        self.share = ranks.first_object(visible_share(t, z, mean, y - mean, rows.shares()) ** 2)
 
     def _unpredicted(self, part: TermRows) -> Tensor:
         rows = part.rows
         mean = self.mean(narrowed(rows.u.double(), self.units.z_width)) * self.y_scale
-        return (flat(rows.batch.y) - mean) / self.moment.scale
+        return (1 - self.share) * (flat(rows.batch.y) - mean) / self.moment.scale
 
     def loss(self, part: TermRows, psi: Tensor, plain: Tensor) -> Tensor:
         # A moment_fn is no difference, and keeps its own y.

@@ -7,15 +7,32 @@ by heart. On new rows its effects are then all too small, or all too large.
 import torch
 from torch import Tensor
 
-from smm_lightning.maths.linalg import cross
+from smm_lightning.maths.linalg import cross, flat, partial_out, regress, with_constant
 from smm_lightning.model_selection.score import HeldOutRows
+from smm_lightning.objectives.problem import Problem
 
 # The size of a trial move.
 TRIAL = 0.1
 
 
+def _noise(problem: Problem, rows: HeldOutRows, psi: Tensor) -> Tensor:
+    """Return the part of ψ that y − E[y | z, x] predicts.
+
+    No model has learnt that by heart, so the training rows too can tell its moments. Taking it out
+    of the held-out rows' ψ brings their precision near to that of all rows.
+    """
+    (basis, ridge), design = problem.scoring_basis(), problem.design
+    both = [problem.data.train.rows, rows.batch]
+    u = torch.cat([design.units.instruments(part) for part in both])
+    y = torch.cat([flat(part.y).double() for part in both])
+    weight = torch.cat([part.weights().double() for part in both])
+    columns = with_constant(torch.cat([basis.whitened(u, ridge), design.partialled(u)], 1))
+    unpredicted = partial_out(y, columns, weight / weight.sum())[-len(psi) :]
+    return unpredicted @ regress(psi, unpredicted, rows.weight)
+
+
 @torch.no_grad()
-def rescale(rows: HeldOutRows, parameters: list[Tensor]) -> None:
+def rescale(problem: Problem, rows: HeldOutRows, parameters: list[Tensor]) -> None:
     """Stretch and shift the last layer, as far as an IV regression on the rows is sure of that."""
     start = max((place for place, p in enumerate(parameters) if p.ndim > 1), default=0)
     layer, now = parameters[start:], rows.residuals()
@@ -33,6 +50,8 @@ def rescale(rows: HeldOutRows, parameters: list[Tensor]) -> None:
     slopes = torch.cat([change.psi for change in changes], 1) / TRIAL
     instruments = torch.cat([change.projection for change in changes], 1)
     weights = -instruments @ torch.linalg.pinv(cross(instruments, slopes, rows.weight)).T
-    size, level = (rows.mean(now.psi, column) for column in weights.split(1, 1))
-    trust = size.value**2 / (size.value**2 + size.error**2)
+    noise, share = _noise(problem, rows, now.psi), len(now.psi) / problem.data.train.total
+    size, level = (rows.mean(now.psi - noise, column) for column in weights.split(1, 1))
+    variance = size.error**2 + share / (1 + share) * rows.mean(noise, weights[:, :1]).error ** 2
+    trust = size.value**2 / (size.value**2 + variance)
     move(trust * size.value, trust * level.value)

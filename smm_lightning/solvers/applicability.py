@@ -54,4 +54,9 @@ def can_rescale(problem: Problem, settings: Settings) -> bool:
     """Whether held-out moments may set a network's scale: they alone must be what it aims at."""
     data, one_outcome = problem.data, len(problem.moment.scale) == 1
     other_aim = data.extra or settings.attack_strength
-    return one_outcome and settings.keep_best and data.validation is not None and not other_aim
+    return (
+        one_outcome
+        and settings.keep_best
+        and data.validation is not None
+        and not (other_aim or data.brief)
+    )

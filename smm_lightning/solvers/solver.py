@@ -167,17 +167,15 @@ class Solver:
         """Whether the estimate is to be shrunk toward a sparse IV regression."""
         return self.settings.sparse_iv and not self.why_no_shrinkage()
 
-    def _rescales(self) -> bool:
-        schedule = self.selector.schedule
-        started = schedule.warms_up and self.steps >= schedule.patience
-        return started and can_rescale(self.problem, self.settings)
+    def has_last_stage(self) -> bool:
+        """Whether `finalize` shrinks or rescales the estimate."""
+        warms_up = self.selector.schedule.warms_up
+        return self.shrinks() or (warms_up and can_rescale(self.problem, self.settings))
 
     def finalize(self) -> None:
         """Bring `estimate` up to this step, and shrink or rescale it. All ranks call this."""
         self.preview()
-        if not (self.shrinks() or self._rescales()) or (
-            self.final and self.final.step == self.steps
-        ):
+        if not self.has_last_stage() or (self.final and self.final.step == self.steps):
             return
         selector, weights, version = self.selector, self.weights, self.selector.estimate(self.steps)
         controlled, shrunk = uses_control_function(selector.test_result()), Shrunk()
@@ -188,7 +186,7 @@ class Solver:
                     control, selector.schedule.affordable_rows(self.steps)
                 )
             else:
-                rescale(selector.held_out, weights.parameters)
+                rescale(self.problem, selector.held_out, weights.parameters)
             for parameter in weights.parameters:
                 self.ranks.first(parameter.data)
             version = weights.snapshot()

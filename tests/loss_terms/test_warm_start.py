@@ -3,13 +3,17 @@
 import pytest
 import torch
 from helpers import fit, mlp
+from lightning.pytorch.callbacks import ModelCheckpoint
 
 from smm_lightning import IVDataModule, SMMLitModule
 from smm_lightning.data.batch import as_batch
+from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.ranks import ALONE
+from smm_lightning.data.sample import Sample
+from smm_lightning.loss_terms.warm_start import visible_share
 from smm_lightning.model_selection.rescaling import rescale
 from smm_lightning.model_selection.score import HeldOutRows
-from smm_lightning.objectives.basis import scoring_basis
+from smm_lightning.objectives.problem import Problem
 
 
 def shown(n):
@@ -40,12 +44,34 @@ def test_held_out_moments_set_a_networks_scale_and_level(slope):
     with torch.no_grad():
         first.weight.zero_()[0, :20], last.weight.zero_()[0, 0] = 1 / 20, slope
         first.bias.zero_(), last.bias.fill_(slope - 1)
-    held_out = HeldOutRows(
-        module.moment(),
-        design,
-        batch,
-        lambda: scoring_basis(design, batch, parametric=False),
-        ALONE,
-    )
-    rescale(held_out, list(model.parameters()))
+    # The errors of these few held-out rows alone would be 0.1.
+    problem = Problem(module.moment(), design, FitData(Sample.of(batch[100:]), None, ALONE))
+    held_out = HeldOutRows(problem.moment, design, batch[:100], problem.scoring_basis, ALONE)
+    rescale(problem, held_out, list(model.parameters()))
     assert [last.weight[0, 0].item(), last.bias.item()] == pytest.approx([1, 0], abs=0.05)
+
+
+@pytest.mark.parametrize(("apart", "share"), [(1, 0), (0, 1)])
+def test_the_start_uses_y_itself_where_the_instrument_can_undo_its_bias(apart, share):
+    rows = shown(2000)
+    t = rows["t"] if apart else rows["t"] + rows["t"].flip(1) + torch.randn(2000, 40)
+    z, weight = rows["z"].double(), torch.full((2000,), 1 / 2000).double()
+    found = visible_share(t.double(), z, z, rows["y"] - z, weight)
+    assert found == pytest.approx(share, abs=0.05)
+
+
+def test_a_monitor_chooses_only_among_rescaled_weights(monkeypatch):
+    monkeypatch.setattr("smm_lightning.model_selection.schedule.WARM_UP_HALF_LIFE", 10)
+    monkeypatch.setattr("smm_lightning.solvers.schedules.GAME_PATIENCE", 1)
+    saver = ModelCheckpoint(".", monitor="val_score")
+    fit(
+        SMMLitModule(mlp(40, 16, 1)),
+        IVDataModule(**shown(2000)),
+        max_steps=200,
+        callbacks=[saver],
+        enable_checkpointing=True,
+    )
+    saved = torch.load(saver.best_model_path)
+    (first, *_, last, _) = saved["smm_lightning"]["progress"]["best"]
+    assert saved["state_dict"]["model.0.weight"].equal(first)
+    assert not saved["state_dict"]["model.2.weight"].equal(last)
