@@ -1,15 +1,17 @@
 """Logging how far the moment restriction is from holding."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from smm_lightning.callbacks.evaluation import EvaluationCallback, caller_of
 from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.holdout import hash_rows, scrambled
-from smm_lightning.data.parts import as_columns
+from smm_lightning.data.parts import as_columns, first_group, with_features
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.data.units import Units
 from smm_lightning.errors import check_number
@@ -40,6 +42,13 @@ def _drawn(rows: Batch) -> Batch:
     return rows[scrambled(hash_rows(*given)).argsort()[: discrepancy.EXACT_ROWS]]
 
 
+def _fingerprint(rows: Batch) -> tuple[float, ...]:
+    """Return figures that change with any value of t or x."""
+    parts = tree_leaves([first_group(v) for v in (rows.t, rows.x) if v is not None])
+    flattened = (part.flatten().double() for part in parts)
+    return tuple(float(v @ torch.arange(len(v)).to(v).cos()) for v in flattened)
+
+
 class MMRValidation(EvaluationCallback):
     """Logs `val_mmr` and the whitened `val_violation` over the validation set.
 
@@ -64,17 +73,34 @@ class MMRValidation(EvaluationCallback):
             check_number("bandwidth", bandwidth)
         self.bandwidth, self.unbiased, self.hsic = bandwidth, unbiased, hsic
         self._kernels: dict[tuple[str, int], _Kernel] = {}
+        self._earlier: dict[Any, Any] = {}
+        self._latest: dict[Any, Any] = {}
 
     def room(self, trainer: Trainer, parts: list[Any]) -> int | None:
         if trainer.state.fn != "fit":
             return None
         return len(range(trainer.global_rank, FIT_ROWS, trainer.world_size)) - sum(map(len, parts))
 
+    def _with_features(self, module: Any, batch: Batch) -> Batch:
+        """An input's features never change, so those of the last pass serve for the same rows."""
+        plan = getattr(module, "plan", None)
+        if not (isinstance(plan, Plan) and plan.model.representations):
+            return batch
+        key, roles = _fingerprint(batch), [each.role for each in plan.model.representations]
+        if (read := self._earlier.get(key)) is None:
+            found = module.representation(for_moments=True)(batch)
+            read = {role: getattr(getattr(found, role), "read", None) for role in roles}
+        if module.trainer.state.fn == "fit":
+            self._latest[key] = read
+        return replace(batch, **{r: with_features(getattr(batch, r), read[r]) for r in roles})
+
+    def on_validation_start(self, *_: Any, **__: Any) -> None:
+        self._earlier, self._latest = self._latest, {}
+
     def collect(self, module: Any, batch: Batch) -> Batch:
+        batch = self._with_features(module, batch)
         prediction = caller_of(module)(batch.t, batch.x)
         psi = apply_moment(prediction, batch.y.to(prediction), getattr(module, "moment_fn", None))
-        if representation := getattr(module, "representation", None):
-            batch = representation()(batch)
         # Only residuals and instruments are kept, with the residuals in the place of y.
         rows = Batch(psi.new_zeros(len(psi), 1), psi, batch.z, batch.x, batch.weight)
         if batch.f_true is not None:
@@ -129,4 +155,4 @@ class MMRValidation(EvaluationCallback):
         return figures
 
     def teardown(self, *_: Any, **__: Any) -> None:
-        self._kernels.clear()
+        self._kernels, self._earlier, self._latest = {}, {}, {}

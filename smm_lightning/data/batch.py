@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.parts import (
+    Parts,
     as_numbers,
     as_parts,
     first_group,
@@ -105,6 +106,8 @@ class Batch:
 
     def without_features(self) -> "Batch":
         """Return the rows with t and x as the loader gave them."""
+        if not (isinstance(self.t, Parts) or isinstance(self.x, Parts)):
+            return self
         return replace(self, t=with_features(self.t, None), x=with_features(self.x, None))
 
     def with_other_treatments(self) -> "Batch":

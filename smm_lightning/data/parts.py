@@ -17,16 +17,17 @@ class Parts:
 
     Nothing here knows how to pad them. So rows joined from batches of different shapes stay in
     `groups`, and `order` gives each row's place among the groups' rows laid end to end. If they are
-    no table, `features` are the columns by which all but the model read them.
+    no table, `read` has the "features" by which all but the model read them, and what any frozen
+    "backbone" makes of them.
     """
 
     def __init__(
-        self, groups: list[Any], order: Tensor | None = None, features: Tensor | None = None
+        self, groups: list[Any], order: Tensor | None = None, read: dict[str, Tensor] | None = None
     ) -> None:
-        self.groups, self.order, self.features = groups, order, features
+        self.groups, self.order, self.read = groups, order, read or {}
 
     def __len__(self) -> int:
-        return sum(map(_rows, self.groups))
+        return sum(map(count_rows, self.groups))
 
     @property
     def device(self) -> torch.device:
@@ -39,18 +40,19 @@ class Parts:
         groups: list[Any] = []
         start = 0
         for group in self.groups:
-            own = places[(places >= start) & (places < start + _rows(group))] - start
-            start += _rows(group)
+            own = places[(places >= start) & (places < start + count_rows(group))] - start
+            start += count_rows(group)
             if len(own) or not (len(places) or groups):
                 groups.append(tree_map(operator.itemgetter(own), group))
         found = (
             Parts(groups)[order.argsort()] if len(groups) == 1 else Parts(groups, order.argsort())
         )
-        return with_features(found, None if self.features is None else self.features[rows])
+        return with_features(found, {name: value[rows] for name, value in self.read.items()})
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Parts":
-        others = (v if v is None else function(v) for v in (self.order, self.features))
-        return Parts(tree_map(function, self.groups), *others)
+        order = None if self.order is None else function(self.order)
+        read = {name: function(value) for name, value in self.read.items()}
+        return Parts(tree_map(function, self.groups), order, read)
 
     def to(self, device: torch.device | str) -> "Parts":
         return self.map(lambda part: part.to(device))
@@ -59,7 +61,8 @@ class Parts:
         return self.map(torch.clone)
 
 
-def _rows(group: Any) -> int:
+def count_rows(group: Any) -> int:
+    """Return how many rows a tensor, or a mapping or tuple of them, has."""
     return len(tree_leaves(group)[0])
 
 
@@ -72,7 +75,7 @@ def by_group(function: Callable[..., Tensor], *inputs: Any) -> Tensor:
     """Return a function of all rows, calling it on rows that share their padding in each input."""
     for value in inputs:
         if isinstance(value, Parts) and value.order is not None:
-            blocks = value.order.argsort().split(list(map(_rows, value.groups)))
+            blocks = value.order.argsort().split(list(map(count_rows, value.groups)))
             found = [
                 by_group(
                     function, *(Parts([group]) if v is value else _at(v, rows) for v in inputs)
@@ -87,16 +90,16 @@ def _at(value: Any, rows: Tensor) -> Any:
     return None if value is None else value[rows]
 
 
-def features_of(value: Any) -> Tensor | None:
-    return value.features if isinstance(value, Parts) else None
+def features_of(value: Any, kind: str = "features") -> Tensor | None:
+    return value.read.get(kind) if isinstance(value, Parts) else None
 
 
-def with_features(value: Any, features: Tensor | None) -> Any:
+def with_features(value: Any, read: dict[str, Tensor] | None) -> Any:
     """Return an input with other features, or with none. One plain tensor is then itself again."""
     groups, order = (value.groups, value.order) if isinstance(value, Parts) else ([value], None)
-    if features is None and order is None and isinstance(groups[0], Tensor | None):
+    if not read and order is None and isinstance(groups[0], Tensor | None):
         return groups[0]
-    return Parts(groups, order, features)
+    return Parts(groups, order, read)
 
 
 def is_structured(x: Any) -> bool:
@@ -141,7 +144,7 @@ def join(blocks: Sequence[Any]) -> Any:
         rows = torch.arange(len(block), device=block.device)
         rows = start + (rows if block.order is None else block.order.argsort())
         for group, own in zip(
-            block.groups, rows.split(list(map(_rows, block.groups))), strict=True
+            block.groups, rows.split(list(map(count_rows, block.groups))), strict=True
         ):
             alike.setdefault(tuple(p.shape[1:] for p in tree_leaves(group)), []).append(
                 (group, own)
@@ -149,10 +152,9 @@ def join(blocks: Sequence[Any]) -> Any:
         start += len(block)
     groups = [tree_map(lambda *p: torch.cat(p), *(g for g, _ in same)) for same in alike.values()]
     order = torch.cat([own for same in alike.values() for _, own in same]).argsort()
-    features = [own for block in blocks if (own := features_of(block)) is not None]
-    return Parts(
-        groups, order if len(groups) > 1 else None, torch.cat(features) if features else None
-    )
+    kinds = blocks[0].read if isinstance(blocks[0], Parts) else ()
+    read = {kind: torch.cat([block.read[kind] for block in blocks]) for kind in kinds}
+    return Parts(groups, order if len(groups) > 1 else None, read)
 
 
 def widths(x: Any) -> list[int]:

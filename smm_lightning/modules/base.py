@@ -172,6 +172,8 @@ class IVModule(FittedModule):
             width = each.axes.shape[1]
             self._say(
                 f"{each.role} is no table, and is read by {width} of the model's own features."
+                + " Its frozen backbone runs once for each batch, in eval mode."
+                * bool(each.backbone)
             )
         if self.settings.laplacian == "auto":
             self._say(f'laplacian="auto" chose "{plan.model.laplacian}" for this model.')
@@ -274,7 +276,7 @@ class IVModule(FittedModule):
         rows = self.trimmed(as_batch(batch, self.batch_adapter))
         if self.engine.traits.representations:
             with flags.full_precision(self.device):
-                rows = self.engine.data.stream.reader.represent(rows)
+                rows = self.representation(for_moments=True)(rows)
         if self.trainer.world_size > 1:
             return without_padding(rows, self.trainer.train_dataloader, batch_idx)
         return rows

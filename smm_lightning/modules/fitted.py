@@ -100,14 +100,20 @@ class FittedModule(LightningModule):
         caller = replace(Caller.of(self.model, forms, self.output_adapter), link=self.settings.link)
         if self.plan and (most := self.plan.model.max_rows):
             caller.max_rows, caller.autocast = most, self._autocast or caller.autocast
+            caller.backbone = self.plan.model.backbone
         return caller
 
-    def representation(self) -> Callable[[Batch], Batch]:
-        """Return what gives rows the features of any input that is no table."""
+    def representation(self, *, for_moments: bool = False) -> Callable[[Batch], Batch]:
+        """Return what gives rows the features of any input that is no table.
+
+        Those of t cost a pass through the model, and are not needed `for_moments`.
+        """
         if self.plan is None or not self.plan.model.representations:
             return Batch.without_features
         self._move_plan(self.device)
-        return partial(represent, self.caller(), self.plan.model.representations)
+        found = self.plan.model.representations
+        wanted = [each for each in found if each.role == "x" or each.backbone or not for_moments]
+        return partial(represent, self.caller(), wanted)
 
     def _trained(self) -> nn.Module:
         """Return the network that a fit changes: the model, or its master weights."""

@@ -23,6 +23,7 @@ from smm_lightning.maths.derivatives import (
 from smm_lightning.maths.linalg import flat
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.objectives.estimators import Estimator
+from smm_lightning.wrapping.backbone import Backbone
 from smm_lightning.wrapping.calling import Caller, MomentFn, apply_moment
 from smm_lightning.wrapping.jacobian import chunk_size, in_chunks, parameter_jacobian
 from smm_lightning.wrapping.networks import evaluating
@@ -56,6 +57,11 @@ class ModelTraits(Stored):
     discrete: bool = False
     # Those of the inputs that are no table.
     representations: list[Representation] = field(default_factory=list)
+
+    @property
+    def backbone(self) -> Backbone | None:
+        """The frozen modules that a call can skip."""
+        return next((each.backbone for each in self.representations if each.backbone), None)
 
     def to_parameters(self, moves: Tensor) -> Tensor:
         """Turn moves of u, as columns, into moves of θ."""

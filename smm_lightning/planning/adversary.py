@@ -16,7 +16,7 @@ from smm_lightning.planning.model import calibration_rows, check_rows_are_indepe
 from smm_lightning.solvers.settings import GameSettings
 from smm_lightning.wrapping.calibration import calibrate
 from smm_lightning.wrapping.calling import Caller, check_adversary_output
-from smm_lightning.wrapping.networks import evaluating, trainable
+from smm_lightning.wrapping.networks import evaluating, has_embedding, trainable
 from smm_lightning.wrapping.probing import (
     choose_laplacian,
     find_forms,
@@ -43,7 +43,7 @@ def plan_adversary(network: nn.Module, problem: Problem, settings: GameSettings)
     if features_of(rows.x) is not None and not isinstance(network, DefaultAdversary):
         own = Units.of(data.train.rows.without_features(), standardize=settings.standardize)
     given = rows.without_features()
-    looks_up = any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in network.modules())
+    looks_up = has_embedding(network)
     apart = isinstance(given.x, Parts) and not Caller.of(network).joins(given.x)
     raw_z, raw_x = (looks_up and _holds_codes(values) for values in (given.z, given.x))
     traits = AdversaryTraits(raw_inputs=(raw_z, raw_x or apart), units=own)

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import nn
 from torch.utils._pytree import tree_leaves
 
 from smm_lightning.data.batch import Batch
@@ -15,7 +14,9 @@ from smm_lightning.data.packing import agreed
 from smm_lightning.data.parts import Parts, first_group, widths, with_features
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.units import MAX_COLUMNS
+from smm_lightning.planning.backbone import find_backbone
 from smm_lightning.wrapping.calling import Caller
+from smm_lightning.wrapping.networks import has_embedding
 from smm_lightning.wrapping.representation import Representation, fit_representation, represent
 
 # A table has at most this many labels side by side, or this many values in several axes.
@@ -40,8 +41,7 @@ def is_discrete(caller: Caller, rows: Batch) -> bool:
 
 
 def _is_text_or_picture(caller: Caller, x: Any) -> bool:
-    looks_up = any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in caller.network.modules())
-    parts = tree_leaves(first_group(x))
+    parts, looks_up = tree_leaves(first_group(x)), has_embedding(caller.network)
     tokens = (p[0].numel() > MAX_LABELS for p in parts if looks_up and not p.is_floating_point())
     return any(tokens) or any(p.ndim > 2 and p[0].numel() > MAX_GRID for p in parts)
 
@@ -79,7 +79,8 @@ def plan_inputs(
     rows, found, read = data.train.rows, [], {}
     for role in roles:
         with data.progress(f"Reading {role} through the model"):
-            representation, features = fit_representation(caller, rows, role, thaws=thaws)
+            backbone = find_backbone(caller, rows, role) if caller.max_rows and not thaws else None
+            representation, features = fit_representation(caller, rows, role, backbone, thaws=thaws)
         found.append(agreed(representation, data.ranks))
         read[role] = with_features(getattr(rows, role), data.ranks.first_object(features))
     if found:

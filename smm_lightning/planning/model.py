@@ -189,6 +189,7 @@ def plan_model(
         discrete=discrete,
         representations=representations,
     )
+    caller.backbone = traits.backbone
     moment = settings.moment(caller, moment_fn, traits, units)
     examined = rows.some(SPREAD_ROWS) if caller.max_rows else rows
     prediction = moment.predict(examined)

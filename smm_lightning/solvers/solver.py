@@ -123,6 +123,8 @@ class Solver:
                 "each set of parameters, or thaw them with Lightning's BaseFinetuning."
             )
         self.unfrozen = unfrozen
+        if backbone := self.traits.backbone:
+            backbone.modules.clear()
         self.weights.follow_freezing()
         self.target_network.copy_model()
         self.selector.forget(self.steps)

@@ -4,15 +4,17 @@ import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from smm_lightning.data.parts import Parts, as_columns, by_group
+from smm_lightning.data.parts import Parts, as_columns, by_group, count_rows, features_of
 from smm_lightning.maths.derivatives import without_cudnn
 from smm_lightning.maths.linalg import flat
+from smm_lightning.wrapping.backbone import Backbone
 from smm_lightning.wrapping.networks import dtype_of, half_precision_of, unwrap
 
 MomentFn = Callable[[Tensor, Tensor], Tensor]
@@ -30,13 +32,12 @@ FORMS = ("float", "flat", "long", "flat long")
 
 
 class Inputs(NamedTuple):
-    """How many inputs a forward requires, and which further ones it takes by position and name."""
+    """How many inputs a forward requires, whether it takes a second by position, and all names."""
 
     required: int = 1
     second: bool = False
-    names: frozenset[str] = frozenset()
+    names: tuple[str, ...] = ()
     any_name: bool = False
-    first: str = ""
 
     @classmethod
     def of(cls, network: Any) -> "Inputs":
@@ -50,8 +51,7 @@ class Inputs(NamedTuple):
         required = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in found)
         second = any(p.kind <= p.VAR_POSITIONAL for p in found[1:])
         any_name = required < 2 and any(p.kind is p.VAR_KEYWORD for p in found)
-        names = [p.name for p in found]
-        return cls(required, second, frozenset(names[1:]), any_name, *names[:1])
+        return cls(required, second, tuple(p.name for p in found), any_name)
 
 
 def _cast(value: Tensor, dtype: torch.dtype) -> Tensor:
@@ -79,6 +79,7 @@ class Caller:
     autocast: torch.dtype | None = None
     link: str = "identity"
     max_rows: int | None = None
+    backbone: Backbone | None = None
 
     @classmethod
     def of(
@@ -106,18 +107,18 @@ class Caller:
     def joins(self, x: Any) -> bool:
         """Whether x is appended to the first input."""
         if isinstance(x, Parts) and not isinstance(x.groups[0], Tensor):
-            return not (self.inputs.second or self.inputs.names)
+            return not (self.inputs.second or self.inputs.names[1:])
         return x is not None and self.inputs.required < 2
 
     def _forward(self, first: Any, x: Any) -> Any:
         network, inputs = self.network, self.inputs
+        if not isinstance(first, Tensor):
+            return self._forward_parts(self._floats_cast(first), self._floats_cast(x))
         if x is None and inputs.required > 1:
             raise ValueError(
                 f"{type(network).__name__}.forward needs two inputs, but the data has no "
                 "covariates x."
             )
-        if not isinstance(first, Tensor):
-            return self._forward_parts(self._floats_cast(first), self._floats_cast(x))
         if x is not None and self.joins(Parts([x])):
             x = x if isinstance(x, Tensor) else as_columns(x)
             if first.shape[:-1] != x.shape[:-1]:
@@ -132,7 +133,7 @@ class Caller:
         if isinstance(x, Tensor):
             return network(first, _in_form(x, self.forms[1], self.dtype))
         x = self._floats_cast(x)
-        if isinstance(x, dict) and (inputs.any_name or x.keys() <= inputs.names):
+        if isinstance(x, dict) and (inputs.any_name or x.keys() <= set(inputs.names[1:])):
             return network(first, **x)
         return (
             network(first, *x)
@@ -147,11 +148,13 @@ class Caller:
 
     def _forward_parts(self, first: Any, x: Any) -> Any:
         """A mapping is spread over a forward whose first parameter is one of its keys."""
-        if isinstance(first, dict) and self.inputs.first in first:
-            return self.network(
-                **first, **(x if isinstance(x, dict) else {} if x is None else {"x": x})
-            )
-        return self.network(first) if x is None else self.network(first, x)
+        names = self.inputs.names
+        if not (isinstance(first, dict) and first.keys() & names[:1]):
+            return self.network(first) if x is None else self.network(first, x)
+        if x is not None and not isinstance(x, dict):
+            missing = (name for name in names[: self.inputs.required] if name not in first)
+            x = {next(missing, "x"): x}
+        return self.network(**first, **(x or {}))
 
     def _adapted(self, first: Any, x: Any) -> Any:
         backward_in_eval = (
@@ -180,38 +183,51 @@ class Caller:
         if self.max_rows and len(first) > self.max_rows:
             parts = [slice(i, i + self.max_rows) for i in range(0, len(first), self.max_rows)]
             return torch.cat([self(first[rows], x if x is None else x[rows]) for rows in parts])
-        return by_group(self._rows, first, x)
+        return self._by_group(self._rows, first, x)
 
-    def linear_inputs(self, first: Any, x: Any) -> list[Tensor]:
-        """Return the rows that each linear layer is given, in turn, and last the flat output.
+    def _by_group(self, function: Callable[[Any, Any], Tensor], first: Any, x: Any) -> Tensor:
+        """Skip a frozen backbone on rows that have been through it."""
+        known = [v for v in (features_of(v, "backbone") for v in (first, x)) if v is not None]
+        if not (known and (backbone := self.backbone) and backbone.modules):
+            return by_group(function, first, x)
+
+        def skipping(first: Any, x: Any, known: Tensor) -> Tensor:
+            with backbone.skipped(self.network, known):
+                return function(first, x)
+
+        return by_group(skipping, first, x, known[0])
+
+    def linear_inputs(self, first: Any, x: Any) -> list[tuple[str, Tensor]]:
+        """Return each linear layer's name and the rows that it is given, and last the flat output.
 
         The inputs are as a loader gave them. A layer that is given more axes counts as empty.
         """
-        seen: list[Tensor] = []
-        rows = len(tree_leaves(first)[0])
+        seen: list[tuple[str, Tensor]] = []
+        rows = count_rows(first)
 
-        def keep(_: nn.Module, given: tuple[Tensor, ...]) -> None:
-            seen.extend(v if v.shape[:-1] == (rows,) else v.new_zeros(rows, 0) for v in given[:1])
+        def keep(name: str, _: nn.Module, given: tuple[Tensor, ...]) -> None:
+            for v in given[:1]:
+                seen.append((name, v if v.shape[:-1] == (rows,) else v.new_zeros(rows, 0)))
 
         with ExitStack() as hooks, torch.compiler.set_stance("force_eager"):
-            for layer in self.network.modules():
+            for name, layer in unwrap(self.network).named_modules():
                 if isinstance(layer, nn.Linear):
-                    hooks.enter_context(layer.register_forward_pre_hook(keep))
+                    hooks.enter_context(layer.register_forward_pre_hook(partial(keep, name)))
             output = flat(self._rows(first, x))
-        return [*seen, output]
+        return [*seen, ("", output)]
 
     def with_features(self, first: Tensor, x: Any = None) -> Tensor:
         """Return the flat output, and then what the last linear layer to run was given."""
 
         def both(first: Tensor, x: Any) -> Tensor:
-            *given, output = self.linear_inputs(first, x)
+            *given, output = (v for _, v in self.linear_inputs(first, x))
             return torch.cat([output, *(v for v in given[-1:] if v.shape[1] <= 1024)], 1)
 
-        return by_group(both, first, x)
+        return self._by_group(both, first, x)
 
     def _rows(self, first: Any, x: Any) -> Tensor:
         output = self._adapted(first, x)
-        name, rows = type(self.network).__name__, len(tree_leaves(first)[0])
+        name, rows = type(self.network).__name__, count_rows(first)
         if not isinstance(output, Tensor):
             raise TypeError(
                 f"{name} must return one tensor, got {type(output).__name__}. For the model, pass "

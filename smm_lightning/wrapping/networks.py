@@ -39,6 +39,11 @@ def trainable(network: nn.Module) -> list[Tensor]:
     return [p for p in network.parameters() if p.requires_grad]
 
 
+def has_embedding(network: nn.Module) -> bool:
+    """Whether some layer looks its input up in a table."""
+    return any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in network.modules())
+
+
 def clone(network: M, *, share_frozen: bool = False) -> M:
     """Deep-copy a network, also one whose legacy weight norm holds a computed tensor."""
     modules = network.modules() if isinstance(network, nn.Module) else ()

@@ -10,7 +10,8 @@ from torch.utils.data import DataLoader
 
 from smm_lightning import IVDataModule, SMMLitModule, summarize
 from smm_lightning.data.batch import as_batch
-from smm_lightning.data.parts import as_columns
+from smm_lightning.data.parts import as_columns, as_parts
+from smm_lightning.wrapping.calling import Caller
 
 WORDS = 40
 APPEAL = torch.randn(WORDS, generator=torch.Generator().manual_seed(0)).index_fill(
@@ -235,3 +236,11 @@ def test_a_released_fit_that_read_ids_as_a_table_resumes_so():
     trainer(max_steps=520, check_val_every_n_epoch=999).fit(module, data, ckpt_path=path)
     assert not module.plan.model.representations
     assert summarize(module, data).average_derivative().value.item() == pytest.approx(-1, abs=0.3)
+
+
+def test_a_tensor_of_covariates_goes_to_the_parameter_that_the_text_leaves_open():
+    def forward(input_ids, attention_mask, age):
+        return (input_ids * attention_mask).sum(1) + age[:, 0]
+
+    found = Caller.of(forward)(as_parts(tokenized(torch.tensor([[2, 3, 0]]))), torch.ones(1, 1))
+    assert found.tolist() == [[6]]
