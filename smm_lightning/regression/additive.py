@@ -20,11 +20,34 @@ from smm_lightning.maths.linalg import cross, inverse_root, partial_out, with_co
 from smm_lightning.regression.curves import Curves
 from smm_lightning.regression.levels import Levels, fit_levels
 from smm_lightning.regression.regressor import Block, Predictor, Regressor
-from smm_lightning.regression.ridge import ridge
+from smm_lightning.regression.ridge import Ridge, effective_rows, ridge
 from smm_lightning.regression.smooth_terms import SmoothTerms, fit_smooth_terms
 
 # The columns that may get level effects, and the fewest values for which a covariate needs them.
 MAX_CODE_COLUMNS, MANY_LEVELS = 32, 32
+# The squared z-score that one column may reach by chance.
+CHANCE = 9.0
+
+
+def _adaptive_ridge(
+    target: Tensor, u: Tensor, weight: Tensor, clusters: Tensor | None = None
+) -> tuple[Tensor, Ridge]:
+    """Penalise a column less as far as it predicts the target by itself, beyond chance.
+
+    Under one penalty for all, a few strong columns would let hundreds of idle ones fit the noise.
+    """
+    columns, rest = (values - weight @ values for values in (u, target))
+    variances = (weight @ columns.square())[:, None] * (weight @ rest.square())
+    shares = (cross(columns, rest, weight).square() / variances.clamp_min(1e-300)).amax(1)
+    sizes = (
+        (shares * effective_rows(weight) / (CHANCE + 2 * math.log(max(len(shares), 1))))
+        .clamp_min(1)
+        .sqrt()
+    )
+    constant, fit = ridge(target, u * sizes, weight, clusters)
+    return constant, Ridge(
+        sizes[:, None] * fit.coefficients, sizes[:, None] * fit.root, fit.evidence
+    )
 
 
 @dataclass(frozen=True)
@@ -114,7 +137,7 @@ class AdditiveRegressor(Regressor):
     def fit(self, inputs: Tensor, target: Tensor, sampling: Sampling) -> tuple[AdditiveFit, float]:
         u, z_width, (weight, _, clusters) = inputs, self.instruments, sampling
         clusters = None if clusters is None else clusters.unique(return_inverse=True)[1]
-        constant, line = ridge(target, u, weight, clusters)
+        constant, line = _adaptive_ridge(target, u, weight, clusters)
         residual, tables = target - constant - u @ line.coefficients, []
         if curves := fit_smooth_terms(
             u, line.coefficients, residual, sampling, z_width, sharp=not self.quick
@@ -129,7 +152,7 @@ class AdditiveRegressor(Regressor):
                 residual = residual - table.effects[table.find(u)[0]]
         if curved := bool(tables or curves):
             rest = AdditiveFit(0 * constant, 0 * line.coefficients, tables, u, u, curves)
-            constant, line = ridge(target - rest(u), u, weight)
+            constant, line = _adaptive_ridge(target - rest(u), u, weight)
         # The leverage of z given x: a row's pull through x alone is absorbed by the model.
         inverse = line.root @ line.root[:z_width].T / len(u)
         own = inverse @ inverse_root(inverse[:z_width]) if z_width else inverse

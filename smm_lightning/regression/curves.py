@@ -6,6 +6,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 from torch.nn.functional import embedding, pad
 
 from smm_lightning.maths.kernels import spread
@@ -31,10 +32,19 @@ def interpolate(knots: Tensor, tables: Tensor, places: Tensor) -> Tensor:
     return embedding(above - 1, rows).lerp_(embedding(above, rows), share[:, :, None])
 
 
-def non_binary(columns: Tensor, most: int | None = None) -> Tensor:
-    """Return the places of up to `most` columns that take more than two values."""
-    places = ((spread(columns).sort(0).values.diff(dim=0) > 1e-9).sum(0) > 1).nonzero()[:, 0]
-    return spread(places, most or len(places))
+def non_binary(columns: Tensor) -> Tensor:
+    """Return the places of the columns that take more than two values."""
+    return ((spread(columns).sort(0).values.diff(dim=0) > 1e-9).sum(0) > 1).nonzero()[:, 0]
+
+
+def worth_a_curve(columns: Tensor, target: Tensor, most: int) -> Tensor:
+    """Return the places of up to `most` standardised columns: those whose steps predict best."""
+    if len(places := non_binary(columns)) <= most:
+        return places
+    candidates, target = spread(columns)[:, places], spread(target - target.mean(0))
+    steps = ((candidates > knot).to(target) for knot in (-1.0, -0.4, 0.4, 1.0))
+    found = [F.normalize(step - step.mean(0), dim=0).T @ target for step in steps]
+    return places[torch.cat(found, 1).square().sum(1).topk(most).indices.sort().values]
 
 
 @dataclass(frozen=True)

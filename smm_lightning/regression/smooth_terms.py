@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from smm_lightning.data.folds import Sampling
 from smm_lightning.data.packing import Stored
 from smm_lightning.maths.linalg import cross, mean_and_scale, partial_out, with_constant
-from smm_lightning.regression.curves import SHAPES, Curves, interpolate, non_binary
+from smm_lightning.regression.curves import SHAPES, Curves, interpolate, non_binary, worth_a_curve
 from smm_lightning.regression.selection import THRESHOLD, Groups, select
 
 # The columns that may get curves, and the most curves whose detail is looked for.
@@ -83,9 +83,11 @@ def _selected(
     return SmoothTerms(*(part[used] for part in vars(fit).values()))
 
 
-def _candidates(u: Tensor, slopes: Tensor, instruments: int) -> tuple[Tensor, Tensor]:
+def _candidates(
+    u: Tensor, slopes: Tensor, residual: Tensor, instruments: int
+) -> tuple[Tensor, Tensor]:
     """Return the directions of the curves to try, and their factors."""
-    places, axes = non_binary(u, MAX_CURVED), torch.eye(u.shape[1]).to(u)
+    places, axes = worth_a_curve(u, residual, MAX_CURVED), torch.eye(u.shape[1]).to(u)
     directions = torch.cat([axes[places], slopes.T]) if u.shape[1] > 1 else axes[places]
     directions = directions[non_binary(u @ directions.T)]
     factors = pad(torch.zeros_like(directions), (1, 0), value=1.0)
@@ -109,7 +111,7 @@ def fit_smooth_terms(
 
     With `sharp`, those that are found as smooth curves may then have finer detail too.
     """
-    directions, factors = _candidates(u, slopes, instruments)
+    directions, factors = _candidates(u, slopes, residual, instruments)
     if not (tried := len(directions)):
         return None
     for shapes in (("smooth",), ("smooth", "local", "rough")):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterable
 from itertools import chain, product
 
-from smm_lightning.regression.curves import non_binary
+from smm_lightning.regression.curves import worth_a_curve
 from smm_lightning.regression.selection import THRESHOLD
 from smm_lightning.sparse_iv.search import ALWAYS, MAX_FACTORS, Regression, Search, threshold
 from smm_lightning.sparse_iv.terms import (
@@ -28,7 +28,7 @@ def _lines(dictionary: Dictionary, role: str) -> list[Factor]:
 def _curves(
     dictionary: Dictionary, role: str, shapes: tuple[str, ...] = ("smooth", "rough")
 ) -> list[Factor]:
-    columns = non_binary(dictionary.sample[role], MAX_CURVED).tolist()
+    columns = worth_a_curve(dictionary.sample[role], dictionary.y, MAX_CURVED).tolist()
     return [Factor(role, column, shape) for column in columns for shape in shapes]
 
 

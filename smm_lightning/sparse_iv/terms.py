@@ -8,7 +8,7 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.maths.linalg import mean_and_scale, partial_out, regress, with_constant
 from smm_lightning.objectives.design import Design, Rows
-from smm_lightning.regression.curves import Curves, non_binary
+from smm_lightning.regression.curves import Curves, worth_a_curve
 from smm_lightning.sparse_iv.nuisances import fit_nuisances
 
 # Standardised columns, by role.
@@ -70,7 +70,7 @@ class Dictionary:
         raws = list(map(self._raw, parts))
         raw = {role: torch.cat([own[role] for own in raws]) for role in raws[0]}
         self.nuisances = fit_nuisances(y, raw, self.sampling)
-        self._ranked = non_binary(raw["x"], MAX_CURVED)
+        self._ranked = worth_a_curve(raw["x"], y, MAX_CURVED)
         self._ranks = Curves.ranks(raw["x"][:, self._ranked])
         raw |= self._of_covariates(raw["x"], self.sampling.folds)
         self._units = {role: mean_and_scale(v, self.weight) for role, v in raw.items()}

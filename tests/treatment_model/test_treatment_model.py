@@ -208,3 +208,12 @@ def test_an_instrument_whose_strength_varies_sharply_is_followed():
     design = planned(mean + u, z, x)
     found = seen_by(design, mean + u, z, x).conditional.mean * design.units.t_scale
     assert (found + design.units.t_mean - mean).square().mean() < 0.015
+
+
+def test_hundreds_of_idle_covariates_hide_no_curve_and_follow_no_noise():
+    u, noise = torch.randn(3000, 300).double(), torch.randn(2000, 1).double()
+    mean = (3 + u[:, :1]) * u[:, 7:8].square() + 3 * u[:, 100:101]
+    found = Learner(instruments=1, quick=True).fit(
+        u[:2000], mean[:2000] + noise, independent(2000)
+    )[0]
+    assert (found(u[2000:]) - mean[2000:]).square().median() < 0.05
