@@ -15,8 +15,9 @@ from smm_lightning.data.parts import Parts, first_group, widths, with_features
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.units import MAX_COLUMNS
 from smm_lightning.planning.backbone import find_backbone
+from smm_lightning.treatment_model.dimension import MAX_TREATMENTS
 from smm_lightning.wrapping.calling import Caller
-from smm_lightning.wrapping.networks import has_embedding
+from smm_lightning.wrapping.networks import has_embedding, trainable
 from smm_lightning.wrapping.representation import Representation, fit_representation, represent
 
 # A table has at most this many labels side by side, or this many values in several axes.
@@ -46,12 +47,24 @@ def _is_text_or_picture(caller: Caller, x: Any) -> bool:
     return any(tokens) or any(p.ndim > 2 and p[0].numel() > MAX_GRID for p in parts)
 
 
+def _is_no_table(t: Any, discrete: bool) -> bool:
+    return isinstance(t, Parts) or (discrete and t[0].numel() > MAX_LABELS)
+
+
+def needs_regularising(caller: Caller, rows: Batch, *, discrete: bool) -> bool:
+    """Whether a model, even a linear one, has far more weights for t than instruments can fix."""
+    given = sum(widths(rows.z)) + (0 if rows.x is None else sum(widths(rows.x)))
+    weights = sum(p.numel() for p in trainable(caller.network))
+    wide = _is_no_table(rows.t, discrete) or sum(widths(rows.t)) > MAX_TREATMENTS
+    return wide and weights > max(MAX_TREATMENTS, 2 * given)
+
+
 def roles_to_represent(
     caller: Caller, sample: Sample, *, discrete: bool, parametric: bool
 ) -> list[str]:
     """Return the inputs that are no table. A parametric model's columns each have a meaning."""
     t, x = sample.rows.t, sample.rows.x
-    roles = ["t"] * (isinstance(t, Parts) or (discrete and t[0].numel() > MAX_LABELS))
+    roles = ["t"] * _is_no_table(t, discrete)
     if x is None or (parametric and not caller.max_rows):
         return roles
     too_wide = not parametric and sum(widths(x)) > min(MAX_COLUMNS, max(sample.total, MAX_GRID))

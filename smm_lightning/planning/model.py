@@ -17,7 +17,13 @@ from smm_lightning.moments import ScaledMoment
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import ModelTraits, Moment
 from smm_lightning.objectives.problem import Problem
-from smm_lightning.planning.inputs import has_slope, is_discrete, plan_inputs, roles_to_represent
+from smm_lightning.planning.inputs import (
+    has_slope,
+    is_discrete,
+    needs_regularising,
+    plan_inputs,
+    roles_to_represent,
+)
 from smm_lightning.solvers.parametric import plan_axes
 from smm_lightning.solvers.settings import Settings
 from smm_lightning.treatment_model.dimension import is_high_dimensional
@@ -168,11 +174,12 @@ def plan_model(
     check_rows_are_independent(caller, few.t, few.x, "model", settings.laplacian)
 
     copy = precise_copy(caller, few.t, few.x)
-    parametric = data.ranks.first_object(not thaws and is_parametric(copy, few.t, few.x))
+    parametric, discrete = not thaws and is_parametric(copy, few.t, few.x), is_discrete(copy, few)
+    parametric = parametric and not needs_regularising(caller, rows, discrete=discrete)
+    parametric, discrete = data.ranks.first_object((parametric, discrete))
     if parametric and caller.max_rows and len(rows) > SPREAD_ROWS:
         # Its start takes many passes over the sample.
         data.train = replace(data.train, rows=rows.some(SPREAD_ROWS), complete=False)
-    discrete = data.ranks.first_object(is_discrete(copy, few))
     roles = roles_to_represent(caller, data.train, discrete=discrete, parametric=parametric)
     representations = plan_inputs(caller, data, roles if represents else [], thaws=thaws)
     precise = master and parametric and caller.dtype != copy.dtype == torch.float64

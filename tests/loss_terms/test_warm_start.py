@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import fit, mlp
+from helpers import fit, linear, mlp
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from smm_lightning import IVDataModule, SMMLitModule
@@ -75,3 +75,14 @@ def test_a_monitor_chooses_only_among_rescaled_weights(monkeypatch):
     (first, *_, last, _) = saved["smm_lightning"]["progress"]["best"]
     assert saved["state_dict"]["model.0.weight"].equal(first)
     assert not saved["state_dict"]["model.2.weight"].equal(last)
+
+
+def test_a_linear_head_on_a_wide_embedding_is_regularised():
+    rows = shown(1500)
+    rows["t"] = torch.nn.functional.normalize(
+        rows["t"] @ torch.randn(40, 150) + torch.randn(1500, 150)
+    )
+    module = fit(
+        SMMLitModule(linear(150)), IVDataModule(**rows), max_steps=400, check_val_every_n_epoch=999
+    )
+    assert (module(rows["t"]) - rows["f_true"]).square().mean() < 0.1
