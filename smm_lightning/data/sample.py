@@ -162,14 +162,18 @@ def draw_sample(
 
 
 def placed_sample(stream: Stream | None, *, dependent: bool = False) -> Sample | None:
-    """Read one process's rows with their places: all if clustered or `dependent`, else a sample."""
+    """Read one process's rows with their places: a sample, or all if that could not give errors.
+
+    That is so if they are `dependent`, clustered in two ways, or clustered and not drawn at random.
+    """
     first = next(iter(stream), None) if stream else None
     if stream is None or first is None:
         return None
     size = None
     if stream.length() is not None:
         size = len(stream.rows) if stream.rows else sum(map(len, stream))
-    whole = size is not None and (size <= SUMMARY_ROWS or dependent or first.cluster is not None)
+    dependent |= first.cluster is not None and (first.cluster.ndim > 1 or not stream.rows)
+    whole = size is not None and (size <= SUMMARY_ROWS or dependent)
     rows = concatenate(list(stream if whole else stream.up_to(SUMMARY_ROWS)))
     positions, size = np.arange(len(rows)), size or len(rows)
     places, length = stream.places(

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.sample import Sample
+from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
 from smm_lightning.inference.fit_result import FitResult
 from smm_lightning.inference.level import Level
 from smm_lightning.inference.sieve import Sieve
@@ -44,16 +45,18 @@ class Linearised(NamedTuple):
         weights: Each row's q, of shape (n, k).
         residual: What that multiplies to give the row's part of their error.
         bias_bound: B, where BᵀB is the variance of what the data cannot see.
+        in_clusters: If the rows are only some of their clusters', the influence of all those.
     """
 
     shift: Tensor
     weights: Tensor
     residual: Tensor
     bias_bound: Tensor
+    in_clusters: Tensor | None = None
 
     @property
     def influence(self) -> Tensor:
-        return self.weights * self.residual
+        return self.weights * self.residual if self.in_clusters is None else self.in_clusters
 
 
 def supports(moment: Moment, design: Design, rows: Batch) -> bool:
@@ -149,14 +152,30 @@ class Debiased:
             self._solve(equations, j, instruments, psi[:, j], slope[:, j], sample.unseen)
             for j in range(self.outcomes)
         ]
+        if is_part_of_clusters(parts):
+            pairs = zip(
+                self.solutions,
+                whole_cluster_scores(parts, self._scores).chunk(self.outcomes, 1),
+                strict=True,
+            )
+            self.solutions = [solution._replace(in_clusters=own) for solution, own in pairs]
 
     def _all_blocks(self) -> Iterator[_Block]:
-        for part in self.parts:
-            training = part is self.parts[0]
-            for batch in part.blocks():
-                yield self._block(
-                    batch, [self.design.convert(batch, training=training)], [training]
-                )
+        return (self._block_of(part, rows) for part in self.parts for rows in part.blocks())
+
+    def _block_of(self, part: Sample, rows: Batch) -> _Block:
+        training = part is self.parts[0]
+        return self._block(rows, [self.design.convert(rows, training=training)], [training])
+
+    def _scores(self, part: Sample, rows: Batch) -> Tensor:
+        """Return any rows' influence on the solutions, before their weights."""
+        block = self._block_of(part, rows)
+        instruments, (psi, slope) = self._instruments(block), self._residual(block)
+        shifts = torch.stack([solution.shift for solution in self.solutions], 1)
+        residual = psi - block.features[:, self.outcomes :] @ shifts * slope
+        return torch.cat(
+            [instruments @ own * residual[:, j, None] for j, own in enumerate(self._responses)], 1
+        )
 
     def _block(self, rows: Batch, converted: list[Rows], training: list[bool]) -> _Block:
         support, units = self.treatment_model.support, self.design.units
@@ -250,8 +269,7 @@ class Debiased:
     @torch.no_grad()
     def corrections(self, part: Sample, rows: Batch, gradients: Tensor) -> Tensor:
         """Return q·ψ on any of a part's rows, outcome by outcome, for `gradients` as below."""
-        training = part is self.parts[0]
-        block = self._block(rows, [self.design.convert(rows, training=training)], [training])
+        block = self._block_of(part, rows)
         instruments, psi = self._instruments(block), self._residual(block)[0]
         weights = [instruments @ (response @ gradients.T) for response in self._responses]
         return torch.cat([q * psi[:, j, None] for j, q in enumerate(weights)], 1)
@@ -268,9 +286,11 @@ class Debiased:
     def linearise(self, gradients: Tensor) -> Linearised:
         """Return the quantities that are `gradients` on the features, outcome by outcome."""
         solutions = self.solutions
+        clustered = [s.in_clusters @ gradients.T for s in solutions if s.in_clusters is not None]
         return Linearised(
             torch.cat([gradients @ s.shift for s in solutions]),
             torch.cat([s.weights @ gradients.T for s in solutions], 1),
             torch.cat([s.residual for s in solutions], 1).repeat_interleave(len(gradients), 1),
             torch.block_diag(*(s.bias_bound @ gradients.T for s in solutions)),
+            torch.cat(clustered, 1) if clustered else None,
         )

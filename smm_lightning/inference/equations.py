@@ -86,11 +86,15 @@ def _chunks(rows: Batch, jacobian: Tensor) -> Iterator[tuple[Batch, Tensor, Tens
 
 
 def partial_out_covariates(
-    design: Design, rows: Batch, psi: Tensor, jacobian: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return ψ and ∂ψ/∂θ less their fit on the functions of x that the estimator takes out."""
+    design: Design, moment: Moment, rows: Batch
+) -> tuple[Tensor, Tensor, Features]:
+    """Return ψ and ∂ψ/∂θ less their fit on the functions of x that the estimator takes out.
+
+    Last comes what gives other rows that ψ.
+    """
+    psi, jacobian = moment.evaluate(rows), moment.jacobian(rows)
     if design.covariates is None or not (width := design.covariates.other.shape[1]):
-        return psi, jacobian
+        return psi, jacobian, moment.evaluate
     both = torch.cat([psi[:, :, None], jacobian], 2)
     sums = both.new_zeros(width, width + both[0].numel())
     for chunk, weight, part in _chunks(rows, both):
@@ -100,16 +104,25 @@ def partial_out_covariates(
     coefficients = root @ root.T @ sums[:, width:]
     for chunk, _, part in _chunks(rows, both):
         part -= (design.convert(chunk).partialled @ coefficients).view_as(part)
+    on_psi = coefficients[:, :: both.shape[2]]
     # That has shrunk the residuals, by their degrees of freedom.
-    return both[:, :, 0] * (rows.units() / max(rows.units() - width, 1)) ** 0.5, both[:, :, 1:]
+    psi = both[:, :, 0] * (rows.units() / max(rows.units() - width, 1)) ** 0.5
+    return (
+        psi,
+        both[:, :, 1:],
+        lambda new: moment.evaluate(new) - design.convert(new).partialled @ on_psi,
+    )
 
 
 def optimal_instruments(
     equations: Equations | None, moment: Moment, rows: Batch, jacobian: Tensor
-) -> tuple[Tensor, Tensor | None]:
-    """Return each row's a, shaped like ∂ψ/∂θ, and the part that a capped jackknife left in."""
+) -> tuple[Tensor, Tensor | None, Features]:
+    """Return each row's a, shaped like ∂ψ/∂θ, and the part that a capped jackknife left in.
+
+    Last comes what gives other rows their a.
+    """
     if equations is None:
-        return jacobian, None
+        return jacobian, None, moment.jacobian
     outcomes, count = jacobian.shape[1:]
     size = equations.features(rows[:2]).shape[1] * outcomes
     slopes, gram = jacobian.new_zeros(size, count), jacobian.new_zeros(size, size)
@@ -121,12 +134,14 @@ def optimal_instruments(
                 gram += profiles.metric_sum(phi, equations.metric(chunk), weight)
     weights = profiles.weighting(gram, equations.ridge)
     loadings = (weights @ slopes).reshape(-1, outcomes * count)
-    found = torch.cat([equations.features(c) @ loadings for c in rows.split(CHUNK)]).view(
-        jacobian.shape
-    )
+
+    def of(rows: Batch) -> Tensor:
+        return (equations.features(rows) @ loadings).view(len(rows), outcomes, count)
+
+    found = torch.cat(list(map(of, rows.split(CHUNK))))
     if equations.own is None:
-        return found, None
+        return found, None, of
     phi, unit = equations.features(rows), rows.unit_shares()
     share = profiles.jackknife_share(phi, jacobian, rows.shares(), unit, weights, equations.own)
     own = unit[:, None, None] * profiles.leverage(phi, weights, equations.own) @ jacobian
-    return found - share * own, (1 - share) * own
+    return found - share * own, (1 - share) * own, of

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from smm_lightning.data.batch import Batch
+from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
 from smm_lightning.inference.balance import Balance
 from smm_lightning.inference.debiased import Debiased
 from smm_lightning.inference.query import Found, Query, evaluate, variance_of
@@ -79,8 +81,14 @@ def mean_features(query: Query, caller: Caller, debiased: Debiased) -> tuple[Ten
         both, direct = _averages(query, debiased, shares)
     single = query.t is None or len(query.t) == 1
     if debiased.streams and single and direct is not None and shares is not None and shares.all():
-        mean = debiased.mean_of_all(lambda rows: evaluate(query, caller, query.batches(rows)[0]))
+
+        def values(rows: Batch) -> Tensor:
+            return evaluate(query, caller, query.batches(rows)[0])
+
+        mean = debiased.mean_of_all(values)
         both[:, :outcomes], direct = mean.view(outcomes, -1).T, debiased.shrink * direct
+        if is_part_of_clusters(debiased.parts):
+            direct = whole_cluster_scores(debiased.parts, lambda _, rows: values(rows) - mean)
     return both, direct
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from smm_lightning.data.sample import Sample
+from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
 from smm_lightning.inference.equations import Equations, optimal_instruments, partial_out_covariates
 from smm_lightning.inference.restriction import moment_test, restriction_pvalue
 from smm_lightning.inference.sandwich import Sandwich, sandwich
@@ -53,10 +54,8 @@ def parameters_of(
     moment: Moment, design: Design, equations: Equations | None, train: Sample, names: list[str]
 ) -> Parameters:
     rows, parameters = train.rows, list(moment.caller.network.parameters())
-    psi, jacobian = partial_out_covariates(
-        design, rows, moment.evaluate(rows), moment.jacobian(rows)
-    )
-    instruments, pull = optimal_instruments(equations, moment, rows, jacobian)
+    psi, jacobian, psi_of = partial_out_covariates(design, moment, rows)
+    instruments, pull, instruments_of = optimal_instruments(equations, moment, rows, jacobian)
     found = sandwich(instruments, pull, jacobian, psi, rows, moment.traits)
     if equations and equations.linear:
         pvalue = moment_test(equations.features(rows), psi, rows, jacobian)
@@ -68,6 +67,11 @@ def parameters_of(
     solved = not train.complete or gap < (0.5 if equations is None or equations.exact else 2.0)
     # A sample shows how much a row can move the estimate, but all rows made it.
     found.influence *= (len(rows) / train.total) ** 0.5
+    if is_part_of_clusters([train]):
+        scores = whole_cluster_scores(
+            [train], lambda _, new: (instruments_of(new) * psi_of(new)[:, :, None]).sum(1)
+        )
+        found.influence = scores @ found.response
     free = flatten([torch.full_like(p, p.requires_grad) for p in parameters]).bool()
     errors, bias = psi.new_zeros(2, len(free))
     errors[free] = found.std_errors(torch.eye(int(free.sum())).to(psi))

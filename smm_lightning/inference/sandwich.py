@@ -22,6 +22,7 @@ class Sandwich:
         scale: The size of ∂ψ/∂θ for each parameter.
         traits: Their axes are the coordinates of all of these.
         bias: The pull toward least squares that a capped jackknife left in.
+        response: Turns a row's aᵀψ into its influence.
     """
 
     influence: Tensor
@@ -30,6 +31,7 @@ class Sandwich:
     scale: Tensor
     traits: ModelTraits
     bias: Tensor
+    response: Tensor
 
     def along_axes(self, gradient: Tensor) -> Tensor:
         return gradient if self.traits.axes is None else gradient @ self.traits.axes
@@ -70,4 +72,4 @@ def sandwich(
     collinear = axes[:, : len(spectrum) - root.shape[1]] / scale[:, None]
     unidentified = torch.cat([collinear, root @ right[~keep].T], 1)
     bias = -inverse @ (weight @ (pull * psi[:, :, None]).sum(1)) if pull is not None else 0 * scale
-    return Sandwich(-scores @ inverse.T, rows, unidentified, scale, traits, bias)
+    return Sandwich(-scores @ inverse.T, rows, unidentified, scale, traits, bias, -inverse.T)

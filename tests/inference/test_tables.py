@@ -10,7 +10,14 @@ from helpers import fit
 from linearmodels.iv import IV2SLS
 from torch import nn
 
-from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule, summarize
+from smm_lightning import (
+    FitWarning,
+    IVDataModule,
+    KernelSMMLitModule,
+    SMMLitModule,
+    StandardizedMLP,
+    summarize,
+)
 
 ROLES = {"treatment": "t", "outcome": "y", "instruments": "z"}
 
@@ -152,3 +159,35 @@ def test_labels_in_other_unicode_forms_are_one_and_near_twins_warn():
     with pytest.warns(FitWarning, match="'SUD' and 'Sud'"):
         data = IVDataModule.from_dataframe(frame, **ROLES, covariates="city")
     assert data.columns["x"] == ["city=SUD", "city=Sud"]
+
+
+def firms(size):
+    frame, random = table(8000), np.random.default_rng(1)
+    shared = random.normal(size=(2, 8000 // size)).repeat(size, 1)
+    z = frame["z"] + shared[0]
+    return frame.assign(
+        z=z,
+        t=frame["t"] + shared[0],
+        y=frame["y"] + 2 * shared[0] + shared[1],
+        firm=np.arange(8000) // size,
+    )
+
+
+@pytest.mark.parametrize(("size", "tolerance"), [(4, 0.1), (200, 0.03)])
+def test_clustered_errors_from_a_sample_are_those_of_all_rows(size, tolerance, monkeypatch):
+    monkeypatch.setattr("smm_lightning.data.sample.SUMMARY_ROWS", 1500)
+    frame = firms(size)
+    found = ours(frame, cluster="firm")
+    assert len(found._analysis.rows) == 1500
+    expected = theirs(frame, cov_type="clustered", clusters=frame["firm"])
+    assert slope(found) == pytest.approx(expected, rel=tolerance)
+
+
+@pytest.mark.parametrize("size", [4, 200])
+def test_so_are_those_of_a_network(size, monkeypatch):
+    data = IVDataModule.from_dataframe(firms(size), **ROLES, covariates="x", cluster="firm")
+    module = fit(SMMLitModule(StandardizedMLP()), data, max_steps=150)
+    whole = summarize(module, data).average_derivative()
+    monkeypatch.setattr("smm_lightning.data.sample.SUMMARY_ROWS", 1500)
+    found = summarize(module, data).average_derivative()
+    assert found.std_error.item() == pytest.approx(whole.std_error.item(), rel=0.2)
