@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -40,6 +41,7 @@ class RowLoader:
     The ranks split each global batch between them, so N ranks see the same global batches as one
     rank with N times the batch size. No row is repeated: a rank left without rows at the end gets
     one of weight zero. The next pass leaves out its first `skip` batches, without reading them.
+    `encoders` say how named columns were encoded, and `recode` turns a batch into a fit's encoding.
     """
 
     rows: Subset
@@ -50,6 +52,8 @@ class RowLoader:
     epoch: int = 0
     skip: int = 0
     batch_sampler: None = None
+    encoders: Any = None
+    recode: Callable[[dict[str, Any]], dict[str, Any]] | None = None
 
     @property
     def sampler(self) -> "RowLoader":
@@ -62,17 +66,35 @@ class RowLoader:
     def __len__(self) -> int:
         return -(-len(self.rows) // (self.batch_size * self.world_size))
 
+    def take(self, rows: np.ndarray) -> dict[str, Any]:
+        """Return the table's rows of these numbers."""
+        batch = self.rows.table.take(rows)
+        return self.recode(batch) if self.recode else batch
+
+    def _own_positions(self, start: int) -> np.ndarray:
+        """Return this rank's share of a global batch. On a disk, that must be of neighbours."""
+        stop = min(start + self.batch_size * self.world_size, len(self.rows))
+        if self.rows.table.run == 1:
+            return np.arange(start + self.rank, stop, self.world_size)
+        first, end = (
+            (stop - start) * rank // self.world_size for rank in (self.rank, self.rank + 1)
+        )
+        return start + np.arange(first, end)
+
     def __iter__(self) -> Iterator[dict[str, Tensor]]:
-        count, size = len(self.rows), self.batch_size * self.world_size
+        size = self.batch_size * self.world_size
         shuffle = None if self.seed is None else self.rows.shuffle(self.seed, self.epoch, 1)
-        first, self.epoch, self.skip = self.skip * size, self.epoch + 1, 0
-        block = size * max(2**16 // size, 1)
-        for begin in range(first, count, block):
-            positions = np.arange(begin, min(begin + block, count))
+        starts = range(self.skip * size, len(self.rows), size)
+        self.epoch, self.skip, together = self.epoch + 1, 0, max(2**16 // self.batch_size, 1)
+        for first in range(0, len(starts), together):
+            shares = list(map(self._own_positions, starts[first : first + together]))
+            positions = np.concatenate(shares)
             rows = self.rows.locate(shuffle(positions) if shuffle else positions)
-            for start in range(0, len(rows), size):
-                own = rows[start + self.rank : start + size : self.world_size]
+            for own in np.split(rows, np.cumsum(list(map(len, shares)))[:-1]):
                 if len(own):
-                    yield self.rows.table.take(own)
+                    yield self.take(own)
                 else:
-                    yield {**self.rows.table.take(rows[:1]), "weight": torch.zeros(1)}
+                    yield {
+                        **self.take(self.rows.locate(np.zeros(1, int))),
+                        "weight": torch.zeros(1),
+                    }

@@ -103,6 +103,22 @@ class _Reservoir:
         self.rows = len(keep)
         return self.batches[0], self.keys[0]
 
+    def drawn_by_all(self, ranks: Ranks) -> tuple[Batch, torch.Tensor] | None:
+        """The ranks compare their keys first, and exchange only the rows that are drawn."""
+        own = self.drawn()
+        offers = [
+            offer for offer in ranks.gather(own and (own[1].cpu().numpy(), self.limit)) if offer
+        ]
+        if ranks.size == 1 or not offers:
+            return own
+        keys, limits = zip(*offers, strict=True)
+        last, merged = np.sort(np.concatenate(keys))[: max(limits)][-1].item(), _Reservoir()
+        for draw in filter(
+            None, ranks.gather(own and (own[0][own[1] <= last], own[1][own[1] <= last]))
+        ):
+            merged.add(*draw)
+        return merged.drawn()
+
 
 def draw_sample(
     stream: Stream, where: str, *, in_step: bool = False, most: int | None = None
@@ -124,26 +140,25 @@ def draw_sample(
             ended = bool(most)
             break
         scan.update(columns := batch.tensors())
-        keys = stream.offset + stream.stride * torch.arange(seen, seen + len(batch)).double()
+        keys = torch.from_numpy(stream.positions(seen, seen + len(batch))).double()
         reservoir.add(batch, keys if indexed else torch.rand(len(batch), generator=random))
         seen, steps = seen + len(batch), steps + 1
         total += sum(float(columns[role].double().square().sum()) for role in "ty")
-    own_rows = len(range(stream.offset, size, stream.stride)) if indexed else seen
+    own_rows = stream.share_of(size) if indexed else seen
     count = stream.batches() or (steps if ended and not most else None)
     batch_size = stream.loader.batch_size if indexed else seen * stream.stride // max(steps, 1)
-    parts = ranks.gather((scan, reservoir.drawn(), own_rows, count, ended, total))
-    batch_rows = min(sum(ranks.gather(batch_size)), sum(part[2] for part in parts))
+    parts = ranks.gather((scan, own_rows, count, ended, total))
+    batch_rows = min(sum(ranks.gather(batch_size)), sum(part[1] for part in parts))
     if stream.stride == 1 and all(
-        p[2] == parts[0][2] and math.isclose(p[5], parts[0][5], rel_tol=1e-13) for p in parts
+        p[1] == parts[0][1] and math.isclose(p[4], parts[0][4], rel_tol=1e-13) for p in parts
     ):
         # Every rank holds the same rows, which count once.
         parts, stream = parts[:1], stream.shared()
-    scans, draws, rows, counts, ends, _ = zip(*parts, strict=True)
-    scan, reservoir = ValueScan(), _Reservoir()
-    for other, draw in zip(scans, draws, strict=True):
+        reservoir = reservoir if ranks.rank == 0 else _Reservoir()
+    scans, rows, counts, ends, _ = zip(*parts, strict=True)
+    scan = ValueScan()
+    for other in scans:
         scan.merge(other)
-        if draw:
-            reservoir.add(*draw)
     scan.raise_if_bad(where)
     if in_step and len(set(counts) - {None}) > 1:
         raise ValueError(
@@ -151,7 +166,7 @@ def draw_sample(
             "wait for each other forever. Give each the same number, or set "
             "Trainer(limit_train_batches=...) to the smallest."
         )
-    if not (draw := reservoir.drawn()) or not len(kept := draw[0].counted()):
+    if not (draw := reservoir.drawn_by_all(ranks)) or not len(kept := draw[0].counted()):
         return None
     kept = replace(kept, f_true=None)
     columns = kept.tensors()

@@ -106,6 +106,7 @@ class Stream:
         else:
             split = isinstance(loader, RowLoader) or (shard and all(map(has_sampler, leaves)))
         self.offset, self.stride = (ranks.rank, ranks.size) if split else (0, 1)
+        self.run = loader.rows.table.run if isinstance(loader, RowLoader) else 1
 
     def read_with(self, **changes: Any) -> "Stream":
         """Return the same rows with other fields of the `Reader`."""
@@ -180,7 +181,7 @@ class Stream:
         if isinstance(self.rows, list):
             chunks = map(np.array(self.rows).__getitem__, chunks)
         if isinstance(loader, RowLoader):
-            yield from (loader.rows.table.take(loader.rows.locate(rows)) for rows in chunks)
+            yield from (loader.take(loader.rows.locate(rows)) for rows in chunks)
         elif self._is_plain():
             yield from (
                 [v[torch.from_numpy(rows)] for v in loader.dataset.tensors] for rows in chunks
@@ -206,13 +207,23 @@ class Stream:
             type(self.loader.dataset) is TensorDataset and self.loader.collate_fn is default_collate
         )
 
+    def share_of(self, count: int) -> int:
+        """Return how many of this many rows are this rank's. Runs of rows are dealt in turn."""
+        rounds, rest = divmod(count, self.run * self.stride)
+        return rounds * self.run + min(max(rest - self.offset * self.run, 0), self.run)
+
+    def positions(self, start: int, stop: int) -> np.ndarray:
+        """Return where some of this rank's rows stand among those of all ranks."""
+        runs, within = np.divmod(np.arange(start, stop), self.run)
+        return (runs * self.stride + self.offset) * self.run + within
+
     def _by_index(self, count: int, order: Permutation | None) -> Iterator[Batch]:
         size = self.loader.batch_size * self.stride
         if count and self._is_plain():
             (first,) = self._fetch([np.zeros(1, dtype=np.int64)])
             size = _CHUNKS[sum(part.numel() for part in tree_leaves(first)) > 64]
-        starts = range(self.offset, count, size)
-        chunks = (np.arange(s, min(s - self.offset + size, count), self.stride) for s in starts)
+        own, size = self.share_of(count), max(size // self.stride, 1)
+        chunks = (self.positions(start, min(start + size, own)) for start in range(0, own, size))
         return (
             batch for _, batch in self._read(self._fetch(map(order, chunks) if order else chunks))
         )
