@@ -1,30 +1,18 @@
 """Telling a file's type by its content, and getting at the table inside."""
 
 import bz2
-import glob
 import gzip
 import importlib
 import io
 import lzma
-import os
+import re
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-_SUFFIXES = {
-    ".parquet",
-    ".pq",
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".gz",
-    ".bz2",
-    ".xz",
-    ".zip",
-    ".xlsx",
-    ".dta",
-}
+SUFFIXES = {".parquet", ".pq", ".csv", ".tsv", ".txt", ".xlsx", ".xls", ".dta"}
+SUFFIXES |= {".gz", ".bz2", ".xz", ".zip"}
 _DECOMPRESSORS = {
     b"\x1f\x8b": gzip.decompress,
     b"BZh": bz2.decompress,
@@ -39,42 +27,9 @@ def require(package: str) -> Any:
         raise ImportError(f'Reading this file needs {package}, from the "files" extra.') from error
 
 
-def _is_hidden(path: Path) -> bool:
-    """Tools leave such files beside their tables: `_SUCCESS`, `.crc`, `__MACOSX`."""
-    return any(part.startswith((".", "_")) for part in path.parts)
-
-
-def _files_in(place: str) -> list[str]:
-    if os.path.isdir(place):
-        inside = (path.relative_to(place) for path in Path(place).rglob("*") if path.is_file())
-        tables = (p for p in inside if p.suffix.lower() in _SUFFIXES and not _is_hidden(p))
-        return sorted(os.path.join(place, path) for path in tables)
-    if os.path.exists(place):
-        return [place]
-    return [
-        path
-        for match in sorted(glob.glob(place, recursive=True))
-        if not _is_hidden(Path(Path(match).name))
-        for path in _files_in(match)
-    ]
-
-
-def find_files(paths: Any) -> list[str]:
-    """Return the files of a path, a folder or a glob, or of a list of those, each once."""
-    places: Iterable[Any] = [paths] if isinstance(paths, str | os.PathLike) else paths
-    found: list[str] = []
-    for place in map(os.fspath, places):
-        if not (files := _files_in(place)):
-            raise FileNotFoundError(f"There is no Parquet, CSV, Excel or Stata file at {place}.")
-        found += files
-    if not found:
-        raise ValueError("paths is empty. Give a file, a folder, a glob or a list of them.")
-    return list(dict.fromkeys(found))
-
-
-def is_parquet(path: str) -> bool:
-    with open(path, "rb") as file:
-        return file.read(4) == b"PAR1"
+def is_hidden(path: str) -> bool:
+    """Tools leave such files beside their tables: `_SUCCESS`, `.crc`, `__MACOSX`, `~$book.xlsx`."""
+    return any(re.match(r"\.|~\$|_[^=]*$", part) for part in path.split("/"))
 
 
 def is_workbook(raw: bytes) -> bool:
@@ -93,18 +48,17 @@ def _archive(raw: bytes) -> zipfile.ZipFile:
 
 def _only_member(raw: bytes, path: str) -> bytes:
     archive = _archive(raw)
-    names = [
-        name for name in archive.namelist() if not (name.endswith("/") or _is_hidden(Path(name)))
-    ]
-    tables = [name for name in names if Path(name).suffix.lower() in _SUFFIXES - {".txt"}] or names
+    names = [name for name in archive.namelist() if not (name.endswith("/") or is_hidden(name))]
+    tables = [name for name in names if Path(name).suffix.lower() in SUFFIXES - {".txt"}] or names
     if len(tables) != 1:
         raise ValueError(f"{path} must hold one table, but holds {tables[:10]}. Unpack it first.")
     return archive.read(tables[0])
 
 
-def content_of(path: str) -> bytes:
+def unpacked(raw: bytes, path: str) -> bytes:
     """Return a file's bytes, taken out of any compression."""
-    raw = Path(path).read_bytes()
+    if not raw:
+        raise ValueError(f"{path} is empty: it has no bytes. Save or copy it again.")
     try:
         for mark, decompress in _DECOMPRESSORS.items():
             if raw.startswith(mark):

@@ -1,67 +1,94 @@
-"""Reading named columns of Parquet files, whole or a part at a time."""
+"""Reading named columns of a Parquet file, a part at a time."""
 
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any
-from urllib.parse import unquote
+
+import numpy as np
 
 from smm_lightning.readers.containers import require
 from smm_lightning.readers.header import positions
+from smm_lightning.readers.paths import File
 
 PART_VALUES = 2**21
 
 
-def _folder_columns(path: str) -> dict[str, Any]:
-    """Return the columns that a partitioned data set keeps in its folders' names."""
-    pairs = (unquote(part).partition("=") for part in Path(path).parent.parts if "=" in part)
-    texts = {
-        name: None if text == "__HIVE_DEFAULT_PARTITION__" else text for name, _, text in pairs
-    }
-    return {name: _number_or_text(text) for name, text in texts.items()}
+def _as_categories(values: Any, ordered: bool) -> Any:
+    """Parquet keeps only categories of text as such."""
+    arrow, compute = require("pyarrow"), require("pyarrow.compute")
+    if arrow.types.is_dictionary(values.type) or arrow.types.is_null(values.type):
+        return values
+    levels = values.unique().drop_null().sort()
+    return arrow.DictionaryArray.from_arrays(
+        compute.index_in(values, levels), levels, ordered=ordered
+    )
 
 
-def _number_or_text(text: str | None) -> Any:
-    try:
-        return (
-            text
-            if text is None or text not in (str(float(text)), f"{float(text):.0f}")
-            else float(text)
-        )
-    except ValueError:
-        return text
+class ParquetTable:
+    """The named columns of one file, of which those found `elsewhere` may be missing.
 
+    A file that is `held` stays open, so that it can still be read if it is removed or replaced.
+    """
 
-class ParquetFile:
-    """The named columns of one file. Names match in any case."""
-
-    def __init__(self, path: str, names: Sequence[str]) -> None:
-        self.path, self.names = path, list(names)
-        with require("pyarrow.parquet").ParquetFile(path) as file:
-            self.rows, schema = file.metadata.num_rows, file.schema_arrow
-        indexes = (schema.pandas_metadata or {}).get("index_columns", [])
+    def __init__(
+        self, file: File, names: Sequence[str], elsewhere: Collection[str], *, held: bool
+    ) -> None:
+        self.file, self.handle = file, file.open() if held else None
+        try:
+            with self._opened() as handle:
+                reader = require("pyarrow.parquet").ParquetFile(handle)
+        except (ValueError, OSError) as error:
+            raise ValueError(f"{file.name} is damaged or incomplete: {error}") from error
+        metadata, schema = reader.metadata, reader.schema_arrow
+        notes = schema.pandas_metadata or {}
         # pandas does not store an index that only counts.
-        self.ranges = {i["name"]: i for i in indexes if isinstance(i, dict) and i["name"]}
-        self.constants = {k: v for k, v in _folder_columns(path).items() if k not in schema.names}
-        header = [*schema.names, *self.ranges, *self.constants]
-        self.columns = [header[place] for place in positions(header, names, path)]
-        self.stored = [name for name in self.columns if name in schema.names]
+        indexes = [i for i in notes.get("index_columns", []) if isinstance(i, dict)]
+        self.ranges = {index["name"]: index for index in indexes if index["name"]}
+        self.is_ordered = {
+            column["field_name"]: column["metadata"]["ordered"]
+            for column in notes.get("columns", [])
+            if column["pandas_type"] == "categorical"
+        }
+        header = [*schema.names, *self.ranges]
+        self.columns = {
+            n: header[i] for n, i in positions(header, names, file.name, elsewhere).items()
+        }
+        self.stored = [own for own in self.columns.values() if own in schema.names]
+        self.rows, self.width = metadata.num_rows, len(names)
+        for index in range(metadata.num_columns if self.rows else 0):
+            # A list has several values in a row.
+            chunk, rows = metadata.row_group(0).column(index), metadata.row_group(0).num_rows
+            if chunk.path_in_schema.split(".list.")[0] in self.stored:
+                self.width += max(chunk.num_values // max(rows, 1) - 1, 0)
 
-    def _named(self, frame: Any, start: int) -> Any:
-        frame = frame.reset_index(drop=not set(frame.index.names) & set(self.stored))
-        for name, index in self.ranges.items():
-            frame[name] = index["start"] + index["step"] * (start + frame.index)
-        return frame.assign(**self.constants)[self.columns].set_axis(self.names, axis=1)
+    def _opened(self) -> Any:
+        return nullcontext(self.handle) if self.handle else self.file.open()
 
-    def whole(self) -> Any:
-        """Return a pandas frame."""
-        with open(self.path, "rb") as file:
-            return self._named(require("pandas").read_parquet(file, columns=self.stored), 0)
+    def _column(self, batch: Any, own: str, start: int) -> Any:
+        if own not in self.stored:
+            return self.ranges[own]["start"] + self.ranges[own]["step"] * (
+                start + np.arange(len(batch))
+            )
+        return (
+            _as_categories(batch[own], self.is_ordered[own])
+            if own in self.is_ordered
+            else batch[own]
+        )
 
-    def parts(self) -> Iterator[Any]:
-        """Yield pandas frames of a bounded size, however large the row groups are."""
-        start, size = 0, max(PART_VALUES // len(self.names), 1)
-        options = {"pre_buffer": False, "buffer_size": 2**16}
-        with require("pyarrow.parquet").ParquetFile(self.path, **options) as file:
-            for batch in file.iter_batches(size, columns=self.stored, use_threads=False):
-                yield self._named(batch.to_pandas(ignore_metadata=True, use_threads=False), start)
+    def parts(self) -> Iterator[dict[str, Any]]:
+        """Yield Arrow columns of a bounded length, however large the row groups are."""
+        start, size = 0, max(PART_VALUES // self.width, 1)
+        with self._opened() as handle:
+            reader = require("pyarrow.parquet").ParquetFile(
+                handle, pre_buffer=False, buffer_size=2**16
+            )
+            for batch in reader.iter_batches(size, columns=self.stored, use_threads=False):
+                yield {name: self._column(batch, own, start) for name, own in self.columns.items()}
                 start += len(batch)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "handle": None}
+
+    def __del__(self) -> None:
+        if handle := getattr(self, "handle", None):
+            handle.close()
