@@ -1,178 +1,148 @@
-"""Reading named columns of a CSV, Parquet, Excel or Stata file."""
+"""Reading named columns of any number of files, as the parts of one table."""
 
-import io
 import logging
-import re
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from smm_lightning.errors import check_choice
-from smm_lightning.readers import cells, containers, header
+from smm_lightning.readers import cells, containers
+from smm_lightning.readers.cells import Cells
 from smm_lightning.readers.containers import require
-from smm_lightning.readers.header import Layout, find_header, positions, records
-from smm_lightning.readers.parquet import ParquetFile
-from smm_lightning.readers.quick_csv import read_like
+from smm_lightning.readers.header import plain_name
+from smm_lightning.readers.parquet import ParquetTable
+from smm_lightning.readers.paths import File, find_files
+from smm_lightning.readers.stata import StataTable, labelled
+from smm_lightning.readers.text import TextTable
 
 log = logging.getLogger("lightning.pytorch.smm_lightning")
 
+# More files than this are not kept open.
+MAX_HELD = 64
+
 
 @dataclass
-class _Request:
-    """The arguments of `read_table`."""
+class Format:
+    """What overrides the detection. `usual_decimal` is the mark that files have proven so far."""
 
-    path: str
-    names: list[str]
-    labels: Sequence[str]
-    maybe_codes: Sequence[str]
-    decimal: str | None
-    usual_decimal: str | None
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    usual_decimal: str | None = None
 
 
-def _read_cells(text: str, layout: Layout, request: _Request) -> tuple[dict[str, Any], list[int]]:
-    """Return each column's cells by line number, and the lines of closing remarks."""
-    titles, remarks = layout.header, []
-    places = positions(titles, request.names, request.path)
-    body = [
-        (line, fields)
-        for line, fields in records(text, layout.separator)
-        if line > layout.line and fields != titles
-    ]
-    while (
-        len(titles) > 2
-        and body
-        and not "".join(body[-1][1][1:]).strip()
-        and re.search(r"[^\W\d]{2}", body[-1][1][0])
-    ):
-        remarks.append(body.pop()[0])
-    for line, fields in body:
-        if "".join(fields[len(titles) :]).strip():
-            raise ValueError(
-                f"Line {line} of {request.path} has more fields than its header. Look for unquoted "
-                "decimal commas, or a separator inside a label."
-            )
-    series, lines = require("pandas").Series, [line for line, _ in body]
-    columns = [[fields[i] if i < len(fields) else "" for _, fields in body] for i in places]
-    tidy = (cells.tidy(series(values, lines, dtype=object)) for values in columns)
-    return dict(zip(request.names, tidy, strict=True)), remarks
+class Kinds(NamedTuple):
+    """The columns that are categories, those that are if they look so, and those of dates."""
+
+    labels: Collection[str] = ()
+    maybe_codes: Collection[str] = ()
+    dates: Collection[str] = ()
 
 
-def _cell_by_cell(text: str, layout: Layout, request: _Request) -> Any:
-    """Return the frame, with what was found about it in its `attrs`."""
-    columns, remarks = _read_cells(text, layout, request)
-    labels = request.labels
-    decimal = request.decimal
-    codes = [
-        name
-        for name in request.maybe_codes
-        if name not in labels and cells.has_codes(columns[name])
-    ]
-    fits = {
-        name: fit
-        for name, values in columns.items()
-        if name not in (*labels, *codes) and (fit := cells.readings(values))
-    }
-    if decimal is None:
-        usual = request.usual_decimal or ("." if layout.separator == "," else None)
-        decimal = cells.find_decimal(columns, fits, usual, request.path)
-    check_choice("decimal", decimal, cells.MARKS)
-    frame = require("pandas").DataFrame(index=next(iter(columns.values())).index)
-    numeric = [name for name in fits if fits[name][decimal].all()]
-    for name, values in columns.items():
-        if name in numeric:
-            frame[name] = cells.as_numbers(values, decimal)
-        elif name in (*labels, *codes):
-            frame[name] = cells.as_labels(values, booleans=False).astype("category")
-        else:
-            frame[name] = cells.as_labels(values, booleans=True)
-    frame.attrs.update(decimal=decimal, numeric=numeric, codes=codes, remarks=remarks)
-    return frame.reset_index(drop=True)
-
-
-def _by_library(raw: bytes, text: str, layout: Layout, request: _Request) -> Any | None:
-    """Return the frame of a long file, if its first lines show how to parse the rest."""
-    if len(text) <= header.HEAD:
-        return None
-    with suppress(ValueError):
-        head = _cell_by_cell(text[: text.rfind("\n", 0, header.HEAD) + 1], layout, request)
-        places = positions(layout.header, request.names, request.path)
-        sure = bool(request.decimal or request.usual_decimal) or layout.separator == ","
-        if len(head) and not head.attrs["remarks"]:
-            return read_like(head, raw, layout, places, set(request.maybe_codes), sure)
-    return None
-
-
-def _read_text(raw: bytes, request: _Request, separator: str | None, encoding: str | None) -> Any:
-    text, layout = find_header(raw, request.path, request.names, separator, encoding)
-    frame = _by_library(raw, text, layout, request)
-    if frame is None:
-        frame = _cell_by_cell(text, layout, request)
-    found = str(layout) + "".join(f", a remark in line {line}" for line in frame.attrs["remarks"])
-    found += f", decimal mark {frame.attrs['decimal']!r}"
-    if codes := frame.attrs["codes"]:
-        found += f"; categories, for their leading zeros: {', '.join(codes)}"
-    log.info("Read %d rows of %s: %s.", len(frame), request.path, found)
-    return frame
-
-
-def _read_workbook(raw: bytes, request: _Request) -> Any:
-    """Read the one sheet that has the names, by the rules for a CSV file."""
-    sheets = {name: text for name, text in containers.sheets_as_text(raw) if text.strip(b',"\r\n')}
-    if not sheets:
-        raise ValueError(f"{request.path} is empty.")
-    matches = {
-        name: find_header(text, request.path, request.names, ",", "utf-8")[1].matches
-        for name, text in sheets.items()
-    }
-    if len(complete := [name for name in sheets if matches[name] == len(request.names)]) > 1:
-        raise ValueError(
-            f"The sheets {complete} of {request.path} all have these columns. Keep one."
-        )
-    return _read_text(sheets[max(matches, key=matches.__getitem__)], request, ",", "utf-8")
-
-
-def _read_stata(raw: bytes, request: _Request) -> Any:
-    """Take value labels for categories where a column may be one, and all its values have one."""
-    pandas, names = require("pandas"), request.names
-    with pandas.read_stata(io.BytesIO(raw), iterator=True) as reader:
-        titles = list(reader.variable_labels())
-    columns = [titles[place] for place in positions(titles, names, request.path)]
-    frame = pandas.read_stata(io.BytesIO(raw), columns=columns, convert_categoricals=False)
-    wanted = {*request.labels, *request.maybe_codes}
-    if candidates := [own for own, name in zip(columns, names, strict=True) if name in wanted]:
-        labelled = pandas.read_stata(io.BytesIO(raw), columns=candidates)
-        for own, values in labelled.items():
-            if values.dtype == "category" and values.cat.categories.inferred_type == "string":
-                frame[own] = values
-    return frame[columns].set_axis(names, axis=1).reset_index(drop=True)
-
-
-def read_table(
-    path: str,
-    names: Sequence[str],
-    *,
-    labels: Sequence[str] = (),
-    maybe_codes: Sequence[str] = (),
-    separator: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    usual_decimal: str | None = None,
-) -> Any:
-    """Return a pandas frame of these columns, and log how the file was read.
-
-    Columns in `labels` are categories, and so are those in `maybe_codes` that have leading zeros.
-    The next three options override what is detected. `usual_decimal` settles a doubt about the
-    decimal mark, and the frame's `attrs["decimal"]` holds the one that was used.
-    """
-    request = _Request(
-        path, list(dict.fromkeys(names)), labels, maybe_codes, decimal, usual_decimal
-    )
-    if containers.is_parquet(path):
-        return ParquetFile(path, request.names).whole()
-    raw = containers.content_of(path)
+def _open(file: File, names: Sequence[str], form: Format, *, held: bool) -> Any:
+    request = names, file.partitions()
+    if file.is_parquet():
+        return ParquetTable(file, *request, held=held)
+    with file.open() as handle:
+        raw = containers.unpacked(handle.read(), file.name)
     if containers.is_workbook(raw):
-        return _read_workbook(raw, request)
+        return TextTable.of_workbook(raw, file.name, *request)
     if containers.is_stata(raw):
-        return _read_stata(raw, request)
-    return _read_text(raw, request, separator, encoding)
+        return StataTable(raw, file.name, *request)
+    return TextTable(raw, file.name, *request, form.separator, form.encoding)
+
+
+def _decimals(tables: list[TextTable], numeric: list[str], form: Format) -> list[str]:
+    if form.decimal is not None:
+        check_choice("decimal", form.decimal, cells.MARKS)
+        return [form.decimal] * len(tables)
+    proven = [table.proven_decimal(numeric) for table in tables]
+    marks = set(filter(None, [*proven, form.usual_decimal]))
+    form.usual_decimal = marks.pop() if len(marks) == 1 else None
+    pairs = zip(proven, tables, strict=True)
+    return [mark or table.likely_decimal(numeric, form.usual_decimal) for mark, table in pairs]
+
+
+def _typed_text(tables: list[TextTable], kinds: Kinds, form: Format) -> dict[Any, dict[str, Any]]:
+    """Return each text file's Arrow columns, and log how it was read."""
+    names = dict.fromkeys(name for table in tables for name in table.cells)
+    columns = {name: [t.cells[name] for t in tables if name in t.cells] for name in names}
+    free = [name for name in names if name not in kinds.labels]
+    codes = [name for name in free if name in kinds.maybe_codes and cells.has_codes(columns[name])]
+    numeric = [n for n in free if n not in codes and cells.are_numbers(columns[n], form.decimal)]
+    others = {
+        name: iter(cells.other_values(columns[name], dated=name in kinds.dates))
+        for name in free
+        if name not in (*codes, *numeric)
+    }
+    found: dict[Any, dict[str, Any]] = {table: {} for table in tables}
+    for table, decimal in zip(tables, _decimals(tables, numeric, form), strict=True):
+        for name, own in table.cells.items():
+            if name in numeric:
+                found[table][name] = own.numbers(decimal)
+            else:
+                found[table][name] = (
+                    next(others[name]) if name in others else own.labels().dictionary_encode()
+                )
+        coded = f"; categories, for their leading zeros: {', '.join(codes)}" * bool(codes)
+        log.info("%s: %s, decimal mark %r%s.", table.path, table, decimal, coded)
+    return found
+
+
+def _typed_stata(tables: list[StataTable], kinds: Kinds) -> dict[Any, dict[str, Any]]:
+    """Value labels are categories where a column may be one, and all values of a file have one."""
+    found = {table: dict(table.values) for table in tables}
+    for name in {*kinds.labels, *kinds.maybe_codes}:
+        having = [table for table in tables if name in table.values]
+        needed = name in kinds.labels and any(table.labels[name] for table in having)
+        if needed or any(table.is_labelled(name) for table in having):
+            for table, values in zip(having, labelled(having, name), strict=True):
+                found[table][name] = values
+    return found
+
+
+def _partition_values(files: list[File], name: str, kinds: Kinds) -> Any:
+    """Return each file's value of a column that the folders' names hold."""
+    folders = [{plain_name(k): text for k, text in file.partitions().items()} for file in files]
+    texts = Cells(require("pyarrow").array([own.get(plain_name(name), "") for own in folders]))
+    if name in kinds.labels:
+        return texts.labels()
+    if cells.are_numbers([texts], "."):
+        return texts.numbers(".")
+    return cells.other_values([texts], dated=name in kinds.dates)[0]
+
+
+class Files:
+    """The named columns of the files at some paths. All but Parquet files are held in memory."""
+
+    def __init__(self, paths: Any, names: Sequence[str], form: Format) -> None:
+        self.files, self.names, self.form = find_files(paths), list(names), form
+        held = len(self.files) <= MAX_HELD
+        self.tables = [_open(file, self.names, form, held=held) for file in self.files]
+        self.rows, count = sum(table.rows for table in self.tables), len(self.files)
+        log.info("Read %s rows of %s file%s.", f"{self.rows:,}", f"{count:,}", "s" * (count != 1))
+
+    def _of_type(self, kind: type) -> list[Any]:
+        return [table for table in self.tables if isinstance(table, kind)]
+
+    def parquet_values(self) -> int:
+        """Return how many values there are if all files are Parquet, and else zero."""
+        tables = self._of_type(ParquetTable)
+        return sum(table.rows * table.width for table in tables) * (tables == self.tables)
+
+    def parts(self, kinds: Kinds) -> Iterator[tuple[str, Any]]:
+        """Yield Arrow tables, each with the name of its file."""
+        arrow = require("pyarrow")
+        whole = _typed_text(self._of_type(TextTable), kinds, self.form)
+        whole |= _typed_stata(self._of_type(StataTable), kinds)
+        partitions: dict[str, Any] = {}
+        for index, (file, table) in enumerate(zip(self.files, self.tables, strict=True)):
+            for columns in [whole[table]] if table in whole else table.parts():
+                part = arrow.table({str(name): values for name, values in columns.items()})
+                for name in (name for name in self.names if name not in columns):
+                    if name not in partitions:
+                        partitions[name] = _partition_values(self.files, name, kinds)
+                    part = part.append_column(
+                        name, arrow.repeat(partitions[name][index], len(part))
+                    )
+                yield file.name, part

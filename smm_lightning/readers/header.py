@@ -11,7 +11,7 @@ import io
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -43,7 +43,7 @@ class Layout(NamedTuple):
         return f"{self.encoding}, separator {self.separator!r}, header in line {self.line}"
 
 
-def _key(name: Any) -> str:
+def plain_name(name: Any) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().strip("\ufeff#").split())
 
 
@@ -57,12 +57,23 @@ def _refuse_mixed(raw: bytes, path: str) -> None:
         )
 
 
+def _refuse_nul(text: str, path: str) -> None:
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(
+            f"{path} has NUL bytes in line {line}, so it is damaged, or is no text. A crash or an "
+            "unfinished copy leaves those. Write or copy it again."
+        )
+
+
 def _encodings(raw: bytes, given: str | None, path: str) -> Iterator[str]:
     """Yield what to try, in order. A byte-order mark overrides all else."""
     if known := next((name for mark, name in _MARKED.items() if raw.startswith(mark)), given):
         yield known
-    elif b"\0" in raw[:1000]:
-        yield "utf-16-le" if raw[1:1000:2].count(0) > raw[:1000:2].count(0) else "utf-16-be"
+    elif (odd := raw[1:1000:2].count(0)) > 4 * (even := raw[:1000:2].count(0)) + 1:
+        yield "utf-16-le"
+    elif even > 4 * odd + 1:
+        yield "utf-16-be"
     else:
         yield "utf-8"
         _refuse_mixed(raw, path)
@@ -71,18 +82,25 @@ def _encodings(raw: bytes, given: str | None, path: str) -> Iterator[str]:
         yield from (match.encoding for match in require("charset_normalizer").from_bytes(raw))
 
 
-def records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield the lines that hold something, each with its number."""
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    return ((reader.line_num, fields) for fields in reader if "".join(fields).strip("\x1a \t"))
+def records(text: str, separator: str) -> Iterator[list[str]]:
+    return csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
 
 
-def positions(header: Sequence[Any], names: Sequence[str], path: str) -> list[int]:
-    """Return each name's column: the one spelt exactly so, or else the one in any case."""
-    found = []
+def positions(
+    header: Sequence[Any], names: Sequence[str], path: str, elsewhere: Collection[str] = ()
+) -> dict[str, int]:
+    """Return each name's column: the one spelt exactly so, or else the one in any case.
+
+    A name that is also found `elsewhere` may be missing.
+    """
+    found = {}
     for name in names:
         places = [i for i, own in enumerate(header) if str(own).strip() == name]
-        places = places or [i for i, own in enumerate(header) if _key(own) == _key(name)]
+        places = places or [
+            i for i, own in enumerate(header) if plain_name(own) == plain_name(name)
+        ]
+        if not places and plain_name(name) in map(plain_name, elsewhere):
+            continue
         if not places:
             close = difflib.get_close_matches(str(name), list(map(str, header)), 1)
             hint = (
@@ -93,7 +111,7 @@ def positions(header: Sequence[Any], names: Sequence[str], path: str) -> list[in
             raise ValueError(f"Column {name!r} is missing from {path}. {hint}")
         if len(places) > 1:
             raise ValueError(f"{path} has more than one column named {name!r}.")
-        found += places
+        found[name] = places[0]
     return found
 
 
@@ -101,20 +119,26 @@ def find_header(
     raw: bytes, path: str, names: Sequence[str], separator: str | None, encoding: str | None
 ) -> tuple[str, Layout]:
     """Return the text, and the layout under which most of the names appear."""
-    wanted, best, most = set(map(_key, names)), None, (-1, 0)
+    wanted, best, most = set(map(plain_name, names)), None, (-1, 0)
+    text = None
     for code in _encodings(raw, encoding, path):
         with suppress(UnicodeError):
-            text = raw.decode(code)
+            _refuse_nul(text := raw.decode(code), path)
             declared = re.match(r'"?sep=(.)', text)
             for mark in [separator or declared[1]] if separator or declared else SEPARATORS:  # type: ignore[index]
                 with suppress(csv.Error):
-                    for line, fields in itertools.islice(records(text[:HEAD], mark), HEADER_LINES):
-                        matches = len(wanted & set(map(_key, fields)))
+                    lines = enumerate(records(text[:HEAD], mark), 1)
+                    filled = (pair for pair in lines if "".join(pair[1]).strip("\x1a \t"))
+                    for line, fields in itertools.islice(filled, HEADER_LINES):
+                        matches = len(wanted & set(map(plain_name, fields)))
                         if (matches, len(fields)) > most:
                             best = text, Layout(code, mark, fields, line, matches)
                             most = matches, len(fields)
             if best and (most[0] == len(wanted) or code == "utf-8"):
                 break
     if best is None:
-        raise ValueError(f"{path} is empty, or is not {encoding or 'readable'} text. Set encoding.")
+        fault = (
+            f"is not {encoding or 'readable'} text. Set encoding" if text is None else "is empty"
+        )
+        raise ValueError(f"{path} {fault}.")
     return best

@@ -2,6 +2,8 @@
 
 import gzip
 import logging
+import re
+import tempfile
 import zipfile
 from pathlib import Path
 
@@ -12,11 +14,14 @@ from helpers import confounded
 
 from smm_lightning import IVDataModule
 from smm_lightning.modules.file_datamodule import CSVDataModule
-from smm_lightning.readers import files
-from smm_lightning.readers.files import read_table
-from smm_lightning.readers.quick_csv import read_like
+from smm_lightning.readers.files import Files, Format, Kinds
 
 EXPECTED = {"a": [1.5, -1200.25], "é": [2.0, 3.0]}
+
+
+def read_table(path, names, maybe_codes=(), decimal=None):
+    ((_, table),) = Files(path, names, Format(decimal=decimal)).parts(Kinds((), maybe_codes))
+    return table.to_pandas()
 
 
 def read(content, names=("a", "é"), **options):
@@ -33,6 +38,7 @@ def read(content, names=("a", "é"), **options):
         "A;É\n1,5;2\n;\n-1.200,25;3\n".encode("cp1252"),
         'sep=|\na|e\u0301\n1.5|2\n"-1,200.25"|3|\n'.encode(),
         'Prices, 2020\n\nid,a,é\nx,"1,5",2\nid,a,é\ny,"-1200,25",3\nSource: a survey\n'.encode(),
+        "Here is the table:\n```csv\na,é\n1.5,2\n-1200.25,3\n```\n".encode(),
     ],
 )
 def test_common_exports_are_read(content):
@@ -58,6 +64,11 @@ def test_another_code_page_is_detected_and_logged(caplog):
         (b"a;b\n1.234;2\n", "'1.234' in column 'a', line 2, which may be .* Set decimal"),
         ("a,b\né,1\né,2\n".encode() + b"\xe9,3\n", "UTF-8, but for line 4"),
         (b"a;b\n1.5;2,5\n", "mixes decimal marks"),
+        (b"a,b\n1,2\n3,4\n" + bytes(500), "NUL bytes in line 4"),
+        (b"a,b\n" + b"1,2\n" * 500 + b"3,\0\n", "NUL bytes in line 502"),
+        (b"", "has no bytes"),
+        (b"\n\n", "is empty"),
+        (b"PAR1" + bytes(50), "damaged or incomplete"),
     ],
 )
 def test_ambiguous_files_are_refused(content, message):
@@ -91,41 +102,6 @@ def test_labels_codes_and_clusters(save):
     assert len(next(iter(data.predict_dataloader()))[1]) == 40
 
 
-LONG = {
-    "plain": "a,b,c\n" + "1.5,2,x\n-3e2,NA,NA\n" * 20,
-    "a title and commas": "Prices\n\na;b;c\n" + "1,5;2;x\n3;4; y\n" * 20,
-    "quoted": "a,b,c\n" + '1.5,2,"x, y"\n2.5,3,"z\nz"\n' * 20,
-    "booleans and codes": "a,b,c\n" + "1.5,01,TRUE\n2.5,12,false\n" * 20,
-    "late codes": "a,b,c\n" + "1.5,12,x\n" * 30 + "2.5,01,y\n",
-    "late thousands": "a,b,c\n" + "1.5,2,x\n" * 30 + '"1,200.5",2,y\n',
-    "a late doubt": "a;b;c\n" + "1;2;x\n" * 30 + "1.234;2;y\n",
-    "a late quote after a space": "a,b,c\n" + "1.5,2,x\n" * 30 + '1.5,2, "y"\n',
-    "late text": "a,b,c\n" + "1.5,2,x\n" * 30 + "oops,2,y\n",
-    "an empty row and a remark": "a,b,c\n" + "1.5,2,x\n" * 30 + ",,\n1,2,y\nSource: a survey,,\n",
-    "a long line": "a,b,c\n" + "1.5,2,x\n" * 30 + "1,5,2,y\n",
-}
-
-
-@pytest.mark.parametrize("name", LONG)
-def test_the_library_reads_a_long_file_as_the_cells_would_be_read(name, monkeypatch):
-    def outcome():
-        try:
-            frame = read(LONG[name].encode(), "abc", maybe_codes=["b", "c"])
-        except ValueError as error:
-            return str(error)
-        return [values.dtype.name for _, values in frame.items()], frame.to_csv()
-
-    expected, parsed = outcome(), []
-    monkeypatch.setattr("smm_lightning.readers.header.HEAD", 100)
-    monkeypatch.setattr(files, "read_like", lambda *a: parsed.append(read_like(*a)) or parsed[-1])
-    assert outcome() == expected
-    assert any(frame is not None for frame in parsed) or name not in (
-        "plain",
-        "a title and commas",
-        "booleans and codes",
-    )
-
-
 @pytest.mark.parametrize("suffix", ["csv.gz", "csv.bz2", "zip", "xlsx", "dta", "parquet"])
 def test_each_type_of_file_gives_the_same_rows(suffix):
     frame = pd.DataFrame({name: values[:, 0].double() for name, values in confounded(40).items()})
@@ -149,3 +125,58 @@ def test_an_archive_with_two_tables_or_a_cut_one_is_refused():
         read_table("two.zip", ["a"])
     with pytest.raises(ValueError, match="damaged or incomplete"):
         read(gzip.compress(b"a,b\n1,2\n" * 100)[:-12])
+
+
+ROLES = {"treatment": "t", "outcome": "y", "instruments": "z", "val_fraction": 0}
+
+
+def outcome(*texts):
+    """Return the columns and the last row's values, or the error, of a folder of these files."""
+    folder = Path(tempfile.mkdtemp(dir="."))
+    for index, text in enumerate(texts):
+        (folder / f"{index}.csv").write_text(text)
+    try:
+        data = IVDataModule.from_files(folder, **ROLES, covariates="x")
+    except ValueError as error:
+        return str(error)
+    t, x = list(data.predict_dataloader())[-1]
+    return data.columns["x"], [*t[-1].tolist(), *x[-1].tolist()]
+
+
+ENDINGS = {
+    "a doubt": (";", "1.250;2;0;12", "'1.250' in column 't', line .* Set decimal"),
+    "thousands": (",", '"1,200.5",2,0,12', (["x"], [1200.5, 12])),
+    "a decimal comma": (";", "1,5;2;0;12", (["x"], [1.5, 12])),
+    "codes": (",", "3,2,0,01", (["x=12", "x=15"], [3, 0, 0])),
+    "a quote after a space": (",", '3,2,0, "7"', (["x"], [3, 7])),
+    "text": (",", "oops,2,0,12", "numbers stored as text, such as 'oops'"),
+    "an empty row and a remark": (",", ",,,\n3,2,0,7\nSource: a survey,,,", (["x"], [3, 7])),
+    "a long line": (",", "1,5,2,0,12", "Line .* has more fields than its header"),
+}
+
+
+@pytest.mark.parametrize("place", ["short", "long", "second"])
+@pytest.mark.parametrize("name", ENDINGS)
+def test_a_line_means_the_same_in_a_short_file_a_long_one_and_a_later_one(name, place):
+    separator, ending, expected = ENDINGS[name]
+    head, body = (text.replace(",", separator) for text in ("t,y,z,x\n", "1,8,0,12\n2,9,1,15\n"))
+    last = head + body * (20_000 if place == "long" else 1) + ending + "\n"
+    found = outcome(*[head + body] * (place == "second"), last)
+    assert re.search(expected, found) if isinstance(expected, str) else found == expected
+
+
+def test_another_file_settles_a_doubt_whichever_comes_first():
+    doubtful, plain = "t;y;z;x\n1.250;2;0;1\n", "t;y;z;x\n1250;2,5;1;1\n"
+    assert outcome(plain, doubtful) == outcome(doubtful, plain) == (["x"], [1250, 1])
+
+
+def test_a_row_of_totals_is_refused_in_any_file_and_across_files():
+    head, rows = "t,y,z,x\n", "".join(f"{i},{i + 1},{i + 2},1\n" for i in range(1, 8))
+    assert re.search(r"Row 7 of .*1\.csv", outcome(head + rows, head + rows + "28,35,42,7\n"))
+    assert "Row 14 of the files" in outcome(head + rows, head + rows + "56,70,84,14\n")
+
+
+def test_an_empty_workbook_is_called_so():
+    pd.DataFrame().to_excel("rows.xlsx")
+    with pytest.raises(ValueError, match="no sheet has a value"):
+        read_table("rows.xlsx", ["a"])
