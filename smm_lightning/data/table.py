@@ -24,7 +24,7 @@ def _code(label: str) -> int:
     )
 
 
-def _as_array(name: str, value: Any) -> np.ndarray:
+def as_array(name: str, value: Any) -> np.ndarray:
     if isinstance(value, Tensor):
         value = value.detach().cpu()
         value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
@@ -121,7 +121,7 @@ class Table:
             whole = given.pop(role)
             parts = whole.values() if isinstance(whole, Mapping) else whole
             given.update(zip(tree_leaves(own), parts, strict=True))
-        self.arrays = {name: _as_array(name, v) for name, v in given.items()}
+        self.arrays = {name: as_array(name, v) for name, v in given.items()}
         check_row_counts(self.arrays)
         self.kept: np.ndarray | None = None
         scan = ValueScan()

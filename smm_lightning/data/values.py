@@ -40,7 +40,9 @@ class ValueScan:
                 (f"{name} column {column}" if width > 1 else name): rows
                 for (name, column, width), rows in self.non_finite.items()
             }
-            raise non_finite_error(counts, where)
+            raise non_finite_error(
+                counts, where, covariates=any(key[0] == "x" for key in self.non_finite)
+            )
         if self.negative_weights:
             raise ValueError(
                 f"weight is negative in {self.negative_weights} rows of {where}. "
@@ -48,13 +50,15 @@ class ValueScan:
             )
 
 
-def non_finite_error(counts: Mapping[str, int], where: str) -> ValueError:
-    """Return the error for columns with missing values, given their row counts."""
+def non_finite_error(counts: Mapping[str, int], where: str, *, covariates: bool) -> ValueError:
+    """Return the error for columns with missing values, of which some may be `covariates`."""
     listed = [f"{name} ({rows} row{'s' * (rows != 1)})" for name, rows in counts.items()]
     more = f" and {len(listed) - 8} more columns" if len(listed) > 8 else ""
     return ValueError(
         f"NaN, infinite or missing values in {where}: {', '.join(listed[:8])}{more}. "
         "Repair them, or drop those rows with IVDataModule(..., drop_missing=True)."
+        + " To keep rows with missing covariates, fit with impute_covariates=True."
+        * covariates
     )
 
 

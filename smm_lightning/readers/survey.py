@@ -1,93 +1,158 @@
-"""Reading the roles out of a table that comes a part at a time."""
+"""Reading the roles out of a table that comes in parts: one frame, or any number of files."""
 
-import warnings
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from smm_lightning.data.values import non_finite_error
-from smm_lightning.readers import frames
+from smm_lightning.readers.columns import ColumnSurvey
 from smm_lightning.readers.containers import require
-from smm_lightning.readers.parquet import ParquetFile
+from smm_lightning.readers.encoding import ColumnEncoder, Encoders
 from smm_lightning.readers.roles import Roles
+from smm_lightning.readers.series import Values, as_frame, read_column
+
+# Yields frames, each with what to call it in errors.
+Parts = Callable[[], Iterable[tuple[str, Any]]]
+
+
+def _refuse_totals(columns: dict[Any, np.ndarray], where: str) -> None:
+    """Refuse a row that is the sum of the others in two columns or more, and in half of them."""
+    votes: Counter[int] = Counter()
+    for values in columns.values():
+        values = np.where(np.isfinite(values), values, 0)
+        # The tolerance is for totals that were rounded apart from their rows.
+        close = np.abs(2 * values - values.sum()) <= 1e-3 * np.abs(values)
+        rows = np.flatnonzero(close & (np.abs(values) > 1e-6 * np.abs(values).sum()))
+        votes.update(rows.tolist() if len(rows) == 1 and np.count_nonzero(values) > 4 else ())
+    for row, count in votes.items():
+        if count >= max(2, len(columns) / 2):
+            raise ValueError(
+                f"Row {row} of {where}, counting from 0, is the sum of the other rows, as a row of "
+                "totals would be. It would decide the estimate alone. Remove it."
+            )
+
+
+class _Part(NamedTuple):
+    """The columns of some rows, those of their clusters, and the rows that miss a needed value."""
+
+    where: str
+    values: dict[Any, Values]
+    clusters: list[Values]
+    missing: dict[Any, np.ndarray]
+
+    @property
+    def kept(self) -> np.ndarray:
+        return ~np.any(list(self.missing.values()), 0)
+
+    def cluster_labels(self) -> np.ndarray:
+        labels = np.stack([values.texts() for values in self.clusters], 1)
+        return labels if len(self.clusters) > 1 else labels[:, 0]
 
 
 class Survey:
-    """A first pass over Parquet files, which checks their values and finds their categories."""
+    """A first pass, which checks the values and chooses the `encoders` unless they are given."""
 
-    def __init__(self, files: Sequence[ParquetFile], roles: Roles, where: str) -> None:
-        self.files, self.roles, self.where = files, roles, where
-        self.total, self.rows, self.whole_weights = sum(file.rows for file in files), 0, True
-        self.missing: Counter[str] = Counter()
-        self.levels: dict[Any, frames.Levels] = defaultdict(frames.Levels)
-        # The columns that float32 would round, and up to two values of each instrument.
-        self.precise: set[Any] = set()
-        self.instrument_values: dict[Any, set[float]] = defaultdict(set)
-        for frame in self._frames():
-            self._look_at(frame)
-        if self.missing and not roles.drop_missing:
-            raise non_finite_error(+self.missing, where)
+    def __init__(
+        self, parts: Parts, roles: Roles, where: str, encoders: Encoders | None = None
+    ) -> None:
+        self.parts, self.roles, self.where = parts, roles, where
+        known = {name: own for e in (encoders or {}).values() for name, own in e.columns.items()}
+        self.declared = {*roles.categorical, *(name for name in known if known[name].levels)}
+        self.columns = {name: ColumnSurvey(name) for name in roles.played}
+        self.total, self.rows, self.whole_weights = 0, 0, True
+        missing: Counter[Any] = Counter()
+        for part in self._read():
+            missing += Counter({name: int(rows.sum()) for name, rows in part.missing.items()})
+            self._look_at(part, encoders or {})
+        if missing and not roles.drop_missing:
+            counts = {f"column {name!r}": rows for name, rows in missing.items()}
+            raise non_finite_error(
+                counts, where, covariates=bool(missing.keys() & roles.names["x"])
+            )
         if not self.rows:
             raise ValueError(f"There are no usable rows in {where}.")
-        if self.rows < self.total:
-            dropped = f"{self.total - self.rows:,} of {self.total:,} rows"
-            warnings.warn(f"Dropped {dropped} of {where}, for missing values.", stacklevel=2)
+        if any(self.columns[name].least < 0 for name in roles.names["weight"]):
+            raise ValueError(f"weight is negative in {where}. Weights must be zero or more.")
+        self.encoders = encoders or self._choose_encoders()
 
-    def _frames(self) -> Iterator[Any]:
-        return (frames.as_frame(part) for file in self.files for part in file.parts())
+    def _read(self) -> Iterator[_Part]:
+        roles = self.roles
+        for where, df in self.parts():
+            frame = as_frame(df)
+            values = {n: read_column(frame, n, declared=n in self.declared) for n in roles.played}
+            clusters = {name: read_column(frame, name, declared=True) for name in roles.cluster}
+            needed = {name: own for name, own in values.items() if name not in roles.imputed}
+            missing = {name: own.missing for name, own in (clusters | needed).items()}
+            yield _Part(where, values, list(clusters.values()), missing)
 
-    def _look_at(self, frame: Any) -> None:
-        roles, missing = self.roles, self.roles.missing(frame)
-        kept = ~np.any(list(missing.values()), 0)
-        self.missing += Counter({f"column {name!r}": int(m.sum()) for name, m in missing.items()})
-        self.rows += int(kept.sum())
-        for role, names in roles.names.items() if kept.any() else ():
-            for name in names:
-                series = frames.column(frame, name)
-                self.levels[name].update(name, series, kept, name in roles.categorical)
-                if not self.levels[name].counts:
-                    self._look_at_numbers(role, name, frames.numbers(series)[kept])
+    def _summable(self, part: _Part) -> dict[Any, np.ndarray]:
+        names = (name for role in "tyz" for name in self.roles.names[role])
+        return {n: part.values[n].numbers[:, 0] for n in names if part.values[n].kind == "numbers"}
 
-    def _look_at_numbers(self, role: str, name: Any, values: np.ndarray) -> None:
-        with np.errstate(over="ignore"):
-            if (values != values.astype(np.float32)).any():
-                self.precise.add(name)
-        if role == "z" and len(self.instrument_values[name]) < 2:
-            self.instrument_values[name] |= {values.min(), values.max()}
-        if role == "weight":
-            self.whole_weights &= not (values % 1).any()
-            if values.min() < 0:
-                raise ValueError(
-                    f"weight is negative in {self.where}. Weights must be zero or more."
-                )
+    def _look_at(self, part: _Part, encoders: Encoders) -> None:
+        _refuse_totals(self._summable(part), part.where)
+        kept = part.kept
+        self.total, self.rows = self.total + len(kept), self.rows + int(kept.sum())
+        for name, values in part.values.items():
+            self.columns[name].update(values, kept, part.where)
+        for name in self.roles.names["weight"]:
+            self.whole_weights &= not (part.values[name].numbers[kept] % 1).any()
+        for encoder in encoders.values():
+            encoder.code(part.values, kept)
 
-    def set_encoders(self) -> None:
-        """Give the roles the categories that were found."""
-        levels = {name: found.result(name) for name, found in self.levels.items()}
-        self.roles.set_encoders(levels)
-        for name in self.roles.names["z"]:
-            self.roles.require_variation(name, len(levels[name] or self.instrument_values[name]))
+    def _choose_encoders(self) -> Encoders:
+        names, imputed = self.roles.names, self.roles.imputed
+        found = {name: own.result(imputed=name in imputed) for name, own in self.columns.items()}
+        refused = {
+            "t": ["dates"],
+            "y": ["dates", "categories"],
+            "weight": ["dates", "categories", "lists"],
+        }
+        for role, kinds in refused.items():
+            if wrong := [name for name in names[role] if found[name].kind in kinds]:
+                kind = found[wrong[0]].kind.replace("categories", "text")
+                raise ValueError(f"Column {wrong[0]!r} must be numeric or boolean, not {kind}.")
+        if constant := [name for name in names["z"] if not self.columns[name].varies]:
+            raise ValueError(f"The instrument {constant[0]!r} is constant. Leave it out.")
+        return {
+            role: ColumnEncoder({n: found[n] for n in own}) for role, own in names.items() if own
+        }
+
+    def arrays(self) -> dict[str, Any]:
+        """Return all rows by role, encoded. Those that are to be dropped have NaN or None."""
+        parts = list(self._read())
+        sums = [self._summable(part) for part in parts if len(part.kept)]
+        names = set.intersection(*map(set, sums))
+        _refuse_totals(
+            {name: np.concatenate([own[name] for own in sums]) for name in names}, self.where
+        )
+        found = {
+            role: encoder.expand(np.concatenate([encoder.code(p.values, p.kept) for p in parts]))
+            for role, encoder in self.encoders.items()
+        }
+        if "weight" in found:
+            found["weight"] = found["weight"][:, 0]
+        if self.roles.cluster:
+            found["cluster"] = np.concatenate([part.cluster_labels() for part in parts])
+        return found
 
     def coded_parts(self) -> Iterator[dict[str, np.ndarray]]:
         """Yield the usable rows by role, with categories as codes, and their "place"."""
-        roles, start = self.roles, 0
-        for frame in self._frames():
-            kept = (
-                ~np.any(list(roles.missing(frame).values()), 0)
-                if self.missing
-                else np.ones(len(frame), bool)
-            )
-            part, start = {"place": start + np.flatnonzero(kept)}, start + len(frame)
+        start = 0
+        for part in self._read():
+            kept = part.kept
+            found, start = {"place": start + np.flatnonzero(kept)}, start + len(kept)
             if not kept.any():
                 continue
-            for role, encoder in roles.encoders.items():
-                dtype = np.float64 if self.precise & set(encoder.levels) else np.float32
-                part[role] = encoder.coded(frame, kept).astype(dtype)
-            if roles.cluster:
+            for role, encoder in self.encoders.items():
+                small = all(self.columns[name].fits_float32 for name in encoder.columns)
+                coded = encoder.code(part.values, kept)
+                found[role] = coded.astype(np.float32 if small else np.float64, copy=False)[kept]
+            if part.clusters:
                 # A hash needs no table of the labels, of which there may be millions.
-                labels = roles.cluster_labels(frame)[kept]
+                labels = part.cluster_labels()[kept]
                 hashes = require("pandas").util.hash_array(labels.ravel())
-                part["cluster"] = hashes.view(np.int64).reshape(labels.shape)
-            yield part
+                found["cluster"] = hashes.view(np.int64).reshape(labels.shape)
+            yield found
