@@ -4,69 +4,84 @@ Files are often sorted, and cannot be read row by row. Once shuffled here, any r
 random sample, so a batch takes a few long reads.
 """
 
-import os
-import tempfile
-import weakref
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
+from tqdm.auto import tqdm
 
 from smm_lightning.data.permutation import Permutation
+from smm_lightning.data.ranks import Ranks
+from smm_lightning.data.scratch import ScratchFile
 from smm_lightning.data.table import as_tensor
 
 # The bytes that are put in order at once, and the rows that stay together in a shuffle.
 _BUCKET_BYTES, RUN = 2**25, 128
-
-
-def _remove(path: str, owner: int) -> None:
-    if os.getpid() == owner:
-        with suppress(OSError):
-            os.remove(path)
+_CHANGED = "The files have changed since the data module was built. Build it again."
 
 
 class StoredTable:
-    """Serves rows as a `Table` does.
+    """Serves rows as a `Table` does. Its file is written when it is first needed.
 
     Args:
-        parts: Arrays by role, with categories as codes, and "place": each row's place in the data.
+        parts: Yields arrays by role, with categories as codes, and "place": each row's place in the
+            data.
         rows: How many rows they hold in all.
         total: How many the data has, before any were dropped.
         decoders: By role, what turns the codes into indicators.
         seed: Seed of the order.
+        counts_units: Whether the weights count equal units.
     """
 
     run = RUN
+    dtype: Any
 
     def __init__(
         self,
-        parts: Iterable[dict[str, np.ndarray]],
+        parts: Callable[[], Iterable[dict[str, np.ndarray]]],
         rows: int,
         total: int,
         decoders: Mapping[str, Callable[[np.ndarray], np.ndarray]],
         seed: int,
+        *,
+        counts_units: bool,
     ) -> None:
-        self.rows, self.total, self.decoders, self.counts_units = rows, total, decoders, False
-        handle, self.path = tempfile.mkstemp(prefix="smm_lightning_", suffix=".rows")
-        weakref.finalize(self, _remove, self.path, os.getpid())
-        with os.fdopen(handle, "r+b") as file:
-            try:
-                self._scatter(file, parts, Permutation(rows, seed))
-            except OSError as error:
-                raise OSError(
-                    f"Cannot write the shuffled rows to {self.path}: {error}. Set TMPDIR to a "
-                    "folder with room for them."
-                ) from error
-            self._order_buckets(file)
+        self.parts, self.rows, self.total, self.decoders = parts, rows, total, decoders
+        self.seed, self.counts_units = seed, counts_units
+        self.file: ScratchFile | None = None
 
-    def _scatter(
-        self, file: BinaryIO, parts: Iterable[dict[str, np.ndarray]], order: Callable[..., Any]
-    ) -> None:
+    def write(self, *, progress: bool = True) -> ScratchFile:
+        """Shuffle the rows onto the disk, unless they are there."""
+        if self.file is None:
+            file = ScratchFile()
+            options = {"unit": " rows", "unit_scale": True, "leave": False, "disable": not progress}
+            with tqdm(desc="Shuffling the rows onto the disk", total=self.rows, **options) as bar:
+                self._scatter(file, bar)
+                self._order_buckets(file)
+            self.file = file
+        return self.file
+
+    def share(self, ranks: Ranks) -> None:
+        """Open the file of another rank on this machine, for want of one. All ranks call this."""
+        offers: list[Any] = ranks.gather(self.file and (self.file.address(), self.dtype))
+        for address, dtype in filter(None, offers):
+            if self.file is None:
+                self.file, self.dtype = ScratchFile.at(address), dtype
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle writes a file of its own, in the same order."""
+        return {**vars(self), "file": None}
+
+    def __deepcopy__(self, memo: Any) -> "StoredTable":
+        return self
+
+    def _scatter(self, file: ScratchFile, bar: tqdm) -> None:
         """Append each row to the bucket that holds its position."""
-        start, filled = 0, dict[int, int]()
-        for part in parts:
-            count = len(part["place"])
+        start, filled, order = 0, dict[int, int](), Permutation(self.rows, self.seed)
+        for part in self.parts():
+            bar.update(count := len(part["place"]))
+            if start + count > self.rows:
+                raise ValueError(_CHANGED)
             part = {**part, "position": order(np.arange(start, start + count))}
             self.dtype = np.dtype([(name, v.dtype, v.shape[1:]) for name, v in part.items()])
             records, start = np.empty(count, self.dtype), start + count
@@ -75,37 +90,37 @@ class StoredTable:
             records = records.take(np.argsort(records["position"]))
             buckets, firsts = np.unique(records["position"] // self._bucket, return_index=True)
             for bucket, run in zip(buckets.tolist(), np.split(records, firsts[1:]), strict=False):
-                file.seek((bucket * self._bucket + filled.get(bucket, 0)) * self.dtype.itemsize)
-                file.write(run.data)
+                file.write(
+                    (bucket * self._bucket + filled.get(bucket, 0)) * self.dtype.itemsize, run
+                )
                 filled[bucket] = filled.get(bucket, 0) + len(run)
+        if start < self.rows:
+            raise ValueError(_CHANGED)
 
-    def _order_buckets(self, file: BinaryIO) -> None:
+    def _order_buckets(self, file: ScratchFile) -> None:
         for start in range(0, self.rows, self._bucket):
             records = np.empty(min(self._bucket, self.rows - start), self.dtype)
-            self._read_into(file, start, records)
-            file.seek(start * self.dtype.itemsize)
-            file.write(records.take(np.argsort(records["position"])).data)
+            file.read(start * self.dtype.itemsize, records)
+            file.write(start * self.dtype.itemsize, records.take(np.argsort(records["position"])))
 
     @property
     def _bucket(self) -> int:
         return max(_BUCKET_BYTES // self.dtype.itemsize, 1)
 
-    def _read_into(self, file: Any, start: int, records: np.ndarray) -> None:
-        file.seek(start * self.dtype.itemsize)
-        if file.readinto(records.view(np.uint8)) != records.nbytes:
-            raise OSError(f"{self.path} was cut short. Build the data module again.")
+    def _read_into(self, file: ScratchFile, start: int, records: np.ndarray) -> None:
+        file.read(start * self.dtype.itemsize, records)
 
     def _records(self, rows: np.ndarray) -> np.ndarray:
-        """Read the runs that hold these rows, and pick them out."""
-        runs, index = np.unique(rows // RUN, return_inverse=True)
-        records = np.empty(len(runs) * RUN, self.dtype)
-        firsts = np.flatnonzero(np.diff(runs, prepend=-2) > 1).tolist()
-        with open(self.path, "rb", buffering=0) as file:
-            for first, end in zip(firsts, [*firsts[1:], len(runs)], strict=False):
-                start = int(runs[first]) * RUN
-                count = min((end - first) * RUN, self.rows - start)
-                self._read_into(file, start, records[first * RUN :][:count])
-        return records.take(index * RUN + rows % RUN)
+        """Read the stretches that hold these rows, across small gaps, and pick the rows out."""
+        file, ordered = self.write(), np.sort(rows)
+        breaks = np.flatnonzero(np.diff(ordered) > RUN // 2)
+        starts, lasts = ordered[np.append(0, breaks + 1)], ordered[np.append(breaks, -1)]
+        places = np.append(0, np.cumsum(lasts + 1 - starts))
+        records = np.empty(places[-1], self.dtype)
+        for start, first, end in zip(starts.tolist(), places, places[1:], strict=False):
+            self._read_into(file, start, records[first:end])
+        stretch = np.searchsorted(starts, rows, "right") - 1
+        return records.take(places[stretch] + rows - starts[stretch])
 
     def __len__(self) -> int:
         return self.rows

@@ -4,8 +4,7 @@ from smm_lightning.modules.datamodule import IVDataModule
 
 
 class CSVDataModule(IVDataModule):
-    """Reads named columns of CSV, Parquet, Excel or Stata files,
-    as `from_dataframe` reads a frame's.
+    """Reads named columns of CSV, Parquet, Excel or Stata files, as those of a frame are read.
 
     Args:
         path: The training file, or a folder or glob of them.
@@ -26,6 +25,7 @@ class CSVDataModule(IVDataModule):
         batch_size: Rows per batch and device.
         val_fraction: Share of the rows held out for validation.
         drop_missing: Drop rows with missing values, instead of refusing them.
+        impute_covariates: Keep rows with missing covariates, filled and marked by an indicator.
         seed: Seed of the split and of the shuffling.
     """
 
@@ -49,6 +49,7 @@ class CSVDataModule(IVDataModule):
         batch_size: int | None = None,
         val_fraction: float = 0.2,
         drop_missing: bool = False,
+        impute_covariates: bool = False,
         seed: int = 0,
     ) -> None:
         options = {k: v for k, v in locals().items() if k not in ("self", "path")}

@@ -1,121 +1,96 @@
-"""The files behind a data module: as one frame if they are small, and else a part at a time."""
+"""The files behind a data module: in memory if they are small, and else a part at a time."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from smm_lightning.data.stored import StoredTable
 from smm_lightning.data.table import Table
-from smm_lightning.readers import frames
-from smm_lightning.readers.containers import find_files, is_parquet, require
-from smm_lightning.readers.files import read_table
-from smm_lightning.readers.parquet import ParquetFile
+from smm_lightning.readers.encoding import Encoders
+from smm_lightning.readers.files import Files, Format, Kinds
 from smm_lightning.readers.roles import Roles
+from smm_lightning.readers.series import as_frame
 from smm_lightning.readers.survey import Survey
 
 # Parquet files with more values than this in the named columns are not held in memory.
 MEMORY_VALUES = 2**22
 
 
-class FileSource:
-    """Reads files by their roles. All are read as the first training file was."""
+def _kinds_of(encoders: Encoders) -> tuple[list[Any], list[Any]]:
+    """Return the columns of categories, and those of dates."""
+    kinds = {name: own.kind for e in encoders.values() for name, own in e.columns.items()}
+    return [n for n in kinds if kinds[n] == "categories"], [n for n in kinds if kinds[n] == "dates"]
 
-    def __init__(
-        self,
-        roles: Roles,
-        predict_paths: Any,
-        separator: str | None,
-        decimal: str | None,
-        encoding: str | None,
-    ) -> None:
-        self.roles, self.predict_paths = roles, predict_paths
-        played = {name for names in roles.names.values() for name in names}
-        self.options: dict[str, Any] = {
-            "separator": separator,
-            "decimal": decimal,
-            "encoding": encoding,
-            "labels": [*roles.categorical, *(name for name in roles.cluster if name not in played)],
-            "maybe_codes": [*roles.names["z"], *roles.names["x"]],
-        }
 
-    def _read(self, path: str, names: list[Any]) -> Any:
-        frame = read_table(path, names, **self.options)
-        if "usual_decimal" not in self.options:
-            labels = [name for name in names if frame[name].dtype.kind not in "biuf"]
-            self.options.update(
-                labels=labels, maybe_codes=(), usual_decimal=frame.attrs.get("decimal")
-            )
-        return frame
+def _stored(survey: Survey, seed: int, counts: bool) -> StoredTable:
+    if counts and not (survey.roles.names["weight"] and survey.whole_weights):
+        raise ValueError("frequency_weights=True needs weights that are whole numbers.")
+    if survey.rows < survey.total:
+        dropped = f"{survey.total - survey.rows:,} of {survey.total:,} rows"
+        warnings.warn(f"Dropped {dropped} of {survey.where}, for missing values.", stacklevel=4)
+    decoders = {role: encoder.expand for role, encoder in survey.encoders.items()}
+    return StoredTable(
+        survey.coded_parts, survey.rows, survey.total, decoders, seed, counts_units=counts
+    )
 
-    def frame(self, paths: Any) -> Any:
-        """Return all the files' rows as one pandas frame."""
-        parts = [self._read(path, self.roles.used) for path in find_files(paths)]
-        parts = [part for part in parts if len(part)] or parts[:1]
-        whole = require("pandas").concat(parts, ignore_index=True)
-        # Categories that differ between files are joined as plain values.
-        for name in whole.columns:
-            if any(part[name].dtype == "category" for part in parts):
-                whole[name] = whole[name].astype("category")
-        return whole
 
-    def is_large(self, paths: Any) -> bool:
-        files, names = find_files(paths), self.roles.used
-        if not all(map(is_parquet, files)):
-            return False
-        return sum(ParquetFile(path, names).rows for path in files) * len(names) > MEMORY_VALUES
+def read_files(
+    paths: Any,
+    roles: Roles,
+    form: Format,
+    seed: int,
+    known: Encoders | None = None,
+    *,
+    counts: bool,
+) -> tuple[Table | StoredTable, Encoders]:
+    """Return the files' rows and their encoders. Test files get the `known` ones.
 
-    def stored(self, paths: Any, where: str, frequency_weights: bool, seed: int) -> StoredTable:
-        """Shuffle Parquet files into a table on disk. The first call sets the roles' encoders."""
-        files = [ParquetFile(path, self.roles.used) for path in find_files(paths)]
-        survey = Survey(files, self.roles, where)
-        if frequency_weights and not (self.roles.names["weight"] and survey.whole_weights):
-            raise ValueError("frequency_weights=True needs weights that are whole numbers.")
-        if not self.roles.encoders:
-            survey.set_encoders()
-            levels = (pair for e in self.roles.encoders.values() for pair in e.levels.items())
-            labels = [name for name, found in levels if found]
-            self.options.update(labels=labels, maybe_codes=(), usual_decimal=None)
-        decoders = {role: encoder.expand for role, encoder in self.roles.encoders.items()}
-        table = StoredTable(survey.coded_parts(), survey.rows, survey.total, decoders, seed)
-        table.counts_units = frequency_weights
-        return table
-
-    def table(
-        self, paths: Any, where: str, frequency_weights: bool, seed: int
-    ) -> Table | StoredTable:
-        """Return further rows, encoded as the training rows were."""
-        if self.is_large(paths):
-            return self.stored(paths, where, frequency_weights, seed)
-        arrays = self.roles.arrays(self.frame(paths), where)
-        table = Table(arrays, drop_missing=self.roles.drop_missing, where=where)
-        if frequency_weights:
-            table.count_by_weight()
-        return table
-
-    def inputs(self) -> Iterator[dict[str, Tensor]]:
-        """Yield t and x of the rows to predict for. Predictions line up, so none may be dropped."""
-        names = [*self.roles.names["t"], *self.roles.names["x"]]
-        for path in find_files(self.predict_paths):
-            parts = (
-                ParquetFile(path, names).parts() if is_parquet(path) else [self._read(path, names)]
-            )
-            yield from (frames.encode_new_rows(self.roles.encoders, part) for part in parts)
-
-    def predictions(self, batch_size: int) -> "_Inputs":
-        return _Inputs(self, batch_size)
+    `counts` says that the weights count equal units.
+    """
+    files, (labels, dates) = Files(paths, roles.used, form), _kinds_of(known or {})
+    labels += [*roles.categorical, *(name for name in roles.cluster if name not in roles.played)]
+    kinds = Kinds(labels, [] if known else [*roles.names["z"], *roles.names["x"]], dates)
+    where = "the test files" if known else "the files"
+    if files.parquet_values() > MEMORY_VALUES:
+        survey = Survey(partial(files.parts, kinds), roles, where, known)
+        return _stored(survey, seed, counts), survey.encoders
+    survey = Survey(list(files.parts(kinds)).copy, roles, where, known)
+    table = Table(survey.arrays(), drop_missing=roles.drop_missing, where=where)
+    if counts:
+        table.count_by_weight()
+    return table, survey.encoders
 
 
 @dataclass
-class _Inputs:
-    """Batches (t,) or (t, x), in the order of the files."""
+class InputLoader:
+    """Batches (t,) or (t, x) in float64, in the order of the files. No row may be dropped."""
 
-    source: FileSource
+    files: Files
     batch_size: int
+    encoders: Encoders
+
+    def encode_as(self, encoders: Encoders) -> None:
+        for role in encoders.keys() & set("tx"):
+            encoders[role].require_columns(self.files.names, role)
+        self.encoders = encoders
+
+    def __len__(self) -> int:
+        return -(-self.files.rows // self.batch_size)
 
     def __iter__(self) -> Iterator[tuple[Tensor, ...]]:
-        for part in self.source.inputs():
-            yield from zip(
-                *(values.split(self.batch_size) for values in part.values()), strict=True
-            )
+        encoders = {role: self.encoders[role] for role in "tx" if role in self.encoders}
+        (labels, dates), left = _kinds_of(encoders), list[Tensor]()
+        for _, part in self.files.parts(Kinds(labels, dates=dates)):
+            rows = [encoder.encode(as_frame(part), role) for role, encoder in encoders.items()]
+            rows = [torch.cat(pair) for pair in zip(left, rows, strict=True)] if left else rows
+            whole = len(rows[0]) - len(rows[0]) % self.batch_size
+            for start in range(0, whole, self.batch_size):
+                yield tuple(values[start : start + self.batch_size] for values in rows)
+            left = [values[whole:] for values in rows]
+        if left and len(left[0]):
+            yield tuple(left)

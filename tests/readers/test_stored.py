@@ -1,7 +1,10 @@
 """Parquet files that are too large for memory. The limits are lowered, so that few rows are."""
 
+import copy
 import gc
 import pickle
+import shutil
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,7 +16,9 @@ from helpers import assert_same_weights, confounded, fit, linear, mlp, trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, summarize
+from smm_lightning.data.ranks import Ranks
 from smm_lightning.data.stored import StoredTable
+from smm_lightning.data.stream import Reader, Stream
 from smm_lightning.data.table import Table
 
 ROLES = {"treatment": "t", "outcome": "y", "instruments": "z"}
@@ -147,17 +152,59 @@ def test_files_that_differ_or_are_absent_are_named():
         IVDataModule.from_files("nowhere/*.parquet", **ROLES)
 
 
-def test_the_temporary_file_is_shared_by_copies_and_goes_with_its_owner():
+def test_rows_are_shuffled_in_prepare_data_into_a_file_without_a_name(monkeypatch, capsys):
     write(sorted_frame())
-    data = IVDataModule.from_files("rows", **ROLES)
-    path, packed = Path(data.train_dataloader().rows.table.path), pickle.dumps(data)
-    assert len(packed) < 5000
-    assert next(iter(pickle.loads(packed).train_dataloader()))["t"].shape == (256, 1)
-    gc.collect()
-    assert path.exists()
+    Path("scratch").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", "scratch")
+    data = IVDataModule.from_files("rows", **ROLES, cluster="firm")
+    assert (data._table.file, data.columns["t"]) == (None, ["t"])
+    shutil.rmtree("rows")
+    data.prepare_data()
+    assert "Shuffling" in capsys.readouterr().err
+    assert data._table.file
+    assert not list(Path("scratch").iterdir())
+
+
+@pytest.mark.parametrize(
+    "duplicate", [copy.deepcopy, lambda data: pickle.loads(pickle.dumps(data))]
+)
+def test_a_copy_outlives_its_original(duplicate):
+    write(sorted_frame())
+    data = IVDataModule.from_files("rows", **ROLES, covariates="shop")
+    expected, other = next(iter(data.train_dataloader())), duplicate(data)
+    assert len(pickle.dumps(data)) < 10_000
     del data
     gc.collect()
-    assert not path.exists()
+    torch.testing.assert_close(next(iter(other.train_dataloader())), expected)
+
+
+@pytest.mark.skipif(not Path("/proc/self/fd").exists(), reason="needs Linux")
+def test_another_rank_of_the_node_reads_the_first_ones_file():
+    write(sorted_frame())
+    first, second = (IVDataModule.from_files("rows", **ROLES)._table for _ in range(2))
+    offers = [(first.write().address(), first.dtype), None]
+    second.parts = None
+    second.share(
+        SimpleNamespace(gather=lambda _: [((offers[0][0][0], "another node"), None), *offers])
+    )
+    torch.testing.assert_close(second.take(np.arange(9)), first.take(np.arange(9)))
+
+
+@pytest.mark.parametrize("size", [1, 4])
+def test_a_rank_reads_only_its_own_share(size, monkeypatch):
+    write(sorted_frame())
+    loader, read = IVDataModule.from_files("rows", **ROLES, batch_size=256).train_dataloader(), []
+    loader.rows.table.write()
+    original = StoredTable._read_into
+    monkeypatch.setattr(
+        StoredTable, "_read_into", lambda *a: read.append(len(a[3])) or original(*a)
+    )
+    assert len(next(iter(replace(loader, world_size=size)))["t"]) == sum(read) == 256
+    read.clear()
+    streams = [Stream(loader, Reader(dict, None), Ranks(rank, size)) for rank in range(size)]
+    found = torch.cat([batch.z for stream in streams for batch in stream])
+    # Each stream first looks at one row.
+    assert len(found.unique()) == sum(read) - size == 2400
 
 
 def test_columns_of_a_memory_map_are_pickled_as_views():
