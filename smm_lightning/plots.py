@@ -120,7 +120,7 @@ def plot_effects(
     for message in scores.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     values, encoder = covariates.values[:, places], summary._encoders.get("x")
-    labels = encoder.levels.get(column) if encoder else None
+    labels = encoder.columns[column].levels if encoder and column in encoder.columns else None
     if labels:
         values = values @ torch.arange(1, len(labels)).to(values)[:, None]
     curve = effect_curve(scores.of_sample(), values[:, 0], rows, level, levels=bool(labels))

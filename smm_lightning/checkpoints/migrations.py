@@ -1,7 +1,7 @@
 """From each format of a checkpoint's record to the next."""
 
 import math
-from dataclasses import fields
+from dataclasses import asdict, fields
 from typing import Any
 
 from smm_lightning.checkpoints.aliases import ALIASES, renamed
@@ -9,6 +9,8 @@ from smm_lightning.checkpoints.network_fit import NetworkFit
 from smm_lightning.objectives.adversary import AdversaryTraits
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import ModelTraits
+from smm_lightning.readers.encoding import Column
+from smm_lightning.readers.series import label_of
 
 
 def _from_version_1(values: dict[str, Any]) -> dict[str, Any]:
@@ -122,8 +124,17 @@ def _networks_apart(item: Any) -> Any:
 
 
 def _from_version_4(values: dict[str, Any]) -> dict[str, Any]:
-    """In version 4, an additive regression could hold a network."""
-    return {**values, "plan": _networks_apart(values["plan"])}
+    """In version 4, an additive regression could hold a network, and a column was its levels."""
+    extras = dict(values["extras"])
+    if "columns" in extras:
+        extras["columns"] = {
+            role: {
+                name: asdict(Column(own and list(map(label_of, own))))
+                for name, own in columns.items()
+            }
+            for role, columns in extras["columns"].items()
+        }
+    return {**values, "plan": _networks_apart(values["plan"]), "extras": extras}
 
 
 MIGRATIONS = (_from_version_1, _from_version_2, _from_version_3, _from_version_4)

@@ -1,6 +1,6 @@
 """Finding covariates by name or place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.parts import as_columns, with_features
-from smm_lightning.readers.frames import ColumnEncoder
+from smm_lightning.readers.encoding import ColumnEncoder
 
 
 @dataclass
@@ -26,9 +26,11 @@ class Covariates:
         values = as_columns(with_features(rows.x, None))
         names = encoder.names if encoder else [f"x[{i}]" for i in range(values.shape[1])]
         places = {name: [place] for place, name in enumerate(names)}
-        for name, levels in encoder.levels.items() if encoder else ():
-            if levels:
-                places[str(name)] = [names.index(f"{name}={level}") for level in levels[1:]]
+        for name, column in encoder.columns.items() if encoder else ():
+            if column.levels or column.length:
+                places[str(name)] = list(
+                    map(names.index, replace(column, flagged=False).names(name))
+                )
         return cls(values, names, places)
 
     def find(self, columns: Any) -> list[int]:

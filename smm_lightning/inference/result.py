@@ -30,7 +30,8 @@ from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.maths.distributions import critical_value
 from smm_lightning.maths.vectors import flatten
 from smm_lightning.model_selection.state import TEST_RESULTS, uses_control_function
-from smm_lightning.readers.frames import ColumnEncoder, encode_inputs
+from smm_lightning.readers.encoding import ColumnEncoder
+from smm_lightning.readers.inputs import encode_inputs
 
 T = TypeVar("T")
 
@@ -169,10 +170,8 @@ class Summary:
 
     def _query(self, points: list[Any], x: Any, mask: Any, *, joint: bool = False) -> Query:
         """Ask for f at one set of points, or for its change from a first set to a second."""
-        analysis, given = self._analysis, []
-        for t in points:
-            t, x = encode_inputs(self._encoders, t, x)
-            given.append(self._like("t", t))
+        analysis, (points, x) = self._analysis, encode_inputs(self._encoders, points, x)
+        given = [self._like("t", t) for t in points]
         t = _side_by_side(_same_rows(*given) if len(given) > 1 else given)
         query = Query(t, (-1.0, 1.0) if len(given) > 1 else (1.0,), joint=joint)
         if x is not None:

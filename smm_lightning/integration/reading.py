@@ -23,6 +23,7 @@ from smm_lightning.data.units import Units
 from smm_lightning.integration import flags, private
 from smm_lightning.maths.linalg import flat, with_constant
 from smm_lightning.maths.seeds import mix_seed
+from smm_lightning.readers.encoding import encode_as, for_next_fit
 
 # A trial run examines this many rows.
 BRIEF_ROWS = 512
@@ -104,6 +105,8 @@ def read_fit_data(module: Any, seed: int) -> FitData:
     """Sample the training and validation rows of a module's Trainer."""
     trainer, held_out, validation = module.trainer, None, None
     (train_loader, val_loader), brief = private.fit_loaders(trainer), flags.is_dev_run(trainer)
+    own = getattr(train_loader, "encoders", None) or getattr(trainer.datamodule, "encoders", {})
+    encode_as([train_loader, val_loader], encoders := for_next_fit(own, module.encoders))
     train, most = _stream(module, train_loader, seed, training=True), BRIEF_ROWS if brief else None
     sample = draw_sample(train, "the training data", in_step=True, most=most)
     if sample is None:
@@ -114,7 +117,7 @@ def read_fit_data(module: Any, seed: int) -> FitData:
     cache = {} if module.shared_cache is None else module.shared_cache
     shown = trainer.progress_bar_callback is not None and trainer.is_global_zero
     data = FitData(sample, validation, train.ranks, cache, brief=brief, shows_progress=shown)
-    data.split_here = train.has_table_of(held_out)
+    data.split_here, data.encoders = train.has_table_of(held_out), encoders
     return data
 
 

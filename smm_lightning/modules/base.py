@@ -41,6 +41,7 @@ from smm_lightning.outliers.trimming import trim_data, trimming_note
 from smm_lightning.planning.inputs import represent_data
 from smm_lightning.planning.model import plan_model
 from smm_lightning.planning.plan import Plan
+from smm_lightning.readers.encoding import encode_as
 from smm_lightning.solvers.settings import Settings
 from smm_lightning.solvers.solver import Solver
 from smm_lightning.treatment_model.learners import UNUSED_LEARNER
@@ -207,8 +208,8 @@ class IVModule(FittedModule):
         plan = agreed(Plan(problem.design, moment.traits, adversary, detector), ranks)
         self.record, self._data = Record(plan, seed=seed, callables=self._callables()), data
         self.fitted_on, data.jacobian = (type(trainer.accelerator), ranks.device), moment.known
-        if encoders := getattr(getattr(trainer, "datamodule", None), "encoders", None):
-            self.record.extras["columns"] = {role: e.levels for role, e in encoders.items()}
+        if data.encoders:
+            self.record.extras["columns"] = {role: e.state() for role, e in data.encoders.items()}
         if plan.model.precise:
             exact = list(moment.caller.network.parameters())
             assign(list(self.model.parameters()), exact)
@@ -228,7 +229,7 @@ class IVModule(FittedModule):
         self._training_layers = [name for name, layer in self.named_modules() if layer.training]
         for norm in (*batch_norms(self), *batch_norms(self._trained())):
             norm.eval()
-        self._data.limit = flags.limit_of(self.trainer)
+        self._data.limit, self._data.encoders = flags.limit_of(self.trainer), self.encoders
         moment, settings = self.moment(), replace(self.settings, seed=self.record.seed)
         assert self.plan is not None
         if self.trainer.ckpt_path and self.plan.model.representations:
@@ -253,6 +254,7 @@ class IVModule(FittedModule):
 
     def on_train_epoch_start(self) -> None:
         trainer, every = self.trainer, getattr(self.trainer, "reload_dataloaders_every_n_epochs", 0)
+        encode_as(flags.as_loaders(trainer.train_dataloader), self.engine.data.encoders)
         if every and trainer.current_epoch and not trainer.current_epoch % every:
             refuse_changed_data(self, self.engine.data, self.engine.design.units)
 
@@ -287,7 +289,7 @@ class IVModule(FittedModule):
             self.log(f"train_{name}", value, batch_size=1)
 
     def on_validation_start(self) -> None:
-        self._move_plan(self.device)
+        super().on_validation_start()
         if self.engine is not None:
             self.engine.hold_estimate()
             self._publish()
@@ -383,11 +385,11 @@ class IVModule(FittedModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = Record.load(checkpoint.get(KEY))
         if self._data is not None and self.plan:
-            if (
-                self.plan.model.representations
-                and record.plan
-                and not record.plan.model.representations
-            ):
-                self._plan_fit(represents=False)
+            # The checkpoint's fit may have read the same data in another way.
+            represents = not record.plan or bool(record.plan.model.representations)
+            columns = record.extras.get("columns", own := self.record.extras.get("columns", {}))
+            if columns != own or (self.plan.model.representations and not represents):
+                self.record.extras["columns"] = columns
+                self._plan_fit(represents=represents)
             complete_for_resuming(record, self.plan)
         self._restore(record)

@@ -17,11 +17,13 @@ from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.packing import pack, unpack
 from smm_lightning.errors import FitWarning
 from smm_lightning.integration import private
+from smm_lightning.integration.flags import as_loaders
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.planning.plan import Plan
-from smm_lightning.readers.frames import ColumnEncoder, encode_inputs
+from smm_lightning.readers.encoding import ColumnEncoder, encode_as
+from smm_lightning.readers.inputs import encode_inputs
 from smm_lightning.solvers.settings import Settings
 from smm_lightning.treatment_model.learners import check_learner
 from smm_lightning.wrapping.calling import Caller
@@ -92,7 +94,9 @@ class FittedModule(LightningModule):
     @property
     def encoders(self) -> dict[str, ColumnEncoder]:
         """How the training frame's columns were encoded, if there was one."""
-        return {role: ColumnEncoder(v) for role, v in self.record.extras.get("columns", {}).items()}
+        return {
+            role: ColumnEncoder.of(v) for role, v in self.record.extras.get("columns", {}).items()
+        }
 
     def caller(self) -> Caller:
         """Return the way to call the user's model."""
@@ -143,7 +147,7 @@ class FittedModule(LightningModule):
 
     @torch.compiler.disable
     def _predict(self, t: Any, x: Any) -> Tensor:
-        t, x = encode_inputs(self.encoders, t, x)
+        (t,), x = encode_inputs(self.encoders, [t], x)
         t, x = (
             as_field("t", t).to(self.device),
             x if x is None else as_field("x", x).to(self.device),
@@ -176,8 +180,16 @@ class FittedModule(LightningModule):
         if isinstance(self.model, LightningModule) and not list(self.model.parameters()):
             self.model.configure_model()
 
+    def on_validation_start(self) -> None:
+        self._move_plan(self.device)
+        encode_as(as_loaders(self.trainer.val_dataloaders), self.encoders)
+
     def on_test_start(self) -> None:
         self._move_plan(self.device)
+        encode_as(as_loaders(self.trainer.test_dataloaders), self.encoders)
+
+    def on_predict_start(self) -> None:
+        encode_as(as_loaders(self.trainer.predict_dataloaders), self.encoders)
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         """`MMRValidation` and `FGSMRobustness` do the work."""

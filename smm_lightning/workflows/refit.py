@@ -24,6 +24,7 @@ from smm_lightning.integration.flags import as_loaders
 from smm_lightning.integration.reading import one_loader, reader
 from smm_lightning.maths.seeds import mix_seed, seeded
 from smm_lightning.modules.base import IVModule
+from smm_lightning.readers.encoding import encode_as
 from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.networks import clone
 
@@ -49,6 +50,7 @@ def streams(module: IVModule, data: Any) -> tuple[Stream, Stream | None]:
         train = data.train_dataloader()
         with suppress(MisconfigurationException):
             others = as_loaders(data.val_dataloader())
+    encode_as([train, *others], module.encoders)
     # Hooks and adapters may hold tensors on the device of the fit.
     device = module.fitted_on[1] if module.fitted_on else module.device
     ranks = Ranks(device=module.device)

@@ -128,7 +128,7 @@ def summarize(
     if attack_strength and module.plan:
         module = without_attack(module, datamodule, trainer_options)
     train, validation = streams(module, datamodule)
-    encoders = getattr(datamodule, "encoders", None) or module.encoders
+    encoders = module.encoders or getattr(datamodule, "encoders", {})
     names = {role: encoder.names for role, encoder in encoders.items()}
     result, lags = _fit_result(module, train, validation, names, lags)
     assert module.plan is not None
