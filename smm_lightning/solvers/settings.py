@@ -21,7 +21,7 @@ from smm_lightning.wrapping.calling import LINKS, Caller, MomentFn
 S = TypeVar("S", bound="Settings")
 
 # Small transport terms are taken on a random share of the steps, while their multiple stays small.
-MAX_PERIOD, MAX_TRANSPORT = 8, 0.01
+MAX_PERIOD, MAX_TRANSPORT = 16, 0.02
 
 
 @dataclass(frozen=True)
