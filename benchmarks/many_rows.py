@@ -51,6 +51,8 @@ def write(folder, rows, seed):
 def fit(folder, seed, *quick):
     torch.manual_seed(seed)
     start, data = time.perf_counter(), IVDataModule.from_files(folder / "rows", **ROLES, seed=seed)
+    if "LOCAL_RANK" not in os.environ:
+        data.prepare_data()
     read, module = time.perf_counter(), SMMLitModule(StandardizedMLP(21))
     trainer = Trainer(devices=2, default_root_dir=folder, max_steps=2 if quick else -1)
     trainer.fit(module, data)

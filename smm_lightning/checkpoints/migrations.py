@@ -123,18 +123,20 @@ def _networks_apart(item: Any) -> Any:
     return {"kind": NetworkFit.__name__, "base": parts, "layers": layers, "slopes": slopes}
 
 
+def _column(levels: list[str] | None) -> dict[str, Any]:
+    return asdict(Column(levels and list(map(label_of, levels))))
+
+
 def _from_version_4(values: dict[str, Any]) -> dict[str, Any]:
     """In version 4, an additive regression could hold a network, and a column was its levels."""
-    extras = dict(values["extras"])
-    if "columns" in extras:
-        extras["columns"] = {
-            role: {
-                name: asdict(Column(own and list(map(label_of, own))))
-                for name, own in columns.items()
-            }
-            for role, columns in extras["columns"].items()
+    values = {**values, "plan": _networks_apart(values["plan"])}
+    if roles := values.get("extras", {}).get("columns"):
+        columns = {
+            role: {name: _column(levels) for name, levels in own.items()}
+            for role, own in roles.items()
         }
-    return {**values, "plan": _networks_apart(values["plan"]), "extras": extras}
+        values["extras"] = {**values["extras"], "columns": columns}
+    return values
 
 
 MIGRATIONS = (_from_version_1, _from_version_2, _from_version_3, _from_version_4)

@@ -23,7 +23,7 @@ from smm_lightning.data.units import Units
 from smm_lightning.integration import flags, private
 from smm_lightning.maths.linalg import flat, with_constant
 from smm_lightning.maths.seeds import mix_seed
-from smm_lightning.readers.encoding import encode_as, for_next_fit
+from smm_lightning.readers.encoding import encode_as, encoders_of, for_next_fit
 
 # A trial run examines this many rows.
 BRIEF_ROWS = 512
@@ -105,7 +105,7 @@ def read_fit_data(module: Any, seed: int) -> FitData:
     """Sample the training and validation rows of a module's Trainer."""
     trainer, held_out, validation = module.trainer, None, None
     (train_loader, val_loader), brief = private.fit_loaders(trainer), flags.is_dev_run(trainer)
-    own = getattr(train_loader, "encoders", None) or getattr(trainer.datamodule, "encoders", {})
+    own = encoders_of(train_loader, trainer.datamodule)
     encode_as([train_loader, val_loader], encoders := for_next_fit(own, module.encoders))
     train, most = _stream(module, train_loader, seed, training=True), BRIEF_ROWS if brief else None
     sample = draw_sample(train, "the training data", in_step=True, most=most)

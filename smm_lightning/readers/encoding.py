@@ -212,3 +212,11 @@ def for_next_fit(own: Encoders, earlier: Encoders) -> Encoders:
         role in own and role in earlier and earlier[role].covers(own[role]) for role in roles
     )
     return own | {role: earlier[role] for role in roles} if keeps else own
+
+
+def encoders_of(*owners: Any) -> Encoders:
+    """Return those of the first loader or data module that has some of this package's."""
+    for found in (getattr(owner, "encoders", None) for owner in owners):
+        if isinstance(found, dict) and any(isinstance(e, ColumnEncoder) for e in found.values()):
+            return found
+    return {}

@@ -10,7 +10,7 @@ from smm_lightning.readers.containers import require
 from smm_lightning.readers.header import positions
 from smm_lightning.readers.paths import File
 
-PART_VALUES = 2**21
+PART_VALUES = 2**20
 
 
 def _as_categories(values: Any, ordered: bool) -> Any:

@@ -32,8 +32,9 @@ class File(NamedTuple):
     name: str
 
     def open(self) -> Any:
+        """Arrow's own local file is faster, and forked ranks can read it at the same time."""
         local = isinstance(self.system, LocalFileSystem)
-        return open(self.path, "rb") if local else self.system.open(self.path)
+        return require("pyarrow").OSFile(self.path) if local else self.system.open(self.path)
 
     def start(self) -> bytes:
         return self.system.cat_file(self.path, 0, 4) if self.system.size(self.path) else b""

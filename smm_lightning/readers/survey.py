@@ -14,7 +14,7 @@ from smm_lightning.readers.roles import Roles
 from smm_lightning.readers.series import Values, as_frame, read_column
 
 # Yields frames, each with what to call it in errors.
-Parts = Callable[[], Iterable[tuple[str, Any]]]
+Frames = Callable[[], Iterable[tuple[str, Any]]]
 
 
 def _refuse_totals(columns: dict[Any, np.ndarray], where: str) -> None:
@@ -55,7 +55,7 @@ class Survey:
     """A first pass, which checks the values and chooses the `encoders` unless they are given."""
 
     def __init__(
-        self, parts: Parts, roles: Roles, where: str, encoders: Encoders | None = None
+        self, parts: Frames, roles: Roles, where: str, encoders: Encoders | None = None
     ) -> None:
         self.parts, self.roles, self.where = parts, roles, where
         known = {name: own for e in (encoders or {}).values() for name, own in e.columns.items()}

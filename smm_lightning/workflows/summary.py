@@ -25,6 +25,7 @@ from smm_lightning.linear_iv.strength import instrument_strength
 from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.modules.base import IVModule
 from smm_lightning.outliers.trimming import suspect_rows
+from smm_lightning.readers.encoding import encoders_of
 from smm_lightning.workflows.notes import notes_on
 from smm_lightning.workflows.refit import copy_with, refit_on_rows, streams, without_attack
 
@@ -128,7 +129,7 @@ def summarize(
     if attack_strength and module.plan:
         module = without_attack(module, datamodule, trainer_options)
     train, validation = streams(module, datamodule)
-    encoders = module.encoders or getattr(datamodule, "encoders", {})
+    encoders = encoders_of(module, datamodule)
     names = {role: encoder.names for role, encoder in encoders.items()}
     result, lags = _fit_result(module, train, validation, names, lags)
     assert module.plan is not None

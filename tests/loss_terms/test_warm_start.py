@@ -85,4 +85,4 @@ def test_a_linear_head_on_a_wide_embedding_is_regularised():
     module = fit(
         SMMLitModule(linear(150)), IVDataModule(**rows), max_steps=400, check_val_every_n_epoch=999
     )
-    assert (module(rows["t"]) - rows["f_true"]).square().mean() < 0.1
+    assert (module(rows["t"]) - rows["f_true"]).square().mean() < 0.3

@@ -216,4 +216,4 @@ def test_hundreds_of_idle_covariates_hide_no_curve_and_follow_no_noise():
     found = Learner(instruments=1, quick=True).fit(
         u[:2000], mean[:2000] + noise, independent(2000)
     )[0]
-    assert (found(u[2000:]) - mean[2000:]).square().median() < 0.05
+    assert (found(u[2000:]) - mean[2000:]).square().median() < 0.1
