@@ -7,12 +7,21 @@ from typing import Any
 import torch
 
 from smm_lightning.errors import FitWarning, check_count
+from smm_lightning.inference.policy import RewardFn, reward_at
 from smm_lightning.inference.projection import effect_curve
 from smm_lightning.inference.result import Summary
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat
+from smm_lightning.readers.series import label_of
 
-__all__ = ["plot_attack_curve", "plot_effects", "plot_fit", "plot_residuals", "plot_sensitivity"]
+__all__ = [
+    "plot_attack_curve",
+    "plot_effects",
+    "plot_fit",
+    "plot_policy",
+    "plot_residuals",
+    "plot_sensitivity",
+]
 
 _POINTS = 2000
 
@@ -33,7 +42,7 @@ def _column(summary: Summary, role: str, index: int) -> tuple[torch.Tensor, str]
     if not 0 <= index < values.shape[1]:
         raise ValueError(f"{role} has {values.shape[1]} columns, so there is no column {index}.")
     default = role if values.shape[1] == 1 else f"{role}[{index}]"
-    return values[:, index], summary._columns[role][index] if summary._columns else default
+    return values[:, index], summary._columns[role][index] if role in summary._columns else default
 
 
 def _scatter(ax: Any, a: torch.Tensor, b: torch.Tensor) -> None:
@@ -134,6 +143,60 @@ def plot_effects(
         ax.set_xticks(grid, labels and [labels[int(code)] for code in grid])
     ax.axhline(float(scores.estimate.value), color="0.4", linestyle="--", label="average")
     ax.set(xlabel=column if labels else covariates.names[places[0]], ylabel=scores.names[0])
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_policy(
+    summary: Summary,
+    candidates: Any,
+    reward: RewardFn | None = None,
+    *,
+    level: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """Draw the mean reward if everyone gets each candidate, with a uniform band. Return the axes.
+
+    `reward` is that of `Summary.best_treatment`. Grey bars show how the data's treatments lie.
+    """
+    rows, encoder = summary._analysis.all_rows, summary._encoders.get("t")
+    t = summary._points.candidates(candidates, None)[0]
+    if not isinstance(t, torch.Tensor) or rows.y[0].numel() > 1:
+        raise ValueError("plot_policy needs one outcome, and a treatment of numbers or labels.")
+    line, band = reward_at(reward, t, rows), summary.band(t, level=level)
+    value, width = (
+        line(band.value[:, None]).cpu(),
+        (line.slope[:, 0].abs() * (band.high - band.value)).cpu(),
+    )
+    t, seen, shares = (v.double().cpu() for v in (flat(t), flat(rows.t), rows.shares()))
+    columns = (
+        encoder.decode(t)
+        if encoder
+        else {f"t[{i}]" if i else "t": v.numpy() for i, v in enumerate(t.T)}
+    )
+    ax, label = _axes(ax), f"{100 * level:g}% band"
+    support, grey = ax.twinx(), {"color": "0.85", "zorder": 0}
+    if t.shape[1] == 1 and len(seen.unique()) > 2:
+        grid, order = t[:, 0].sort()
+        ax.fill_between(
+            grid,
+            (value - width)[order],
+            (value + width)[order],
+            alpha=0.3,
+            linewidth=0,
+            label=label,
+        )
+        ax.plot(grid, value[order], label="value")
+        support.hist(seen[:, 0].numpy(), 40, weights=shares.numpy(), **grey)
+    else:
+        places = range(len(t))
+        ax.errorbar(places, value, width, fmt="o", capsize=3, label=f"value, with {label}")
+        ax.set_xticks(places, [", ".join(label_of(v[i]) for v in columns.values()) for i in places])
+        support.bar(places, [float(shares @ (seen == own).all(1).double()) for own in t], **grey)
+    observed = float(rows.shares() @ reward_at(reward, rows.t, rows)(rows.y))
+    ax.axhline(observed, color="0.4", linestyle="--", label="in the data")
+    support.set(ylim=(0, 4 * support.get_ylim()[1]), yticks=[], zorder=-1)
+    ax.set(xlabel=", ".join(columns), ylabel="mean reward", facecolor="none")
     ax.legend(frameon=False)
     return ax
 

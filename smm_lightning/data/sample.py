@@ -1,5 +1,6 @@
 """A checked sample of a stream, the same on every rank."""
 
+import itertools
 import math
 import sys
 from collections.abc import Iterator
@@ -34,6 +35,7 @@ class Sample:
         stream: This rank's share of all rows.
         places: Where the rows stand in the user's own data, if that is known.
         length: How many rows that has, before any were dropped or split off.
+        rest: Further rows, which the `blocks` go on with.
     """
 
     rows: Batch
@@ -43,6 +45,7 @@ class Sample:
     stream: Stream | None = None
     places: Tensor | None = None
     length: int = 0
+    rest: "Sample | None" = None
 
     @classmethod
     def of(cls, rows: Batch) -> "Sample":
@@ -55,6 +58,8 @@ class Sample:
 
     def blocks(self) -> Iterator[Batch]:
         """Yield all the rows that these stand for. A loader without a length may never end."""
+        if self.rest:
+            return itertools.chain(replace(self, rest=None).blocks(), self.rest.blocks())
         if self.complete or self.stream is None:
             return iter([self.rows])
         batches = self.stream if self.stream.length() is not None else self.stream.up_to(self.total)

@@ -120,14 +120,21 @@ class Analysis:
             return by_debiased_score(query, caller, self.debiased, None)
         if query.picks is None:
             found = by_debiased_score(query, caller, self.pointwise, None)
-            warning = self.compliance.warning_at(query.x)
         else:
             is_effect = query.t is None or len(query.signs) > 1
             balance = self.balance if is_effect else None
             found = by_debiased_score(query, caller, self.debiased, balance)
-            warning = self.compliance.warning_over(query.picks)
-        warning = NO_VARIATION if self.debiased.treatment_model.determined else warning
-        return found._replace(warnings=(warning, *found.warnings))
+        return found._replace(
+            warnings=(self.compliance_warning(query.picks, query.x), *found.warnings)
+        )
+
+    def compliance_warning(self, picks: Tensor | None, x: Any = None) -> str | None:
+        """Return one if the instrument does not move t in the picked rows, or else at x."""
+        if self.debiased.treatment_model.determined:
+            return NO_VARIATION
+        return (
+            self.compliance.warning_at(x) if picks is None else self.compliance.warning_over(picks)
+        )
 
     def answer(self, query: Query, level: float) -> tuple[Estimate, list[str]]:
         """Return an estimate, and the warnings about it."""
@@ -145,13 +152,17 @@ class Analysis:
         warnings = dict.fromkeys(warning for _, own, _ in answers for warning in own)
         return Estimate(value, error, low, high, level), list(warnings)
 
-    def _gradients(self, query: Query) -> Tensor:
-        """Return an average effect's value for each feature of the debiased score."""
+    def require_scores(self) -> None:
         if not supports(self.moment, self.design, self.rows):
             raise ValueError(
                 "Scores need at least 50 rows, a treatment that is not high-dimensional, and one "
-                "moment for each output. Use effect or average_derivative, with mask= for groups."
+                "moment for each output, and so does a network's policy_value. Use effect or "
+                "average_derivative, with mask= for groups."
             )
+
+    def _gradients(self, query: Query) -> Tensor:
+        """Return an average effect's value for each feature of the debiased score."""
+        self.require_scores()
         query = replace(query, picks=self._everyone(self.parts))
         return mean_features(query, self.moment.caller, self.debiased)[0][
             :, self.debiased.outcomes :

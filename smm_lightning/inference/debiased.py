@@ -124,7 +124,7 @@ class Debiased:
     """
 
     def __init__(
-        self, result: FitResult, sieve: type[Sieve] = Sieve, level: Level | None = None
+        self, result: FitResult, sieve: Callable[..., Sieve] = Sieve, level: Level | None = None
     ) -> None:
         moment, design, parts = result.moment, result.design, result.samples
         self.moment, self.parts, self.outcomes = moment, parts, len(moment.scale)

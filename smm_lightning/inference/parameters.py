@@ -1,12 +1,13 @@
 """The estimates of a parametric model, and their errors."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
+from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
 from smm_lightning.inference.equations import Equations, optimal_instruments, partial_out_covariates
@@ -28,6 +29,7 @@ class Parameters:
         sandwich: How they depend on the rows.
         pvalue: That of the moments which they cannot absorb.
         solved: Whether they solve their equations on these rows.
+        influence_of: Gives any rows' influence on them, before the rows' weights.
     """
 
     names: list[str]
@@ -36,6 +38,7 @@ class Parameters:
     sandwich: Sandwich
     pvalue: float
     solved: bool
+    influence_of: Callable[[Batch], Tensor]
 
 
 def parameter_names(model: nn.Module, columns: Mapping[str, list[str]]) -> list[str]:
@@ -67,13 +70,14 @@ def parameters_of(
     solved = not train.complete or gap < (0.5 if equations is None or equations.exact else 2.0)
     # A sample shows how much a row can move the estimate, but all rows made it.
     found.influence *= (len(rows) / train.total) ** 0.5
+
+    def influence_of(new: Batch) -> Tensor:
+        return (instruments_of(new) * psi_of(new)[:, :, None]).sum(1) @ found.response
+
     if is_part_of_clusters([train]):
-        scores = whole_cluster_scores(
-            [train], lambda _, new: (instruments_of(new) * psi_of(new)[:, :, None]).sum(1)
-        )
-        found.influence = scores @ found.response
+        found.influence = whole_cluster_scores([train], lambda _, new: influence_of(new))
     free = flatten([torch.full_like(p, p.requires_grad) for p in parameters]).bool()
     errors, bias = psi.new_zeros(2, len(free))
     errors[free] = found.std_errors(torch.eye(int(free.sum())).to(psi))
     bias[free] = moment.traits.to_parameters(found.bias)
-    return Parameters(names, errors, bias, found, pvalue, bool(solved))
+    return Parameters(names, errors, bias, found, pvalue, bool(solved), influence_of)

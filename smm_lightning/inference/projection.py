@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.inference.estimate import Estimate
+from smm_lightning.inference.estimate import Estimate, paragraph
 from smm_lightning.maths.distributions import chi_square_tail, critical_value
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, inverse_root, products, with_constant
@@ -27,6 +27,9 @@ class Projection(Estimate):
 
     def to_frame(self, index: Any = None) -> Any:
         return super().to_frame(self.names if index is None else index)
+
+    def _repr_html_(self) -> str:
+        return self.as_html(self.names) + paragraph(f"No variation: p = {self.pvalue:.3f}")
 
     def __str__(self) -> str:
         pairs = zip(self.names, super().__str__().splitlines(), strict=True)

@@ -3,7 +3,6 @@
 import math
 import textwrap
 import warnings
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -11,15 +10,18 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
-from smm_lightning.data.batch import as_field
 from smm_lightning.data.parts import Parts, first_group
 from smm_lightning.errors import FitWarning
 from smm_lightning.inference.analysis import Analysis
+from smm_lightning.inference.comparison import linear_estimates
 from smm_lightning.inference.covariates import Covariates
-from smm_lightning.inference.estimate import Estimate
+from smm_lightning.inference.effects import as_estimate
+from smm_lightning.inference.estimate import Estimate, paragraph
 from smm_lightning.inference.headline import Effects
+from smm_lightning.inference.points import Points
+from smm_lightning.inference.policy import RewardFn, best_places, beyond_reach, reward_at
+from smm_lightning.inference.policy_value import Arm, policy_value
 from smm_lightning.inference.projection import Projection, project
 from smm_lightning.inference.query import Query
 from smm_lightning.inference.scores import Scores
@@ -28,12 +30,13 @@ from smm_lightning.linear_iv.sensitivity import Sensitivity
 from smm_lightning.linear_iv.strength import WEAK_F
 from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.maths.distributions import critical_value
+from smm_lightning.maths.kernels import SPREAD_ROWS
 from smm_lightning.maths.vectors import flatten
 from smm_lightning.model_selection.state import TEST_RESULTS, uses_control_function
 from smm_lightning.readers.encoding import ColumnEncoder
-from smm_lightning.readers.inputs import encode_inputs
 
 T = TypeVar("T")
+NO_TABLE = "The effects take a bootstrap: call to_frame."
 
 
 @dataclass(repr=False)
@@ -123,6 +126,10 @@ class Summary:
         return self.names, Estimate(self.params, self.std_errors, low, high, level), []
 
     @property
+    def _points(self) -> Points:
+        return Points(self._analysis, self._encoders)
+
+    @property
     def _columns(self) -> dict[str, list[str]]:
         return {role: encoder.names for role, encoder in self._encoders.items()}
 
@@ -150,44 +157,12 @@ class Summary:
         )
         return _warned(found, messages).to_frame(names)
 
-    def _like(self, name: str, value: Any) -> Any:
-        """Read one row or several of t or x."""
-        known, device = getattr(self._analysis.rows, name), self._analysis.rows.t.device
-        if known is None:
-            raise ValueError("The model was fitted without covariates, so x must be None.")
-        if isinstance(known, Parts):
-            rows, like = as_field(name, value).to(device), known.groups[0]
-            if not isinstance(like, Tensor):
-                return rows
-            # Only the padding may differ from that of the data.
-            return (torch.as_tensor(value)[None] if np.ndim(value) < like.ndim else rows).to(like)
-        rows = torch.as_tensor(value, dtype=torch.float64, device=device).detach()
-        shape, size = known.shape[1:], known[0].numel()
-        single = rows.numel() == size or (size == 1 and rows.ndim == 1)
-        if not single and rows.shape[1:] != shape:
-            raise ValueError(f"Rows of {name} need shape {tuple(shape)}, got {tuple(rows.shape)}.")
-        return rows.reshape(-1, *shape)
-
-    def _query(self, points: list[Any], x: Any, mask: Any, *, joint: bool = False) -> Query:
-        """Ask for f at one set of points, or for its change from a first set to a second."""
-        analysis, (points, x) = self._analysis, encode_inputs(self._encoders, points, x)
-        given = [self._like("t", t) for t in points]
-        t = _side_by_side(_same_rows(*given) if len(given) > 1 else given)
-        query = Query(t, (-1.0, 1.0) if len(given) > 1 else (1.0,), joint=joint)
-        if x is not None:
-            if mask is not None:
-                raise ValueError("mask picks the rows to average over, so give it without x.")
-            query.t, query.x = _same_rows(t, analysis.with_features(self._like("x", x)))
-        elif analysis.rows.x is not None or mask is not None:
-            query.picks = analysis.picks(mask)
-        return query
-
     def _effects(self, t0: Any, t1: Any) -> list[Effects]:
         """Return the average effect of one change in t, or without one those of `to_frame`."""
         analysis = self._analysis
         if t0 is None and t1 is None:
             return analysis.headline(self._columns.get("t", []))
-        query = None if t0 is None or t1 is None else self._query([t0, t1], None, None)
+        query = None if t0 is None or t1 is None else self._points.query([t0, t1], None, None)
         if query is None or query.t is None or len(query.t) > 1 or query.x is not None:
             raise ValueError("Give one treatment each as t0 and t1, or neither for the derivative.")
         outcomes = list(range(len(analysis.moment.scale)))
@@ -206,19 +181,19 @@ class Summary:
 
         `mask` has a boolean for each row of your data, and limits that average to a subgroup.
         """
-        return _warned(*self._analysis.answer(self._query([t], x, mask), level))
+        return _warned(*self._analysis.answer(self._points.query([t], x, mask), level))
 
     @leaves_inference_mode
     def band(self, t: Any, x: Any = None, level: float = 0.95, *, mask: Any = None) -> Estimate:
         """Return the curve as `predict` does, with bounds that hold it at all the t at once."""
-        return _warned(*self._analysis.answer(self._query([t], x, mask, joint=True), level))
+        return _warned(*self._analysis.answer(self._points.query([t], x, mask, joint=True), level))
 
     @leaves_inference_mode
     def effect(
         self, t0: Any, t1: Any, x: Any = None, *, level: float = 0.95, mask: Any = None
     ) -> Estimate:
         """Return f(t₁, x) − f(t₀, x) for each row. Without x, it is averaged as in `predict`."""
-        return _warned(*self._analysis.answer(self._query([t0, t1], x, mask), level))
+        return _warned(*self._analysis.answer(self._points.query([t0, t1], x, mask), level))
 
     @leaves_inference_mode
     def average_derivative(self, *, level: float = 0.95, mask: Any = None) -> Estimate:
@@ -267,15 +242,81 @@ class Summary:
         """
         return self._analysis.weak_iv_set(level)
 
-    def __repr__(self) -> str:
-        table, messages = ["The effects take a bootstrap: call to_frame."], list[str]()
-        if self._table:
-            names, found, messages = self._table
-            table = found.as_table(names)
-        lines = [self._heading, "", *table, ""]
-        lines.append(
-            f"First-stage F: {self.first_stage_f:.1f} (robust {self.robust_first_stage_f:.1f})"
+    @leaves_inference_mode
+    def compare(self) -> Any:
+        """Return a pandas frame with the headline effect by least squares, by 2SLS and by this fit.
+
+        That effect is the average derivative, or a level's average effect against the first. All
+        three are of the same rows, weights and clusters, and the first two control for x linearly.
+        """
+        effects = self._effects(None, None)
+        found, messages = self._analysis.answer_all(effects, 0.95)
+        estimates = linear_estimates(self._analysis, effects) | {"this fit": found}
+        names = [name for e in effects for name in e.names]
+        index = [f"{own}: {name}" if len(names) > 1 else own for own in estimates for name in names]
+        return _warned(Estimate.joined(list(estimates.values())), messages).to_frame(index)
+
+    @leaves_inference_mode
+    def best_treatment(
+        self, candidates: Any, x: Any = None, *, reward: RewardFn | None = None
+    ) -> Any:
+        """Return the candidate with the highest predicted reward for each row of x, shaped like t.
+
+        Args:
+            candidates: The treatments to choose from, as rows or as a category's labels.
+            x: Covariates. Without them, the one candidate that is best on average is returned.
+            reward: `reward(t, y)` gets rows of tensors, as the model does, and must be affine in y,
+                as `t * y`, `(t - cost) * y` and `y - cost * t` are. By default it is y.
+        """
+        analysis, (t, x) = self._analysis, self._points.candidates(candidates, x)
+        chosen = t[best_places(analysis.moment, analysis.all_rows, t, x, reward)]
+        warning = beyond_reach(
+            analysis, chosen, analysis.all_rows.some(SPREAD_ROWS).x if x is None else x
         )
+        return _warned(first_group(chosen), [warning] if warning else [])
+
+    @leaves_inference_mode
+    def policy_value(
+        self,
+        policy: Any,
+        *,
+        against: Any = None,
+        reward: RewardFn | None = None,
+        level: float = 0.95,
+    ) -> Estimate:
+        """Return the mean reward under a policy, less that under another.
+
+        A function may have been learnt from this fit, so its value is corrected on the held-out
+        rows alone. Its interval is thus wider than that of one treatment for all.
+
+        Args:
+            policy: One treatment for all, or a function that gets x, as `best_treatment` takes it
+                and with a frame's columns encoded, and returns a treatment for each row.
+            against: Another policy. By default, the reward is compared with that in the data.
+            reward: As in `best_treatment`.
+            level: That of the interval.
+        """
+        analysis, policies = self._analysis, [policy, *[against] * (against is not None)]
+        rows = analysis.all_rows
+        critical_value(level)
+        if analysis.moment.moment_fn is not None:
+            raise ValueError("A policy's value needs the mean of y, so fit without a moment_fn.")
+        if isinstance(rows.t, Parts):
+            analysis.require_scores()
+        arms = [Arm(t, reward_at(reward, t, rows)) for t in map(self._points.under, policies)]
+        observed = reward_at(reward, rows.t, rows) if against is None else None
+        learnt = rows.x is not None and any(map(callable, policies))
+        found = policy_value(
+            analysis, [arms[0], *(arm.negated() for arm in arms[1:])], observed, learnt=learnt
+        )
+        messages = [*(beyond_reach(analysis, arm.t, rows.x) for arm in arms), *found.warnings]
+        return _warned(as_estimate(Query(None), found, level), list(filter(None, messages)))
+
+    def _findings(self) -> list[str]:
+        """Return the paragraphs below the table."""
+        lines = [
+            f"First-stage F: {self.first_stage_f:.1f} (robust {self.robust_first_stage_f:.1f})"
+        ]
         if self._is_weak:
             lines.append(f"Effective F: {self.effective_f:.1f}")
         if self._weak_iv_set is not None:
@@ -284,30 +325,25 @@ class Summary:
         test = "exactly identified, not testable" if untestable else f"p = {self.overid_pvalue:.3f}"
         lines.append(f"Moment restriction: {test}")
         if self.std_errors is None:
-            outcome = TEST_RESULTS[self._analysis.result.test_result]
-            lines.append(textwrap.fill(f"Control function: {outcome}", 88))
-        lines += [textwrap.fill(f"Note: {note}", 88) for note in self.notes]
-        lines += [textwrap.fill(f"Warning: {text}", 88) for text in self.warnings + messages]
-        return "\n".join(lines)
+            lines.append(f"Control function: {TEST_RESULTS[self._analysis.result.test_result]}")
+        messages = self.warnings + (self._table[2] if self._table else [])
+        return [
+            *lines,
+            *(f"Note: {note}" for note in self.notes),
+            *(f"Warning: {m}" for m in messages),
+        ]
+
+    def __repr__(self) -> str:
+        table = self._table[1].as_table(self._table[0]) if self._table else [NO_TABLE]
+        findings = [textwrap.fill(text, 88) for text in self._findings()]
+        return "\n".join([self._heading, "", *table, "", *findings])
+
+    def _repr_html_(self) -> str:
+        table = self._table[1].as_html(self._table[0]) if self._table else paragraph(NO_TABLE)
+        return "".join([paragraph(self._heading), table, *map(paragraph, self._findings())])
 
 
 def _warned(answer: T, messages: list[str]) -> T:
     for message in messages:
         warnings.warn(message, FitWarning, stacklevel=4)
     return answer
-
-
-def _side_by_side(points: Sequence[Any]) -> Any:
-    """Stack treatments along a second axis."""
-    try:
-        stacked = tree_map(lambda *parts: torch.stack(parts, 1), *map(first_group, points))
-    except RuntimeError as error:
-        raise ValueError("t0 and t1 need the same shape. Pad both to one length.") from error
-    return stacked if isinstance(stacked, Tensor) else Parts([stacked])
-
-
-def _same_rows(a: Any, b: Any) -> tuple[Any, Any]:
-    if len(a) != len(b) and 1 not in (len(a), len(b)):
-        raise ValueError(f"Give one row or the same number of rows, not {len(a)} and {len(b)}.")
-    index = torch.arange(max(len(a), len(b)), device=a.device)
-    return a[index % len(a)], b[index % len(b)]

@@ -171,6 +171,17 @@ class ColumnEncoder:
         }
         return torch.from_numpy(self._encode(values, role))
 
+    def decode(self, expanded: Tensor) -> dict[str, np.ndarray]:
+        """Return encoded rows by the names of their columns, with a category's labels."""
+        found, start = {}, 0
+        for name, own in self.columns.items():
+            block = expanded.numpy()[:, start : (start := start + len(own.names(name)))]
+            if own.levels:
+                found[str(name)] = own.restore(block, declared=True).texts()
+            else:
+                found.update(zip(own.names(name), block.T, strict=True))
+        return found
+
     def covers(self, other: "ColumnEncoder") -> bool:
         """Whether the other has just these columns, and no further levels."""
         return self.columns.keys() == other.columns.keys() and all(

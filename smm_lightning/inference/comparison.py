@@ -1,0 +1,64 @@
+"""Least squares and two-stage least squares, for the effects that stand for a fit."""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.data.sample import Sample
+from smm_lightning.inference.analysis import Analysis
+from smm_lightning.inference.estimate import Estimate
+from smm_lightning.inference.headline import Effects
+from smm_lightning.linear_iv.two_stage import Columns, LinearIV
+from smm_lightning.maths.distributions import critical_value
+from smm_lightning.maths.linalg import flat, products, with_constant
+
+
+def _contrasts(effects: list[Effects], width: int, outcomes: int) -> Tensor:
+    """Return what turns a line's slopes, outcome by outcome, into these effects."""
+    found = []
+    for query, places, _ in effects:
+        changes = torch.eye(width) if query.t is None else query.t[0].flatten(1).diff(dim=0).cpu()
+        found.append(torch.block_diag(*[changes.double()] * outcomes)[places])
+    return torch.cat(found)
+
+
+def _estimate(iv: LinearIV, contrasts: Tensor) -> Estimate:
+    """An effect that the instruments do not identify is NaN."""
+    value = contrasts @ iv.slopes.T.flatten()
+    covariance = iv.covariance(lambda y, t, z: products(y - t @ iv.slopes, z @ iv.weights))
+    error, width = ((contrasts @ covariance) * contrasts).sum(1).sqrt(), len(iv.slopes)
+    parts = contrasts.view(len(contrasts), -1, width)
+    blind = (parts - parts @ iv.weights.T @ iv.first_stage).norm(dim=(1, 2)) > 1e-6 * parts.norm(
+        dim=(1, 2)
+    )
+    value, error = (v.masked_fill(blind, torch.nan) for v in (value, error))
+    return Estimate(
+        value,
+        error,
+        value - critical_value(0.95) * error,
+        value + critical_value(0.95) * error,
+        0.95,
+    )
+
+
+def linear_estimates(analysis: Analysis, effects: list[Effects]) -> dict[str, Estimate]:
+    """Return both, with x as linear controls, on the rows that the fit's own estimate is of."""
+    units, (first, *others) = analysis.design.units, analysis.parts
+    sample = first
+    if others and not (analysis.sandwich or analysis.bootstrap):
+        held = all(part.complete for part in analysis.parts)
+        sample = Sample.of(analysis.all_rows) if held else replace(first, rest=others[0])
+    scale, outcomes = units.t_scale.where(units.t_scale > 0, 1.0), first.rows.y[0].numel()
+    contrasts = _contrasts(effects, len(scale), outcomes).to(scale) / scale.repeat(outcomes)
+
+    def columns(rows: Batch, *, instrumented: bool) -> Columns:
+        t, (z, x) = units.treatments(rows), units.instruments(rows).tensor_split([units.z_width], 1)
+        return Columns(flat(rows.y).double(), t, z if instrumented else t, with_constant(x))
+
+    return {
+        name: _estimate(LinearIV(sample, partial(columns, instrumented=instrumented)), contrasts)
+        for name, instrumented in (("least squares", False), ("two-stage least squares", True))
+    }

@@ -1,0 +1,98 @@
+"""Reading the treatments, covariates and policies that a summary is asked about."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from smm_lightning.data.batch import as_field
+from smm_lightning.data.parts import Parts, by_group, count_rows, first_group
+from smm_lightning.inference.analysis import Analysis
+from smm_lightning.inference.query import Query
+from smm_lightning.readers.encoding import Encoders
+from smm_lightning.readers.inputs import encode_inputs
+
+
+def _side_by_side(points: Sequence[Any]) -> Any:
+    """Stack treatments along a second axis."""
+    try:
+        stacked = tree_map(lambda *parts: torch.stack(parts, 1), *map(first_group, points))
+    except RuntimeError as error:
+        raise ValueError("t0 and t1 need the same shape. Pad both to one length.") from error
+    return stacked if isinstance(stacked, Tensor) else Parts([stacked])
+
+
+def _same_rows(a: Any, b: Any) -> tuple[Any, Any]:
+    if len(a) != len(b) and 1 not in (len(a), len(b)):
+        raise ValueError(f"Give one row or the same number of rows, not {len(a)} and {len(b)}.")
+    index = torch.arange(max(len(a), len(b)), device=a.device)
+    return a[index % len(a)], b[index % len(b)]
+
+
+@dataclass
+class Points:
+    """Turns what a user gives into rows like those of the data."""
+
+    analysis: Analysis
+    encoders: Encoders
+
+    def _like(self, name: str, value: Any) -> Any:
+        """Read one row or several of t or x."""
+        known, device = getattr(self.analysis.rows, name), self.analysis.rows.t.device
+        if known is None:
+            raise ValueError("The model was fitted without covariates, so x must be None.")
+        if isinstance(known, Parts):
+            rows, like = as_field(name, value).to(device), known.groups[0]
+            if not isinstance(like, Tensor):
+                return rows
+            # Only the padding may differ from that of the data.
+            return (torch.as_tensor(value)[None] if np.ndim(value) < like.ndim else rows).to(like)
+        rows = torch.as_tensor(value, dtype=torch.float64, device=device).detach()
+        shape, size = known.shape[1:], known[0].numel()
+        single = rows.numel() == size or (size == 1 and rows.ndim == 1)
+        if not single and rows.shape[1:] != shape:
+            raise ValueError(f"Rows of {name} need shape {tuple(shape)}, got {tuple(rows.shape)}.")
+        return rows.reshape(-1, *shape)
+
+    def query(self, points: list[Any], x: Any, mask: Any, *, joint: bool = False) -> Query:
+        """Ask for f at one set of points, or for its change from a first set to a second."""
+        analysis, (points, x) = self.analysis, encode_inputs(self.encoders, points, x)
+        given = [self._like("t", t) for t in points]
+        t = _side_by_side(_same_rows(*given) if len(given) > 1 else given)
+        query = Query(t, (-1.0, 1.0) if len(given) > 1 else (1.0,), joint=joint)
+        if x is not None:
+            if mask is not None:
+                raise ValueError("mask picks the rows to average over, so give it without x.")
+            query.t, query.x = _same_rows(t, analysis.with_features(self._like("x", x)))
+        elif analysis.rows.x is not None or mask is not None:
+            query.picks = analysis.picks(mask)
+        return query
+
+    def candidates(self, t: Any, x: Any) -> tuple[Any, Any]:
+        """Return any number of treatments, and any rows of x."""
+        (t,), found = encode_inputs(self.encoders, [t], x)
+        if not len(t := self._like("t", t)):
+            raise ValueError("Give at least one candidate.")
+        return t, None if x is None else self.analysis.with_features(self._like("x", found))
+
+    def _treatments(self, given: Any, count: int) -> Tensor:
+        t = self._like("t", encode_inputs(self.encoders, [given], None)[0][0])
+        if len(t) not in (1, count) or not t.isfinite().all():
+            raise ValueError(
+                "A policy is one treatment for all, or a function of x that returns a finite one "
+                f"for each row. This one gave shape {tuple(t.shape)} where {count:,} were wanted."
+            )
+        return t.expand(count, *t.shape[1:])
+
+    def under(self, policy: Any) -> Tensor:
+        """Return the treatment that a policy gives each of `all_rows`."""
+        rows = self.analysis.all_rows.without_features()
+        if not callable(policy) or rows.x is None:
+            t = self._treatments(policy(None) if callable(policy) else policy, 1)
+            return t.expand(len(rows), *t.shape[1:])
+        with torch.no_grad():
+            return by_group(lambda x: self._treatments(policy(x), count_rows(x)), rows.x.clone())

@@ -1,0 +1,178 @@
+"""The value of a policy: a mean reward at chosen treatments, with the fit's error allowed for.
+
+A rule that was learnt from the fit has chosen that error's favourable side. So a rule's value is
+corrected on the held-out rows alone, whose noise it could not follow.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.data.sample import Sample
+from smm_lightning.inference.analysis import Analysis
+from smm_lightning.inference.debiased import Debiased
+from smm_lightning.inference.equations import CHUNK
+from smm_lightning.inference.policy import Reward
+from smm_lightning.inference.query import Found
+from smm_lightning.inference.sieve import FREE, Sieve
+from smm_lightning.maths.derivatives import gradients, twice_differentiable
+from smm_lightning.maths.linalg import cross, flat, products, with_constant
+from smm_lightning.maths.vectors import flatten
+from smm_lightning.wrapping.networks import evaluating, trainable
+
+IN_SAMPLE = (
+    "No rows were held out, so the policy is valued on those that the model was fitted on. If it "
+    "was learnt from the fit, it looks better than it is. Fit with a val_fraction above zero."
+)
+
+
+class Arm(NamedTuple):
+    """Each row's treatment under one policy, and its reward. That of a rival is negated."""
+
+    t: Tensor
+    reward: Reward
+
+    def negated(self) -> "Arm":
+        return Arm(self.t, Reward(-self.reward.intercept, -self.reward.slope))
+
+
+class _Correction(NamedTuple):
+    """The predictions behind a plug-in value, and each row's score of that value's error."""
+
+    at_arms: list[Tensor]
+    at_own: Tensor
+    scores: Tensor
+    bias_variance: float = 0.0
+    warnings: tuple[str | None, ...] = ()
+
+
+class _PolicySieve(Sieve):
+    """Also leaves to the data the errors that these policies gain from, in level and in slope."""
+
+    def __init__(self, arms: list[Arm], *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.arms, self.width = arms, self.outcomes * (1 + len(self.units.t_mean))
+
+    def covariates(self, x: Any, usual: Tensor, level: Tensor) -> Tensor:
+        gaps = [self.units.treatments(Batch(t, t, t)) - usual for t, _ in self.arms]
+        pairs = zip(self.arms, gaps, strict=True)
+        weights = torch.stack(
+            [products(with_constant(gap), arm.reward.slope) for arm, gap in pairs]
+        ).sum(0)
+        weights = weights / weights.square().mean(0).sqrt().clamp_min(1e-150)
+        return torch.cat([super().covariates(x, usual, level), weights], 1)
+
+    def __call__(self, t: Tensor, x: Any, covariates: Tensor | None = None) -> Tensor:
+        assert covariates is not None
+        given, weights = covariates.tensor_split([-self.width], 1)
+        gap = self.units.treatments(Batch(t, t, t))
+        gap = gap - given[:, : gap.shape[1]]
+        varying = weights[:, self.outcomes :] * gap.repeat_interleave(self.outcomes, 1)
+        return torch.cat([super().__call__(t, x, given), FREE * weights, FREE * varying], 1)
+
+
+@torch.no_grad()
+def _of_network(analysis: Analysis, arms: list[Arm], rows: Batch, *, learnt: bool) -> _Correction:
+    analysis.require_scores()
+    debiased = analysis.debiased
+    if learnt or debiased.streams:
+        result = replace(
+            analysis.result, samples=tuple(Sample.of(part.rows) for part in analysis.parts)
+        )
+        debiased = Debiased(
+            result, partial(_PolicySieve, arms) if learnt else Sieve, debiased.level
+        )
+    outcomes, shares = debiased.outcomes, rows.shares()
+    features = [debiased.sieve(arm.t, rows.x, debiased.covariates) for arm in arms]
+    pairs = zip(arms, features, strict=True)
+    gradients = torch.stack(
+        [cross(arm.reward.slope, own[:, outcomes:], shares) for arm, own in pairs]
+    ).sum(0)
+    # Each outcome has a gradient of its own.
+    found, own = debiased.linearise(gradients), slice(None, None, outcomes + 1)
+    at_own = debiased.features[:, :outcomes]
+    scores = (found.weights[:, own] * (flat(rows.y) - at_own)).sum(1)
+    bias, warnings = found.bias_bound[:, own].sum(1).square().sum(), tuple[str | None, ...]()
+    if rows.x is not None:
+        unseen = torch.as_tensor(analysis.balance.unseen_variance(debiased.sieve.slopes(gradients)))
+        bias = bias + (unseen[own, own].sum() if unseen.ndim else unseen)
+        warnings = (
+            analysis.compliance_warning(analysis.picks(None)),
+            analysis.balance.warning(torch.zeros(1), torch.ones(1)),
+        )
+    return _Correction(
+        [own[:, :outcomes] for own in features], at_own, scores, float(bias), warnings
+    )
+
+
+def _of_parametric(analysis: Analysis, arms: list[Arm], rows: Batch) -> _Correction:
+    moment, parameters = analysis.moment, analysis.result.parameters
+    assert parameters is not None
+    caller, sandwich = moment.caller, parameters.sandwich
+    with twice_differentiable(), evaluating(caller.network):
+        at_arms = [flat(caller(arm.t, rows.x)).double() for arm in arms]
+        total = torch.stack([arm.reward(y) for arm, y in zip(arms, at_arms, strict=True)]).sum(0)
+        slopes = gradients(rows.shares() * total, trainable(caller.network), create_graph=False)
+    gradient = sandwich.along_axes(flatten(slopes).double()[None])
+    scores = torch.cat([parameters.influence_of(part) @ gradient[0] for part in rows.split(CHUNK)])
+    at_own, bias = (
+        flat(moment.predict(rows)).double(),
+        math.inf if sandwich.blind(gradient) else 0.0,
+    )
+    return _Correction([y.detach() for y in at_arms], at_own, scores, bias)
+
+
+def _held_out(analysis: Analysis) -> Tensor:
+    """Return which of all rows the fit has not trained on."""
+    train, *others = (part.rows for part in analysis.parts)
+    set_aside = analysis.design.convert(train).weight == 0
+    # The fit sets rows aside if those for validation share their clusters.
+    return torch.cat([set_aside, *((~set_aside.any()).expand(len(rows)) for rows in others)])
+
+
+def policy_value(
+    analysis: Analysis, arms: list[Arm], observed: Reward | None, *, learnt: bool
+) -> Found:
+    """Return the mean over `all_rows` of the arms' rewards, less any `observed` one."""
+    rows, parametric, warnings = (
+        analysis.all_rows,
+        analysis.sandwich is not None,
+        list[str | None](),
+    )
+    # A parametric estimate is of the training rows.
+    count = len(analysis.rows if parametric else rows)
+    averaged = judging = torch.arange(len(rows), device=rows.t.device) < count
+    if learnt and (held_out := _held_out(analysis)).any():
+        averaged, judging = torch.ones_like(held_out), held_out
+    elif learnt:
+        warnings.append(IN_SAMPLE)
+    found = (
+        _of_parametric(analysis, arms, rows)
+        if parametric
+        else _of_network(analysis, arms, rows, learnt=learnt)
+    )
+    plug_in = torch.stack([arm.reward(y) for arm, y in zip(arms, found.at_arms, strict=True)]).sum(
+        0
+    )
+    scores = found.scores
+    if observed:
+        plug_in, scores = (
+            plug_in - observed(found.at_own),
+            scores - observed(rows.y) + observed(found.at_own),
+        )
+    values, influences = [], []
+    for terms, picks in ((plug_in, averaged), (scores, judging)):
+        shares = rows.shares() * picks / (rows.shares() * picks).sum()
+        values.append(shares @ terms)
+        influences.append(shares * (terms - values[-1]))
+    variance = (
+        rows.covariance(torch.stack(influences, 1).sum(1, keepdim=True)) + found.bias_variance
+    )
+    return Found(
+        torch.stack(values).sum().view(1, 1), variance, warnings=(*warnings, *found.warnings)
+    )
