@@ -14,8 +14,9 @@ from lightning.pytorch.cli import LightningCLI
 from smm_lightning.maths.linalg import flat
 from smm_lightning.modules.base import IVModule
 from smm_lightning.modules.file_datamodule import CSVDataModule
+from smm_lightning.workflows.report import Report
 
-__all__ = ["CSVDataModule", "PredictionWriter", "main"]
+__all__ = ["CSVDataModule", "PredictionWriter", "Report", "main"]
 
 
 class PredictionWriter(BasePredictionWriter):
@@ -41,6 +42,13 @@ class PredictionWriter(BasePredictionWriter):
 class _CLI(LightningCLI):
     def add_arguments_to_parser(self, parser: Any) -> None:
         parser.add_lightning_class_args(PredictionWriter, "predictions")
+        parser.add_class_arguments(Report, "report")
+
+    def after_fit(self) -> None:
+        if self.trainer.is_global_zero:
+            self.config_init[str(self.subcommand)].report.write(self.model, self.datamodule)
+
+    after_predict = after_fit
 
     def _parse_ckpt_path(self) -> None:
         """The config names the networks, which a checkpoint's hyperparameters leave out."""

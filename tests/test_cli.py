@@ -1,5 +1,6 @@
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -42,3 +43,12 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setattr("smm_lightning.cli.find_spec", lambda _: None)
     with pytest.raises(SystemExit, match=r'pip install "\.\[cli\]"'):
         main(["--help"])
+
+
+def test_the_summary_and_each_rows_treatment_are_written(example):
+    files = ["--report.summary=out/summary.html", "--report.treatments=out/doses.csv"]
+    main(["fit", *CONFIG, *files, "--report.candidates=[-1.5, 0, 1.5, 3]"])
+    assert "average derivative[dose]" in Path("out/summary.html").read_text()
+    assert pd.read_csv("out/doses.csv")["dose"].tolist() == [1.5] * 2000
+    main(["predict", *CONFIG, "--ckpt_path=checkpoints/fit.ckpt", "--report.summary=table.csv"])
+    assert pd.read_csv("table.csv")["name"].tolist() == ["average derivative[dose]"]
