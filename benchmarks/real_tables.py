@@ -1,5 +1,6 @@
 """Planted effects on real tables, beside EconML's ForestDRIV. This needs the `peers` extra."""
 
+import importlib
 import time
 from types import SimpleNamespace
 
@@ -40,12 +41,12 @@ def neural_smm(rows, test, treatment, seed, quick):
     }
 
 
-def forest_driv(rows, test, treatment, seed, quick):
+def fitted_forest(rows, treatment, seed):
     from econml.iv.dr import ForestDRIV
     from lightgbm import LGBMClassifier, LGBMRegressor
 
     options = {**BOOSTING, "n_jobs": 1, "verbose": -1, "random_state": seed}
-    binary, start = treatment == "offer", time.perf_counter()
+    binary = treatment == "offer"
     learner = LGBMClassifier if binary else LGBMRegressor
     forest = ForestDRIV(
         model_y_xw=LGBMRegressor(**options),
@@ -60,8 +61,15 @@ def forest_driv(rows, test, treatment, seed, quick):
         **FOREST,
     )
     y, t, z = (rows[role][:, 0].double().numpy() for role in "ytz")
-    x, new = (part["x"].double().numpy() for part in (rows, test))
-    average = forest.fit(y, t, Z=z, X=x).ate(x)
+    return forest.fit(y, t, Z=z, X=rows["x"].double().numpy())
+
+
+def forest_driv(rows, test, treatment, seed, quick):
+    # Importing takes no part of the fit's time.
+    importlib.import_module("econml.iv.dr")
+    (x, new), start = (part["x"].double().numpy() for part in (rows, test)), time.perf_counter()
+    forest = fitted_forest(rows, treatment, seed)
+    average = forest.ate(x)
     seconds, effect = time.perf_counter() - start, torch.as_tensor(forest.effect(new))
     low, high = map(torch.as_tensor, forest.effect_interval(new))
     return {
