@@ -8,6 +8,7 @@ from torch import Tensor
 from smm_lightning.data.packing import agreed
 from smm_lightning.data.units import narrowed
 from smm_lightning.loss_terms.base import LossTerm, TermRows
+from smm_lightning.maths.kernels import SPREAD_ROWS, spread
 from smm_lightning.maths.linalg import (
     cross,
     flat,
@@ -27,7 +28,8 @@ def visible_share(t: Tensor, z: Tensor, mean: Tensor, rest: Tensor, weight: Tens
     """Return how much of t's prediction of the `rest` of y lies in directions that z moves.
 
     Ridge regressions on half of the rows predict the rest, and functions of z. A mix of the latter
-    counts as moved if on the other half its canonical correlation with z is well beyond chance.
+    counts as moved if on the other half its canonical correlation with z is well beyond chance,
+    and not far behind the strongest: the moments are too slow to correct a faint direction.
     """
     of_z = torch.cat([mean, soft_steps(z @ principal_axes(z, weight, 0.0)[1][:, :AXES], 3)], 1)
     first, second = (weight[half::2] / weight[half::2].sum() for half in (0, 1))
@@ -40,7 +42,8 @@ def visible_share(t: Tensor, z: Tensor, mean: Tensor, rest: Tensor, weight: Tens
 
     directions = predicted(of_z)
     mixes, correlations, _ = torch.linalg.svd(cross(directions, basis(of_z[1::2]), second), False)
-    moved = directions @ mixes[:, correlations.square() > 8 * of_z.shape[1] / len(second)]
+    least = (correlations[:1].square() / 2).clamp_min(8 * of_z.shape[1] / len(second))
+    moved = directions @ mixes[:, correlations.square() > least]
     seen, whole = (cross(v, rest[1::2], second).square().sum() for v in (moved, predicted(rest)))
     return float((seen / whole.clamp_min(1e-30)).clamp_max(1))
 
@@ -59,9 +62,10 @@ class WarmStart(LossTerm):
         sampling = problem.design.sampling(rows)
         y, ranks = flat(rows.y).double() / self.y_scale, problem.data.ranks
         self.mean = agreed(Learner(quick=True).fit(inputs, y, sampling)[0], ranks)
-        t, z = narrowed(self.units.treatments(rows), 0), inputs[:, : self.units.z_width]
-        mean = self.mean(inputs, sampling.folds)
-        self.share = ranks.first_object(visible_share(t, z, mean, y - mean, rows.shares()) ** 2)
+        few, inputs, y = rows.some(SPREAD_ROWS), spread(inputs), spread(y)
+        t, z = narrowed(self.units.treatments(few), 0), inputs[:, : self.units.z_width]
+        mean = self.mean(inputs)
+        self.share = ranks.first_object(visible_share(t, z, mean, y - mean, few.shares()) ** 2)
 
     def _unpredicted(self, part: TermRows) -> Tensor:
         rows = part.rows
