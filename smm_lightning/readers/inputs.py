@@ -36,7 +36,10 @@ def _encode_labels(name: Any, column: Column, points: Sequence[Any]) -> list[Any
     Zeros and ones can be both. They are indicators in a tensor, in two axes, or as one whole row
     of several. The points are judged together: with levels 1 and 2, the pair 0 and 1 are no labels.
     """
-    arrays, width = list(map(_as_array, points)), len(column.names(name))
+    width = len(column.names(name))
+    if width != 1 and all(isinstance(p, Tensor) and p.shape[1:] == (width,) for p in points):
+        return list(points)
+    arrays = list(map(_as_array, points))
     labels = [as_labels(array.ravel().tolist()) for array in arrays]
     known = all(set(own.labels) <= set(column.levels or ()) for own in labels)
     tensors, rows = all(isinstance(p, Tensor) for p in points), all(a.ndim > 1 for a in arrays)
