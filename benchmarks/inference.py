@@ -8,7 +8,7 @@ from benchmarks.harness import run
 from smm_lightning import IVDataModule, summarize
 
 ROWS, SLOPE, STRENGTH = 1000, 1.0, 0.5
-SEEDS = {"linear": 1000, "heteroskedastic": 1000, "invalid": 200, "noise": 200}
+SEEDS = {"linear": 1000, "heteroskedastic": 1000, "invalid": 200, "noise": 200, "shift-share": 200}
 CASES = {("Kernel-SMM", design): seeds for design, seeds in SEEDS.items()}
 WEAK_CASES = {("Kernel-SMM", design): 300 for design in ("heteroskedastic", "clustered")}
 
@@ -25,6 +25,11 @@ def linear_design(design, seed):
         # A direct effect d of one instrument shifts two-stage least squares by d / (2·STRENGTH).
         standard_error = 1 / (STRENGTH * (2 * ROWS) ** 0.5)
         noise = noise + 3 * standard_error * 2 * STRENGTH * z[:, 0]
+    if design == "shift-share":
+        # Each row has uneven shares of 40 sectors, and each sector a shock in z and one in y.
+        shares = (4 * torch.randn(ROWS, 40, generator=generator)).softmax(1)
+        z, hidden = (shares @ torch.randn(40, 2, generator=generator)).split(1, 1)
+        t, noise = z[:, 0] + u / 2, (hidden[:, 0] + noise) / 2
     return IVDataModule(t, SLOPE * t + noise, z, val_fraction=0, batch_size=ROWS)
 
 
