@@ -126,6 +126,7 @@ BENCHMARKS = {
     "pretrained": "scratch, LoRA",
     "real_tables": "doctors, offer",
     "ablation": "households",
+    "policies": "Kernel-SMM/pricing",
 }
 
 
@@ -147,6 +148,9 @@ def test_benchmarks_have_a_quick_mode_and_resume(name, monkeypatch, tmp_path):
 def test_the_pricing_example():
     printed = python(ROOT / "examples" / "pricing.py").stdout
     assert number_after("price effect:", printed) == pytest.approx(-1.5, abs=0.1)
+    prices = [number_after(f"{name}:", printed) for name in ("business", "family", "student")]
+    assert prices == pytest.approx([6, 5, 4.3], abs=0.4)
+    assert number_after("interval", printed.partition("gain in revenue")[2]) > 0
 
 
 @pytest.mark.slow
