@@ -8,10 +8,13 @@ PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
 # Few of the installed modules are ever imported, so Python compiles those as it meets them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-floor lint
+.PHONY: demo docs test test-all test-floor lint
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
+
+docs: $(VENV)/.dev
+	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs site
 
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow"

@@ -46,11 +46,16 @@ def test_the_version_is_that_of_the_project():
     assert f'version = "{smm_lightning.__version__}"' in (ROOT / "pyproject.toml").read_text()
 
 
-def test_the_api_page_lists_every_public_name():
-    modules = ("functional", "datasets", "moments", "plots", "optim", "cli")
-    public = [smm_lightning, *(importlib.import_module(f"smm_lightning.{m}") for m in modules)]
+def test_the_api_page_has_every_public_name_and_module():
     page = (ROOT / "docs" / "api.md").read_text()
-    assert [name for module in public for name in module.__all__ if name not in page] == []
+    names = [*smm_lightning.__all__, "functional", "datasets", "moments", "plots", "optim", "cli"]
+    assert [name for name in names if f":: smm_lightning.{name}\n" not in page] == []
+
+
+def test_the_docs_excerpts_are_those_of_the_example():
+    page, example = ROOT / "docs" / "large-models.md", ROOT / "examples" / "headlines.py"
+    excerpts = re.findall(r"```py\n(.*?)```", page.read_text(), re.DOTALL)
+    assert excerpts == [code for code in excerpts if code in example.read_text()] != []
 
 
 @pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
@@ -77,7 +82,7 @@ def test_the_readmes_snippet_runs_when_installed_elsewhere(source, tmp_path):
     assert len(printed + done.stderr) < 4000
     assert "Warning" not in done.stderr
     assert str(site) in printed
-    assert number_after("error:", printed) < 0.05
+    assert number_after("this fit", printed) == pytest.approx(-1, abs=0.1)
 
 
 @pytest.mark.slow
