@@ -203,6 +203,7 @@ def placed_sample(stream: Stream | None, *, dependent: bool = False) -> Sample |
         return None
     known = torch.from_numpy(places).to(kept.device)[kept]
     total = round(size * int(kept.sum()) / len(rows))
-    return Sample(
-        rows[kept], len(rows) == size, total, stream=stream, places=known, length=length or size
-    )
+    complete = len(rows) == size
+    # A summary that has all its rows needs no loader, which might not pickle.
+    rest = None if complete else stream
+    return Sample(rows[kept], complete, total, stream=rest, places=known, length=length or size)

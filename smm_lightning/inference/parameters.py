@@ -1,7 +1,7 @@
 """The estimates of a parametric model, and their errors."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -10,7 +10,12 @@ from torch import Tensor, nn
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
-from smm_lightning.inference.equations import Equations, optimal_instruments, partial_out_covariates
+from smm_lightning.inference.equations import (
+    CHUNK,
+    Equations,
+    optimal_instruments,
+    partial_out_covariates,
+)
 from smm_lightning.inference.restriction import moment_test, restriction_pvalue
 from smm_lightning.inference.sandwich import Sandwich, sandwich
 from smm_lightning.maths.vectors import flatten
@@ -29,7 +34,7 @@ class Parameters:
         sandwich: How they depend on the rows.
         pvalue: That of the moments which they cannot absorb.
         solved: Whether they solve their equations on these rows.
-        influence_of: Gives any rows' influence on them, before the rows' weights.
+        influence: That of each training and then each validation row, before the rows' weights.
     """
 
     names: list[str]
@@ -38,7 +43,7 @@ class Parameters:
     sandwich: Sandwich
     pvalue: float
     solved: bool
-    influence_of: Callable[[Batch], Tensor]
+    influence: Tensor
 
 
 def parameter_names(model: nn.Module, columns: Mapping[str, list[str]]) -> list[str]:
@@ -54,8 +59,13 @@ def parameter_names(model: nn.Module, columns: Mapping[str, list[str]]) -> list[
 
 
 def parameters_of(
-    moment: Moment, design: Design, equations: Equations | None, train: Sample, names: list[str]
+    moment: Moment,
+    design: Design,
+    equations: Equations | None,
+    samples: tuple[Sample, ...],
+    names: list[str],
 ) -> Parameters:
+    train, *others = samples
     rows, parameters = train.rows, list(moment.caller.network.parameters())
     psi, jacobian, psi_of = partial_out_covariates(design, moment, rows)
     instruments, pull, instruments_of = optimal_instruments(equations, moment, rows, jacobian)
@@ -68,16 +78,18 @@ def parameters_of(
     size = found.influence.norm(dim=0)
     gap = (found.influence.sum(0).abs() / size).where(size * found.scale > 1e-9, 0).max()
     solved = not train.complete or gap < (0.5 if equations is None or equations.exact else 2.0)
-    # A sample shows how much a row can move the estimate, but all rows made it.
-    found.influence *= (len(rows) / train.total) ** 0.5
 
     def influence_of(new: Batch) -> Tensor:
         return (instruments_of(new) * psi_of(new)[:, :, None]).sum(1) @ found.response
 
+    unseen = [influence_of(part) for other in others for part in other.rows.split(CHUNK)]
+    influence = torch.cat([found.influence / rows.shares()[:, None], *unseen])
+    # A sample shows how much a row can move the estimate, but all rows made it.
+    found.influence *= (len(rows) / train.total) ** 0.5
     if is_part_of_clusters([train]):
         found.influence = whole_cluster_scores([train], lambda _, new: influence_of(new))
     free = flatten([torch.full_like(p, p.requires_grad) for p in parameters]).bool()
     errors, bias = psi.new_zeros(2, len(free))
     errors[free] = found.std_errors(torch.eye(int(free.sum())).to(psi))
     bias[free] = moment.traits.to_parameters(found.bias)
-    return Parameters(names, errors, bias, found, pvalue, bool(solved), influence_of)
+    return Parameters(names, errors, bias, found, pvalue, bool(solved), influence)

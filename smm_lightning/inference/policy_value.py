@@ -16,7 +16,6 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.debiased import Debiased
-from smm_lightning.inference.equations import CHUNK
 from smm_lightning.inference.policy import Reward
 from smm_lightning.inference.query import Found
 from smm_lightning.inference.sieve import FREE, Sieve
@@ -39,6 +38,10 @@ class Arm(NamedTuple):
 
     def negated(self) -> "Arm":
         return Arm(self.t, Reward(-self.reward.intercept, -self.reward.slope))
+
+
+def _total_reward(arms: list[Arm], outcomes: list[Tensor]) -> Tensor:
+    return torch.stack([arm.reward(y) for arm, y in zip(arms, outcomes, strict=True)]).sum(0)
 
 
 class _Correction(NamedTuple):
@@ -116,14 +119,12 @@ def _of_parametric(analysis: Analysis, arms: list[Arm], rows: Batch) -> _Correct
     caller, sandwich = moment.caller, parameters.sandwich
     with twice_differentiable(), evaluating(caller.network):
         at_arms = [flat(caller(arm.t, rows.x)).double() for arm in arms]
-        total = torch.stack([arm.reward(y) for arm, y in zip(arms, at_arms, strict=True)]).sum(0)
+        total = _total_reward(arms, at_arms)
         slopes = gradients(rows.shares() * total, trainable(caller.network), create_graph=False)
     gradient = sandwich.along_axes(flatten(slopes).double()[None])
-    scores = torch.cat([parameters.influence_of(part) @ gradient[0] for part in rows.split(CHUNK)])
-    at_own, bias = (
-        flat(moment.predict(rows)).double(),
-        math.inf if sandwich.blind(gradient) else 0.0,
-    )
+    scores = parameters.influence @ gradient[0]
+    at_own = flat(moment.predict(rows)).double()
+    bias = math.inf if sandwich.blind(gradient) else 0.0
     return _Correction([y.detach() for y in at_arms], at_own, scores, bias)
 
 
@@ -139,11 +140,8 @@ def policy_value(
     analysis: Analysis, arms: list[Arm], observed: Reward | None, *, learnt: bool
 ) -> Found:
     """Return the mean over `all_rows` of the arms' rewards, less any `observed` one."""
-    rows, parametric, warnings = (
-        analysis.all_rows,
-        analysis.sandwich is not None,
-        list[str | None](),
-    )
+    rows, parametric = analysis.all_rows, analysis.sandwich is not None
+    warnings: list[str | None] = []
     # A parametric estimate is of the training rows.
     count = len(analysis.rows if parametric else rows)
     averaged = judging = torch.arange(len(rows), device=rows.t.device) < count
@@ -156,15 +154,10 @@ def policy_value(
         if parametric
         else _of_network(analysis, arms, rows, learnt=learnt)
     )
-    plug_in = torch.stack([arm.reward(y) for arm, y in zip(arms, found.at_arms, strict=True)]).sum(
-        0
-    )
-    scores = found.scores
+    plug_in, scores = _total_reward(arms, found.at_arms), found.scores
     if observed:
-        plug_in, scores = (
-            plug_in - observed(found.at_own),
-            scores - observed(rows.y) + observed(found.at_own),
-        )
+        plug_in = plug_in - observed(found.at_own)
+        scores = scores - observed(rows.y) + observed(found.at_own)
     values, influences = [], []
     for terms, picks in ((plug_in, averaged), (scores, judging)):
         shares = rows.shares() * picks / (rows.shares() * picks).sum()

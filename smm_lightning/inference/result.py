@@ -175,6 +175,9 @@ class Summary:
     def _covariates(self) -> Covariates:
         return Covariates.of(self._analysis.all_rows, self._encoders.get("x"))
 
+    def _split_covariates(self, column: str | int) -> tuple[Tensor, Tensor]:
+        return self._covariates().split(column)
+
     @leaves_inference_mode
     def predict(self, t: Any, x: Any = None, *, level: float = 0.95, mask: Any = None) -> Estimate:
         """Return f(t, x) for each row of t. Without x, it is averaged over the data's x.
@@ -231,7 +234,7 @@ class Summary:
     @leaves_inference_mode
     def sensitivity(self, *, level: float = 0.95) -> Sensitivity:
         """Return how the average effect of one treatment fares if the instrument is not valid."""
-        return _warned(*self._analysis.sensitivity(level, lambda c: self._covariates().split(c)))
+        return _warned(*self._analysis.sensitivity(level, self._split_covariates))
 
     @leaves_inference_mode
     def weak_iv_set(self, level: float = 0.95) -> list[tuple[float, float]]:

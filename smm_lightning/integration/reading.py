@@ -3,6 +3,7 @@
 import copy
 import types
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,28 +67,27 @@ def one_loader(loaders: Any, *, by_lightning: bool = False) -> Any:
     return loader
 
 
+def _transfer(hooks: list[Any], trainer: Any, device: torch.device, stage: Any, batch: Any) -> Any:
+    before, move, after = hooks
+    # Hooks commonly ask `self.trainer.training`.
+    state = trainer.state if trainer else types.SimpleNamespace(stage=None)
+    outer, state.stage = state.stage, stage
+    try:
+        if trainer and trainer.precision == "64-true":
+            batch = trainer.precision_plugin.convert_input(batch)
+        return after(move(before(batch, 0), device, 0), 0)
+    finally:
+        state.stage = outer
+
+
 def reader(module: Any, datamodule: Any, device: torch.device, *, training: bool) -> Reader:
     """Return the way to the module: its precision, the three transfer hooks, and its adapter."""
     own = datamodule if isinstance(datamodule, LightningDataModule) else None
     names = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
-    before, move, after = (
-        getattr(own if own and is_overridden(n, own) else module, n) for n in names
-    )
+    hooks = [getattr(own if own and is_overridden(n, own) else module, n) for n in names]
     trainer = (own and own.trainer) or private.trainer_of(module)
-    state = trainer.state if trainer else types.SimpleNamespace(stage=None)
-    double = trainer is not None and trainer.precision == "64-true"
-
-    def transfer(batch: Any) -> Any:
-        # Hooks commonly ask `self.trainer.training`.
-        stage = state.stage
-        state.stage = RunningStage.TRAINING if training else RunningStage.VALIDATING
-        try:
-            batch = trainer.precision_plugin.convert_input(batch) if double else batch
-            return after(move(before(batch, 0), device, 0), 0)
-        finally:
-            state.stage = stage
-
-    return Reader(transfer, module.batch_adapter)
+    stage = RunningStage.TRAINING if training else RunningStage.VALIDATING
+    return Reader(partial(_transfer, hooks, trainer, device, stage), module.batch_adapter)
 
 
 def _stream(module: Any, loader: Any, seed: int, *, training: bool) -> Stream:

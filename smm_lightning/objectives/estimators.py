@@ -56,16 +56,21 @@ def identity_metric(moment: Any, rows: Batch) -> tuple[Tensor, Tensor]:
     return psi, torch.eye(psi.shape[1]).to(psi).expand(len(psi), -1, -1)
 
 
+def transport_metric(moment: Any, rows: Batch) -> tuple[Tensor, Tensor]:
+    """V = ε J Γ⁻¹ Jᵀ."""
+    return moment.metric(rows)
+
+
 def exponential_tilt(product: Tensor) -> Tensor:
     """1 − exp(−Ψ): the dual of the Kullback–Leibler divergence."""
     return -torch.expm1(-product)
 
 
-_SMM = Estimator(("game", "kernel"), lambda moment, rows: moment.metric(rows), transports=True)
+_SMM = Estimator(("game", "kernel"), transport_metric, transports=True)
 
 # The estimators, by the name that `objective=` takes.
 ESTIMATORS = {
-    # The Sinkhorn Method of Moments (Kremer and Schölkopf, 2024): ψ is smoothed; V = ε J Γ⁻¹ Jᵀ.
+    # The Sinkhorn Method of Moments (Kremer and Schölkopf, 2024): ψ is smoothed.
     "smm": _SMM,
     "smm_cue": replace(_SMM, solvers=("game",), continuous=True),
     # Bennett, Kallus and Schnabel (2019): the penalty is Ψ(f̃)²/4.

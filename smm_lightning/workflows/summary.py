@@ -57,20 +57,21 @@ def _fit_result(
         part, other = in_time(part, lags), other and in_time(other, lags, part.length * apart)
     if other and apart:
         other = replace(other, places=None)
+    samples = (part, other) if other else (part,)
     parameters, leverage = None, record.extras.get("validation_leverage", 0.0)
     if moment.traits.parametric:
         sample = draw_sample(train, "the training data")
         assert sample is not None
         equations = equations_of(module.settings, moment, design, module.adversary(), sample)
         parameters = parameters_of(
-            moment, design, equations, part, parameter_names(module.model, names)
+            moment, design, equations, samples, parameter_names(module.model, names)
         )
     refitted = record.extras["sparse_iv_share"] if leverage else 0.0
     linear = getattr(module.settings, "linear", False)
     return FitResult(
         moment,
         design,
-        (part, other) if other else (part,),
+        samples,
         record.test_result,
         leverage,
         converged=bool(record.converged) and (parameters is None or parameters.solved),
