@@ -4,6 +4,9 @@ import math
 from collections.abc import Collection, Iterable
 from itertools import chain, product
 
+import torch
+
+from smm_lightning.maths.linalg import partial_out, with_constant
 from smm_lightning.regression.curves import worth_a_curve
 from smm_lightning.regression.selection import THRESHOLD
 from smm_lightning.sparse_iv.search import ALWAYS, MAX_FACTORS, Regression, Search, threshold
@@ -19,6 +22,9 @@ from smm_lightning.sparse_iv.terms import (
 )
 
 USUAL = (Factor("usual"),)
+# Rejecting the control function loses what the instruments blur of a curve. If they see less of it
+# than this share, the odds that a rejection needs grow in proportion.
+WELL_SEEN = 0.1
 
 
 def _lines(dictionary: Dictionary, role: str) -> list[Factor]:
@@ -53,6 +59,30 @@ def _needs_mean(found: Regression) -> bool:
     return any(is_causal(term) and has_role(term, "mean") for term in found.coefficients)
 
 
+def _is_curve_in_t(factor: Factor) -> bool:
+    return factor.role == "t" and factor.shape != "line"
+
+
+def _has_curve_in_t(term: Term) -> bool:
+    return any(map(_is_curve_in_t, term))
+
+
+def _share_seen(curves: Regression) -> float:
+    """Return the share of their variance beyond a line that is left in their mean given z and x."""
+    dictionary, sample = curves.dictionary, curves.dictionary.sample
+    lines = with_constant(torch.cat([sample["t"], sample["mean"], sample["usual"]], 1))
+
+    def variance(*, expected: bool) -> float:
+        parts = [
+            (dictionary.term(term, sample, expected=expected) - dictionary.usual(term)) @ own
+            for term, own in curves.coefficients.items()
+        ]
+        rest = partial_out(torch.stack(parts).sum(0), lines, dictionary.weight)
+        return float(dictionary.weight @ rest.square().sum(1)) + 1e-12
+
+    return variance(expected=True) / variance(expected=False)
+
+
 def _by_control_function(search: Search, covariates: list[Factor]) -> Regression:
     """The control function may have products with x and μ. Its test is left on offer."""
     dictionary = search.dictionary
@@ -67,13 +97,11 @@ def _by_control_function(search: Search, covariates: list[Factor]) -> Regression
     treatments = _lines(dictionary, "t")
     found = search.grow(_roots(treatments + axes[:2] + covariates), treatments + covariates + means)
     # A curve in t may have taken up confounding. A curve in μ would then be needed to undo it.
-    curved = {
-        f.column for t in found.coefficients for f in t if f.role == "t" and f.shape != "line"
-    }
-    curves_in_mean: list[Term] = [(Factor("mean", column, "smooth"),) for column in sorted(curved)]
-    tests = {term: THRESHOLD + math.log(len(curves_in_mean)) for term in curves_in_mean}
-    if tests and search.among is None:
-        search.offer(tests)
+    curves = found.only(_has_curve_in_t)
+    if curves.coefficients and search.among is None:
+        columns = {f.column for term in curves.coefficients for f in term if _is_curve_in_t(f)}
+        needed = THRESHOLD + math.log(len(columns) * max(WELL_SEEN / _share_seen(curves), 1))
+        search.offer({(Factor("mean", column, "smooth"),): needed for column in sorted(columns)})
         if _needs_mean(tested := search.fit()):
             return tested
     return found

@@ -5,8 +5,9 @@ import torch
 from helpers import fit, independent, mlp, steps
 
 from benchmarks import experiments, ordinary_designs
+from benchmarks.designs import middle
 from benchmarks.estimators import error, two_stage
-from benchmarks.stress_designs import design, scaled
+from benchmarks.stress_designs import design, scaled, sharp
 from smm_lightning import IVDataModule, SMMLitModule
 from smm_lightning.data.batch import Batch, as_batch
 from smm_lightning.sparse_iv import regression
@@ -52,6 +53,17 @@ def test_confounding_that_is_no_function_of_v_does_not_bend_it(make, controlled)
     assert error(sparse_iv_of(rows, controlled=controlled)[0], rows) < 0.025
 
 
+@pytest.mark.parametrize("seed", [12, 16])
+def test_slight_evidence_against_the_control_function_does_not_cost_a_sharp_curve(seed):
+    rows = sharp(2000, seed)
+    assert error(sparse_iv_of(rows, controlled=True)[0], middle(rows)) < 0.2
+
+
+def test_a_curve_that_the_instruments_see_is_refuted_by_them():
+    rows = ordinary_designs.censored(4000, 0)
+    assert error(sparse_iv_of(rows, controlled=True)[0], rows) < 0.012
+
+
 def test_the_networks_share_follows_clear_evidence_and_else_the_prior():
     shares = [ShareMoment(w * 2, 2.0, 0.02).share() for w in (-1, 0, 0.4, 1, 3)]
     assert shares == pytest.approx([0, 0, 0.4, 1, 1], abs=0.01)
@@ -90,8 +102,8 @@ def test_a_spread_of_t_that_follows_the_level_in_x_makes_no_curve():
     t = z + spread * u
     rows = design(t, z, t + 4 * spread, u + e, x)
     predict, _ = sparse_iv_of(rows, controlled=False)
-    low, middle, high = (predict(0 * t + value, x).mean().item() for value in (-2, 0, 2))
-    assert [middle - low, high - middle] == pytest.approx([2, 2], abs=0.1)
+    low, centre, high = (predict(0 * t + value, x).mean().item() for value in (-2, 0, 2))
+    assert [centre - low, high - centre] == pytest.approx([2, 2], abs=0.1)
 
 
 def test_rows_are_weighted_by_their_noise_though_it_has_heavy_tails():
