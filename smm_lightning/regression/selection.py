@@ -97,14 +97,6 @@ class Groups:
         used, inverse = self.inverse(penalties)
         return torch.zeros_like(self.loadings).index_copy_(0, used, inverse @ self.loadings[used])
 
-    def covariance_root(self, penalties: Tensor) -> Tensor:
-        """Return R, where RRᵀ times the residual's variance is the coefficients' posterior one."""
-        used, inverse = self.inverse(penalties)
-        noise = self.by_column(self.noise)[used]
-        values, axes = torch.linalg.eigh(inverse)
-        root = noise.sqrt()[:, None] * axes * values.clamp_min(0).sqrt()
-        return root.new_zeros(len(self.gram), len(used)).index_copy_(0, used, root)
-
     def evidence(self, penalties: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return each group's log evidence given the others, its highest, and that penalty."""
         used, inverse = self.inverse(penalties)

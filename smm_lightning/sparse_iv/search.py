@@ -34,24 +34,16 @@ TREES = 8.0
 
 @dataclass
 class Regression:
-    """Terms with their coefficients, and with their rows of a root of the posterior covariance."""
+    """Terms with their coefficients."""
 
     dictionary: Dictionary
     coefficients: dict[Term, Tensor]
-    roots: dict[Term, Tensor]
-
-    def _combine(self, weights: dict[Term, Tensor], variables: Variables) -> Tensor:
-        total = torch.zeros_like(variables["t"][:, :1])
-        for term in self.coefficients:
-            total = total + self.dictionary.columns(term, variables) @ weights[term]
-        return total
 
     def __call__(self, variables: Variables) -> Tensor:
-        return self._combine(self.coefficients, variables)
-
-    def errors(self, variables: Variables) -> Tensor:
-        """Return a root of the rows' posterior covariance, in variances of the residual."""
-        return self._combine(self.roots, variables)
+        total = torch.zeros_like(variables["t"][:, :1])
+        for term, coefficients in self.coefficients.items():
+            total = total + self.dictionary.columns(term, variables) @ coefficients
+        return total
 
     @property
     def is_controlled(self) -> bool:
@@ -61,7 +53,6 @@ class Regression:
         return replace(self, coefficients={t: c for t, c in self.coefficients.items() if wanted(t)})
 
     def plus(self, other: "Regression") -> "Regression":
-        """Add other terms, whose posterior variance is then unknown."""
         return replace(self, coefficients=other.coefficients | self.coefficients)
 
 
@@ -157,11 +148,8 @@ class Search:
         else:
             coefficients = groups.coefficients(self.penalties)
             self.residual = self.y - self.design @ coefficients
-        blocks, roots = (
-            dict(zip(self.sizes, values.split(sizes), strict=True))
-            for values in (coefficients, groups.covariance_root(self.penalties))
-        )
-        return Regression(self.dictionary, {term: blocks[term] for term in used}, roots)
+        blocks = dict(zip(self.sizes, coefficients.split(sizes), strict=True))
+        return Regression(self.dictionary, {term: blocks[term] for term in used})
 
     def _promise(self, parents: list[Term], factors: list[Factor]) -> dict[Term, float]:
         """Return the rough log evidence of products. Only one factor of each may be a curve."""

@@ -20,7 +20,7 @@ from smm_lightning.sparse_iv.baseline import Baseline
 from smm_lightning.sparse_iv.distillation import EXAMPLES, Pair, distil, examples, paired
 from smm_lightning.sparse_iv.regression import fit_sparse_iv
 from smm_lightning.sparse_iv.terms import Dictionary, is_causal, is_control
-from smm_lightning.sparse_iv.weighing import FAVOUR, ShareMoment, Shares, local_shares
+from smm_lightning.sparse_iv.weighing import FAVOUR, ShareMoment, Shares
 
 # With this share or more, a network is left as it is.
 WHOLE = 0.9
@@ -129,15 +129,14 @@ class Shrinkage:
         # The model would bend its effect of t to follow the functions of x that it lacks.
         partialled = design.partialled(design.units.instruments(rows))
         lacking = regress(gaps, partialled, weight)
-        gap = float(weight @ (gaps - partialled @ lacking).square().mean(1))
 
         def mix(rows: Batch) -> Pair:
-            pair, inputs = paired(rows), baseline.regression.dictionary.inputs(rows)
-            own, variance = baseline.at(list(pair), inputs), baseline.variance(list(pair), inputs)
+            pair = paired(rows)
+            own = baseline.at(list(pair))
             own = own - design.partialled(design.units.instruments(rows)) @ lacking
             moves = torch.stack(list(map(network, pair))) - own
-            level, effect = (local_shares(s, variance, moves, gap) * moves for s in shares)
-            first, second = (own + level.mean(0) + effect - effect.mean(0)) * scale
+            level = moves.mean(0)
+            first, second = (own + shares.level * level + shares.effect * (moves - level)) * scale
             return replace(pair[0], y=first), replace(pair[1], y=second)
 
         return mix

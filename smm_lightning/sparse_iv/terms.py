@@ -122,11 +122,6 @@ class Dictionary:
         """Return the `inputs` with the treatments of other rows that have the same x."""
         return inputs | self._standardised({"t": self.design.units.treatments(batch)})
 
-    def at_usual(self, inputs: Variables, batch: Batch) -> Variables:
-        """Return the `inputs` with t at its mean given x."""
-        usual = self._raw(self.design.convert(batch, training=False))["usual"]
-        return inputs | self._standardised({"t": usual})
-
     def factor(self, factor: Factor, variables: Variables) -> Tensor:
         role, column, shape = factor
         values = variables[role]

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 # The prior chances that the baseline is right as it is, and that the network is. The rest is spread
 # evenly between them.
@@ -43,13 +42,3 @@ class ShareMoment(NamedTuple):
     def allows(self, share: float) -> bool:
         """Whether the rows do not clearly ask for a larger w."""
         return self.moment - share * self.slope < REFUTED * self.error
-
-
-def local_shares(share: float, variance: Tensor, gaps: Tensor, mean_square: float) -> Tensor:
-    """Raise the network's share at rows where the baseline's variance is large against their gap.
-
-    Held-out rows say little about rare rows, where either fit may be far off. So the rise moves no
-    row by more than `REFUTED` of the baseline's standard errors.
-    """
-    gap = (gaps / (2 * REFUTED)).square().mean(-1, keepdim=True).clamp_min(mean_square)
-    return share + (1 - share) * variance / (variance + gap).clamp_min(1e-300)

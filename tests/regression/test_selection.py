@@ -45,12 +45,10 @@ def test_each_groups_evidence_is_a_ratio_of_gaussian_likelihoods():
         assert [present[index], highest[index]] == pytest.approx(gains, abs=1e-4)
 
 
-def test_coefficients_and_their_covariance_are_the_posteriors():
+def test_coefficients_are_the_posterior_mean():
     (design, y, groups), penalties = problem(), torch.tensor([0.1, 0.5, 1, 2]).double()
     precision = design.T @ design + ROWS * penalties.repeat_interleave(torch.tensor(SIZES)).diag()
     torch.testing.assert_close(groups.coefficients(penalties), precision.inverse() @ design.T @ y)
-    root = groups.covariance_root(penalties)
-    torch.testing.assert_close(root @ root.T, precision.inverse())
 
 
 def test_selection_finds_the_groups_that_matter():

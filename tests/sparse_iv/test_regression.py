@@ -14,7 +14,7 @@ from smm_lightning.sparse_iv import regression
 from smm_lightning.sparse_iv.nuisances import fit_nuisances
 from smm_lightning.sparse_iv.regression import fit_sparse_iv
 from smm_lightning.sparse_iv.terms import Dictionary, Factor, has_role, is_causal
-from smm_lightning.sparse_iv.weighing import REFUTED, ShareMoment, local_shares
+from smm_lightning.sparse_iv.weighing import ShareMoment
 
 
 def sparse_iv_of(rows, **options):
@@ -69,15 +69,6 @@ def test_the_networks_share_follows_clear_evidence_and_else_the_prior():
     assert shares == pytest.approx([0, 0, 0.4, 1, 1], abs=0.01)
     assert ShareMoment(0.3, 0.0, 1.0).share() == pytest.approx(0.15)
     assert [ShareMoment(1.0, 2.0, 0.1).allows(w) for w in (0.3, 0.4, 1)] == [False, True, True]
-
-
-def test_it_rises_where_the_baseline_is_unsure_but_not_to_follow_a_wild_network():
-    variance = torch.tensor([[0], [2], [1e9]])
-    shares = local_shares(0.2, variance, torch.ones(3, 1), 2.0)
-    assert shares.flatten().tolist() == pytest.approx([0.2, 0.6, 1])
-    gaps = torch.logspace(-1, 3, 400)[:, None]
-    moves = local_shares(0.0, torch.tensor(4.0), gaps, 0.1) * gaps
-    assert moves.max().item() == pytest.approx(2 * REFUTED, rel=1e-3)
 
 
 @pytest.mark.parametrize("controlled", [False, True])
