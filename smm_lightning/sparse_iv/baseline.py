@@ -1,6 +1,7 @@
 """The function that a network is shrunk toward: the sparse regression, and trees for its level."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,7 +11,11 @@ from smm_lightning.data.folds import FOLDS
 from smm_lightning.regression.boosting import grow_trees
 from smm_lightning.regression.trees import Trees
 from smm_lightning.sparse_iv.search import Regression
-from smm_lightning.sparse_iv.terms import has_role, is_causal
+from smm_lightning.sparse_iv.terms import Term, has_role, is_causal
+
+
+def _has_t(term: Term) -> bool:
+    return has_role(term, "t")
 
 
 @dataclass
@@ -28,11 +33,23 @@ class Baseline:
         residual = dictionary.y - regression(sample)
         return cls(regression, grow_trees(sample["x"], residual, dictionary.sampling))
 
+    @cached_property
+    def _in_x(self) -> Regression:
+        return self.regression.only(lambda term: is_causal(term) and not _has_t(term))
+
+    @cached_property
+    def _range(self) -> tuple[Tensor, Tensor]:
+        return self._in_x(self.regression.dictionary.sample).aminmax(dim=0)
+
     def at(self, batches: list[Batch]) -> Tensor:
-        """Return f on batches of new rows with the same x."""
-        f, dictionary = self.regression.only(is_causal), self.regression.dictionary
-        inputs, in_t = dictionary.inputs(batches[0]), f.only(lambda term: has_role(term, "t"))
-        level = f.only(lambda term: not has_role(term, "t"))(inputs)
+        """Return f on batches of new rows with the same x.
+
+        The terms in x alone stay within their range on the sample. A product with a rare dummy
+        rests on a few rows, and can be far off on any other that has it.
+        """
+        dictionary = self.regression.dictionary
+        inputs, in_t = dictionary.inputs(batches[0]), self.regression.only(_has_t)
+        level = self._in_x(inputs).clamp(*self._range)
         if self.trees:
             # The rows take turns among the folds, which costs less than the mean of all.
             turns = torch.arange(len(level), device=level.device) % FOLDS

@@ -11,6 +11,7 @@ from benchmarks.stress_designs import design, scaled, sharp
 from smm_lightning import IVDataModule, SMMLitModule
 from smm_lightning.data.batch import Batch, as_batch
 from smm_lightning.sparse_iv import regression
+from smm_lightning.sparse_iv.baseline import Baseline
 from smm_lightning.sparse_iv.nuisances import fit_nuisances
 from smm_lightning.sparse_iv.regression import fit_sparse_iv
 from smm_lightning.sparse_iv.terms import Dictionary, Factor, has_role, is_causal
@@ -85,6 +86,15 @@ def test_rows_far_out_among_collinear_covariates_do_not_make_it_diverge():
     rows = {**design(t, z, effect * t, 0.02 * u, x), "effect": effect}
     others = {role: values[6:] for role, values in rows.items()}
     assert error(sparse_iv_of(rows, controlled=False)[0], others) < 0.02
+
+
+def test_the_level_in_x_stays_within_its_range_on_the_sample():
+    x, (z, u) = torch.randn(1000, 2), torch.randn(2, 1000, 1)
+    level = x[:, :1] * x[:, 1:]
+    f = sparse_iv_of(design(z + u, z, z + u + level, 0.3 * u, x), controlled=True)[1]
+    t, new = torch.zeros(3, 1), torch.tensor([[1.0, 1], [30, 30], [-30, 30]])
+    found = Baseline.of(f).at([Batch(t, t, t, new)]).flatten().tolist()
+    assert found == pytest.approx([1, level.max().item(), level.min().item()], rel=0.06)
 
 
 def test_a_spread_of_t_that_follows_the_level_in_x_makes_no_curve():
