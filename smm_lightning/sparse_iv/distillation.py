@@ -70,13 +70,16 @@ def _distances_on(moment: Moment, pair: Pair) -> Tensor:
 
 
 def distil(
-    moment: Moment, training: Pair, validation: Pair, budget: int, floor: float
+    moment: Moment, training: Pair, validation: Pair, budget: int, floor: float, doubt: float
 ) -> tuple[float, float]:
     """Train the model on up to `budget` training rows, if that helps on the validation rows.
 
     The loss is the product of the two distances. In their sum, a rough level that the model cannot
     follow would drown out the effect. Each has the `floor` added, so that a gain in one that is too
-    small to matter cannot pay for a loss in the other. Return the effect's, before and after.
+    small to matter cannot pay for a loss in the other. The targets' level is itself in
+    `doubt` by a mean square, so the result is not refused for a smaller miss of that.
+
+    Return the effect's distance, before and after.
     """
     caller = moment.caller
     t, y = (torch.stack([getattr(rows, role) for rows in training]) for role in "ty")
@@ -100,7 +103,8 @@ def distil(
             gradient = flatten(parameter_gradients(loss, parameters))
             optimizer.descend(gradient.to(at_least_single(gradient.dtype)))
     after = _distances_on(moment, validation)
-    if not (after + floor).prod() < (before + floor).prod():
+    floors = after.new_tensor([floor + doubt, floor])
+    if not (after + floors).prod() < (before + floors).prod():
         assign(parameters, start)
         after = before
     return float(before[1]), float(after[1])

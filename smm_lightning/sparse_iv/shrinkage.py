@@ -117,8 +117,11 @@ class Shrinkage:
         seen = share_seen(self.data.train)
         return Shares(1 - seen * (1 - level), 1 - seen * (1 - effect))
 
-    def _mix(self, baseline: Baseline, shares: Shares) -> Callable[[Batch], Pair]:
-        """Return a function that pairs rows, and gives them the average of both fits as y."""
+    def _mix(self, baseline: Baseline, shares: Shares) -> tuple[Callable[[Batch], Pair], float]:
+        """Return a function that pairs rows, and gives them the average of both fits as y.
+
+        The mean square of the fits' gap comes second.
+        """
         design, scale = self.design, self.moment.traits.moment_scale
 
         def network(rows: Batch) -> Tensor:
@@ -139,7 +142,7 @@ class Shrinkage:
             first, second = (own + shares.level * level + shares.effect * (moves - level)) * scale
             return replace(pair[0], y=first), replace(pair[1], y=second)
 
-        return mix
+        return mix, float(weight @ (gaps - partialled @ lacking).square().mean(1))
 
     def shrink(self, control: Tensor | None, budget: int) -> Shrunk:
         """Move the model's weights, on up to `budget` rows.
@@ -151,11 +154,11 @@ class Shrinkage:
         if min(shares := self._shares(first, own, control)) >= WHOLE:
             return Shrunk()
         final = self._final_baseline(first)
-        mix = self._mix(final, shares)
+        mix, gap = self._mix(final, shares)
         training = mix(examples(self.data.train.rows, min(EXAMPLES, budget // 4)))
         noise = self.held_out.mean_square(own.psi)
         floor = NEGLIGIBLE * noise / self.design.effective_rows
-        before, after = distil(self.moment, training, mix(self.held_out.batch), budget, floor)
+        before, after = distil(self.moment, training, mix(self.held_out.batch), budget, floor, gap)
         moved = (1 - shares.effect) * max(1 - after / before, 0.0) if before else 0.0
         misfit = after / noise
         if final is first:

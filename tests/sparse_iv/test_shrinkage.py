@@ -120,11 +120,22 @@ def test_distillation_that_does_not_help_on_validation_rows_is_undone():
     before.load_state_dict(module.model.state_dict())
     pair = paired(as_batch(rows))
     training, opposite = ([replace(b, y=sign * b.t) for b in pair] for sign in (1, -1))
-    start, end = distil(module.moment(), training, opposite, 50_000, 1e-4)
+    start, end = distil(module.moment(), training, opposite, 50_000, 1e-4, 0.0)
     assert end == start
     assert_same_weights(module.model, before)
-    start, end = distil(module.moment(), training, training, 50_000, 1e-4)
+    start, end = distil(module.moment(), training, training, 50_000, 1e-4, 0.0)
     assert end < start / 100
+
+
+@pytest.mark.parametrize(("doubt", "kept"), [(0.0, False), (0.1, True)])
+def test_a_better_effect_may_miss_a_level_that_is_in_doubt(doubt, kept):
+    module = fit(SMMLitModule(mlp(1, 16, 1)), datamodule(), max_steps=1)
+    pair = paired(as_batch(confounded()))
+    middle = (pair[0].t + pair[1].t) / 2
+    validation = [replace(b, y=module(b.t).detach() + 0.1 * (b.t - middle)) for b in pair]
+    training = [replace(b, y=module(b.t).detach() + 0.1 * b.t + 1) for b in pair]
+    start, end = distil(module.moment(), training, validation, 50_000, 1e-4, doubt)
+    assert (end < start / 10) == kept
 
 
 def test_the_model_for_tables_follows_steps_in_the_effect_and_the_summary_covers_its_mean():
@@ -161,5 +172,5 @@ def test_a_better_effect_is_taken_though_the_networks_level_is_kept(monkeypatch)
 def test_a_flat_effect_that_is_met_exactly_does_not_excuse_a_wrong_level():
     module = fit(SMMLitModule(StandardizedMLP(1, hidden=(24, 24))), datamodule(), max_steps=1)
     flat = [replace(b, y=0 * b.t + 0.7) for b in paired(as_batch(confounded()))]
-    distil(module.moment(), flat, flat, 300_000, 1e-3)
+    distil(module.moment(), flat, flat, 300_000, 1e-3, 0.0)
     assert (module(flat[0].t) - 0.7).abs().max() < 0.01
