@@ -16,10 +16,8 @@ def noisy(n, seed):
 
 
 def measure(row, epsilon, seed, quick):
-    data, test = (
-        split(noisy if row == "noisy t" else network_iv, seed)[0],
-        split(network_iv, seed)[1],
-    )
+    data = split(noisy if row == "noisy t" else network_iv, seed)[0]
+    test = split(network_iv, seed)[1]
     module, attack = SMMLitModule(StandardizedMLP(1), epsilon=epsilon), FGSMRobustness((0.3,))
     trainer(fast_dev_run=quick).fit(module, data)
     trainer(callbacks=[attack]).test(module, iter([test]), verbose=False)

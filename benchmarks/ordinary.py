@@ -20,10 +20,8 @@ CASES = {
 
 def measure(method, name, seed, quick):
     design, count = DESIGNS[name]
-    rows, test = (
-        design(400 if quick else count, 100_000 + 2 * seed),
-        design(5000, 100_001 + 2 * seed),
-    )
+    rows = design(400 if quick else count, 100_000 + 2 * seed)
+    test = design(5000, 100_001 + 2 * seed)
     rows.pop("effect", None)
     if method == "two-stage":
         return {"error": error(two_stage(rows), test)}

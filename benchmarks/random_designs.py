@@ -79,10 +79,8 @@ class RandomDesign:
         """Return columns of z, and their signal, which has mean zero and variance one."""
         if self.instrument == "judges":
             leniency = Draws(self.judges, 2 * self.number + position).normal()
-            leniency, judge = (
-                (leniency - leniency.mean()) / leniency.std(),
-                draw.integers(self.judges),
-            )
+            leniency = (leniency - leniency.mean()) / leniency.std()
+            judge = draw.integers(self.judges)
             return one_hot(judge[:, 0], self.judges).float(), leniency[judge[:, 0]]
         if self.instrument == "several":
             z = draw.normal(10)

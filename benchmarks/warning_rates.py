@@ -35,10 +35,8 @@ def measure(name, column, seed, quick):
         chance = torch.sigmoid(0.3 * t + 0.2 * x[:, :1])
         y = (draw.uniform() < chance + 0.05 * u.sign()).float()
         options = {"link": "logit"}
-    module, data = (
-        KernelSMMLitModule(nn.Linear(1 + covariates, 1), **options),
-        IVDataModule(t, y, z, x, val_fraction=0, batch_size=n),
-    )
+    module = KernelSMMLitModule(nn.Linear(1 + covariates, 1), **options)
+    data = IVDataModule(t, y, z, x, val_fraction=0, batch_size=n)
     trainer().fit(module, data)
     raised = summarize(module, data).warnings
     figures = {kind: any(text in warning for warning in raised) for kind, text in KINDS.items()}

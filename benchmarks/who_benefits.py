@@ -71,10 +71,8 @@ def at_x(summary, test):
 
 def measure(question, name, seed, quick):
     design, count, _ = QUESTIONS[question][name]
-    rows, test = (
-        design(400 if quick else count, 100_000 + 2 * seed),
-        design(1000, 100_001 + 2 * seed),
-    )
+    rows = design(400 if quick else count, 100_000 + 2 * seed)
+    test = design(1000, 100_001 + 2 * seed)
     rows.pop("effect", None)
     method = "Neural-SMM" if question == "at x" else "Kernel-SMM"
     module = build(method, nn.Linear(1, 1) if name == "line" else StandardizedMLP())

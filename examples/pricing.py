@@ -27,10 +27,8 @@ x = {
     "segment_id": torch.randint(len(SEGMENTS), (ROWS,)),
     "features": torch.randn(ROWS, 3),
 }
-appeal, slope = (
-    torch.randn(ITEMS)[x["item_id"]],
-    torch.tensor([*SEGMENTS.values()])[x["segment_id"]],
-)
+appeal = torch.randn(ITEMS)[x["item_id"]]
+slope = torch.tensor([*SEGMENTS.values()])[x["segment_id"]]
 cost, demand, noise = torch.randn(3, ROWS)
 price = 5 + cost + 0.7 * demand + 0.3 * appeal  # sellers see the demand, and we do not
 sales = 15 + appeal + x["features"][:, 0] - slope * price + demand + 0.3 * noise

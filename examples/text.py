@@ -29,10 +29,8 @@ class Reader(nn.Module):
 
 def listing():
     """The word 'sale' doubles the effect of the price."""
-    words, (cost, demand, noise) = (
-        1 + torch.randperm(WORDS - 1)[: torch.randint(3, 9, ())],
-        torch.randn(3),
-    )
+    words = 1 + torch.randperm(WORDS - 1)[: torch.randint(3, 9, ())]
+    cost, demand, noise = torch.randn(3)
     price = 0.7 * (cost + demand)
     return words, price, -(1 + (words == SALE).any()) * price + demand + 0.3 * noise, cost
 
@@ -52,9 +50,7 @@ Trainer(logger=False, enable_checkpointing=False).fit(
     DataLoader(validation, 500, collate_fn=collate),
 )
 price, _, _, x = collate(validation)
-effects, on_sale = (
-    (module(price + 0.5, x) - module(price - 0.5, x)).detach(),
-    (x["input_ids"] == SALE).any(1),
-)
+effects = (module(price + 0.5, x) - module(price - 0.5, x)).detach()
+on_sale = (x["input_ids"] == SALE).any(1)
 print(f"price effect, plain: {effects[~on_sale].mean():.2f} (true -1)")
 print(f"price effect, with 'sale': {effects[on_sale].mean():.2f} (true -2)")

@@ -164,10 +164,8 @@ def plot_policy(
     if not isinstance(t, torch.Tensor) or rows.y[0].numel() > 1:
         raise ValueError("plot_policy needs one outcome, and a treatment of numbers or labels.")
     line, band = reward_at(reward, t, rows), summary.band(t, level=level)
-    value, width = (
-        line(band.value[:, None]).cpu(),
-        (line.slope[:, 0].abs() * (band.high - band.value)).cpu(),
-    )
+    value = line(band.value[:, None]).cpu()
+    width = (line.slope[:, 0].abs() * (band.high - band.value)).cpu()
     t, seen, shares = (v.double().cpu() for v in (flat(t), flat(rows.t), rows.shares()))
     columns = (
         encoder.decode(t)

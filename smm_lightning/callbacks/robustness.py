@@ -81,9 +81,8 @@ class FGSMRobustness(EvaluationCallback):
     def collect(self, module: Any, batch: Batch) -> Tensor:
         caller = caller_of(module)
         if caller.max_rows and len(batch) > caller.max_rows:
-            return torch.stack([self.collect(module, b) for b in batch.split(caller.max_rows)]).sum(
-                0
-            )
+            parts = batch.split(caller.max_rows)
+            return torch.stack([self.collect(module, part) for part in parts]).sum(0)
         # Tensors made in inference mode cannot take part in autograd, but their clones can.
         with (
             torch.inference_mode(False),

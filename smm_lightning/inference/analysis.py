@@ -164,9 +164,8 @@ class Analysis:
         """Return an average effect's value for each feature of the debiased score."""
         self.require_scores()
         query = replace(query, picks=self._everyone(self.parts))
-        return mean_features(query, self.moment.caller, self.debiased)[0][
-            :, self.debiased.outcomes :
-        ]
+        features = mean_features(query, self.moment.caller, self.debiased)[0]
+        return features[:, self.debiased.outcomes :]
 
     def scorer(self, query: Query) -> Callable[[Sample, Batch], Tensor]:
         """Return what gives any of a part's rows their scores of an average effect."""

@@ -71,10 +71,8 @@ def best_places(
     moment: Moment, data: Batch, candidates: Any, x: Any, reward: RewardFn | None
 ) -> Tensor:
     """Return each row's best candidate. Without x, it is the best on average over the data."""
-    rewards, rows = (
-        reward_at(reward, candidates, data),
-        data.some(SPREAD_ROWS if data.x is not None else 1),
-    )
+    rewards = reward_at(reward, candidates, data)
+    rows = data.some(SPREAD_ROWS if data.x is not None else 1)
     given = rows.x if x is None else x
     count, values = len(rows if x is None else x), []
     for place in range(len(candidates)):

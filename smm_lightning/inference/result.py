@@ -119,9 +119,8 @@ class Summary:
         """Return the names of the parameters or of a network's effects, those, and warnings."""
         if self.std_errors is None:
             effects = self._effects(None, None)
-            return [name for e in effects for name in e.names], *self._analysis.answer_all(
-                effects, level
-            )
+            names = [name for e in effects for name in e.names]
+            return names, *self._analysis.answer_all(effects, level)
         low, high = self.conf_int(level).unbind(1)
         return self.names, Estimate(self.params, self.std_errors, low, high, level), []
 

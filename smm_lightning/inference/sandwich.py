@@ -38,9 +38,8 @@ class Sandwich:
 
     def blind(self, gradient: Tensor) -> Tensor:
         """Return which functions of θ, with gradients of shape (k, p), are not identified."""
-        return (gradient @ self.unidentified).norm(dim=1) > 1e-4 * (gradient / self.scale).norm(
-            dim=1
-        )
+        size = (gradient / self.scale).norm(dim=1)
+        return (gradient @ self.unidentified).norm(dim=1) > 1e-4 * size
 
     def std_errors(self, gradient: Tensor) -> Tensor:
         gradient = self.along_axes(gradient)

@@ -92,10 +92,8 @@ class Sieve:
             usual, level, axes = given.tensor_split(
                 [scaled.shape[1], scaled.shape[1] + self.outcomes], 1
             )
-            parts[0], varying = (
-                fitted + level,
-                products(scaled - usual, torch.cat([usual, axes], 1)),
-            )
+            parts[0] = fitted + level
+            varying = products(scaled - usual, torch.cat([usual, axes], 1))
             parts += [FREE * usual, LEVELS * soft_steps(usual, 3), LEVELS * axes, VARYING * varying]
         return torch.cat(parts, 1)
 

@@ -177,10 +177,8 @@ class IVDataModule(LightningDataModule):
         _check_options(batch_size, val_fraction)
         names = treatment, outcome, instruments, covariates, weight, cluster, categorical
         roles = Roles(*names, drop_missing=drop_missing, impute_covariates=impute_covariates)
-        form, fraction = (
-            Format(separator, decimal, encoding),
-            0 if frequency_weights else val_fraction,
-        )
+        form = Format(separator, decimal, encoding)
+        fraction = 0 if frequency_weights else val_fraction
         table, encoders = read_files(paths, roles, form, seed, counts=frequency_weights)
         module = cls.__new__(cls)
         LightningDataModule.__init__(module)

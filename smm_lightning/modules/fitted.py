@@ -148,10 +148,8 @@ class FittedModule(LightningModule):
     @torch.compiler.disable
     def _predict(self, t: Any, x: Any) -> Tensor:
         (t,), x = encode_inputs(self.encoders, [t], x)
-        t, x = (
-            as_field("t", t).to(self.device),
-            x if x is None else as_field("x", x).to(self.device),
-        )
+        t = as_field("t", t).to(self.device)
+        x = x if x is None else as_field("x", x).to(self.device)
         caller = self.caller()
         if self.plan is None and len(t):
             caller.forms = find_forms(caller, t, x, "model")

@@ -197,10 +197,8 @@ class SMMLitModule(TwoPlayerModule):
         return problem, traits
 
     def _start(self, problem: Problem, settings: GameSettings) -> Game:
-        players, autocast = (
-            self._players(problem.data, settings),
-            flags.autocast_dtype(self.trainer),
-        )
+        players = self._players(problem.data, settings)
+        autocast = flags.autocast_dtype(self.trainer)
         if adversary := self.adversary():
             adversary.caller.autocast = autocast or adversary.caller.autocast
         return Game(problem, adversary, players, autocast)

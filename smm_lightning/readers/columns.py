@@ -74,10 +74,8 @@ class ColumnSurvey:
             self.declared |= values.kind == "categories"
             return
         self.total = self.total + numbers.sum(0)
-        self.least, self.greatest = (
-            min(self.least, numbers.min()),
-            max(self.greatest, numbers.max()),
-        )
+        self.least = min(self.least, numbers.min())
+        self.greatest = max(self.greatest, numbers.max())
         with np.errstate(over="ignore"):
             self.fits_float32 = self.fits_float32 and (numbers == numbers.astype(np.float32)).all()
 

@@ -91,12 +91,10 @@ class TextTable:
         while len(rows) and _is_remark([column[rows[-1]].as_py() for column in table.columns]):
             self.remarks.append(layout.line + 1 + rows[-1])
             rows = rows[:-1]
-        self.path, self.layout, self.lines, self.rows = (
-            path,
-            layout,
-            layout.line + 1 + rows,
-            len(rows),
-        )
+        self.path = path
+        self.layout = layout
+        self.lines = layout.line + 1 + rows
+        self.rows = len(rows)
         self.cells = {name: Cells(table[place].take(rows)) for name, place in places.items()}
 
     @classmethod

@@ -73,9 +73,8 @@ class Groups:
             variances = (weight.square() * scaled.square().mean(1)) @ design.square()
         else:
             scores = (design * (weight * column)[:, None] for column in scaled.unbind(1))
-            variances = torch.stack([cluster_sums(s, labels).square().sum(0) for s in scores]).mean(
-                0
-            )
+            by_outcome = [cluster_sums(own, labels).square().sum(0) for own in scores]
+            variances = torch.stack(by_outcome).mean(0)
         parts = torch.stack([variances, gram.diagonal()]).split(sizes, 1)
         variance, size = torch.stack([part.sum(1) for part in parts], 1)
         # A few rows can show far too little noise by chance.

@@ -91,10 +91,8 @@ def tabulate(
     values, t = torch.zeros_like(found), units.treatments(rows)
     for column, both in enumerate(found.unbind(2)):
         line = regress(t[:, column, None], with_constant(both[: len(rows)]), sampling.weight)[:, 0]
-        values[:, 0, column], values[:, 1, column] = (
-            with_constant(both) @ line,
-            both[:, 1] * line[2],
-        )
+        values[:, 0, column] = with_constant(both) @ line
+        values[:, 1, column] = both[:, 1] * line[2]
     inputs = [narrowed(units.instruments(batch), units.z_width) for batch, _ in parts]
     learner = replace(learner, instruments=min(units.z_width, MAX_COLUMNS), more_rows=None)
     likeness = learner.fit(inputs[0], values[: len(rows)].flatten(1), sampling)[0]

@@ -88,10 +88,8 @@ def test_fit_resume_validation_attacks_and_summaries(kind, model):
     first = fit(short(kind, model()), data, max_steps=2, deterministic=True, **on_device())
     torch.use_deterministic_algorithms(False)
     first.trainer.save_checkpoint("fit.ckpt")
-    module, callbacks = (
-        short(kind, model()),
-        [FGSMRobustness((0.1,), attack="pgd"), MMRValidation(hsic=True)],
-    )
+    module = short(kind, model())
+    callbacks = [FGSMRobustness((0.1,), attack="pgd"), MMRValidation(hsic=True)]
     run = trainer(max_steps=4, callbacks=callbacks, **on_device())
     run.fit(module, data, ckpt_path="fit.ckpt")
     assert module.record.progress["steps"] > first.record.progress["steps"]

@@ -116,10 +116,8 @@ def test_the_anderson_rubin_set_matches_its_definition(clustered):
         frame, **roles, cluster="group" if clustered else None, val_fraction=0
     )
     summary = summarised(KernelSMMLitModule(linear(6), kernel="linear"), data)
-    covariates, both = (
-        frame[x].assign(one=1.0).to_numpy(float),
-        frame[["lwage", "educ", *z]].to_numpy(float),
-    )
+    covariates = frame[x].assign(one=1.0).to_numpy(float)
+    both = frame[["lwage", "educ", *z]].to_numpy(float)
     rest = both - covariates @ np.linalg.lstsq(covariates, both)[0]
 
     def excess(beta):

@@ -59,10 +59,8 @@ def test_card_matches_linearmodels(clustered, weighted):
 
 def test_mroz_agrees_with_sargans_test():
     frame = mroz.load().dropna()
-    ours, theirs = (
-        summary_of(wages(frame, *MROZ), linear(3), kernel="linear"),
-        reference(frame, *MROZ).fit(),
-    )
+    ours = summary_of(wages(frame, *MROZ), linear(3), kernel="linear")
+    theirs = reference(frame, *MROZ).fit()
     assert ours.params[0] == pytest.approx(theirs.params["educ"], rel=1e-3)
     assert ours.std_errors[0] == pytest.approx(theirs.std_errors["educ"], rel=1e-3)
     assert ours.overid_pvalue == pytest.approx(theirs.sargan.pval, abs=0.01)

@@ -145,10 +145,8 @@ def test_a_model_without_an_intercept_has_no_constant_instrument():
 def test_counts_stand_for_their_rows(name):
     frame = (table(5000) > 0).astype(int)
     cells = frame.groupby(list("zxty")).size().rename("n").reset_index()
-    found, full = (
-        ours(cells, weight="n", frequency_weights=True, **FITS[name]),
-        ours(frame, **FITS[name]),
-    )
+    found = ours(cells, weight="n", frequency_weights=True, **FITS[name])
+    full = ours(frame, **FITS[name])
     assert slope(found) == pytest.approx(slope(full), rel=1e-5 if name == "linear kernel" else 0.02)
     assert found.first_stage_f == pytest.approx(full.first_stage_f)
     assert not found.warnings

@@ -19,10 +19,8 @@ from smm_lightning.objectives.problem import Problem
 def shown(n):
     """t shows the cause along one direction, and the confounder along another."""
     generator = torch.Generator().manual_seed(0)
-    (z, u), noise = (
-        torch.randn(2, n, 1, generator=generator),
-        torch.randn(n, 40, generator=generator),
-    )
+    z, u = torch.randn(2, n, 1, generator=generator)
+    noise = torch.randn(n, 40, generator=generator)
     t = torch.cat([z.expand(n, 20), u.expand(n, 20)], 1) + 0.3 * noise
     return {"t": t, "y": z + u, "z": z, "f_true": z}
 

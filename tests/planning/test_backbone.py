@@ -82,10 +82,8 @@ class Strict(Sales):
 
 def listings(n=300):
     generator = torch.Generator().manual_seed(0)
-    ids, (cost, taste) = (
-        torch.randint(30, (n, 5), generator=generator),
-        torch.randn(2, n, 1, generator=generator),
-    )
+    ids = torch.randint(30, (n, 5), generator=generator)
+    cost, taste = torch.randn(2, n, 1, generator=generator)
     price = (cost + taste).index_fill(0, torch.tensor([7, 8, 9]), 10.0)
     return IVDataModule(price, taste - price + ids[:, :1] / 30, cost, ids, batch_size=30)
 

@@ -56,10 +56,8 @@ def test_clusters_that_cannot_be_spared_are_split_by_row(rows):
 def test_any_loaders_clusters_are_set_aside_whole(validates):
     rows = villages(1000, 0)
     records = [{name: values[index] for name, values in rows.items()} for index in range(1000)]
-    module, loaders = (
-        SMMLitModule(mlp(5, 8, 8, 1)),
-        [DataLoader(records[i::2], 100) for i in (0, 1)],
-    )
+    module = SMMLitModule(mlp(5, 8, 8, 1))
+    loaders = [DataLoader(records[i::2], 100) for i in (0, 1)]
     trainer(max_steps=1).fit(module, *loaders[: 1 + validates])
     aside = (module.plan.design.convert(as_batch(rows)).weight == 0).view(50, 20).float().mean(1)
     assert aside.sort().values.tolist() == [0] * 40 + [1] * 10

@@ -113,11 +113,9 @@ def test_each_form_that_a_tokenizer_gives_is_the_same_fit(kind, form):
 @pytest.mark.parametrize("shape", [lambda ids: ids, tokenized])
 def test_a_summary_compares_two_titles_and_refuses_a_derivative(shape):
     rows = shown_titles(200)[0]
-    first, second, data = (
-        rows["t"][:2],
-        rows["t"][2:4],
-        IVDataModule(**rows | {"t": shape(rows["t"])}),
-    )
+    first = rows["t"][:2]
+    second = rows["t"][2:4]
+    data = IVDataModule(**rows | {"t": shape(rows["t"])})
     module = fit(SMMLitModule(Titles()), data, max_steps=3)
     summary = summarize(module, data, bootstrap_draws=5, trainer_options={"max_steps": 1})
     found = summary.effect(shape(first), shape(second))
@@ -205,10 +203,8 @@ def test_a_users_adversary_still_gets_the_covariates_themselves():
 def test_a_fit_on_fewer_pictures_than_pixels_starts_at_once_and_finds_the_instrument(
     shape, recwarn
 ):
-    (cost, taste), model = (
-        torch.randn(2, 200, 1),
-        Sales(nn.Sequential(nn.Flatten(), mlp(400, 32, 32)), 32),
-    )
+    cost, taste = torch.randn(2, 200, 1)
+    model = Sales(nn.Sequential(nn.Flatten(), mlp(400, 32, 32)), 32)
     data = IVDataModule(cost + taste, -cost, cost, torch.randn(200, *shape), batch_size=32)
     module = fit(SMMLitModule(model), data, max_steps=1)
     assert model.rows < 20 * 200
@@ -228,10 +224,8 @@ def test_a_model_that_ignores_a_binary_treatment_is_refused():
 
 def test_a_released_fit_that_read_ids_as_a_table_resumes_so():
     """The fixture has 60 steps of this fit."""
-    data, module = (
-        IVDataModule(**priced_titles(300), seed=0),
-        SMMLitModule(Sales(words(), 6), seed=0),
-    )
+    data = IVDataModule(**priced_titles(300), seed=0)
+    module = SMMLitModule(Sales(words(), 6), seed=0)
     path = ROOT / "tests" / "fixtures" / "ids-2e9da4a.ckpt"
     trainer(max_steps=520, check_val_every_n_epoch=999).fit(module, data, ckpt_path=path)
     assert not module.plan.model.representations

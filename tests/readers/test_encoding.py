@@ -67,10 +67,8 @@ def test_an_unseen_level_and_a_missing_column_are_named():
 @each_module
 def test_a_resumed_fit_reads_its_data_as_the_checkpoint_did(kind):
     def run(data, steps, path=None):
-        module, fitting = (
-            kind(mlp(5, 8, 1), seed=0, control_function=False, keep_best=False),
-            trainer(max_steps=steps),
-        )
+        module = kind(mlp(5, 8, 1), seed=0, control_function=False, keep_best=False)
+        fitting = trainer(max_steps=steps)
         fitting.fit(module, data, ckpt_path=path)
         fitting.save_checkpoint(f"{steps}.ckpt")
         return module.model

@@ -92,10 +92,8 @@ def test_a_resume_is_exact_and_reads_no_used_batch(monkeypatch):
     write(sorted_frame())
 
     def run(path=None):
-        saver, module = (
-            ModelCheckpoint(".", "{step}", every_n_train_steps=70),
-            SMMLitModule(mlp(1, 8, 1)),
-        )
+        saver = ModelCheckpoint(".", "{step}", every_n_train_steps=70)
+        module = SMMLitModule(mlp(1, 8, 1))
         data = IVDataModule.from_files("rows", **ROLES, batch_size=30)
         trainer(max_steps=90, callbacks=[saver], enable_checkpointing=True).fit(
             module, data, ckpt_path=path

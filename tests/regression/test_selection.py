@@ -84,10 +84,8 @@ def test_interpolation_is_linear_between_knots_and_flat_beyond():
 @pytest.mark.parametrize("shape", SHAPES)
 def test_curves_hold_no_line_and_can_follow_a_wave(shape):
     column = torch.randn(4000).double()
-    values, line = (
-        Curves.of(column[:, None], shape)(column[:, None]),
-        torch.stack([column**0, column], 1),
-    )
+    values = Curves.of(column[:, None], shape)(column[:, None])
+    line = torch.stack([column**0, column], 1)
     assert (line.T @ values / 4000).abs().max() < 0.05
     assert values.square().mean(0).sum().item() == pytest.approx(1, abs=0.15)
     terms, wave = torch.cat([line, values], 1), (2 * column[:, None]).sin()

@@ -119,10 +119,8 @@ def test_neither_batch_size_nor_column_scale_matters():
 
 
 def test_streaming_gives_the_same_as_holding_the_rows(monkeypatch):
-    rows, options = (
-        confounded(14_000, dtype=torch.float64),
-        {"standardize": False, "bandwidth": 1.0},
-    )
+    rows = confounded(14_000, dtype=torch.float64)
+    options = {"standardize": False, "bandwidth": 1.0}
     held = fitted(linear(), rows, 5000, **options)
     monkeypatch.setattr("smm_lightning.data.sample.SAMPLE_ROWS", 3000)
     monkeypatch.setattr("smm_lightning.solvers.chunks.CACHE_VALUES", 0)

@@ -128,10 +128,8 @@ def test_rows_are_set_aside_only_without_validation_data():
 
 def test_pictures_as_instruments_keep_their_residuals_size():
     """Pixels share one mean, so their columns are not centred."""
-    z, u = (
-        torch.randn(2000, 1, 2, 2) + torch.tensor([[0.0, 30.0], [-30.0, 5.0]]),
-        torch.randn(2000, 1),
-    )
+    z = torch.randn(2000, 1, 2, 2) + torch.tensor([[0.0, 30.0], [-30.0, 5.0]])
+    u = torch.randn(2000, 1)
     t = z[:, 0, 0, :1] + u
     given = seen_by(design := planned(t, z), t, z, training=True).conditional
     assert (given.v * given.scale * design.units.t_scale).std().item() == pytest.approx(1, abs=0.05)

@@ -106,10 +106,8 @@ def test_small_models_keep_their_long_calls_and_their_float64():
 
 
 def test_statistics_are_taken_over_many_calls():
-    model, data = (
-        nn.Sequential(nn.BatchNorm1d(1), StandardizedMLP(1)),
-        datamodule(val_fraction=0, batch_size=20),
-    )
+    model = nn.Sequential(nn.BatchNorm1d(1), StandardizedMLP(1))
+    data = datamodule(val_fraction=0, batch_size=20)
     fit(SMMLitModule(model), data, max_steps=1, precision="bf16-mixed")
     assert model[0].running_mean.item() == pytest.approx(confounded()["t"].mean().item(), abs=1e-3)
     assert model[1].input_scale.item() == pytest.approx(1, abs=0.01)

@@ -47,11 +47,9 @@ def test_the_parameter_gradient_is_right(name, monkeypatch):
         return torch.eye(4).to(like)[0].expand(len(like), 4).reshape(like.shape)
 
     monkeypatch.setattr("smm_lightning.solvers.objective.probe_signs", lambda *_: first_column)
-    rows, model, seen = (
-        zoo.rows_for(name, 40, dtype=torch.float64),
-        zoo.MODELS[name](),
-        FirstGradient(),
-    )
+    rows = zoo.rows_for(name, 40, dtype=torch.float64)
+    model = zoo.MODELS[name]()
+    seen = FirstGradient()
     if name == "dropout" or "spectral" in name:
         model.eval()
     adversary = mlp(4 + ("x" in rows), 6, rows["y"].shape[1])
