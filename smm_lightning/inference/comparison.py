@@ -31,17 +31,11 @@ def _estimate(iv: LinearIV, contrasts: Tensor) -> Estimate:
     covariance = iv.covariance(lambda y, t, z: products(y - t @ iv.slopes, z @ iv.weights))
     error, width = ((contrasts @ covariance) * contrasts).sum(1).sqrt(), len(iv.slopes)
     parts = contrasts.view(len(contrasts), -1, width)
-    blind = (parts - parts @ iv.weights.T @ iv.first_stage).norm(dim=(1, 2)) > 1e-6 * parts.norm(
-        dim=(1, 2)
-    )
+    unseen = parts - parts @ iv.weights.T @ iv.first_stage
+    blind = unseen.norm(dim=(1, 2)) > 1e-6 * parts.norm(dim=(1, 2))
     value, error = (v.masked_fill(blind, torch.nan) for v in (value, error))
-    return Estimate(
-        value,
-        error,
-        value - critical_value(0.95) * error,
-        value + critical_value(0.95) * error,
-        0.95,
-    )
+    half = critical_value(0.95) * error
+    return Estimate(value, error, value - half, value + half, 0.95)
 
 
 def linear_estimates(analysis: Analysis, effects: list[Effects]) -> dict[str, Estimate]:

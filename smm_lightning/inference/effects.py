@@ -25,10 +25,8 @@ def by_delta_method(query: Query, caller: Caller, sandwich: Sandwich) -> Found:
     shares, batches = query.shares(data.shares()), query.batches(data)
     if shares is None:
         value = evaluate(query, caller, batches[0])
-        gradient = parameter_jacobian(caller, partial(query.per_row, caller), batches[0]).flatten(
-            0, 1
-        )
-        gradient = sandwich.along_axes(gradient)
+        jacobian = parameter_jacobian(caller, partial(query.per_row, caller), batches[0])
+        gradient = sandwich.along_axes(jacobian.flatten(0, 1))
         variance = variance_of(query, gradient, data.covariance(sandwich.influence))
     else:
         means, slopes, direct = [], [], []

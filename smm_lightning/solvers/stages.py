@@ -46,9 +46,9 @@ class Stages(Solver):
         self.chunks = Chunks(problem, settings, keep=not self.one_pass)
         self.rank, self.stage = self.chunks.rank, 0
         self.jackknife = jackknifes(moment, settings, data.train.complete)
-        # What the loss terms have fixed for each chunk, in this round.
         # The adversary's coefficients, as of the latest gradient.
         self._dual: Tensor | None = None
+        # What the loss terms have fixed for each chunk, in this round.
         self._targets: dict[int, dict[Any, Any]] = {}
 
     def _reweight(self) -> None:
