@@ -154,7 +154,6 @@ class TabularMLP(StandardizedMLP):
 
     def _on_standardized(self, inputs: Tensor) -> Tensor:
         first, *others = self.layers
-        # Whole rows are copied far faster than columns.
         repeated = inputs.T.contiguous().index_select(0, self.bin_columns).T
         through = (repeated - self.bin_centres) / self.bin_widths
         hidden = first(inputs) + F.linear(through.clamp(-0.5, 0.5), self.bin_weight)
