@@ -8,6 +8,9 @@ os.environ.update(OMP_NUM_THREADS="1", MPLBACKEND="Agg")
 
 import torch
 
+# A plugin may have loaded OpenMP already, and exact comparisons with a script need equal threads.
+torch.set_num_threads(1)
+
 
 @pytest.fixture(autouse=True)
 def _isolated(tmp_path, monkeypatch):
