@@ -154,8 +154,7 @@ class TabularMLP(StandardizedMLP):
 
     def _on_standardized(self, inputs: Tensor) -> Tensor:
         first, *others = self.layers
-        repeated = inputs.T.contiguous().index_select(0, self.bin_columns).T
-        through = (repeated - self.bin_centres) / self.bin_widths
+        through = (inputs.index_select(1, self.bin_columns) - self.bin_centres) / self.bin_widths
         hidden = first(inputs) + F.linear(through.clamp(-0.5, 0.5), self.bin_weight)
         for layer in others:
             hidden = layer(hidden)
