@@ -67,7 +67,7 @@ def _has_curve_in_t(term: Term) -> bool:
     return any(map(_is_curve_in_t, term))
 
 
-def _share_seen(curves: Regression) -> float:
+def _curvature_seen(curves: Regression) -> float:
     """Return the share of their variance beyond a line that is left in their mean given z and x."""
     dictionary, sample = curves.dictionary, curves.dictionary.sample
     lines = with_constant(torch.cat([sample["t"], sample["mean"], sample["usual"]], 1))
@@ -100,7 +100,7 @@ def _by_control_function(search: Search, covariates: list[Factor]) -> Regression
     curves = found.only(_has_curve_in_t)
     if curves.coefficients and search.among is None:
         columns = {f.column for term in curves.coefficients for f in term if _is_curve_in_t(f)}
-        needed = THRESHOLD + math.log(len(columns) * max(WELL_SEEN / _share_seen(curves), 1))
+        needed = THRESHOLD + math.log(len(columns) * max(WELL_SEEN / _curvature_seen(curves), 1))
         search.offer({(Factor("mean", column, "smooth"),): needed for column in sorted(columns)})
         if _needs_mean(tested := search.fit()):
             return tested
