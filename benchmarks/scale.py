@@ -4,37 +4,22 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import torch
 from linearmodels.iv import IV2SLS
 from torch import nn
 
-from benchmarks.baselines import dense_kernel_fit
-from benchmarks.estimators import error, mlp, split, trainer
+from benchmarks.estimators import error, split, trainer
 from benchmarks.harness import run
-from benchmarks.stress_designs import wide
 from benchmarks.timing import in_fresh_process, seconds
-from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, StandardizedMLP, summarize
+from smm_lightning import IVDataModule, KernelSMMLitModule, summarize
 from smm_lightning.datasets import network_iv
 
-SHORT = {"stages": 2, "max_iter": 20}
 CASES = {
-    ("dense kernel, 2 × 20 iterations", 1000): 1,
-    ("Kernel-SMM, 2 × 20 iterations", 1000): 1,
     **{("Kernel-SMM, linear model", rows): 1 for rows in (100_000, 1_000_000)},
     ("600 levels", 3000): 1,
-    ("summary against fit", 10_000): 1,
 }
 
 
-def network(method, rows, seed):
-    model, (data, _) = mlp(1, 20, 3, 1), split(network_iv, seed, rows)
-    if method.startswith("dense"):
-        train = network_iv(rows, seed=100_000 + 3 * seed)
-        return {"fit seconds": seconds(lambda: dense_kernel_fit(model, train, **SHORT))}
-    return {"fit seconds": seconds(lambda: trainer().fit(KernelSMMLitModule(model, **SHORT), data))}
-
-
-def line(method, rows, seed):
+def line(rows, seed):
     data, test = split(network_iv, seed, rows, function="linear", irrelevant_instrument=True)
     module = KernelSMMLitModule(nn.Linear(1, 1))
     return {
@@ -43,7 +28,7 @@ def line(method, rows, seed):
     }
 
 
-def levels(method, rows, seed):
+def levels(rows, seed):
     """A fit and its summary with one categorical covariate, in multiples of linearmodels' time."""
     group, (z, u) = np.arange(rows) // 5, np.random.default_rng(seed).normal(size=(2, rows))
     level = np.sin(group)
@@ -69,26 +54,9 @@ def levels(method, rows, seed):
     }
 
 
-def summary_share(method, rows, seed):
-    module, data = SMMLitModule(StandardizedMLP()), IVDataModule(**wide(rows, seed))
-    fit = seconds(lambda: trainer().fit(module, data))
-
-    def report():
-        summary = summarize(module, data)
-        return summary.band(torch.linspace(-2, 2, 40)), summary.average_derivative()
-
-    return {"share of the fit": seconds(report) / fit}
-
-
 def measure(method, rows, seed, quick):
-    works = {
-        "2 ×": network,
-        "linear": line,
-        "levels": levels,
-        "summary": summary_share,
-    }
-    work = next(work for word, work in works.items() if word in method)
-    return in_fresh_process(work, method, 200 if quick else rows, seed)
+    work = levels if "levels" in method else line
+    return in_fresh_process(work, 200 if quick else rows, seed)
 
 
 def main():

@@ -6,17 +6,15 @@ from benchmarks.harness import run
 from benchmarks.stress_designs import ROWS, model_for
 from smm_lightning import IVDataModule
 
-LARGE = ("Neural-SMM, no control function", "scaled, 200,000 rows")
 CASES = {
     **{("Neural-SMM", name): 5 for name in ROWS},
     **{("Kernel-SMM", name): 5 for name in ROWS if name != "text"},
-    LARGE: 5,
 }
 
 
 def measure(method, name, seed, quick):
-    design = getattr(stress_designs, name.split(",")[0])
-    rows = design(400 if quick else ROWS.get(name, 200_000), 100_000 + 2 * seed)
+    design = getattr(stress_designs, name)
+    rows = design(400 if quick else ROWS[name], 100_000 + 2 * seed)
     module, test = build(method, model_for(name, rows)), design(5000, 100_001 + 2 * seed)
     return fit_and_score(module, IVDataModule(**rows, seed=seed), test, quick)
 

@@ -29,9 +29,9 @@ def wide_rows(n, width=16):
     return {"t": t, "y": t[:, :1].sin() + u, "z": z}
 
 
-def step_milliseconds(module, data, epochs, **options):
+def step_milliseconds(module, data, epochs):
     clock = Clock()
-    trainer(max_epochs=epochs, callbacks=[clock], **options).fit(module, data)
+    trainer(max_epochs=epochs, callbacks=[clock]).fit(module, data)
     return clock.milliseconds
 
 
