@@ -22,6 +22,7 @@ WARNINGS = {
     "unbalanced": "balanced on the covariates",
     "autocorrelated": "Neighbouring rows",
     "untested": "rests on the control function",
+    "beyond reach": "leaves the treatments",
 }
 
 

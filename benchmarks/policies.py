@@ -5,7 +5,7 @@ The real tables need the `peers` extra.
 
 import torch
 
-from benchmarks.diagnostics import recorded
+from benchmarks.diagnostics import kinds_of, recorded
 from benchmarks.estimators import build, covers, trainer
 from benchmarks.harness import run
 from benchmarks.real_designs import TABLES, planted
@@ -63,7 +63,7 @@ def net(t, y):
 
 
 def learnt(method, rows, candidates, reward, seed, quick):
-    """Return the rule of a default fit, its estimated gain, and whether anything warned."""
+    """Return the rule of a default fit, its estimated gain, and all warnings."""
     module = build(method, TabularMLP())
     data = IVDataModule(*(rows[role] for role in "tyzx"), seed=seed)
     with recorded() as said:
@@ -73,10 +73,11 @@ def learnt(method, rows, candidates, reward, seed, quick):
         def rule(x):
             return summary.best_treatment(candidates, x, reward=reward).float()
 
-        return rule, summary.policy_value(rule, reward=reward), bool(said)
+        found = summary.policy_value(rule, reward=reward)
+    return rule, found, said
 
 
-def figures(found, gain, regret, warned):
+def figures(found, gain, regret, said):
     return {
         "covers": covers(found, gain),
         "claims a gain": found.low.item() > 0,
@@ -84,13 +85,13 @@ def figures(found, gain, regret, warned):
         "gain": gain.item(),
         "half its interval": (found.high - found.value).item(),
         "regret": regret.item(),
-        "warned": warned,
+        **kinds_of(said),
     }
 
 
 def simulated(method, design, seed, quick):
     rows, truth, candidates, reward = DESIGNS[design](400 if quick else 2000, 2 * seed)
-    rule, found, warned = learnt(method, rows, candidates, reward, seed, quick)
+    rule, found, said = learnt(method, rows, candidates, reward, seed, quick)
     new = DESIGNS[design](50_000, 2 * seed + 1)[0]
 
     def value(t):
@@ -98,7 +99,7 @@ def simulated(method, design, seed, quick):
 
     best = torch.stack([value(t.expand_as(new["t"])) for t in candidates]).amax(0).mean()
     own = value(rule(new["x"])).mean()
-    return figures(found, own - reward(new["t"], new["y"]).mean(), best - own, warned)
+    return figures(found, own - reward(new["t"], new["y"]).mean(), best - own, said)
 
 
 def on_table(method, table, seed, quick):
@@ -110,9 +111,9 @@ def on_table(method, table, seed, quick):
     if method == "ForestDRIV":
         effect = fitted_forest(rows, "offer", seed).effect(test["x"].double().numpy())
         return {"regret": regret(torch.as_tensor(effect > COST)[:, None]).item()}
-    rule, found, warned = learnt(method, rows, [0, 1], net, seed, quick)
+    rule, found, said = learnt(method, rows, [0, 1], net, seed, quick)
     gain = ((rule(rows["x"]) - rows["t"]) * (rows["effect"] - COST)).mean()
-    return figures(found, gain, regret(rule(test["x"])), warned)
+    return figures(found, gain, regret(rule(test["x"])), said)
 
 
 DESIGNS = {"Demand": hartford, "pricing": pricing, "no gain": no_gain}
