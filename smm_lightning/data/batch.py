@@ -14,6 +14,7 @@ from smm_lightning.data.parts import (
     first_group,
     is_structured,
     join,
+    to_tensor,
     widths,
     with_features,
 )
@@ -141,7 +142,7 @@ def as_rows(name: str, value: Any) -> Tensor:
     """Return a tensor with a row axis and at least one more."""
     if not isinstance(value, Tensor):
         try:
-            value = torch.as_tensor(value)
+            value = to_tensor(value)
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(f"{name} must be a tensor, got {type(value)}. {_FORMS}") from error
     if value.ndim == 0:

@@ -4,6 +4,7 @@ import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -116,12 +117,17 @@ def plain(x: Any) -> Any:
     return tuple(map(plain, x)) if type(x) in (tuple, list) and is_structured(x) else x
 
 
+def to_tensor(value: Any, dtype: torch.dtype | None = None) -> Tensor:
+    """Read a user's values. Arrays are copied: torch cannot share read-only or reversed ones."""
+    return torch.as_tensor(value.copy() if isinstance(value, np.ndarray) else value, dtype=dtype)
+
+
 def as_parts(x: Any) -> Parts:
     if isinstance(x, Parts):
         return x
     leaves, structure = tree_flatten(plain(x), lambda v: isinstance(v, list))
     try:
-        tensors = [torch.as_tensor(leaf) for leaf in leaves]
+        tensors = [to_tensor(leaf) for leaf in leaves]
         counts = {len(tensor) for tensor in tensors}
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(

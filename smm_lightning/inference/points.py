@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from smm_lightning.data.batch import as_field
-from smm_lightning.data.parts import Parts, by_group, count_rows, first_group
+from smm_lightning.data.parts import Parts, by_group, count_rows, first_group, to_tensor
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.query import Query
 from smm_lightning.readers.encoding import Encoders
@@ -50,8 +50,8 @@ class Points:
             if not isinstance(like, Tensor):
                 return rows
             # Only the padding may differ from that of the data.
-            return (torch.as_tensor(value)[None] if np.ndim(value) < like.ndim else rows).to(like)
-        rows = torch.as_tensor(value, dtype=torch.float64, device=device).detach()
+            return (to_tensor(value)[None] if np.ndim(value) < like.ndim else rows).to(like)
+        rows = to_tensor(value, torch.float64).to(device).detach()
         shape, size = known.shape[1:], known[0].numel()
         single = rows.numel() == size or (size == 1 and rows.ndim == 1)
         if not single and rows.shape[1:] != shape:

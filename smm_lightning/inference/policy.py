@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.data.parts import first_group
+from smm_lightning.data.parts import first_group, to_tensor
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.debiased import supports
 from smm_lightning.maths.kernels import SPREAD_ROWS, spread
@@ -44,7 +44,7 @@ def reward_at(reward: RewardFn | None, t: Any, rows: Batch) -> Reward:
 
     def at(outcome: Tensor) -> Tensor:
         values = outcome.expand(count, -1).reshape(count, *rows.y.shape[1:])
-        found = torch.as_tensor(reward(given, values.clone())).to(y)
+        found = to_tensor(reward(given, values.clone())).to(y)
         if found.numel() != count:
             raise ValueError(
                 f"reward(t, y) must return one value for each row, but gave shape "

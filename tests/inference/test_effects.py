@@ -38,6 +38,32 @@ def test_the_score_removes_the_bias_of_least_squares():
     assert holds(effect, 4.0)
 
 
+def read_only(array):
+    array.flags.writeable = False
+    return array
+
+
+@pytest.fixture
+def torch_repeats_warnings():
+    torch.set_warn_always(True)
+    yield
+    torch.set_warn_always(False)
+
+
+@pytest.mark.filterwarnings("error:The given NumPy array is not writable")
+@pytest.mark.usefixtures("torch_repeats_warnings")
+@pytest.mark.parametrize("view", [read_only, np.flip])
+def test_arrays_from_a_frame_or_in_reverse_are_read_like_any_other(view):
+    data = IVDataModule(**confounded(300))
+    module = fit(KernelSMMLitModule(nn.Linear(1, 1)), data)
+    summary, given = summarize(module, data), view(np.linspace(-1, 1, 5))
+    same = torch.tensor(given.tolist(), dtype=torch.float64)
+    assert module(given).equal(module(same))
+    assert summary.predict(given).value.equal(summary.predict(same).value)
+    found = summary.policy_value(0.5, reward=lambda t, y: view(np.array(view(3 * y.numpy()))))
+    assert found.value.item() == pytest.approx(3 * summary.policy_value(0.5).value.item())
+
+
 def test_a_band_corrects_a_wrong_control_function(monkeypatch):
     monkeypatch.setattr(
         "smm_lightning.model_selection.selector.ModelSelector._control_is_over", lambda *_: False
