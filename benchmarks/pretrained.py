@@ -23,12 +23,14 @@ def measure(reader, column, seed, quick):
 
     (text, appeal), model = headlines.titles(6000), headlines.Appeal()
     model.bert.requires_grad_("frozen" not in reader)
-    return {"error": headlines.error_of_fit(model, text, appeal, seed, **limits)}
+    objective = "least_squares" if "least squares" in reader else "smm"
+    return {"error": headlines.error_of_fit(model, text, appeal, seed, objective, **limits)}
 
 
 def main():
     cases = {(reader, "1,500 listings"): 3 for reader in READERS}
-    cases |= {(f"MiniLM, {part}", "5,000 titles"): 1 for part in ("frozen", "all weights")}
+    ways = ("frozen", "all weights", "least squares")
+    cases |= {(f"MiniLM, {way}", "5,000 titles"): 1 for way in ways}
     run("pretrained", __doc__, cases, measure)
 
 
