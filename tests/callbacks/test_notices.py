@@ -39,7 +39,9 @@ def test_a_run_hides_needless_warnings_and_leaves_the_filters_as_they_were(kind,
     assert not any("Total length" in str(warning.message) for warning in shown)
 
 
-def test_lightnings_bar_shows_the_phase_and_the_score(capsys):
+def test_lightnings_bar_shows_the_phase_and_the_score(capsys, monkeypatch):
+    # tqdm cuts its line to the terminal's width.
+    monkeypatch.setenv("COLUMNS", "200")
     bar = TQDMProgressBar()
     module = SMMLitModule(mlp(1, 8, 8, 1))
     fit(module, datamodule(), max_steps=60, callbacks=[bar], enable_progress_bar=True)
