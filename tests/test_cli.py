@@ -1,3 +1,4 @@
+import runpy
 import shutil
 import sys
 from pathlib import Path
@@ -5,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT
 
 from smm_lightning.cli import main
 
@@ -16,7 +17,7 @@ CONFIG = ["--config", "examples/cli/config.yaml"]
 def example(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["smm-lightning"])
     shutil.copytree(ROOT / "examples" / "cli", "examples/cli")
-    python("examples/cli/make_data.py")
+    runpy.run_path("examples/cli/make_data.py")
 
 
 def test_fit_test_and_predict_from_the_example(example, capsys):

@@ -94,6 +94,7 @@ def test_the_demo():
     assert Path("demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_mroz_example():
     printed = python(ROOT / "examples" / "mroz.py").stdout
     assert number_after("educ", printed) == pytest.approx(0.0614, abs=0.008)

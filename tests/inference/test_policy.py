@@ -14,6 +14,8 @@ from torch import nn
 from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, StandardizedMLP, summarize
 from smm_lightning.plots import plot_policy
 
+# One worker runs them all, so the shared fits are made once.
+pytestmark = pytest.mark.xdist_group("policy")
 ROLES = {"treatment": "t", "outcome": "y", "instruments": "z"}
 
 

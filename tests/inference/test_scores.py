@@ -13,6 +13,9 @@ from smm_lightning import IVDataModule, KernelSMMLitModule, StandardizedMLP, sum
 from smm_lightning.inference.headline import headline
 from smm_lightning.plots import plot_effects
 
+# One worker runs them all, so the shared fit is made once.
+pytestmark = pytest.mark.xdist_group("scores")
+
 
 def offers(n=2000):
     random = np.random.default_rng(0)
