@@ -30,6 +30,13 @@ def scrambled(keys: Tensor) -> Tensor:
     return keys
 
 
+def hash_columns(columns: Tensor) -> Tensor:
+    """Return a hash of each row, from the bits of all its columns in single precision."""
+    bits = columns.float().contiguous().view(torch.int32).long()
+    factors = scrambled(torch.arange(1, bits.shape[1] + 1, device=bits.device)) | 1
+    return scrambled(bits * factors).sum(1)
+
+
 def row_keys(rows: Batch, u: Tensor, labels: Tensor | None) -> Tensor:
     """Return keys that only the rows of one cluster share, or without labels only equal rows."""
     if labels is None:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.clusters import cluster_labels
-from smm_lightning.data.folds import Sampling, fold_of
-from smm_lightning.data.holdout import is_among, row_keys
+from smm_lightning.data.folds import FOLDS, Sampling, fold_of, keys_of_occurrences
+from smm_lightning.data.holdout import hash_columns, is_among, row_keys
 from smm_lightning.data.packing import Stored
 from smm_lightning.data.parts import as_columns, features_of, with_features
 from smm_lightning.data.ranks import Ranks, row_draws
@@ -97,18 +97,33 @@ class Design(Stored):
         """Return the clusters that rows are held out by, if any."""
         return cluster_labels(batch, self.cluster)
 
+    def _raw_instruments(self, batch: Batch, u: Tensor) -> Tensor:
+        """Return u with x in place of its features, whose last bits differ between calls."""
+        if features_of(batch.x) is None:
+            return u
+        x = as_columns(with_features(batch.x, None), self.units.x_widths)
+        return torch.cat([u[:, : self.units.z_width], x], 1)
+
     def keys(self, batch: Batch, u: Tensor) -> Tensor:
         """Return the keys by which rows are held out."""
-        if features_of(batch.x) is not None:
-            # Their last bits depend on the other rows of a batch.
-            x = as_columns(with_features(batch.x, None), self.units.x_widths)
-            u = torch.cat([u[:, : self.units.z_width], x], 1)
-        return row_keys(batch, u, self.labels(batch))
+        return row_keys(batch, self._raw_instruments(batch, u), self.labels(batch))
+
+    def folds(self, batch: Batch, u: Tensor) -> Tensor:
+        """Return those of `Sampling`. If x is read by its features, they also identify x."""
+        keys = self.keys(batch, u)
+        if self.labels(batch) is None:
+            keys = keys_of_occurrences(keys)
+        if features_of(batch.x) is None:
+            return fold_of(keys)
+        x_keys = hash_columns(self._raw_instruments(batch, u))
+        return fold_of(keys) + FOLDS * x_keys.remainder(2**59)
 
     def sampling(self, batch: Batch) -> Sampling:
         """Return the rows' shares, folds and clusters."""
-        keys = self.keys(batch, self.units.instruments(batch))
-        return Sampling(batch.shares(), fold_of(keys), self.labels(batch))
+        folds = self.folds(batch, self.units.instruments(batch))
+        clusters = self.labels(batch)
+        counts = batch.frequency_weight if clusters is None else None
+        return Sampling(batch.shares(), folds, clusters, counts)
 
     def linear_instruments(self, u: Tensor) -> Tensor:
         """Return z and x, with a constant if the model has one."""
@@ -129,7 +144,7 @@ class Design(Stored):
         if training and self.held_out is not None:
             weight = weight.masked_fill(is_among(self.keys(batch, u), self.held_out), 0)
         if model := self.treatment_model:
-            folds = fold_of(self.keys(batch, u)) if model.needs_folds else None
+            folds = self.folds(batch, u) if model.needs_folds else None
             own = weight[:, None] if training else None
             conditional = model.conditional(u, self.units.treatments(batch), own, folds)
         return Rows(batch, weight, u.to(dtype), self.partialled(u).to(dtype), conditional)

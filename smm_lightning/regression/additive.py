@@ -135,7 +135,8 @@ class AdditiveRegressor(Regressor):
 
     @torch.no_grad()
     def fit(self, inputs: Tensor, target: Tensor, sampling: Sampling) -> tuple[AdditiveFit, float]:
-        u, z_width, (weight, _, clusters) = inputs, self.instruments, sampling
+        u, z_width = inputs, self.instruments
+        weight, clusters = sampling.weight, sampling.clusters
         clusters = None if clusters is None else clusters.unique(return_inverse=True)[1]
         constant, line = _adaptive_ridge(target, u, weight, clusters)
         residual, tables = target - constant - u @ line.coefficients, []

@@ -51,15 +51,24 @@ def _boost(inputs: Tensor, target: Tensor, sampling: Sampling, depth: int, rate:
     }
     # LightGBM works in single precision.
     unit = (sampling.weight @ target.square()).sqrt().clamp_min(1e-150)
-    columns, label, weight, folds = (
-        values.cpu().numpy()
-        for values in (inputs, target / unit, sampling.weight * len(inputs), sampling.folds)
+    # A row of several units occurs a second time, with those that its own fold trains on.
+    rows = torch.arange(len(inputs), device=inputs.device)
+    counted = rows[sampling.other_units > 0]
+    both = torch.cat([rows, counted])
+    weight = torch.cat([sampling.weight, (sampling.weight * sampling.other_units)[counted]])
+    columns, label, weight = (
+        values.cpu().numpy() for values in (inputs[both], target[both] / unit, weight * len(rows))
     )
+    splits = []
+    for fold in range(FOLDS):
+        held = sampling.in_fold(fold)
+        trained = torch.cat([~held, held[counted]])
+        splits.append([mask.cpu().numpy().nonzero()[0] for mask in (trained, held)])
     found: Any = lightgbm.cv(
         options,
         lightgbm.Dataset(columns, label, weight=weight),
         MAX_TREES,
-        folds=[((folds != k).nonzero()[0], (folds == k).nonzero()[0]) for k in range(FOLDS)],
+        folds=splits,  # type: ignore[arg-type]
         callbacks=[lightgbm.early_stopping(PATIENCE, verbose=False)],
         return_cvbooster=True,
     )["cvbooster"]
@@ -78,7 +87,7 @@ def grow_trees(
     inputs: Tensor, residual: Tensor, sampling: Sampling, *, depth: int = 4, rate: float = 0.25
 ) -> Trees | None:
     """Return trees for those columns of the residual that they clearly predict out of fold."""
-    rows = sampling.folds[sampling.weight > 0]
+    rows = sampling.folds[sampling.weight > 0] % FOLDS
     if len(rows) < 4 * LEAF_ROWS or len(rows.unique()) < FOLDS:
         return None
     kept = []

@@ -71,7 +71,8 @@ def _selected(
     tried: int,
 ) -> SmoothTerms:
     """Return the curves that have the evidence. Each one's functions come in groups of `sizes`."""
-    (weight, _, labels), sizes = sampling, sizes * len(basis.knots)
+    weight, labels = sampling.weight, sampling.clusters
+    sizes = sizes * len(basis.knots)
     design = partial_out(basis.features(u), with_constant(u @ basis.directions.T), weight)
     gram, found = cross(design, design, weight), []
     thresholds = u.new_full((len(sizes),), THRESHOLD + math.log(tried * residual.shape[1]))

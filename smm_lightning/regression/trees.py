@@ -34,7 +34,7 @@ class Trees(Stored):
             every = inputs.new_ones(len(inputs), dtype=torch.long)
             return torch.stack([self(inputs, k * every) for k in range(len(self.values))]).mean(0)
         size = BLOCK // len(self.outputs)
-        blocks = zip(inputs.split(size), folds.split(size), strict=True)
+        blocks = zip(inputs.split(size), folds.remainder(len(self.values)).split(size), strict=True)
         return torch.cat([self._leaves(*block) @ self.outputs for block in blocks])
 
     def _leaves(self, inputs: Tensor, folds: Tensor) -> Tensor:

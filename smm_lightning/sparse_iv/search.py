@@ -86,9 +86,9 @@ class Search:
     ) -> None:
         self.dictionary, self.y, self.among, self.two_stage = dictionary, y, among, two_stage
         sampling = dictionary.sampling
-        self.weight, _, self.labels = (
-            sampling if precision is None else sampling.weighted(precision)
-        )
+        if precision is not None:
+            sampling = sampling.weighted(precision)
+        self.weight, self.labels = sampling.weight, sampling.clusters
         self.variables = dictionary.sample
         self.sizes: dict[Term, int] = {}
         self.design, self.gram = y[:, :0], y.new_zeros(0, 0)

@@ -35,7 +35,8 @@ def _moves(
 
     Return the share that it explains of each direction of t, and the moves' axes, both rising.
     """
-    (z, x), (weight, folds, _) = inputs.tensor_split([fit.instruments], 1), sampling
+    z, x = inputs.tensor_split([fit.instruments], 1)
+    weight, folds = sampling.weight, sampling.folds
     swapped = torch.cat([z[torch.randperm(len(z)).to(z.device)], x], 1)
     moves = fit.mean(inputs, folds) - fit.mean(swapped, folds)
     moved = cross(moves, moves, weight) / 2
@@ -76,7 +77,8 @@ def fit_treatment_model(
     rows: Batch, units: Units, sampling: Sampling, learner: Regressor, mean: Predictor | None = None
 ) -> TreatmentModel:
     """Fit μ, unless it is given, and σ with the learner, and the rest on their residuals."""
-    u, t, (weight, folds, clusters) = units.instruments(rows), units.treatments(rows), sampling
+    u, t = units.instruments(rows), units.treatments(rows)
+    weight, folds, clusters, _ = sampling
     inputs, own = narrowed(u, units.z_width), weight[:, None] * len(u)
     instruments = min(units.z_width, MAX_COLUMNS)
     mean = mean or replace(learner, instruments=instruments).fit(inputs, t, sampling)[0]

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from smm_lightning.data.batch import Batch
+from smm_lightning.data.batch import Batch, concatenate
+from smm_lightning.data.folds import Sampling
 from smm_lightning.data.parts import as_columns
 from smm_lightning.data.units import Units
 from smm_lightning.maths.linalg import flat
@@ -32,9 +33,10 @@ UNUSED_LEARNER = (
 
 def check_learner(learner: Any) -> None:
     """Refuse an object that cannot be a `treatment_model`."""
-    predicts = any(hasattr(learner, name) for name in ("predict", "predict_proba"))
     if learner is None or isinstance(learner, nn.Module):
         return
+    # Some of scikit-learn's estimators hide `predict` until they are fitted.
+    predicts = {"predict", "predict_proba"} & {*dir(learner), *dir(type(learner))}
     if isinstance(learner, type) or not (predicts and hasattr(learner, "fit")):
         raise TypeError(
             "treatment_model must be an nn.Module, or an instance with scikit-learn's fit and "
@@ -42,24 +44,36 @@ def check_learner(learner: Any) -> None:
         )
 
 
-def _fit_network(network: nn.Module, rows: Batch, held: Tensor, units: Units) -> Fitted:
-    """The held rows say when to stop."""
-    network = clone(network).to(rows.t.device).eval()
+def _weight_keyword(estimator: Any) -> str | None:
+    """Return the keyword under which `fit` takes weights. A pipeline's go to its last step."""
+    if steps := getattr(estimator, "steps", None):
+        name, last = steps[-1]
+        keyword = _weight_keyword(last)
+        return keyword and f"{name}__{keyword}"
+    takes_weights = "sample_weight" in inspect.signature(estimator.fit).parameters
+    return "sample_weight" if takes_weights else None
+
+
+def _fit_network(network: nn.Module, kept: Batch, held: Batch, units: Units) -> Fitted:
+    """Train on the `kept` rows, until the `held` ones stop gaining."""
+    network = clone(network).to(kept.t.device).eval()
     caller = replace(Caller.of(network), max_rows=4 * BATCH)
-    caller.forms = find_forms(caller, rows.z, rows.x, "treatment_model")
-    kept, weight = rows[~held], rows.shares() * len(rows)
+    caller.forms = find_forms(caller, kept.z, kept.x, "treatment_model")
     calibrate(network, lambda: caller(kept.z, kept.x), kept.shares(), kept.t)
+    rows = concatenate([kept, held])
+    weight = rows.shares() * len(rows)
 
     def predict(rows: Batch) -> Tensor:
         return _checked(caller(rows.z, rows.x), rows)
 
-    def losses(places: Tensor) -> Tensor:
-        some = rows[places]
+    def losses(indices: Tensor) -> Tensor:
+        some = rows[indices]
         misses = units.treatments(replace(some, t=predict(some))) - units.treatments(some)
-        return weight[places] * misses.square().mean(1)
+        return weight[indices] * misses.square().mean(1)
 
     if parameters := trainable(network):
-        train(losses, parameters, (~held).nonzero()[:, 0], held.nonzero()[:, 0])
+        indices = torch.arange(len(rows), device=rows.t.device)
+        train(losses, parameters, indices[: len(kept)], indices[len(kept) :])
     return predict
 
 
@@ -70,12 +84,14 @@ def _fit_estimator(estimator: Any, rows: Batch, units: Units) -> Fitted:
         x = [] if rows.x is None else [as_columns(rows.x, units.x_widths)]
         return torch.cat([flat(rows.z).double(), *x], 1).cpu().numpy()
 
-    weight, options = rows.weights().double(), {}
-    if (
-        weight.min() < weight.max()
-        and "sample_weight" in inspect.signature(estimator.fit).parameters
-    ):
-        options["sample_weight"] = (weight / weight.mean()).cpu().numpy()
+    weight = rows.weights().double()
+    options = {}
+    if weight.min() < weight.max():
+        if keyword := _weight_keyword(estimator):
+            options[keyword] = (weight / weight.mean()).cpu().numpy()
+        else:
+            # Drawing rows in proportion to their weights fits the same mean.
+            rows = rows[torch.multinomial(weight.cpu(), len(rows), True).to(weight.device)]
     inputs, copies = columns(rows), []
     for target in flat(rows.t).double().cpu().numpy().T:
         own, values = copy.deepcopy(estimator), None
@@ -83,7 +99,8 @@ def _fit_estimator(estimator: Any, rows: Batch, units: Units) -> Fitted:
             values, target = np.unique(target, return_inverse=True)
             if len(values) > len(target) / 4:
                 raise ValueError("it is a classifier, and t is continuous. Pass a regressor")
-        own.fit(inputs, target, **options)
+        with torch.enable_grad():
+            own.fit(inputs, target, **options)
         copies.append((own, values))
 
     def predict(rows: Batch) -> Tensor:
@@ -107,14 +124,16 @@ def _checked(prediction: Tensor, rows: Batch) -> Tensor:
     return flat(prediction).double().to(rows.t.device)
 
 
-def fit_copy(learner: Any, rows: Batch, held: Tensor, units: Units) -> Fitted:
-    """Fit a copy of the learner without the `held` rows."""
+def fit_copy(learner: Any, rows: Batch, sampling: Sampling, fold: int, units: Units) -> Fitted:
+    """Fit a copy of the learner without one fold."""
+    held = sampling.in_fold(fold)
+    kept = replace(rows, weight=rows.weights() * sampling.other_units.where(held, 1.0)).counted()
     if isinstance(learner, nn.Module):
-        return _fit_network(learner, rows, held, units)
+        return _fit_network(learner, kept, rows[held], units)
     # An estimator without a seed of its own draws from NumPy's, which the ranks must share.
     state = np.random.get_state()
     np.random.seed(int(torch.randint(2**31, ())))
     try:
-        return _fit_estimator(learner, rows[~held], units)
+        return _fit_estimator(learner, kept, units)
     finally:
         np.random.set_state(state)

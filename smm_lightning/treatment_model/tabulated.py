@@ -9,29 +9,30 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.folds import FOLDS, Sampling
-from smm_lightning.data.holdout import scrambled
+from smm_lightning.data.holdout import hash_columns
+from smm_lightning.data.parts import features_of
 from smm_lightning.data.units import MAX_COLUMNS, Units, narrowed
 from smm_lightning.maths.linalg import regress, with_constant
 from smm_lightning.regression.regressor import Predictor, Regressor
 from smm_lightning.treatment_model.learners import Fitted, fit_copy
 
 
-def _keys(inputs: Tensor, folds: Tensor) -> Tensor:
-    bits = inputs.float().contiguous().view(torch.int32).long()
-    factors = scrambled(torch.arange(1, bits.shape[1] + 1, device=bits.device)) | 1
-    return scrambled(bits * factors).sum(1) + folds
+def _keys(inputs: Tensor, folds: Tensor, width: int | None) -> Tensor:
+    return hash_columns(inputs[:, :width]) + folds
 
 
 @dataclass(frozen=True)
 class Tabulated(Predictor):
     """μ and its shift side by side, under the sorted keys of rows' inputs and folds.
 
-    Other rows get the `likeness`, a regression on those `values`.
+    Other rows get the `likeness`, a regression on those `values`. If the folds identify x, only
+    the first `key_width` inputs, which are z, go into a key.
     """
 
     keys: Tensor
     values: Tensor
     likeness: Predictor
+    key_width: int | None = None
 
     def __call__(self, inputs: Tensor, folds: Tensor | None = None) -> Tensor:
         return self.with_shift(inputs, folds, 0)[0]
@@ -41,7 +42,7 @@ class Tabulated(Predictor):
     ) -> tuple[Tensor, Tensor]:
         both = self.likeness(inputs, folds)
         if folds is not None:
-            keys = _keys(inputs, folds)
+            keys = _keys(inputs, folds, self.key_width)
             places = torch.searchsorted(self.keys, keys).clamp_max_(len(self.keys) - 1)
             both = self.values[places].to(both).where((self.keys[places] == keys)[:, None], both)
         mean, shift = both.tensor_split(2, 1)
@@ -58,10 +59,11 @@ def _out_of_fold(
     """Return the predictions with one fixed `z`, and the rows' own shifts from there."""
     found = units.t_mean.new_zeros(len(rows), 2, len(units.t_mean))
     for fold, predict in enumerate(copies):
-        if len(some := rows[folds == fold]):
+        held = folds % FOLDS == fold
+        if len(some := rows[held]):
             versions = replace(some, z=z.expand(some.z.shape).contiguous()), some
             fixed, own = (units.treatments(replace(some, t=predict(v))) for v in versions)
-            found[folds == fold] = torch.stack([fixed, own - fixed], 1)
+            found[held] = torch.stack([fixed, own - fixed], 1)
     return found
 
 
@@ -80,7 +82,7 @@ def tabulate(
     predict.
     """
     try:
-        copies = [fit_copy(own, rows, sampling.folds == fold, units) for fold in range(FOLDS)]
+        copies = [fit_copy(own, rows, sampling, fold, units) for fold in range(FOLDS)]
         z = rows.z[units.instruments(rows)[:, : units.z_width].norm(dim=1).argmin()]
         parts = [(rows, sampling.folds), *everything]
         found = torch.cat([_out_of_fold(copies, *part, z, units) for part in parts])
@@ -96,9 +98,10 @@ def tabulate(
     inputs = [narrowed(units.instruments(batch), units.z_width) for batch, _ in parts]
     learner = replace(learner, instruments=min(units.z_width, MAX_COLUMNS), more_rows=None)
     likeness = learner.fit(inputs[0], values[: len(rows)].flatten(1), sampling)[0]
-    keys = torch.cat([_keys(own, folds) for own, (_, folds) in zip(inputs, parts, strict=True)])
+    width = None if features_of(rows.x) is None else learner.instruments
+    keys = _keys(torch.cat(inputs), torch.cat([folds for _, folds in parts]), width)
     shares = learner.ranks.gather((keys.cpu(), values.flatten(1).float().cpu()))
     keys, values = (torch.cat(column).to(t.device) for column in zip(*shares, strict=True))
     keys, order = keys.sort(stable=True)
     first = torch.cat([keys[:1] == keys[:1], keys[1:] != keys[:-1]])
-    return Tabulated(keys[first], values[order[first]], likeness)
+    return Tabulated(keys[first], values[order[first]], likeness, width)

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 import torch
 from helpers import assert_same_weights, each_module, fit, linear, mlp, trainer
+from sklearn.ensemble import StackingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
+from sklearn.tree import DecisionTreeRegressor
 from torch import nn
 
 from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule, summarize
@@ -145,3 +147,79 @@ def test_a_learner_that_a_parametric_model_has_no_use_for_is_reported():
     module = KernelSMMLitModule(nn.Linear(2, 1), treatment_model=pipeline())
     with pytest.warns(FitWarning, match="treatment_model was not used"):
         fit(module, IVDataModule(**hidden_signal(200)[0]))
+
+
+def binary_table(n):
+    """Every column is 0 or 1, so each row occurs many times. The effect is 0.1."""
+    x, z = (torch.rand(n, 3) < 0.5).float(), (torch.rand(n, 1) < 0.5).float()
+    u = 2 * torch.rand(n, 1) - 1
+    t = (torch.rand(n, 1) < 0.35 + 0.3 * z + 0.33 * u).float()
+    y = (torch.rand(n, 1) < 0.35 + 0.1 * t + 0.05 * x[:, :1] + 0.33 * u).float()
+    return {"t": t, "y": y, "z": z, "x": x}
+
+
+@pytest.mark.parametrize("collapsed", [False, True])
+def test_folds_do_not_tell_a_flexible_learner_the_treatment_of_repeated_rows(collapsed):
+    rows = binary_table(6000)
+    data = IVDataModule(**rows)
+    if collapsed:
+        cells, counts = torch.cat(list(rows.values()), 1).unique(dim=0, return_counts=True)
+        data = IVDataModule(*cells.split([1, 1, 1, 3], 1), weight=counts, frequency_weights=True)
+    module = SMMLitModule(mlp(4, 8, 1), treatment_model=DecisionTreeRegressor())
+    fit(module, data, max_steps=1)
+    effects = summarize(module, data).compare()["estimate"]
+    assert effects["this fit"] == pytest.approx(effects["two-stage least squares"], abs=0.02)
+
+
+class OnTorch:
+    def fit(self, inputs, target):
+        self.line = nn.Linear(inputs.shape[1], 1).double()
+        optimizer = torch.optim.SGD(self.line.parameters(), 0.2)
+        for _ in range(30):
+            optimizer.zero_grad()
+            (
+                self.line(torch.tensor(inputs))[:, 0] - torch.tensor(target)
+            ).square().mean().backward()
+            optimizer.step()
+
+    def predict(self, inputs):
+        return self.line(torch.tensor(inputs)).detach().numpy()
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [
+        StackingRegressor([("line", LinearRegression())]),
+        OnTorch(),
+        make_pipeline(FunctionTransformer(), LinearRegression()),
+    ],
+    ids=["stacking", "on torch", "pipeline"],
+)
+def test_any_estimator_learns_from_the_rows_that_have_the_weight(learner):
+    z, weight = torch.randn(1000, 2), torch.ones(1000)
+    t = z[:, :1] + 0.1 * torch.randn(1000, 1)
+    weight[:500], t[:500] = 1e-6, z[:500, 1:]
+    rows = {"t": t, "y": t, "z": z, "weight": weight}
+    module = SMMLitModule(mlp(1, 8, 1), treatment_model=learner)
+    fit(module, IVDataModule(**rows), max_steps=1)
+    assert correlation(conditional(module, rows).mean, z[:, :1]) > 0.99
+
+
+class Text(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.reader = nn.Sequential(nn.Embedding(5000, 32), nn.Linear(32, 16))
+        self.head = mlp(17, 16, 1)
+
+    def forward(self, t, ids):
+        return self.head(torch.cat([t, self.reader(ids).mean(1)], 1))
+
+
+def test_its_predictions_are_found_again_when_features_are_read_in_another_precision():
+    z, u = torch.rand(400, 1), 0.3 * torch.randn(400, 1)
+    rows = {"t": (3000 * z).sin() + u, "y": u, "z": z, "x": {"ids": torch.randint(5000, (400, 8))}}
+    learner = make_pipeline(FunctionTransformer(lambda v: waves(v)[:, :1]), LinearRegression())
+    module = SMMLitModule(Text(), treatment_model=learner)
+    fit(module, IVDataModule(**rows, batch_size=64), max_steps=1, precision="bf16-mixed")
+    read = module.representation()(as_batch(rows))
+    assert correlation(conditional(module, read).v, u) > 0.97
