@@ -26,8 +26,8 @@ from smm_lightning.inference.query import NO_DERIVATIVE, Found, Query, evaluate
 from smm_lightning.linear_iv.anderson_rubin import anderson_rubin
 from smm_lightning.linear_iv.sensitivity import Sensitivity, Split, sensitivity
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
-from smm_lightning.maths.distributions import critical_value
 from smm_lightning.maths.linalg import flat, with_constant
+from smm_lightning.maths.variance import critical_value
 from smm_lightning.wrapping.representation import represent
 
 # With more instruments than this, or with this much evidence (n·R²) that z moves t, a network's

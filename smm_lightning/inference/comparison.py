@@ -12,8 +12,8 @@ from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.estimate import Estimate
 from smm_lightning.inference.headline import Effects
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
-from smm_lightning.maths.distributions import critical_value
 from smm_lightning.maths.linalg import flat, products, with_constant
+from smm_lightning.maths.variance import critical_value
 
 
 def _contrasts(effects: list[Effects], width: int, outcomes: int) -> Tensor:

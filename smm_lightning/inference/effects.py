@@ -11,8 +11,7 @@ from smm_lightning.inference.estimate import Estimate
 from smm_lightning.inference.query import Found, Query, evaluate, variance_of
 from smm_lightning.inference.sandwich import Sandwich
 from smm_lightning.maths.derivatives import gradients, twice_differentiable
-from smm_lightning.maths.distributions import critical_value
-from smm_lightning.maths.variance import largest_of_normals
+from smm_lightning.maths.variance import critical_value, largest_of_normals
 from smm_lightning.maths.vectors import flatten
 from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.jacobian import parameter_jacobian

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.inference.estimate import Estimate, paragraph
-from smm_lightning.maths.distributions import chi_square_tail, critical_value
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, inverse_root, products, with_constant
-from smm_lightning.maths.variance import largest_of_normals, wald
+from smm_lightning.maths.variance import critical_value, largest_of_normals, wald_pvalue
 from smm_lightning.regression.features import soft_steps
 
 # A covariate with more values than this gets a curve.
@@ -60,7 +59,7 @@ def project(
     if inverse_root(cross(design, design, weight)).shape[1] < design.shape[1]:
         raise ValueError("Some of these columns are constant or collinear. Name fewer in columns=.")
     coefficients, covariance = regress_scores(scores, design, rows)
-    pvalue = chi_square_tail(*wald(coefficients.flatten()[:count], covariance[:count, :count]))
+    pvalue = wald_pvalue(coefficients.flatten()[:count], covariance[:count, :count])
     uncentre = torch.eye(len(centre) + 1).to(centre)
     uncentre[-1, :-1] = -centre
     each = torch.kron(uncentre, torch.eye(scores.shape[1]).to(centre))

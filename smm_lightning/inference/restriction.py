@@ -7,9 +7,8 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
-from smm_lightning.maths.distributions import chi_square_tail
 from smm_lightning.maths.linalg import cross, inverse_root, orthonormal, products, with_constant
-from smm_lightning.maths.variance import wald
+from smm_lightning.maths.variance import wald_pvalue
 from smm_lightning.objectives.basis import scoring_basis
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
@@ -43,7 +42,7 @@ def moment_test(
     pooled = torch.kron(cross(phi, phi, weight * rows.unit_shares()), cross(psi, psi, weight))
     tails = []
     for variance in (rows.covariance(scores), contrasts.T @ pooled @ contrasts):
-        tails.append(chi_square_tail(*wald(scores.sum(0), inflation * variance)))
+        tails.append(wald_pvalue(scores.sum(0), inflation * variance))
     return max(tails)
 
 

@@ -29,8 +29,8 @@ from smm_lightning.linear_iv.anderson_rubin import in_words
 from smm_lightning.linear_iv.sensitivity import Sensitivity
 from smm_lightning.linear_iv.strength import WEAK_F
 from smm_lightning.maths.derivatives import leaves_inference_mode
-from smm_lightning.maths.distributions import critical_value
 from smm_lightning.maths.kernels import SPREAD_ROWS
+from smm_lightning.maths.variance import critical_value
 from smm_lightning.maths.vectors import flatten
 from smm_lightning.model_selection.state import TEST_RESULTS, uses_control_function
 from smm_lightning.readers.encoding import ColumnEncoder

@@ -11,13 +11,14 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import torch
+from scipy.optimize import brentq
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.linear_iv.anderson_rubin import in_words
 from smm_lightning.linear_iv.two_stage import LinearIV
-from smm_lightning.maths.distributions import critical_value
 from smm_lightning.maths.linalg import cross, flat, orthonormal, partial_out, regress, with_constant
+from smm_lightning.maths.variance import critical_value
 
 Intervals = list[tuple[float, float]]
 # Maps a covariate to its own columns, and to all others.
@@ -90,13 +91,15 @@ class Sensitivity:
     def robustness_value(self) -> float:
         """The least share of both that lets the interval reach zero, or become unbounded."""
         errors = torch.stack([v.diagonal() for v in self._variances]).amax(0).sqrt()
-        statistic, low, high = float((self._slopes.abs() / errors).min()), 0.0, 1.0
-        for _ in range(50):
-            middle = (low + high) / 2
-            low, high = (
-                (middle, high) if self._critical(middle, middle) < statistic else (low, middle)
-            )
-        return low
+        statistic = float((self._slopes.abs() / errors).min())
+
+        def excess(share: float) -> float:
+            return self._critical(share, share) - statistic
+
+        most = 1 - 1e-12
+        if not excess(0.0) < 0:
+            return 0.0
+        return brentq(excess, 0.0, most) if excess(most) > 0 else 1.0
 
     def strength_of(self, column: str | int) -> tuple[float, float]:
         """Return the arguments of `interval` for a hidden variable as strong as this covariate."""

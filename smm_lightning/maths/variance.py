@@ -1,6 +1,9 @@
 """The variance of a sum of scores, for rows in clusters, in time order or of several units."""
 
+import math
+
 import torch
+from scipy import stats
 from torch import Tensor
 
 from smm_lightning.maths.linalg import cross, inverse_root, running_sum
@@ -60,10 +63,11 @@ def pair_sum(scores: Tensor, labels: Tensor | None) -> tuple[float, float]:
     return float(sums.sum(0).square().sum() - own.sum()), float(variance.clamp_min(0).sqrt())
 
 
-def wald(total: Tensor, covariance: Tensor) -> tuple[float, int]:
-    """Return the Wald statistic of a sum, and its degrees of freedom."""
+def wald_pvalue(total: Tensor, covariance: Tensor) -> float:
+    """Return the p-value of Wald's test that a sum has mean zero."""
     root = inverse_root(covariance)
-    return float((total @ root).square().sum()), max(root.shape[1], 1)
+    statistic = float((total @ root).square().sum())
+    return float(stats.chi2.sf(statistic, max(root.shape[1], 1)))
 
 
 def largest_of_normals(covariance: Tensor, level: float) -> float:
@@ -76,3 +80,10 @@ def largest_of_normals(covariance: Tensor, level: float) -> float:
         root.shape[1], 10_000, generator=torch.Generator().manual_seed(0), dtype=root.dtype
     )
     return float((root @ normal).abs().amax(0).quantile(level))
+
+
+def critical_value(level: float, freedom: float = math.inf) -> float:
+    """Return the two-sided quantile of Student's t."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, got {level!r}.")
+    return float(stats.t.ppf((1 + level) / 2, freedom))

@@ -4,14 +4,14 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
+from scipy import stats
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.ranks import Ranks
-from smm_lightning.maths.distributions import chi_square_z_score
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, inverse_root, partial_out, products, with_constant
-from smm_lightning.maths.variance import wald
+from smm_lightning.maths.variance import wald_pvalue
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.regression.features import soft_steps
 from smm_lightning.regression.ridge import ridge_from_moments
@@ -129,4 +129,5 @@ class ControlFunction:
         scores = weight[:, None] * products(phi, psi)
         pairs = zip(batches, scores.split(list(map(len, batches))), strict=True)
         covariance = torch.stack([batch.covariance(own) for batch, own in pairs]).sum(0)
-        return data.ranks.first_object(chi_square_z_score(*wald(scores.sum(0), covariance)))
+        z_score = float(stats.norm.isf(wald_pvalue(scores.sum(0), covariance)))
+        return data.ranks.first_object(z_score)

@@ -8,12 +8,11 @@ import torch
 from helpers import MODULES, confounded, datamodule, fit, linear, loader, mlp
 from linearmodels.datasets import card, mroz
 from linearmodels.iv import IV2SLS
-from scipy import stats
 from torch import nn
 
 from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule, summarize
 from smm_lightning.datasets import network_iv
-from smm_lightning.maths.distributions import critical_value
+from smm_lightning.maths.variance import critical_value
 
 REGIONS = [f"reg66{i}" for i in range(2, 10)]
 CARD = ["nearc4"], ["exper", "expersq", "black", "smsa", "south", "smsa66", *REGIONS]
@@ -220,9 +219,9 @@ def test_a_network_gets_effects_but_no_parameter_errors(make, limit):
     assert result.average_derivative().value.item() == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize("freedom", [4, 19, math.inf])
-def test_critical_values_match_scipy(freedom):
-    assert critical_value(0.95, freedom) == pytest.approx(stats.t.ppf(0.975, freedom), rel=3e-3)
+@pytest.mark.parametrize(("level", "freedom", "value"), [(0.99, 4, 4.604), (0.95, math.inf, 1.96)])
+def test_critical_values_match_the_tables(level, freedom, value):
+    assert critical_value(level, freedom) == pytest.approx(value, abs=5e-4)
 
 
 def test_a_sample_of_large_data_gives_the_errors_of_all_rows(monkeypatch):

@@ -11,8 +11,7 @@ from torch import nn
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, StandardizedMLP
 from smm_lightning.data.batch import as_batch
 from smm_lightning.data.ranks import Ranks
-from smm_lightning.maths.distributions import chi_square_z_score
-from smm_lightning.maths.variance import wald
+from smm_lightning.maths.variance import wald_pvalue
 from smm_lightning.model_selection.score import HeldOutRows
 from smm_lightning.objectives.basis import kernel_basis
 from smm_lightning.objectives.control_function import ControlFunction
@@ -48,8 +47,8 @@ def test_scores_and_their_differences_match_the_definition():
 def test_a_wald_statistic_becomes_the_normal_quantile_of_its_tail():
     # 9.488 is the 95% quantile of χ² with four degrees of freedom.
     scales = torch.tensor([1.0, 2, 3, 4]).double()
-    found = chi_square_z_score(*wald(scales * (9.488 / 4) ** 0.5, scales.square().diag()))
-    assert found == pytest.approx(1.645, abs=0.02)
+    found = wald_pvalue(scales * (9.488 / 4) ** 0.5, scales.square().diag())
+    assert found == pytest.approx(0.05, abs=1e-4)
 
 
 @pytest.mark.parametrize(
