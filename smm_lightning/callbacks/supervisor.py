@@ -23,6 +23,8 @@ class Supervisor(Callback):
         self.position = [0, 0]
         self.provisional = False
         self.signals: HeldSignals | None = None
+        # Each epoch reseeds the global generator, which gets this state back after the fit.
+        self.rng_state: torch.Tensor | None = None
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         if stage == "fit":
@@ -34,6 +36,7 @@ class Supervisor(Callback):
         if not self.seeds:
             own = [int(torch.randint(2**62, ())), flags.loader_seed(trainer)]
             self.seeds = flags.ranks_of(trainer).gather(own)
+        self.rng_state = torch.get_rng_state()
         self.signals = HeldSignals(flags.ranks_of(trainer))
         self.on_train_epoch_start(trainer, pl_module)
 
@@ -92,10 +95,14 @@ class Supervisor(Callback):
         self.provisional = provisional
 
     def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        flags.restore_limit(trainer)
+        if self.rng_state is not None:
+            torch.set_rng_state(self.rng_state)
+            self.rng_state = None
+            pl_module.data_position = {self.state_key: self.state_dict()}
+        pl_module.leave_trainer()
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
-        flags.restore_limit(trainer)
+        self.teardown(trainer, pl_module, "fit")
         # Signals stay held while a checkpoint is saved. Lightning then restores the handlers.
         self.signals = None
         if pl_module.engine is not None:

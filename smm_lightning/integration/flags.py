@@ -70,6 +70,7 @@ def refuse_gradient_flags(trainer: Trainer) -> None:
     if trainer.state.fn == "fit" and (
         trainer.gradient_clip_val or trainer.accumulate_grad_batches != 1
     ):
+        restore_limit(trainer)
         raise ValueError(
             "Pass gradient_clip_val and accumulate_grad_batches to SMMLitModule, not to the "
             "Trainer. KernelSMMLitModule steps on all rows at once, and needs neither."
@@ -78,6 +79,12 @@ def refuse_gradient_flags(trainer: Trainer) -> None:
 
 def callbacks_of(trainer: Trainer) -> list[Any]:
     return trainer.callbacks  # type: ignore[attr-defined]
+
+
+def remove_callbacks(trainer: Trainer, callbacks: list[Any]) -> None:
+    """Give the Trainer a new list, since it may be going through the present one."""
+    kept = [callback for callback in callbacks_of(trainer) if callback not in callbacks]
+    trainer.callbacks = kept  # type: ignore[attr-defined]
 
 
 def is_dev_run(trainer: Trainer) -> bool:

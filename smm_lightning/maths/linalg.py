@@ -63,7 +63,7 @@ def running_sum(values: Tensor) -> Tensor:
 
 def median(values: Tensor) -> Tensor:
     """Return each column's lower median. CUDA's own is not deterministic along an axis."""
-    return values.sort(0).values[(len(values) - 1) // 2]
+    return values.sort(0).values[(len(values) - 1) // 2].clone()
 
 
 def weighted_median(values: Tensor, weight: Tensor) -> Tensor:
@@ -116,3 +116,22 @@ def lifting(columns: Tensor, floor: float, level: float = 1e-2) -> Tensor | None
     gain = (level / values).clamp_min(1).where(values > floor, 1.0) - 1
     lift = torch.eye(len(scale)).to(scale) + axes.T * gain @ axes
     return lift * scale / scale[:, None] if gain.any() else None
+
+
+def coarsened(columns: Tensor, size: int = 8) -> Tensor:
+    """Replace each value by the mean of at least `size` neighbours in its column's order.
+
+    The columns keep their distributions and their dependence, and no single row can be read off.
+    Values that several rows share stay as they are, and whole numbers stay whole.
+    """
+    result = columns.clone()
+    for column in result.unbind(1):
+        _, index, counts = column.unique(return_inverse=True, return_counts=True)
+        unshared = (counts[index] == 1).nonzero()[:, 0]
+        values, order = column[unshared].sort()
+        groups = max(len(values) // size, 1)
+        group = torch.arange(len(values), device=values.device) * groups // max(len(values), 1)
+        totals = values.new_zeros(groups, 2).index_add_(0, group, with_constant(values[:, None]))
+        means = (totals[:, 1] / totals[:, 0])[group]
+        column[unshared[order]] = means.round() if column.equal(column.round()) else means
+    return result

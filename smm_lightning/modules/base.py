@@ -68,6 +68,9 @@ class IVModule(FittedModule):
         # Fits on the same rows can share their kernel features through this.
         self.shared_cache: dict[str, Any] | None = None
         self.last_loss: Tensor | None = None
+        self._added: list[Callback] = []
+        # The state of the latest fit's `Supervisor`, for a checkpoint that is saved after the fit.
+        self.data_position: dict[str, Any] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Lightning hands over the Trainer before it fills in a missing epoch limit.
@@ -84,7 +87,16 @@ class IVModule(FittedModule):
         flags.refuse_gradient_flags(self.trainer)
         present = flags.callbacks_of(self.trainer)
         defaults = [self._first_stage_refresh(), MMRValidation(), Supervisor(), Notices()]
-        return [new for new in defaults if not any(isinstance(c, type(new)) for c in present)]
+        self._added = [
+            new for new in defaults if not any(isinstance(c, type(new)) for c in present)
+        ]
+        return list(self._added)
+
+    def leave_trainer(self) -> None:
+        """Take back the callbacks and the open limit, as the Trainer's next module may be any."""
+        flags.restore_limit(self.trainer)
+        flags.remove_callbacks(self.trainer, self._added)
+        self._added = []
 
     def _first_stage_refresh(self) -> FirstStageRefresh:
         return FirstStageRefresh()
@@ -363,6 +375,8 @@ class IVModule(FittedModule):
             self.engine.require_finite()
             self._write_estimate(checkpoint["state_dict"], record)
         checkpoint[KEY] = record.dump()
+        if "callbacks" in checkpoint:
+            checkpoint["callbacks"] = self.data_position | checkpoint["callbacks"]
 
     def _write_estimate(self, state_dict: dict[str, Any], record: Record) -> None:
         """Put the estimate in place of the live weights, and leave the model itself alone."""

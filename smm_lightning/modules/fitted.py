@@ -1,5 +1,6 @@
 """A model with the record of its fit: all that a module does outside `fit`."""
 
+import copy
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -50,6 +51,9 @@ class FittedModule(LightningModule):
                 raise TypeError(f"{name} must be a function, got {arguments[name]!r}.")
         self.model = model
         self.moment_fn = arguments["moment_fn"]
+        if isinstance(self.moment_fn, ScaledMoment):
+            # A fit sets its scale, which another module with the same object must not see.
+            self.moment_fn = copy.copy(self.moment_fn)
         self.extra_loss = arguments["extra_loss"]
         self.batch_adapter = arguments["batch_adapter"]
         self.output_adapter = arguments["output_adapter"]

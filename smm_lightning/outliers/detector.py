@@ -69,7 +69,7 @@ class OutlierDetector(Stored):
         x_widths: The columns that each part of x has.
         cutoffs: Limits on the `examined` columns of z, t and y that no band covers.
         coarse: Which of those of t have no band.
-        usual: The t, y and z of a row that belongs.
+        usual: The medians of t, y and z, which stand in for the values of a rejected row.
         treatment: The band of t.
         outcome: That of y.
         bar: How many times a row must exceed a limit. Above one, more rows looked wrong than may.
@@ -191,10 +191,10 @@ def fit_detector(rows: Batch, contamination: float, *, brief: bool = False) -> O
 
     excess = torch.cat([detector.excess(block) for block in rows.split(4096)])
     bar = excess.sort(descending=True).values[math.floor(contamination * len(rows))]
-    best = rows[excess.argmin()[None]]
+    sound = rows[excess <= bar]
     return replace(
         detector,
-        usual=[best.t[0], best.y[0], best.z[0]],
+        usual=[median(values) for values in (sound.t, sound.y, sound.z)],
         bar=max(float(bar), 1.0),
         share=float((excess > 1).double().mean()),
     )

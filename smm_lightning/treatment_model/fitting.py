@@ -10,7 +10,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.folds import Sampling
 from smm_lightning.data.units import MAX_COLUMNS, Units, narrowed
 from smm_lightning.maths.kernels import SPREAD_ROWS, spread
-from smm_lightning.maths.linalg import cross, flat, inverse_root, running_sum
+from smm_lightning.maths.linalg import coarsened, cross, flat, inverse_root, running_sum
 from smm_lightning.regression.additive import AdditiveFit
 from smm_lightning.regression.features import Whitening, soft_steps
 from smm_lightning.regression.regressor import Predictor, Regressor
@@ -117,9 +117,9 @@ def fit_treatment_model(
         **vars(fit),
         residuals=residuals,
         means=means,
-        pool=conditional.v[order],
-        pool_means=means(conditional.centre)[order] if matched else None,
-        support=spread(flat(rows.t).double().sort(0).values).T.contiguous(),
+        pool=coarsened(conditional.v)[order],
+        pool_means=coarsened(means(conditional.centre))[order] if matched else None,
+        support=spread(coarsened(flat(rows.t).double()).sort(0).values).T.contiguous(),
         mix=mix,
         level=level,
         explained=0.0 if partly else float(_moves(fit, inputs, residual, sampling)[0][:1].sum()),

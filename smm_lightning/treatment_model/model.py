@@ -123,9 +123,9 @@ class TreatmentModel(LocationScale):
     Attributes:
         residuals: Whitens v.
         means: Whitens μ.
-        pool: Values of v, in the order of their first axis.
+        pool: Quantiles of v, in the order of their first axis.
         pool_means: Their whitened μ, if the shape of v depends on it.
-        support: Sorted values of each column of t, as rows, in t's own units.
+        support: Quantiles of each column of t, as rows, in t's own units.
         mix: Turns `steps` into the basis of the control function.
         level: What is then added to them.
         explained: The share of t's variance given x that z explains, in the weakest direction.

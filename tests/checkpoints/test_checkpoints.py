@@ -21,6 +21,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from sklearn.tree import DecisionTreeRegressor
 from torch import nn
+from torch.utils._pytree import tree_leaves
 
 from benchmarks.stress_designs import scaled
 from smm_lightning import (
@@ -267,3 +268,17 @@ def test_a_checkpoint_with_trees_and_a_learners_table_loads_and_resumes():
     run.fit(module, data, ckpt_path=path, weights_only=True)
     assert run.global_step == 8
     assert module(rows.t, rows.x).item() != pytest.approx(0.994656, abs=1e-3)
+
+
+def test_a_checkpoint_holds_no_rows_and_no_single_treatments():
+    rows = confounded(dtype=torch.float64)
+    module = fit(SMMLitModule(mlp(1, 8, 1), contamination=0.1), IVDataModule(**rows), max_steps=1)
+    module.trainer.save_checkpoint("fit.ckpt")
+    leaves = tree_leaves(torch.load("fit.ckpt")["smm_lightning"])
+    stored = torch.cat([v.double().flatten() for v in leaves if isinstance(v, torch.Tensor)])
+    found = torch.stack([torch.isin(column[:, 0], stored) for column in rows.values()])
+    # A quartile is the value of some row.
+    assert found.sum(1).max() <= 3
+    assert not found.all(0).any()
+    quantiles = module.plan.design.treatment_model.support
+    assert quantiles.std().item() == pytest.approx(rows["t"].std().item(), rel=0.05)

@@ -17,6 +17,7 @@ from helpers import (
     trainer,
     vector,
 )
+from lightning.pytorch import LightningModule
 from lightning.pytorch.callbacks import LearningRateMonitor, StochasticWeightAveraging
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.plugins import MixedPrecision
@@ -217,3 +218,43 @@ def test_gpus_learn_the_slope(kind, devices, precision):
     module = kind(mlp(1, 8, 1))
     fit(module, datamodule(), accelerator="cuda", devices=devices, max_steps=200, **options)
     assert slope(module) == pytest.approx(2, abs=0.3)
+
+
+class Plain(LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.line = linear()
+
+    def training_step(self, batch):
+        return (self.line(batch["t"]) - batch["y"]).square().mean()
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.1)
+
+
+@each_module
+def test_the_trainer_can_go_on_with_a_plain_module(kind):
+    run, plain = trainer(max_epochs=1), Plain()
+    before = list(run.callbacks)
+    run.fit(kind(linear()), datamodule())
+    assert run.callbacks == before
+    run.fit_loop.max_epochs = 3
+    run.fit(plain, datamodule())
+    assert_has_moved(plain.line, linear())
+
+
+@pytest.mark.parametrize("flag", [{"gradient_clip_val": 1.0}, {"precision": "bf16-true"}])
+def test_a_refused_fit_leaves_the_trainer_as_it_was(flag):
+    run = trainer(**flag)
+    before = list(run.callbacks)
+    with pytest.raises(ValueError, match=next(iter(flag))):
+        run.fit(SMMLitModule(linear()), datamodule())
+    assert run.max_epochs is None
+    assert run.callbacks == before
+
+
+def test_a_fit_leaves_the_global_seed_and_so_the_next_modules():
+    model = linear()
+    torch.manual_seed(123)
+    fit(SMMLitModule(model), datamodule(), max_epochs=2)
+    assert torch.initial_seed() == SMMLitModule(model).settings.seed == 123
