@@ -93,26 +93,60 @@ def random_function(columns, shape, generator):
     return standardised(values)
 
 
-def planted(name, treatment, n, seed):
-    """Return n rows to fit and the test rows, for a continuous "price" or a randomised "offer"."""
+def confounded_table(name, n, seed, shape=None):
+    """Return x, the untreated outcome, its confounder, three functions of x, and two noises."""
     table, generator = (TABLES | OTHER_TABLES)[name], torch.Generator().manual_seed(seed)
     x, untreated = read(table, n, seed)
     ranked = standardised(ranks(x))
     line = ranked @ torch.linalg.lstsq(ranked, untreated, driver="gelsd").solution
     confounder = torch.special.ndtri(ranks(untreated - line))
     varied = ranked[:, [len(column.unique()) > 5 for column in x.T]]
-    in_z, in_t, in_effect = (
-        random_function(varied, shape, generator) for shape in ("index", "network", table.shape)
-    )
-    chance, noise = torch.randn(2, len(x), 1, generator=generator, dtype=torch.float64)
+    shapes = ("index", "network", shape or table.shape)
+    functions = [random_function(varied, own, generator) for own in shapes]
+    noises = torch.randn(2, len(x), 1, generator=generator, dtype=torch.float64)
+    return x, untreated, confounder, functions, noises
+
+
+def with_test_rows(rows, n):
+    return [
+        {role: values[part].float() for role, values in rows.items()}
+        for part in (slice(n), slice(n, None))
+    ]
+
+
+def planted(name, treatment, n, seed):
+    """Return n rows to fit and the test rows, for a continuous "price" or a randomised "offer"."""
+    x, untreated, confounder, functions, (chance, noise) = confounded_table(name, n, seed)
+    in_z, in_t, in_effect = functions
     if treatment == "price":
         z, effect = chance + 0.5 * in_z, -0.4 - 0.2 * in_effect
         t = 0.7 * (z + confounder) + 0.5 * in_t + 0.4 * noise
     else:
         z, effect = (chance > 0).double(), 0.5 + 0.4 * in_effect
         t = (1.6 * z + 0.7 * (confounder + noise) + 0.3 * in_t > 0.8).double()
-    rows = {"t": t, "y": untreated + effect * t, "z": z, "x": x, "effect": effect}
-    return [
-        {role: values[part].float() for role, values in rows.items()}
-        for part in (slice(n), slice(n, None))
-    ]
+    return with_test_rows(
+        {"t": t, "y": untreated + effect * t, "z": z, "x": x, "effect": effect}, n
+    )
+
+
+# Responses to a dose t, whose height or place moves with a function s of the covariates.
+CURVES = {
+    "saturating": lambda t, s: (1 + 0.4 * s) * t.tanh(),
+    "optimum": lambda t, s: 1.5 * (-(t - 0.7 * s).square() / 2).exp(),
+    "threshold": lambda t, s: 0.7 * (t - 0.6 * s).relu(),
+}
+
+
+def planted_curve(name, curve, confounding, n, seed):
+    """The same for a curve. A row's effect is that of its own dose, against none.
+
+    With "scaled" confounding, the confounder also changes how far the instrument moves the dose.
+    """
+    x, untreated, confounder, functions, (chance, noise) = confounded_table(name, n, seed, "index")
+    in_z, in_t, in_effect = functions
+    z = chance + 0.5 * in_z
+    strength = 0.8 + 0.5 * confounder.tanh() if confounding == "scaled" else 0.8
+    t = strength * z + 0.6 * confounder + 0.4 * in_t + 0.3 * noise
+    response = CURVES[curve](t, in_effect)
+    effect = response - CURVES[curve](torch.zeros_like(t), in_effect)
+    return with_test_rows({"t": t, "y": untreated + response, "z": z, "x": x, "effect": effect}, n)
