@@ -1,5 +1,6 @@
 """The `smm-lightning` command: fit, validate, test and predict from a YAML config."""
 
+import sys
 from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,6 +12,7 @@ from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import BasePredictionWriter
 from lightning.pytorch.cli import LightningCLI
 
+from smm_lightning.checkpoints.migrations import OLD_OPTIONS, migrated_options
 from smm_lightning.maths.linalg import flat
 from smm_lightning.modules.base import IVModule
 from smm_lightning.modules.file_datamodule import CSVDataModule
@@ -60,6 +62,22 @@ class _CLI(LightningCLI):
             )
 
 
+def _migrated(argument: str) -> str:
+    """Return a configuration file with old options as the text of one with today's."""
+    import yaml
+
+    flag, equals, name = argument.rpartition("=")
+    if not (name.endswith((".yaml", ".yml")) and Path(name).is_file()):
+        return argument
+    text = Path(name).read_text(encoding="utf-8")
+    if not any(f"{old}:" in text for old in OLD_OPTIONS):
+        return argument
+    config = yaml.safe_load(text)
+    model = config.get("fit", config).get("model", config)
+    model["init_args"] = migrated_options(model.get("init_args", {}))
+    return flag + equals + yaml.safe_dump(config)
+
+
 def main(args: list[str] | None = None) -> None:
     """Run the command line."""
     if missing := [name for name in ("jsonargparse", "docstring_parser") if not find_spec(name)]:
@@ -67,6 +85,8 @@ def main(args: list[str] | None = None) -> None:
             f'smm-lightning needs {missing[0]}, from the "cli" extra. In its folder, run: '
             'pip install ".[cli]"'
         )
+    if args is None:
+        args, sys.argv[1:] = sys.argv[1:], []
     _CLI(
         IVModule,
         LightningDataModule,
@@ -74,7 +94,7 @@ def main(args: list[str] | None = None) -> None:
         subclass_mode_data=True,
         auto_configure_optimizers=False,
         save_config_kwargs={"overwrite": True},
-        args=args,
+        args=list(map(_migrated, args)),
     )
 
 

@@ -98,8 +98,6 @@ class OptimisticAdam(torch.optim.Optimizer):
             for name, value in stored.items():
                 if isinstance(value, Tensor) and first.dtype.itemsize == 2:
                     self.state[first][name] = value.to(first.device, copy=True)
-            # Earlier formats stored uₖ₋₁, which follows from the two moments.
-            self.state.get(first, {}).pop("last", None)
 
     def release(self) -> None:
         """Take the preconditioner off the device."""

@@ -1,4 +1,4 @@
-"""The fits behind the fixtures `*-2e9da4a.ckpt`, with that release's names for their options."""
+"""The fits behind the fixtures `*-2e9da4a.ckpt`."""
 
 import torch
 from helpers import linear, mlp
@@ -36,7 +36,7 @@ FITS = {
     "neural-partly-linear": (
         SMMLitModule,
         lambda: {"model": PartlyLinear(), "instrument_net": mlp(3, 8, 8, 1)},
-        {"control_variate": False, "floor": False},
+        {"control_function": False, "sparse_iv": False},
         60,
     ),
     "kernel-network": (

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from helpers import ROOT
 
 from smm_lightning.cli import main
@@ -53,3 +54,10 @@ def test_the_summary_and_each_rows_treatment_are_written(example):
     assert pd.read_csv("out/doses.csv")["dose"].tolist() == [1.5] * 2000
     main(["predict", *CONFIG, "--ckpt_path=checkpoints/fit.ckpt", "--report.summary=table.csv"])
     assert pd.read_csv("table.csv")["name"].tolist() == ["average derivative[dose]"]
+
+
+def test_a_configuration_that_an_earlier_release_saved_keeps_its_options(example):
+    saved = ROOT / "tests" / "fixtures" / "config-16267b3.yaml"
+    main(["fit", f"--config={saved}", "--trainer.max_epochs=1"])
+    options = torch.load("checkpoints/fit.ckpt")["hyper_parameters"]
+    assert (options["sparse_iv"], options["control_function"]) == (False, True)

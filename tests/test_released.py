@@ -1,53 +1,22 @@
-"""Calls that were valid in a release stay valid."""
+"""What users stored with a release opens in every later one."""
 
-import importlib
-import inspect
 import json
-import operator
 import pickle
+from dataclasses import replace
 
 import pytest
 import released
+import released_16267b3 as latest
 import torch
 from helpers import ROOT, datamodule, each_module, fit, linear, mlp, trainer
 
-from smm_lightning import KernelSMMLitModule, summarize
+from smm_lightning import KernelSMMLitModule, SMMLitModule, summarize
 from smm_lightning.checkpoints.migrations import MIGRATIONS
 from smm_lightning.data.packing import unpack
 
 FIXTURES = ROOT / "tests" / "fixtures"
-RELEASED = {
-    f"{release} {name}": arguments
-    for release in ("f3e1244", "2e9da4a")
-    for name, arguments in json.loads((FIXTURES / f"signatures-{release}.json").read_text()).items()
-}
 VALUES = json.loads((FIXTURES / "values-2e9da4a.json").read_text())
-# These default to None: for a choice that is made from the data, or as they have another name.
-NOW_CHOSEN = {
-    "bootstrap_draws",
-    "separator",
-    "decimal",
-    "encoding",
-    "lr",
-    "control_variate",
-    "floor",
-}
-
-
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_released_signature_holds(name):
-    module, path = name.split()[1].split(":")
-    target = operator.attrgetter(path)(importlib.import_module(module))
-    now = dict(inspect.signature(target).parameters)
-    positions = list(now)
-    for position, (argument, kind, default) in enumerate(RELEASED[name]):
-        parameter = now.pop(argument)
-        assert parameter.kind.name == kind
-        assert kind != "POSITIONAL_OR_KEYWORD" or positions[position] == argument
-        assert default is None or repr(parameter.default) == default or argument in NOW_CHOSEN
-    for added in now.values():
-        assert added.kind is added.KEYWORD_ONLY
-        assert added.default is not added.empty
+LATEST_VALUES = json.loads((FIXTURES / "values-16267b3.json").read_text())
 
 
 def test_a_pickled_network_opens():
@@ -114,3 +83,30 @@ def test_a_stored_regression_whose_network_reads_bumps_predicts_as_released():
     assert migrated(waves(3, 2)).flatten().tolist() == pytest.approx(
         [2.4356947708, 0.2320371663, 0.3460775563], abs=1e-9
     )
+
+
+def test_a_pickled_network_for_tables_opens():
+    network = torch.load(FIXTURES / "tabular-16267b3.pt", weights_only=False)
+    assert latest.predictions(network) == pytest.approx(LATEST_VALUES["shrunk"], abs=1e-5)
+
+
+@pytest.mark.parametrize("name", latest.FITS)
+def test_a_checkpoint_of_format_5_predicts_and_resumes(name):
+    kind, _, steps = latest.FITS[name]
+    path, data = FIXTURES / f"{name}-16267b3.ckpt", latest.table()
+    module = kind.load_from_checkpoint(path, **latest.networks(kind), weights_only=True)
+    assert latest.predictions(module.model) == pytest.approx(LATEST_VALUES[name], abs=1e-5)
+    stored, before = module.record.progress["steps"], summarize(module, data).average_derivative()
+    module.configure(replace(module.settings, **({"stages": 3} if steps < 0 else {})))
+    trainer(max_steps=steps + 50 if steps > 0 else -1).fit(module, data, ckpt_path=path)
+    assert module.record.progress["steps"] > stored
+    assert before.low < summarize(module, data).average_derivative().value < before.high
+
+
+@pytest.mark.parametrize("override", [{}, {"sparse_iv": True}])
+def test_options_that_were_stored_under_their_old_names_stay_off(override):
+    module = SMMLitModule.load_from_checkpoint(
+        FIXTURES / "old-names-16267b3.ckpt", **latest.networks(SMMLitModule), **override
+    )
+    assert module.settings.control_function is module.hparams["control_function"] is False
+    assert module.settings.sparse_iv is bool(override)

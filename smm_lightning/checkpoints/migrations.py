@@ -1,16 +1,58 @@
 """From each format of a checkpoint's record to the next."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import Any
 
-from smm_lightning.checkpoints.aliases import ALIASES, renamed
 from smm_lightning.checkpoints.network_fit import NetworkFit
 from smm_lightning.objectives.adversary import AdversaryTraits
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import ModelTraits
 from smm_lightning.readers.encoding import Column
 from smm_lightning.readers.series import label_of
+
+OLD_OPTIONS = {"control_variate": "control_function", "floor": "sparse_iv"}
+ALIASES = {
+    **OLD_OPTIONS,
+    # Classes in checkpoints up to format 3.
+    "Bends": "SmoothTerms",
+    "Fence": "Cutoffs",
+    "Law": "TreatmentModel",
+    "Predictor": "AdditiveFit",
+    "Projection": "Whitening",
+    "Screen": "OutlierDetector",
+    # Their keys.
+    "bends": "smooth_terms",
+    "fences": "cutoffs",
+    "first_stage": "target_network",
+    "floor_share": "sparse_iv_share",
+    "law": "treatment_model",
+    "next_review": "next_check",
+    "pooled_breach": "pooled_z_score",
+    "reach": "identified_axes",
+    "reviewed_at": "checked_at",
+    "screen": "detector",
+    "standing": "stopping",
+    "verdict": "test_result",
+    "wide": "high_dimensional",
+}
+
+
+def renamed(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the values under the keys that the code uses."""
+    return {ALIASES.get(key, key): value for key, value in values.items()}
+
+
+def migrated_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return stored arguments of a module under today's names, which win over the old ones."""
+    result = dict(options)
+    for old, name in OLD_OPTIONS.items():
+        # Whichever of the two names was not passed was saved as None.
+        values = [result.pop(key, None) for key in (name, old)]
+        if given := [value for value in values if value is not None]:
+            result[name] = given[0]
+    return result
 
 
 def _from_version_1(values: dict[str, Any]) -> dict[str, Any]:
@@ -139,4 +181,15 @@ def _from_version_4(values: dict[str, Any]) -> dict[str, Any]:
     return values
 
 
-MIGRATIONS = (_from_version_1, _from_version_2, _from_version_3, _from_version_4)
+def _from_version_5(values: dict[str, Any]) -> dict[str, Any]:
+    """Version 5 left some states of earlier ones to be completed when they were loaded."""
+    progress = values["progress"]
+    if progress is not None:
+        progress = {**progress, "stopping": {"has_moved": True, **progress["stopping"]}}
+        # Formats 1 and 2 also hold a copy of the frozen parameters. The live weights serve as well.
+        if len(progress["target_network"]) != len(progress["live"]):
+            progress["target_network"] = progress["live"]
+    return {**values, "progress": progress}
+
+
+MIGRATIONS = (_from_version_1, _from_version_2, _from_version_3, _from_version_4, _from_version_5)

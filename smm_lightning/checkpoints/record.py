@@ -11,7 +11,7 @@ from smm_lightning.model_selection.state import uses_control_function
 from smm_lightning.planning.plan import Plan
 
 KEY = "smm_lightning"
-FORMAT_VERSION = 5
+FORMAT_VERSION = len(MIGRATIONS) + 1
 
 
 @dataclass
@@ -35,11 +35,6 @@ class Record:
     callables: list[str] = field(default_factory=list)
     extras: dict[str, Any] = field(default_factory=dict)
     test_result: str = "unused"
-
-    @property
-    def verdict(self) -> str:
-        """Another name for `test_result`."""
-        return self.test_result
 
     def shrinkage_note(self) -> str | None:
         """Say how far a network was shrunk, or why that could not be tried."""

@@ -10,7 +10,6 @@ from lightning.pytorch.loops import fetchers
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.trainer import call
 from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
-from lightning.pytorch.utilities import model_helpers
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.nn.parallel import DistributedDataParallel
 
@@ -21,8 +20,6 @@ from smm_lightning.integration.flags import as_loaders
 from smm_lightning.maths.seeds import mix_seed
 
 _Fetcher: Any = getattr(fetchers, "_PrefetchDataFetcher", object)
-# A class method that refuses to be called on an instance.
-restricted_classmethod: Any = getattr(model_helpers, "_restricted_classmethod", classmethod)
 
 
 def _require(owner: Any, path: str) -> Any:

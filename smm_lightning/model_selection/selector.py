@@ -326,7 +326,7 @@ class ModelSelector:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.stopping = replace(self.stopping, **{"has_moved": True, **state["stopping"]})
+        self.stopping = replace(self.stopping, **state["stopping"])
         self.path = moved(state["path"], self.data.ranks.device)
         self._best = self._preview = None
         if self.control_function and state["control_function"] is not None:

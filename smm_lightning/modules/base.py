@@ -16,6 +16,7 @@ from smm_lightning.callbacks.first_stage import FirstStageRefresh
 from smm_lightning.callbacks.mmr import MMRValidation
 from smm_lightning.callbacks.notices import Notices
 from smm_lightning.callbacks.supervisor import Supervisor
+from smm_lightning.checkpoints.migrations import OLD_OPTIONS, migrated_options
 from smm_lightning.checkpoints.record import KEY, Record, complete_for_resuming
 from smm_lightning.data.batch import Batch, as_batch
 from smm_lightning.data.fit_data import FitData
@@ -398,6 +399,11 @@ class IVModule(FittedModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = Record.load(checkpoint.get(KEY))
+        if private.trainer_of(self) is None:
+            # Lightning has just built this module, and has dropped the keywords that it lacks.
+            options = migrated_options(checkpoint.get("hyper_parameters", {}))
+            renamed = {name: options[name] for name in OLD_OPTIONS.values() if name in options}
+            self.configure(replace(self.settings, **renamed))
         if self._data is not None and self.plan:
             # The checkpoint's fit may have read the same data in another way.
             represents = not record.plan or bool(record.plan.model.representations)

@@ -11,7 +11,6 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from smm_lightning.checkpoints.aliases import OPTIONS
 from smm_lightning.checkpoints.record import KEY, Record
 from smm_lightning.data.batch import Batch, as_field, as_inputs
 from smm_lightning.data.fit_data import FitData
@@ -69,22 +68,13 @@ class FittedModule(LightningModule):
         self._hand_over = self._interrupted = False
         # The lower precision of a running Trainer, above which a large model is never called.
         self._autocast: torch.dtype | None = None
-        self._aliases = {name: old for old, name in OPTIONS.items() if arguments[old] is not None}
         self.configure(settings)
 
     def configure(self, settings: Any) -> None:
         """Set the hyperparameters. Only plain values are saved, so checkpoints load safely."""
         self.settings = settings
         plain = {k: v for k, v in vars(settings).items() if not callable(v)}
-        private.set_hparams(self, {self._aliases.get(k, k): v for k, v in plain.items()})
-
-    @private.restricted_classmethod
-    def load_from_checkpoint(cls, *args: Any, **kwargs: Any) -> Any:
-        """Load as Lightning does. An option overrides the stored one, under either of its names."""
-        for pair in OPTIONS.items():
-            if kwargs.keys() & pair:
-                kwargs = dict.fromkeys(pair) | kwargs
-        return super().load_from_checkpoint(*args, **kwargs)
+        private.set_hparams(self, plain)
 
     @property
     def treatment_model(self) -> Any:

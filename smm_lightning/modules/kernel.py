@@ -7,7 +7,6 @@ import torch
 from torch import nn
 
 from smm_lightning.callbacks.first_stage import FirstStageRefresh
-from smm_lightning.checkpoints.aliases import resolve_options
 from smm_lightning.data.batch import BatchAdapter
 from smm_lightning.data.sample import SAMPLE_ROWS
 from smm_lightning.integration import flags, private
@@ -79,9 +78,9 @@ class KernelSMMLitModule(IVModule):
         weight_decay: float = 0.02,
         keep_best: bool = True,
         jackknife: bool = True,
-        control_function: bool | None = None,
+        control_function: bool = True,
         own_gradient: bool = True,
-        sparse_iv: bool | None = None,
+        sparse_iv: bool = True,
         treatment_model: Any = None,
         contamination: float = 0.0,
         attack_strength: float = 0.0,
@@ -93,10 +92,8 @@ class KernelSMMLitModule(IVModule):
         output_adapter: OutputAdapter | None = None,
         extra_loss: ExtraLossFn | None = None,
         seed: int | None = None,
-        control_variate: bool | None = None,
-        floor: bool | None = None,
     ) -> None:
-        super().__init__(model, KernelSettings.pick(resolve_options(locals())), locals())
+        super().__init__(model, KernelSettings.pick(locals()), locals())
 
     def _callables(self) -> list[str]:
         return super()._callables() + ["kernel"] * callable(self.settings.kernel)

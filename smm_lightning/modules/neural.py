@@ -8,7 +8,6 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
-from smm_lightning.checkpoints.aliases import resolve_options
 from smm_lightning.checkpoints.record import Record
 from smm_lightning.data.batch import BatchAdapter
 from smm_lightning.data.packing import agreed
@@ -77,7 +76,6 @@ class SMMLitModule(TwoPlayerModule):
         keep_best: Deliver the weights that scored best, not the last ones.
         control_function: Fit a network with a control function, unless held-out rows reject it.
             That is far more accurate where it holds, and is an assumption beyond the restriction.
-            On by default.
         own_gradient: Let a network's own gradient, at treatments drawn given z and x, act as an
             instrument beside `instrument_net`.
         sparse_iv: Shrink a network's estimate toward a sparse IV regression, as far as held-out
@@ -101,8 +99,6 @@ class SMMLitModule(TwoPlayerModule):
             that is added to the model's loss. That loss is about half a mean square, in
             standard deviations of y.
         seed: Seed of the probes, the dropout masks and the default adversary; by default PyTorch's.
-        control_variate: Another name for `control_function`.
-        floor: Another name for `sparse_iv`.
     """
 
     def __init__(
@@ -137,9 +133,9 @@ class SMMLitModule(TwoPlayerModule):
         accumulate_grad_batches: int = 1,
         average: bool = True,
         keep_best: bool = True,
-        control_function: bool | None = None,
+        control_function: bool = True,
         own_gradient: bool = True,
-        sparse_iv: bool | None = None,
+        sparse_iv: bool = True,
         treatment_model: Any = None,
         contamination: float = 0.0,
         attack_strength: float = 0.0,
@@ -151,10 +147,8 @@ class SMMLitModule(TwoPlayerModule):
         output_adapter: OutputAdapter | None = None,
         extra_loss: ExtraLossFn | None = None,
         seed: int | None = None,
-        control_variate: bool | None = None,
-        floor: bool | None = None,
     ) -> None:
-        super().__init__(model, GameSettings.pick(resolve_options(locals())), locals())
+        super().__init__(model, GameSettings.pick(locals()), locals())
         if instrument_net is not None and not isinstance(instrument_net, nn.Module):
             raise TypeError(f"instrument_net must be a torch.nn.Module, got {instrument_net!r}.")
         self.instrument_net = instrument_net

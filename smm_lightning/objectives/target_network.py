@@ -45,7 +45,4 @@ class TargetNetwork:
         return on_host(self._tensors())
 
     def load(self, stored: list[Tensor]) -> None:
-        if len(stored) > len(self._tensors()):
-            # Formats 1 and 2 hold the frozen parameters too.
-            stored = [*self._parameters(stored), *stored[len(self.copied) :]]
         assign(self._tensors(), stored)
