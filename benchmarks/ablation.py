@@ -1,7 +1,4 @@
-"""Neural-SMM with each addition switched off in turn. The real tables need the `peers` extra.
-
-Each fit is scored twice: as it is delivered, and before its shrinkage toward sparse IV.
-"""
+"""Neural-SMM with each addition switched off in turn. The real tables need the `peers` extra."""
 
 import math
 from contextlib import nullcontext
@@ -10,17 +7,17 @@ from unittest.mock import patch
 
 from benchmarks import experiments, images, stress_designs
 from benchmarks.designs import Hinge
-from benchmarks.estimators import error, fit_and_score, split
+from benchmarks.estimators import fit_and_score, split
 from benchmarks.harness import run
 from benchmarks.real_designs import planted
 from smm_lightning import IVDataModule, SMMLitModule, StandardizedMLP, TabularMLP
 from smm_lightning.datasets import demand, demand_grid, heteroskedastic_iv, network_iv
 from smm_lightning.loss_terms.orthogonal import Orthogonalisation
-from smm_lightning.sparse_iv.shrinkage import Shrinkage
 
 PAPER = {
     "standardize": False,
     "control_function": False,
+    "laplacian": "exact",
     "warm_start": False,
     "keep_best": False,
     "weight_decay": 0.0,
@@ -33,6 +30,7 @@ PAPER = {
 }
 OPTIONS = {
     "default": {},
+    "no sparse IV": {"sparse_iv": False},
     "no control function": {"control_function": False},
     "no own gradient": {"own_gradient": False},
     "no warm start": {"warm_start": False},
@@ -82,17 +80,11 @@ def problem(name, seed):
 
 def measure(row, name, seed, quick):
     model, data, test = problem(name, seed)
-    module, before, shrink = SMMLitModule(model, **OPTIONS.get(row, {})), [], Shrinkage.shrink
-
-    def scored_first(*arguments):
-        before.append(error(module, test))
-        return shrink(*arguments)
-
+    module = SMMLitModule(model, **OPTIONS.get(row, {}))
     # The paper's recipe has no rule for stopping.
     limit = {"max_steps": 5000} if row == "the paper's recipe" else {}
-    with PATCHES.get(row, nullcontext)(), patch.object(Shrinkage, "shrink", scored_first):
-        figures = fit_and_score(module, data, test, quick, **limit)
-    return {**figures, "before shrinkage": before[-1] if before else figures["error"]}
+    with PATCHES.get(row, nullcontext)():
+        return fit_and_score(module, data, test, quick, **limit)
 
 
 def main():

@@ -45,7 +45,7 @@ CASES = {
 SCORING = [
     (_EvaluationLoop, "run"),
     (ModelSelector, "__init__"),
-    *((Solver, name) for name in ("check", "preview", "finalize", "finish")),
+    *((Solver, name) for name in ("begin", "check", "preview", "finalize", "finish")),
 ]
 
 
@@ -84,7 +84,7 @@ def measure(design, rows, seed, quick):
     return {
         "in least-squares fits": ours / unit,
         "error": error(module, test),
-        "scoring and validation": watch.seconds / ours,
+        "start, scoring and validation": watch.seconds / ours,
         "fit seconds": ours,
         "steps": module.trainer.global_step,
         "converged": module.record.converged,

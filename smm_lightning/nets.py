@@ -16,6 +16,8 @@ __all__ = ["StandardizedMLP", "TabularMLP"]
 
 # Of all columns together. A wide table gets fewer for each.
 MAX_BINS = 4096
+# A sharp step rises by this height, at about this slope in standard deviations of t.
+STEP_HEIGHT, STEP_SLOPE = 2.0, 10.0
 
 
 def perceptron(widths: Sequence[int], activation: type[nn.Module]) -> nn.Sequential:
@@ -86,6 +88,27 @@ class StandardizedMLP(nn.Module):
                 getattr(self, f"{side}_mean").copy_(mean)
                 getattr(self, f"{side}_scale").copy_(scale)
         self.calibrated.fill_(True)
+
+    @torch.no_grad()
+    def sharpen(self, t: Tensor) -> None:
+        """Turn each pair of first units into a step in one treatment, at one of these values.
+
+        Fresh units are too smooth for gradients to find a curve with many turns.
+        """
+        first, *others = (layer for layer in self.layers if isinstance(layer, nn.Linear))
+        pairs = len(first.weight) // 2
+        if not (others and pairs):
+            return
+        units = torch.arange(pairs)
+        columns = units % t.shape[1]
+        values = t[torch.randint(len(t), (pairs,)), columns]
+        centres = (values - self.input_mean[columns]) / self.input_scale[columns]
+        slopes = (STEP_SLOPE * (0.5 + torch.rand(pairs)) * torch.randn(pairs).sign()).to(first.bias)
+        first.weight[units, columns] = slopes
+        first.bias[:pairs] = -slopes * centres
+        first.weight[pairs : 2 * pairs] = first.weight[:pairs]
+        first.bias[pairs : 2 * pairs] = first.bias[:pairs] - STEP_HEIGHT
+        others[0].weight[:, pairs : 2 * pairs] = -others[0].weight[:, :pairs]
 
     def forward(self, inputs: Tensor) -> Tensor:
         inputs = flat(inputs)

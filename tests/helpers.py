@@ -1,6 +1,5 @@
 """Small data sets, networks and Trainers that the tests share."""
 
-import copy
 import os
 import subprocess
 import sys
@@ -13,8 +12,8 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule
+from smm_lightning.data.batch import as_batch, concatenate
 from smm_lightning.data.folds import FOLDS, Sampling
-from smm_lightning.maths.vectors import assign
 from smm_lightning.nets import perceptron
 from smm_lightning.workflows.refit import QUIET
 
@@ -49,11 +48,10 @@ def assert_has_moved(network, start):
     assert (vector(network) - vector(start)).abs().max() > 0.01
 
 
-def before_shrinkage(module):
-    """Return a module's model as training left it. Sparse IV alone could pass many a test."""
-    model = copy.deepcopy(module.model)
-    assign([*model.parameters(), *model.buffers()], module.record.progress["best"])
-    return lambda t, x=None: model(t if x is None else torch.cat([t, x], 1))
+def trained_on(module, data):
+    """Return the rows that a fit has learnt from, without those that it held out."""
+    served = concatenate(list(map(as_batch, data.train_dataloader())))
+    return served[module.plan.design.convert(served).weight > 0].as_mapping()
 
 
 def mlp(*widths, activation=nn.SiLU, seed=0):

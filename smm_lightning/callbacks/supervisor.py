@@ -51,24 +51,15 @@ class Supervisor(Callback):
         at_limit = trainer.global_step >= engine.data.limit.batches
         if (engine.done() and (engine.ends_itself or open_ended)) or (open_ended and at_limit):
             trainer.should_stop = True
-        if (
-            at_limit
-            or flags.is_stopping(trainer)
-            or self._monitors_need_last_stage(trainer, engine)
-        ):
+        if at_limit or flags.is_stopping(trainer) or self._monitors_need_rescaling(trainer, engine):
             engine.finalize()
         if self.signals:
             self.signals.after_step(last=trainer.is_last_batch)
 
-    def _monitors_need_last_stage(self, trainer: Trainer, engine: Any) -> bool:
-        """A monitor may choose any converged estimate. The last stage is costly, so it is rare."""
+    def _monitors_need_rescaling(self, trainer: Trainer, engine: Any) -> bool:
+        """A monitor may choose any converged estimate. Rescaling is costly, so it is rare."""
         stale = engine.final is None or engine.steps >= 1.5 * engine.final.step
-        return (
-            stale
-            and engine.has_last_stage()
-            and engine.converged()
-            and monitors.are_present(trainer)
-        )
+        return stale and engine.rescales() and engine.converged() and monitors.are_present(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self.signals:
@@ -89,7 +80,7 @@ class Supervisor(Callback):
         """Keep the user's callbacks from stopping at, or choosing, a fit that is not yet tested."""
         engine = pl_module.engine
         provisional = engine.selector.is_provisional(engine.steps)
-        provisional |= engine.has_last_stage() and not engine.final
+        provisional |= engine.rescales() and not engine.final
         if provisional or self.provisional:
             monitors.reset(trainer)
         self.provisional = provisional

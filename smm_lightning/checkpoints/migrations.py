@@ -182,14 +182,21 @@ def _from_version_4(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_5(values: dict[str, Any]) -> dict[str, Any]:
-    """Version 5 left some states of earlier ones to be completed when they were loaded."""
+    """Version 5 shrank a finished fit toward the regression that is now its start."""
     progress = values["progress"]
     if progress is not None:
         progress = {**progress, "stopping": {"has_moved": True, **progress["stopping"]}}
         # Formats 1 and 2 also hold a copy of the frozen parameters. The live weights serve as well.
         if len(progress["target_network"]) != len(progress["live"]):
             progress["target_network"] = progress["live"]
-    return {**values, "progress": progress}
+        if (coefficients := progress["control_function"]) is not None:
+            progress["control_function"] = {"coefficients": coefficients, "modifiers": None}
+    gone = ("sparse_iv_share", "no_sparse_iv", "validation_leverage")
+    extras = {name: value for name, value in values["extras"].items() if name not in gone}
+    if share := values["extras"].get("sparse_iv_share"):
+        note = f"The model was shrunk {share:.0%} of the way toward a sparse IV regression."
+        extras["start_note"] = note
+    return {**values, "progress": progress, "extras": extras}
 
 
 MIGRATIONS = (_from_version_1, _from_version_2, _from_version_3, _from_version_4, _from_version_5)

@@ -36,14 +36,6 @@ class Record:
     extras: dict[str, Any] = field(default_factory=dict)
     test_result: str = "unused"
 
-    def shrinkage_note(self) -> str | None:
-        """Say how far a network was shrunk, or why that could not be tried."""
-        if share := self.extras.get("sparse_iv_share"):
-            return f"The model was shrunk {share:.0%} of the way toward a sparse IV regression."
-        if reason := self.extras.get("no_sparse_iv"):
-            return f"The model was not shrunk toward a sparse IV regression, because {reason}."
-        return None
-
     def dump(self) -> dict[str, Any]:
         values = {**vars(self), "plan": pack(self.plan), "extras": dict(self.extras)}
         return {"format_version": FORMAT_VERSION, **values}

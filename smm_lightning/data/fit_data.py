@@ -43,8 +43,6 @@ class FitData:
     extra: Any = None
     # The user's `treatment_model`, if any.
     learner: Any = None
-    # Whether the package has split the validation rows off, and the user has not kept them apart.
-    split_here: bool = False
     # How named columns are encoded, by role.
     encoders: dict[str, Any] = field(default_factory=dict)
 

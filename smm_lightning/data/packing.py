@@ -1,5 +1,6 @@
 """What is fitted, as dictionaries and tensors that load with `weights_only=True`."""
 
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar
 
@@ -35,6 +36,17 @@ def unpack(item: Any, device: torch.device) -> Any:
     if isinstance(item, list):
         return [unpack(part, device) for part in item]
     return item.to(device) if isinstance(item, Tensor) else item
+
+
+def on_device(item: T, device: torch.device) -> T:
+    """Return a copy with its tensors on a device."""
+    return unpack(pack(item), device)
+
+
+def on_first_rank(compute: Callable[[], T], ranks: Ranks) -> T:
+    """Have rank zero alone compute an item, and return it on each rank's device."""
+    packed = pack(compute()) if ranks.rank == 0 else None
+    return unpack(ranks.first_object(packed), ranks.device)
 
 
 def agreed(item: T, ranks: Ranks) -> T:

@@ -66,6 +66,7 @@ class Ranks:
 
 
 ALONE = Ranks()
+HOST = torch.device("cpu")
 
 
 def moved(item: T, device: torch.device) -> T:

@@ -83,7 +83,7 @@ def _behind(solver: Solver, rival: Callable[[Batch], Tensor]) -> float:
     """Return by how many errors held-out rows prefer a rival, or zero unless that is clear."""
     held_out = solver.selector.held_out
     theirs = held_out.residuals_of(lambda batches: torch.stack(list(map(rival, batches))))
-    change = held_out.violation_change(solver.held_out_residuals, theirs)
+    change = held_out.change(solver.held_out_residuals, theirs)
     least = max(LEAST_BEHIND * held_out.mean_square(theirs.psi), BEHIND * change.error)
     return change.value / change.error if change.value >= least else 0.0
 
@@ -126,10 +126,10 @@ def behind_line(evidence: FitEvidence) -> str | None:
 
 
 def cannot_follow(evidence: FitEvidence) -> str | None:
-    if (misfit := evidence.solver.shrunk.misfit) < MAX_MISFIT:
+    if (misfit := evidence.solver.selector.stopping.start_misfit) < MAX_MISFIT:
         return None
     return (
-        "The model cannot follow the sparse IV regression that it was shrunk toward: its changes "
+        "The model cannot follow the sparse IV regression that it started from: its changes "
         f"with t miss by a mean square of {misfit:.0%} of the residual's. It may be too smooth for "
         "a step or a sharp curve. Use TabularMLP, or a larger model."
     )

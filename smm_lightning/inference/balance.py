@@ -14,6 +14,7 @@ from smm_lightning.inference.debiased import Debiased, Linearised
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, flat, orthonormal, partial_out, with_constant
 from smm_lightning.maths.variance import cluster_sums, pair_sum
+from smm_lightning.regression.curves import non_binary
 from smm_lightning.regression.features import soft_steps
 
 MAX_ROWS, DICTIONARY_COLUMNS = 8192, 48
@@ -24,9 +25,11 @@ DIFFUSE, FEW = 0.02, 8
 
 
 def _dictionary(x: Tensor) -> Tensor:
-    bounded = 3 * (x / 3).tanh()
-    first, second = torch.triu_indices(x.shape[1], x.shape[1], device=x.device)
-    return with_constant(torch.cat([soft_steps(x, 5), bounded[:, first] * bounded[:, second]], 1))
+    """Return lines, curves and products. A column of two values needs no curves and no square."""
+    bounded, graded = 3 * (x / 3).tanh(), non_binary(x)
+    curves = soft_steps(x[:, graded], 5)[:, len(graded) :]
+    pairs = [bounded[:, first, None] * bounded[:, first + 1 :] for first in range(x.shape[1])]
+    return torch.cat([with_constant(x), curves, bounded[:, graded].square(), *pairs], 1)
 
 
 def _groups(rows: Batch) -> Tensor:
@@ -79,7 +82,10 @@ class Balance:
 
     def _from_others(self, values: Tensor) -> Tensor:
         """Return the dictionary's prediction of one column, from the other groups' rows."""
-        sums = cluster_sums(self.basis * (self.weight * values)[:, None], self.groups)
+        weighted = self.weight * values
+        if self.rows.cluster is None and self.rows.time is None:
+            return self.basis @ (weighted @ self.basis) - weighted * self.basis.norm(dim=1).square()
+        sums = cluster_sums(self.basis * weighted[:, None], self.groups)
         return (self.basis * (sums.sum(0) - sums[self.groups])).sum(1)
 
     def _complexity(self, u: Tensor) -> float:

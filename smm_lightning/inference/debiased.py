@@ -128,7 +128,6 @@ class Debiased:
     ) -> None:
         moment, design, parts = result.moment, result.design, result.samples
         self.moment, self.parts, self.outcomes = moment, parts, len(moment.scale)
-        self.leverage = result.validation_leverage
         self.rows = rows = concatenate([part.rows for part in parts])
         self.streams = not all(part.complete for part in parts)
         total = sum(part.total for part in parts)
@@ -252,8 +251,6 @@ class Debiased:
         step = equations.moments[:, outcome] @ response
         residual = psi - self.features[:, self.outcomes :] @ step * slope * scale
         if unseen.any() and not unseen.all():
-            # The sparse IV regression may have been refitted on the others.
-            residual = residual.where(~unseen, residual / (1 - self.leverage))
             # A network has absorbed some of its own rows' noise, which the others still show.
             sizes = [weight[m] @ residual[m].square() / weight[m].sum() for m in (unseen, ~unseen)]
             residual = residual.where(unseen, residual * (sizes[0] / sizes[1]).clamp(1, 4).sqrt())

@@ -24,7 +24,6 @@ class FitResult:
         design: That of the fit.
         samples: The training rows, and then any validation rows.
         test_result: That of the control function.
-        validation_leverage: How far a validation row has pulled its own prediction, on average.
         converged: Whether the fit had, and a parametric model solves its equations on these rows.
         parameters: The estimates of a parametric model, with their errors.
         strength: That of the instruments.
@@ -38,7 +37,6 @@ class FitResult:
     design: Design
     samples: tuple[Sample, ...]
     test_result: str
-    validation_leverage: float
     converged: bool
     parameters: Parameters | None
     strength: Strength

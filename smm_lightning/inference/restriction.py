@@ -65,19 +65,16 @@ def restriction_pvalue(
 
 
 def network_pvalue(
-    moment: Moment, design: Design, train: Sample, validation: Sample | None, refitted: float
+    moment: Moment, design: Design, train: Sample, validation: Sample | None
 ) -> float:
     """Test a network on the validation rows, if there are any.
 
-    There the fit's own error adds to the moments' noise. The share of the fit that was `refitted`
-    with those rows adds less than nothing, but only to the moments that it can absorb.
+    There the fit's own error adds to the moments' noise.
 
     Lines in x are not tested. On real data the level is always a little off, through no fault of z.
     """
-    rows, inflation = (validation or train).rows, 1.0
-    if validation:
-        error = (1 - refitted) ** 2 / design.rows - refitted**2 / (design.rows + len(rows))
-        inflation += len(rows) * max(error, 0.0)
+    rows = (validation or train).rows
+    inflation = 1 + len(rows) / design.rows if validation else 1.0
     psi, absorbed = moment.evaluate(rows), None
     if rows.x is not None:
         lines = with_constant(design.units.split(design.units.instruments(rows))[1])

@@ -117,7 +117,7 @@ def read_fit_data(module: Any, seed: int) -> FitData:
     cache = {} if module.shared_cache is None else module.shared_cache
     shown = trainer.progress_bar_callback is not None and trainer.is_global_zero
     data = FitData(sample, validation, train.ranks, cache, brief=brief, shows_progress=shown)
-    data.split_here, data.encoders = train.has_table_of(held_out), encoders
+    data.encoders = encoders
     return data
 
 

@@ -26,7 +26,7 @@ class ControlFunctionLoss(LossTerm):
     unit: float
 
     def _values(self, part: TermRows) -> Tensor:
-        return part.fixed("g", lambda: self.function(part.rows.conditional).to(part.rows.weight))
+        return part.fixed("g", lambda: self.function(part.rows).to(part.rows.weight))
 
     def offset(self, part: TermRows) -> Tensor | None:
         return self._values(part) if part.phase == "control" else None

@@ -217,8 +217,8 @@ def smooth(
         fn: A function that treats rows independently.
         inputs: Its arguments.
         steps: For each argument, s = √(ε/γ) or None.
-        mode: "exact", "hutchinson", "antithetic" or "none".
-        num_probes: Probes per row, for the two random modes.
+        mode: "exact", "hutchinson", "antithetic", "quadrature" or "none".
+        num_probes: Probes per row, for the random modes.
         signs: Draws ±1 in the shape of its argument.
         stochastic: Whether fn may draw random numbers. If not, it is called once, not twice.
     """
@@ -227,6 +227,14 @@ def smooth(
     if mode == "antithetic":
         values = [_antithetic(fn, inputs, steps, signs, stochastic) for _ in range(num_probes)]
         return Smoothed(values[0] if num_probes == 1 else torch.stack(values).mean(0))
+    if mode == "quadrature":
+        # Gauss and Hermite's three points also match the normal scatter's fourth moment.
+        wider = [step if step is None else 3**0.5 * step for step in steps]
+        with forked_rng(inputs[0].device):
+            centre = fn(*inputs)
+        options: dict[str, Any] = {"num_probes": num_probes, "signs": signs}
+        sides = smooth(fn, inputs, wider, "antithetic", stochastic=stochastic, **options)
+        return Smoothed(centre.lerp(sides.value, 1 / 3))
     found = _by_autograd(fn, inputs, steps, num_probes if mode == "hutchinson" else 0, signs)
     return found if torch.is_grad_enabled() else found.detach()
 

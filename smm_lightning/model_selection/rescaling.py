@@ -43,12 +43,12 @@ def rescale(problem: Problem, rows: HeldOutRows, parameters: list[Tensor]) -> No
         for p, first, a, b in zip(layer, before, stretch, shift, strict=True):
             p.copy_(first + by_stretch * a + by_shift * b)
 
-    changes = []
-    for trial in ((TRIAL, 0.0), (0.0, TRIAL)):
-        move(*trial)
-        changes.append(rows.residuals().plus(now, -1))
-    slopes = torch.cat([change.psi for change in changes], 1) / TRIAL
-    instruments = torch.cat([change.projection for change in changes], 1)
+    trials = []
+    for sizes in ((TRIAL, 0.0), (0.0, TRIAL)):
+        move(*sizes)
+        trials.append(rows.residuals())
+    slopes = torch.cat([trial.psi - now.psi for trial in trials], 1) / TRIAL
+    instruments = torch.cat([trial.projection - now.projection for trial in trials], 1)
     weights = -instruments @ torch.linalg.pinv(cross(instruments, slopes, rows.weight)).T
     noise, share = _noise(problem, rows, now.psi), len(now.psi) / problem.data.train.total
     size, level = (rows.mean(now.psi - noise, column) for column in weights.split(1, 1))

@@ -6,9 +6,9 @@ do. The treatment model gives one for any model and any x. Without a treatment m
 features do.
 """
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.ranks import Ranks
-from smm_lightning.maths.linalg import cross, flat, orthonormal
+from smm_lightning.maths.linalg import cross, flat, orthonormal, partial_out
 from smm_lightning.objectives.basis import Basis
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
@@ -26,6 +26,8 @@ DRAWS = 6
 # The violation is blind to errors that the instruments cannot see, but ψ grows with them. So on
 # a high-dimensional treatment, doubling its mean square costs this many degrees of freedom.
 SIZE_PENALTY = 8.0
+# What a loss in the level counts, beside the same loss in the effect.
+LEVEL_LOSS = 0.25
 
 
 class Residuals(NamedTuple):
@@ -35,12 +37,8 @@ class Residuals(NamedTuple):
     projection: Tensor
     # The user's extra loss and an attack's penalty, on the scale of a score.
     extra: float = 0.0
-
-    def plus(self, other: "Residuals | None", times: float = 1.0) -> "Residuals":
-        if other is None:
-            return self
-        psi, projection = self.psi + times * other.psi, self.projection + times * other.projection
-        return Residuals(psi, projection, self.extra)
+    # The same as `projection`, given x alone, if the effect is judged apart from the level.
+    level: Tensor | None = None
 
 
 class Mean(NamedTuple):
@@ -48,6 +46,10 @@ class Mean(NamedTuple):
 
     value: float
     error: float
+
+    @property
+    def z_score(self) -> float:
+        return self.value / self.error
 
 
 class HeldOutRows:
@@ -100,8 +102,7 @@ class HeldOutRows:
         if not projected or not self.moment.estimator.instrumented:
             return Residuals(psi, psi)
         if self.draws:
-            at_draws = self.moment.evaluate_at_draws(self.draws, self.design.reference, self.ranks)
-            return Residuals(psi, self._partial_out(at_draws.mean(0)))
+            return Residuals(psi, self._mean_over(self.draws))
         return self._by_features(psi)
 
     def _by_features(self, psi: Tensor) -> Residuals:
@@ -116,19 +117,27 @@ class HeldOutRows:
         projection = self.design.reference.flatten() / scale - values[1:].mean(0)
         return Residuals(self._partial_out(psi), self._partial_out(projection))
 
-    def without_instruments(self) -> "HeldOutRows":
-        """Return the same rows with what z changes of t taken from others. P then leaves z out."""
-        other, given = copy.copy(self), self.rows.conditional
+    @cached_property
+    def _draws_given_x(self) -> list[Batch]:
+        """Draws of t in which what z changes is taken from other rows."""
+        given, draws = self.rows.conditional, []
         assert given is not None
-        other.draws = []
         for index in range(DRAWS):
             # Pairs of opposite moves leave no noise in the mean.
             generator = torch.Generator().manual_seed(index // 2)
             order = torch.randperm(len(self.batch), generator=generator).to(given.mean.device)
             mean = given.usual + (-1) ** index * given.moved[order]
             rows = self.rows._replace(conditional=given._replace(mean=mean, centre=mean))
-            other.draws.append(replace(self.batch, t=self.design.draw_evenly(rows, index, DRAWS)))
-        return other
+            draws.append(replace(self.batch, t=self.design.draw_evenly(rows, index, DRAWS)))
+        return draws
+
+    def level(self) -> Tensor:
+        """Return the model's mean ψ given x, up to a term that all fits share."""
+        return self._mean_over(self._draws_given_x)
+
+    def _mean_over(self, draws: list[Batch]) -> Tensor:
+        at_draws = self.moment.evaluate_at_draws(draws, self.design.reference, self.ranks)
+        return self._partial_out(at_draws.mean(0))
 
     def mean(self, a: Tensor, b: Tensor) -> Mean:
         """Return the mean of aᵀb. It is rank zero's, so that all ranks decide alike."""
@@ -148,20 +157,46 @@ class HeldOutRows:
         noise = self.mean(fit.psi, self.batch.unit_shares()[:, None] * fit.psi).value
         return max(value, 0.0) + SIZE_PENALTY * noise
 
-    def violation_change(self, new: Residuals, old: Residuals) -> Mean:
-        change = self.mean(new.psi + old.psi, new.projection - old.projection)
+    def change(
+        self,
+        new: Residuals,
+        old: Residuals,
+        control: Tensor | None = None,
+        *,
+        absorbed: Tensor | None = None,
+        level_gain: float = 1.0,
+    ) -> Mean:
+        """Return the change in the violation, or given g that in mean (ψ − g)².
+
+        Held-out rows see a change in level far better than one in effect, and a gain in the first
+        would hide a loss in the second. So where both fits have a `level`, only the share
+        `level_gain` of a gain there counts. No change along the `absorbed` columns does.
+        """
+        total = new.psi + old.psi
+        move = new.projection - old.projection
+        if control is not None:
+            total = total - 2 * control
+            move = new.psi - old.psi
+        if absorbed is not None:
+            move = partial_out(move, absorbed[:, : len(move) // 3], self.weight)
+        if new.level is not None and old.level is not None:
+            level_move = new.level - old.level
+            counted = level_gain if self.mean(total, level_move).value < 0 else LEVEL_LOSS
+            move = move - (1 - counted) * level_move
+        change = self.mean(total, move)
         if self.high_dimensional:
             return change._replace(value=self.violation(new) - self.violation(old))
         return change
-
-    def squares_change(self, new: Residuals, old: Residuals, control: Tensor) -> Mean:
-        """Return the change in mean (ψ − control)²."""
-        return self.mean(new.psi + old.psi - 2 * control, new.psi - old.psi)
 
     def mean_square(self, values: Tensor) -> float:
         return self.mean(values, values).value
 
     def misfit_toward(self, new: Residuals, old: Residuals) -> float:
-        """Return a z-score for the old fit's moment, along the way that leads to the new one."""
-        moment = self.mean(old.psi, old.projection - new.projection)
-        return moment.value / moment.error
+        """Return a z-score for the old fit's moment, along the way that leads to the new one.
+
+        A level that is a little off says nothing against the control function, and is left out.
+        """
+        direction = old.projection - new.projection
+        if new.level is not None and old.level is not None:
+            direction = direction - (old.level - new.level)
+        return self.mean(old.psi, direction).z_score

@@ -32,6 +32,14 @@ PROGRESS = 0.035
 MOMENT_SLOWNESS = 10
 # Under a Trainer's limit, the control phase takes at most this share of the fit.
 CONTROL_SHARE = 0.4
+# What training adds to a start comes early, so it gets this share of the patience.
+START_PATIENCE = 0.3
+# The standard errors by which trained weights must beat a start, and then each other.
+START_MARGIN, LATER_MARGIN = 1.0, 0.5
+# What a gain in the level counts, once the start has been beaten.
+LEVEL_GAIN = 0.05
+# A gain of this many times the least progress counts, even if all of it is in the level.
+LARGE_GAIN = 50
 
 
 class Preview(NamedTuple):
@@ -88,7 +96,39 @@ class ModelSelector:
     def control(self, rows: Rows) -> Tensor:
         """Return g(v)."""
         assert self.control_function is not None
-        return self.control_function(rows.conditional)
+        return self.control_function(rows)
+
+    def choose_start(self, given: list[Tensor], kind: str, misfit: float, step: int) -> None:
+        """Begin anew from the model's distilled weights, or from the `given` ones if those win."""
+        stopping = self.stopping
+        stopping.enter("moments" if self.phase == "moments" else "control", step)
+        if self.phase == "control":
+            stopping.test_result = "untested"
+        elif self.control_function:
+            stopping.test_result = "rejected"
+        stopping.start, stopping.start_misfit, stopping.start_is_best = kind, misfit, True
+        stopping.score = stopping.control_loss = self._preview = None
+        stopping.started_at = stopping.refitted_at = step
+        self.weights.rewind(self.weights.parameters)
+        if self.control_function:
+            self.control_function.refit(self.schedule.affordable_rows(step))
+        self.weights.keep_candidate()
+        self._best = None
+        stopping.score, _ = self._compare(self._best_residuals())
+        if given:
+            rival = self._evaluate(given)
+            if self._compare(rival)[1] or not math.isfinite(stopping.score):
+                self.weights.rewind(given)
+                self.weights.keep_candidate()
+                self._best, stopping.score = rival, None
+                stopping.score, _ = self._compare(rival)
+                stopping.start, stopping.start_misfit = "given", 0.0
+        stopping.mark = stopping.score
+        stopping.next_check = step + self._interval(self.schedule.limit)
+
+    @property
+    def has_start(self) -> bool:
+        return self.stopping.start != "none"
 
     def is_due(self, step: int) -> bool:
         return step >= self.stopping.next_check
@@ -125,6 +165,7 @@ class ModelSelector:
         if wins:
             self.weights.keep_candidate()
             self._best, stopping.score = candidate, score
+            stopping.start_is_best = False
             if stopping.test_result == "unreplaced":
                 stopping.test_result = self.stopping.successor()
             if self.phase == "blend" and self._is_far_from_control(candidate):
@@ -133,24 +174,56 @@ class ModelSelector:
 
     def _compare(self, candidate: Residuals) -> tuple[float, bool]:
         """Return a candidate's score, and whether it replaces the best weights."""
-        stopping, rows = self.stopping, self.held_out
+        stopping = self.stopping
+        rows = self.held_out
         by_squares = self.phase in ("control", "test")
         if stopping.score is None:
             first = self._control_loss(candidate) if by_squares else rows.violation(candidate)
             return first + candidate.extra, True
         best = self._best_residuals()
-        if by_squares:
-            change = rows.squares_change(candidate, best, self.control(rows.rows))
-        else:
-            change = rows.violation_change(candidate, best)
-        value = change.value + candidate.extra - best.extra
-        score, bar = stopping.score + value, stopping.score
+        control = self.control(rows.rows) if by_squares else None
+        if self.has_start:
+            gain, wins = self._gain_in_effect(candidate, best, control)
+            # Weights that lose must not look better than the best to a ModelCheckpoint.
+            return stopping.score + (-abs(gain) if wins else abs(gain)), wins
+        change = rows.change(candidate, best, control)
+        score = stopping.score + change.value + candidate.extra - best.extra
+        threshold = stopping.score
         if stopping.test_result == "unreplaced":
             # A rejected fit gives way to any that is not clearly worse.
-            bar += SIGNIFICANT * change.error
+            threshold += SIGNIFICANT * change.error
         elif self.schedule.prefers_later and not by_squares:
-            bar = max(bar, stopping.mark + self._least_gain(candidate))
-        return score, score < bar
+            threshold = max(threshold, stopping.mark + self._least_gain(candidate))
+        return score, score < threshold
+
+    def _gain_in_effect(
+        self, candidate: Residuals, best: Residuals, control: Tensor | None
+    ) -> tuple[float, bool]:
+        """Return how much a candidate gains in a fit with a start, and whether that is enough.
+
+        The control function's loss is precise, but also falls if a model follows confounding that
+        g has missed. So the moments have a veto. Where there are covariates, or the regression has
+        rejected g, they must confirm the first gain over the start.
+        """
+        stopping = self.stopping
+        rows = self.held_out
+        margin = START_MARGIN if stopping.start_is_best else LATER_MARGIN
+        level_gain = 0.0 if stopping.start_is_best else LEVEL_GAIN
+        # g was fitted beside other curves in t than the start's, and would favour those.
+        absorbed = None
+        if self.control_function and control is not None:
+            absorbed = self.control_function.columns(rows.rows)
+        change = rows.change(candidate, best, control, absorbed=absorbed, level_gain=level_gain)
+        by_moments = rows.change(candidate, best, level_gain=level_gain)
+        is_doubted = candidate.level is not None or stopping.start != "controlled"
+        limit = -margin if is_doubted and stopping.start_is_best else margin
+        if change.z_score < -margin and by_moments.z_score < limit:
+            return -change.value, True
+        overall = rows.change(candidate, best, control, absorbed=absorbed)
+        is_large = -overall.value > LARGE_GAIN * self._least_gain(candidate)
+        if is_large and overall.z_score < -SIGNIFICANT and by_moments.z_score < START_MARGIN:
+            return -overall.value, True
+        return -change.value, False
 
     def _test(self, step: int, candidate: Residuals) -> None:
         """Reject g if held-out rows confirm the way in which the moments have moved its fit."""
@@ -191,9 +264,11 @@ class ModelSelector:
 
     def _evaluate(self, version: list[Tensor], *, tests: bool = True) -> Residuals:
         """Return a version's residuals. In the test phase, only the test needs their projection."""
-        projected = self.phase != "control" and (tests or self.phase != "test")
+        by_moments = self.phase != "control" and (tests or self.phase != "test")
         with self.weights.holding(version):
-            residuals = self.held_out.residuals(projected=projected)
+            residuals = self.held_out.residuals(projected=by_moments or self.has_start)
+            if self.has_start and self.held_out.batch.x is not None:
+                residuals = residuals._replace(level=self.held_out.level())
             found = [term.score(self.held_out.batch) for term in self.terms]
         # A score is twice a loss.
         extra = sum(2 * float(self.data.ranks.first(mean)) for mean in found if mean is not None)
@@ -218,12 +293,19 @@ class ModelSelector:
 
     def _begin_test(self, step: int) -> None:
         assert self.control_function is not None
-        self.stopping.enter("test", step)
+        stopping = self.stopping
         self.weights.rewind(self.weights.best)
         self._best = None
-        self.stopping.mark = self.stopping.score or 0.0
         rows = self.schedule.affordable_rows(step)
-        self.stopping.pooled_z_score = self.control_function.pooled_z_score(rows)
+        stopping.pooled_z_score = self.control_function.pooled_z_score(rows)
+        passes = stopping.start == "controlled" and stopping.pooled_z_score <= POOLED_SIGNIFICANT
+        if stopping.start_is_best and (passes or stopping.start == "moments"):
+            # The regression has had a test of its own, and nothing is left to wait for.
+            stopping.phase, stopping.test_result = "test", "accepted"
+            stopping.progress_at = step - math.ceil(self._patience(step))
+        else:
+            stopping.enter("test", step)
+        stopping.mark = stopping.score or 0.0
 
     def _restart(self, step: int) -> None:
         """Go back to the first weights: a rejected fit's bias would stay where z cannot see it."""
@@ -236,6 +318,7 @@ class ModelSelector:
         """Let the next candidate win, as the earlier ones are of another problem."""
         self.stopping.enter(self.phase, step)
         self.stopping.score = self._best = self._preview = None
+        self.stopping.start_is_best = False
 
     def _interval(self, length: float) -> int:
         """Return the steps until the next check, in a fit of about this length."""
@@ -261,6 +344,8 @@ class ModelSelector:
         # On the moments, a network improves by fits and starts.
         slow = self.phase in ("blend", "moments") and not self.traits.parametric
         least = self.schedule.patience * (2 if slow else 1)
+        if self.has_start:
+            least *= START_PATIENCE
         for_rows = self.schedule.long_patience * (MOMENT_SLOWNESS if self.phase == "moments" else 1)
         return max(least, for_rows, (step - self.stopping.started_at) / 3)
 
@@ -298,9 +383,9 @@ class ModelSelector:
             self._preview = Preview(step, takes, score if takes else stopping.score or 0.0)
         return self._preview
 
-    def score_of(self, version: list[Tensor], optimism: Residuals | None) -> float:
-        """Return any weights' score, less what they took from these rows. All ranks call this."""
-        return self._compare(self._evaluate(version, tests=False).plus(optimism))[0]
+    def score_of(self, version: list[Tensor]) -> float:
+        """Return any weights' score. All ranks call this."""
+        return self._compare(self._evaluate(version, tests=False))[0]
 
     def _keeps_best(self) -> bool:
         return self.schedule.keeps_best and self.stopping.score is not None
@@ -314,6 +399,12 @@ class ModelSelector:
 
     def test_result(self) -> str:
         """Return what the estimate rests on, as a key of `TEST_RESULTS`."""
+        if (
+            self.control_function
+            and self.stopping.start_is_best
+            and self.stopping.start == "moments"
+        ):
+            return "rejected"
         replaced = self.stopping.test_result == "unreplaced" and not self._keeps_best()
         return self.stopping.successor() if replaced else self.stopping.test_result
 
@@ -322,7 +413,7 @@ class ModelSelector:
         return {
             "stopping": asdict(self.stopping),
             "path": list(self.path),
-            "control_function": function.coefficients if function else None,
+            "control_function": function.state() if function else None,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -330,4 +421,4 @@ class ModelSelector:
         self.path = moved(state["path"], self.data.ranks.device)
         self._best = self._preview = None
         if self.control_function and state["control_function"] is not None:
-            self.control_function.load(state["control_function"].to(self.data.ranks.device))
+            self.control_function.load(state["control_function"])

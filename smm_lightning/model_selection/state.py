@@ -36,6 +36,9 @@ class StoppingState:
         drift: How many standard errors θ moved within the patience, if it is not scored.
         recent_drift: The same within half of it.
         highest_rate: The highest learning rate that a scheduler had set at a check.
+        start: What the fit started from, as a key of `STARTS`.
+        start_is_best: Whether no trained weights have yet beaten that start.
+        start_misfit: That of `Start`.
         has_moved: False until a check has seen that the optimizer moves the weights.
     """
 
@@ -53,6 +56,9 @@ class StoppingState:
     drift: float = math.inf
     recent_drift: float = math.inf
     highest_rate: float = 0.0
+    start: str = "none"
+    start_is_best: bool = False
+    start_misfit: float = 0.0
     has_moved: bool = True
 
     def enter(self, phase: str, step: int) -> None:
@@ -71,13 +77,20 @@ class StoppingState:
 
 TEST_RESULTS = {
     "unused": "not used; the curve rests on the moment restriction alone",
-    "accepted": "used; held-out rows do not reject it, but it remains an assumption",
+    "accepted": "used; its test does not reject it, but it remains an assumption",
     "corrected": "used; slightly misspecified, and corrected where the instruments see that",
-    "rejected": "rejected by held-out rows; the curve rests on the moment restriction alone",
+    "rejected": "rejected by its test; the curve rests on the moment restriction alone",
     "untested": "used, but the fit ended before it was tested",
     "unreplaced": "rejected by held-out rows, but no fit without it has done as well",
 }
 
+
+STARTS = {
+    "none": "",
+    "controlled": "a sparse IV regression with a control function",
+    "moments": "a sparse IV regression",
+    "given": "its own weights, which beat a sparse IV regression on held-out rows",
+}
 
 PHASES = {
     "control": "with the control function",

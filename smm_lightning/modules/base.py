@@ -61,6 +61,8 @@ class IVModule(FittedModule):
     _extra_rows = LEAST_SCORED
     # Whether the solver trains on the batches of `training_step`, or reads the loader itself.
     steps_on_batches = True
+    # A bootstrap's refit must not keep the weights of the fit whose error it measures.
+    is_resampled = False
 
     def __init__(self, model: nn.Module, settings: Settings, arguments: Mapping[str, Any]) -> None:
         super().__init__(model, settings, arguments)
@@ -253,12 +255,9 @@ class IVModule(FittedModule):
             self.engine = self._start(Problem(moment, self.plan.design, self._data), settings)
         # The solver holds these weights from here on, and they would be a second copy.
         progress, self.record.progress, self._data.start = self.record.progress, None, []
-        if progress is not None:
-            self.engine.load_state_dict(progress)
-            self._publish()
-            return
-        self.engine.begin()
-        if self.trainer.ckpt_path:
+        self.engine.begin(progress, keeps_weights=not self.is_resampled)
+        self._publish()
+        if self.trainer.ckpt_path and progress is None:
             message = (
                 "This checkpoint holds weights, but not the state of their fit, which had failed. "
                 "The fit starts anew from those weights, and tests its control function again."
@@ -338,7 +337,7 @@ class IVModule(FittedModule):
         messages = diagnose(AFTER_FIT, FitEvidence(**vars(evidence), solver=engine))
         self._close()
         if self.trainer.is_global_zero and not flags.is_dev_run(self.trainer):
-            log.info(" ".join(filter(None, [engine.ending(), self.record.shrinkage_note()])))
+            log.info(" ".join(filter(None, [engine.ending(), self.record.extras["start_note"]])))
             self._warn(messages)
 
     def on_fit_end(self) -> None:
@@ -357,10 +356,7 @@ class IVModule(FittedModule):
     def _extras(self) -> dict[str, Any]:
         extras = super()._extras()
         if self.engine is not None:
-            wanted = self.settings.sparse_iv and not self.engine.traits.parametric
-            extras["sparse_iv_share"] = self.engine.shrunk.share
-            extras["validation_leverage"] = self.engine.shrunk.leverage
-            extras["no_sparse_iv"] = self.engine.why_no_shrinkage() if wanted else None
+            extras["start_note"] = self.engine.start_note()
         return extras
 
     def _current_record(self) -> Record:

@@ -78,8 +78,8 @@ class SMMLitModule(TwoPlayerModule):
             That is far more accurate where it holds, and is an assumption beyond the restriction.
         own_gradient: Let a network's own gradient, at treatments drawn given z and x, act as an
             instrument beside `instrument_net`.
-        sparse_iv: Shrink a network's estimate toward a sparse IV regression, as far as held-out
-            rows do not show the network to be better. On by default.
+        sparse_iv: Start a network from a sparse IV regression, and keep what training adds only
+            if held-out rows show that the effect gains. On by default.
         treatment_model: The learner of E[t | z, x], in place of the default's curves and boosted
             trees. An unfitted object with scikit-learn's `fit` and `predict` or `predict_proba`
             gets z and x side by side, and an `nn.Module` is called as `instrument_net` is, on raw

@@ -74,6 +74,8 @@ class Transport(NamedTuple):
     epsilon: float
     steps: list[Tensor | None]
     num_probes: int
+    # Whether t is moved so far that terms of order ε² matter.
+    is_wide: bool = False
 
 
 class Moment:

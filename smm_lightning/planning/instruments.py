@@ -51,7 +51,7 @@ def _set_aside(design: Design, data: FitData) -> Tensor | None:
         return None
     chosen = data.ranks.first(choose_keys(keys))
     held = is_among(keys, chosen)
-    data.validation, data.split_here = Sample.of(rows[held]), True
+    data.validation = Sample.of(rows[held])
     data.train = replace(data.train, rows=rows[~held])
     return chosen
 

@@ -117,7 +117,10 @@ def _check_transport(moment: Moment, rows: Batch, attacked: bool) -> None:
         )
 
 
-def _choose_laplacian(moment: Moment, copy: Caller, rows: Batch, mode: str, period: int) -> str:
+def _choose_laplacian(
+    moment: Moment, copy: Caller, rows: Batch, settings: Settings, design: Design
+) -> str:
+    mode, period = settings.laplacian, settings.transport_period(design, moment.traits)
     if mode == "auto" and moment.traits.discrete and moment.moment_fn is None:
         # Only y is transported, and ψ is linear in it.
         return "none"
@@ -126,8 +129,10 @@ def _choose_laplacian(moment: Moment, copy: Caller, rows: Batch, mode: str, peri
     def choose(mode: str) -> str:
         return choose_laplacian(mode, copy, lambda c: moment.calling(c).experiment(few), "model")
 
-    chosen, widest = choose(mode), moment.with_traits(laplacian="antithetic").stretched(period)
-    if chosen == "antithetic" and not widest.evaluate(rows).isfinite().all():
+    wide = mode == "auto" and moment.transport.is_wide and not design.high_dimensional
+    chosen = "quadrature" if wide else choose(mode)
+    widest = moment.with_traits(laplacian=chosen).stretched(period)
+    if chosen in ("antithetic", "quadrature") and not widest.evaluate(rows).isfinite().all():
         if mode == "auto":
             return choose("hutchinson")
         raise ValueError(
@@ -223,9 +228,7 @@ def plan_model(
         stochastic=is_stochastic(caller, few.t, few.x),
         parametric=parametric,
         precise=precise,
-        laplacian=_choose_laplacian(
-            moment, copy, examined, settings.laplacian, settings.transport_period(design, traits)
-        ),
+        laplacian=_choose_laplacian(moment, copy, examined, settings, design),
     )
     problem = Problem(moment, design, data)
     return (plan_axes(problem) if parametric else problem).agreed()

@@ -89,7 +89,7 @@ class Groups:
         """Return the columns that are in use, and the inverse of their penalised Gram matrix."""
         by_column = self.by_column(penalties)
         used = by_column.isfinite().nonzero()[:, 0]
-        return used, torch.linalg.inv(self.gram[used][:, used] + by_column[used].diag())
+        return used, torch.linalg.inv(self.gram[used[:, None], used] + by_column[used].diag())
 
     def coefficients(self, penalties: Tensor) -> Tensor:
         """Return the ridge coefficients. A group whose penalty is infinite has zeros."""
@@ -102,7 +102,7 @@ class Groups:
         coefficients, overlap = inverse @ self.loadings[used], self.gram[used]
         unexplained = self.square - (coefficients * self.loadings[used]).sum(0)
         spread = unexplained.maximum(1e-12 * self.square).clamp_min(1e-300).sqrt()
-        left, solved = (self.loadings - overlap.T @ coefficients) / spread, inverse @ overlap
+        left = (self.loadings - overlap.T @ coefficients) / spread
         sizes = used.new_tensor(self.sizes)
         starts, found = sizes.cumsum(0) - sizes, penalties.new_zeros(3, len(sizes))
         for size, is_used in {*zip(self.sizes, penalties.isfinite().tolist(), strict=True)}:
@@ -116,7 +116,9 @@ class Groups:
                 products = axes.mT @ coefficients[places] / spread / values[:, :, None]
                 values = 1 / values - own
             else:
-                shared = torch.einsum("agi,agj->gij", overlap[:, columns], solved[:, columns])
+                edges = overlap.index_select(1, columns.flatten()).T
+                solved = (edges @ inverse).view(*columns.shape, -1)
+                shared = solved @ edges.reshape(solved.shape).mT
                 blocks = self.gram[columns[:, :, None], columns[:, None]] - shared
                 values, axes = torch.linalg.eigh(blocks)
                 products = axes.mT @ left[columns]
@@ -172,6 +174,8 @@ class ProductSearch:
         pairs = zip(*(moment.split(self.sizes) for moment in self._moments(lines)), strict=True)
         return torch.stack([best_evidence(a.T, b.T, self.outcomes)[0] for a, b in pairs])
 
-    def times_group(self, group: Tensor) -> Tensor:
-        """Return the evidence of each own column times this group."""
-        return best_evidence(*self._moments(group), self.outcomes)[0]
+    def times_groups(self, groups: list[Tensor]) -> Tensor:
+        """Return the evidence of each own column times each of these groups, which are alike."""
+        moments = self._moments(torch.cat([group.float() for group in groups], 1))
+        values, squares = (moment.unflatten(1, (len(groups), -1)) for moment in moments)
+        return best_evidence(values, squares, self.outcomes)[0]

@@ -1,10 +1,9 @@
-"""When a network can be shrunk toward a sparse IV regression, or rescaled, and if not, why."""
+"""When a network can start from a sparse IV regression, or be rescaled, and if not, why."""
 
 from typing import Any
 
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.solvers.settings import Settings
-from smm_lightning.sparse_iv.shrinkage import WHOLE, share_seen
 from smm_lightning.treatment_model.fitting import MIN_ROWS
 
 # The search for terms takes memory for each outcome.
@@ -38,14 +37,14 @@ def why_no_baseline(problem: Problem, settings: Settings) -> str | None:
     )
 
 
-def why_no_shrinkage(problem: Problem, settings: Settings, *, brief: bool) -> str | None:
-    """The same for shrinking the model toward it. A `brief` fit cannot afford that."""
+def why_no_start(problem: Problem, settings: Settings, *, brief: bool) -> str | None:
+    """The same for starting from a sparse IV regression. A `brief` fit cannot afford that."""
     return why_no_baseline(problem, settings) or _first(
         {
+            "sparse_iv=False": not settings.sparse_iv,
+            "the covariates are no table": problem.moment.traits.representations,
             "keep_best=False delivers the last weights": not settings.keep_best,
-            "it would see too small a share of the rows": 1 - share_seen(problem.data.train)
-            >= WHOLE,
-            "the fit was too short": brief,
+            "the Trainer's limit is too short": brief,
         }
     )
 

@@ -21,6 +21,9 @@ from smm_lightning.solvers.settings import GameSettings
 from smm_lightning.solvers.solver import Solver
 from smm_lightning.wrapping.calibration import changing_buffers
 
+# A lower learning rate than this asks for weights to be kept, and slows the start in proportion.
+SCRATCH_RATE = 1e-3
+
 
 class Pending(NamedTuple):
     """A batch that waits for its step, with the loader's own form of it for an extra loss."""
@@ -208,6 +211,13 @@ class Game(Solver):
             if (score := self.check()) is not None:
                 for player in self.players:
                     player.report_score(score)
+
+    def relative_rates(self) -> dict[int, float]:
+        groups = self.model_player.optimizer.param_groups
+        rates = [float(g.get("max_lr") or g.get("initial_lr") or g["lr"]) for g in groups]
+        fastest = max(*rates, SCRATCH_RATE)
+        pairs = zip(groups, rates, strict=True)
+        return {id(p): rate / fastest for group, rate in pairs for p in group["params"]}
 
     def restart(self) -> None:
         for player in self.players:

@@ -98,7 +98,9 @@ class Settings:
             in_t, in_y = None, in_y or in_t
         pairs = (in_t, units.t_scale), (in_y, units.y_scale)
         steps = [step * unit if step else None for step, unit in pairs]
-        transport = Transport(self.epsilon, steps, self.num_probes)
+        transport = Transport(
+            self.epsilon, steps, self.num_probes, (in_t or 0) ** 2 > MAX_TRANSPORT
+        )
         return Moment(caller, moment_fn, traits, self.estimator, transport)
 
     def _check_objective(self, solver: str) -> None:

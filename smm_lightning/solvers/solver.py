@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from smm_lightning.data.packing import on_first_rank
 from smm_lightning.errors import DivergenceError
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.vectors import assign
@@ -15,26 +16,25 @@ from smm_lightning.model_selection.rescaling import rescale
 from smm_lightning.model_selection.schedule import Schedule
 from smm_lightning.model_selection.score import Residuals
 from smm_lightning.model_selection.selector import ModelSelector
-from smm_lightning.model_selection.state import TEST_RESULTS, uses_control_function
+from smm_lightning.model_selection.state import STARTS, TEST_RESULTS
 from smm_lightning.model_selection.weights import Weights
 from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.control_function import ControlFunction
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.objectives.target_network import TargetNetwork
-from smm_lightning.solvers.applicability import can_rescale, why_no_shrinkage
+from smm_lightning.solvers.applicability import can_rescale, why_no_start
 from smm_lightning.solvers.settings import Settings
 from smm_lightning.solvers.terms import loss_terms
-from smm_lightning.sparse_iv.shrinkage import Shrinkage, Shrunk
+from smm_lightning.sparse_iv.start import start_network
 from smm_lightning.wrapping.networks import unwrap
 
 
-class Final(NamedTuple):
-    """The estimate of a step, after its shrinkage or rescaling."""
+class Rescaled(NamedTuple):
+    """The estimate of a step, after its rescaling."""
 
     step: int
     weights: list[Tensor]
     score: float
-    shrunk: Shrunk
 
 
 class Solver:
@@ -59,7 +59,7 @@ class Solver:
         self.frozen = self.target_network.moment
         self.frozen.caller.autocast = autocast = autocast or moment.caller.autocast
         self.live = moment.calling(replace(moment.caller, autocast=autocast))
-        control = ControlFunction(problem, schedule.scored_rows) if self.design.controlled else None
+        control = ControlFunction(problem) if self.design.controlled else None
         self.terms = loss_terms(
             replace(problem, moment=self.live),
             settings,
@@ -75,14 +75,46 @@ class Solver:
         # The ids of the parameters that have had a gradient.
         self.reached: set[int] = set()
         # Only for delivery: training goes on from the weights that `selector` knows.
-        self.final: Final | None = None
+        self.final: Rescaled | None = None
         # Stays zero until a loss is not finite.
         self.losses = torch.zeros((), dtype=moment.caller.dtype, device=self.ranks.device)
 
-    def begin(self) -> None:
-        """Make a parametric model's warm start the first candidate of a new fit."""
-        if self.traits.parametric and self.settings.warm_start:
+    def begin(self, progress: dict[str, Any] | None, *, keeps_weights: bool) -> None:
+        """Go on from a checkpoint's `progress`, or make a start the first candidate.
+
+        With `keeps_weights`, the model's own weights may win against that start.
+        """
+        if progress is not None:
+            self.load_state_dict(progress)
+        if not self.why_no_start() and not self.selector.has_start:
+            self._start(self.weights.best if keeps_weights else [])
+        elif progress is None and self.traits.parametric and self.settings.warm_start:
             self.check()
+        elif (control := self.selector.control_function) and not control.coefficients.any():
+            control.refit(self.selector.schedule.scored_rows)
+
+    def why_no_start(self) -> str | None:
+        schedule = self.selector.schedule
+        return why_no_start(self.problem, self.settings, brief=schedule.limit < 2 * schedule.round)
+
+    def relative_rates(self) -> dict[int, float]:
+        """Return, by id, how fast each parameter may move beside the fastest."""
+        return {id(parameter): 1.0 for parameter in self.weights.parameters}
+
+    def _start(self, given: list[Tensor]) -> None:
+        """Start from the sparse IV regression, unless the `given` weights are better."""
+        selector, rates = self.selector, self.relative_rates()
+        control = selector.control_function if selector.phase != "moments" else None
+        distil = partial(start_network, self.problem, rates, controlled=control is not None)
+        with seeded(self.settings.seed, self.ranks.device):
+            start = on_first_rank(distil, self.ranks)
+        self.ranks.first_of_each(self.weights.parameters)
+        if control:
+            control.vary_with(start.modifiers)
+        kind = "controlled" if start.controlled else "moments"
+        selector.choose_start(given, kind, start.misfit, self.steps)
+        self.refresh_target()
+        self.restart()
 
     def refresh_target(self, momentum: float = 0.0) -> None:
         self.target_network.refresh(momentum)
@@ -137,7 +169,9 @@ class Solver:
         score = self.selector.check(self.steps)
         if self.selector.phase not in (before, "blend"):
             self.refresh_target()
-            if self.selector.phase == "moments":
+            if self.selector.phase == "moments" and self.selector.has_start:
+                self._start([])
+            elif self.selector.phase == "moments":
                 self.restart()
         for term in self.terms:
             term.refresh(self.selector.phase)
@@ -157,56 +191,29 @@ class Solver:
         if self.selector.schedule.selects:
             self.selector.preview(self.steps)
 
-    @cached_property
-    def shrinkage(self) -> Shrinkage:
-        return Shrinkage(self.problem, self.selector.held_out)
-
-    def why_no_shrinkage(self) -> str | None:
-        brief = self.steps < self.selector.schedule.patience
-        return why_no_shrinkage(self.problem, self.settings, brief=brief)
-
-    def shrinks(self) -> bool:
-        """Whether the estimate is to be shrunk toward a sparse IV regression."""
-        return self.settings.sparse_iv and not self.why_no_shrinkage()
-
-    def has_last_stage(self) -> bool:
-        """Whether `finalize` shrinks or rescales the estimate."""
-        warms_up = self.selector.schedule.warms_up
-        return self.shrinks() or (warms_up and can_rescale(self.problem, self.settings))
+    def rescales(self) -> bool:
+        """Whether `finalize` rescales the estimate."""
+        return self.selector.schedule.warms_up and can_rescale(self.problem, self.settings)
 
     def finalize(self) -> None:
-        """Bring `estimate` up to this step, and shrink or rescale it. All ranks call this."""
+        """Bring `estimate` up to this step, and perhaps rescale it. All ranks call this."""
         self.preview()
-        if not self.has_last_stage() or (self.final and self.final.step == self.steps):
+        if not self.rescales() or (self.final and self.final.step == self.steps):
             return
-        selector, weights, version = self.selector, self.weights, self.selector.estimate(self.steps)
-        controlled, shrunk = uses_control_function(selector.test_result()), Shrunk()
-        with weights.holding(version), seeded(self.settings.seed, self.ranks.device):
-            if self.shrinks():
-                control = selector.control(selector.held_out.rows) if controlled else None
-                shrunk = self.shrinkage.shrink(
-                    control, selector.schedule.affordable_rows(self.steps)
-                )
-            else:
-                rescale(self.problem, selector.held_out, weights.parameters)
-            for parameter in weights.parameters:
-                self.ranks.first(parameter.data)
-            version = weights.snapshot()
-        shrunk = self.ranks.first_object(shrunk)
-        self.final = Final(self.steps, version, selector.score_of(version, shrunk.optimism), shrunk)
+        with self.weights.holding(self.selector.estimate(self.steps)):
+            rescale(self.problem, self.selector.held_out, self.weights.parameters)
+            self.ranks.first_of_each(self.weights.parameters)
+            version = self.weights.snapshot()
+        self.final = Rescaled(self.steps, version, self.selector.score_of(version))
 
     def estimate(self) -> list[Tensor]:
         """Return the weights that the fit would deliver."""
         return self.final.weights if self.final else self.selector.estimate(self.steps)
 
-    @property
-    def shrunk(self) -> Shrunk:
-        return self.final.shrunk if self.final else Shrunk()
-
     @cached_property
     def held_out_residuals(self) -> Residuals:
-        """Those of the finished fit, as if it had not seen the rows. All ranks ask for this."""
-        return self.selector.held_out.residuals().plus(self.shrunk.optimism)
+        """The finished fit's residuals on the held-out rows. All ranks ask for this."""
+        return self.selector.held_out.residuals()
 
     def score(self) -> float:
         """Return the estimate's score. All ranks call this."""
@@ -236,6 +243,18 @@ class Solver:
         named = [(name, p) for name, p in unwrap(self.model).named_parameters() if p.requires_grad]
         missed = self.ranks.gather({name for name, p in named if id(p) not in self.reached})
         return [name for name, _ in named if all(name in own for own in missed)]
+
+    def start_note(self) -> str | None:
+        """Say what a network started from, or why it had no start."""
+        stopping = self.selector.stopping
+        if self.selector.has_start:
+            trained = "did not improve" if stopping.start_is_best else "improved"
+            return f"The model started from {STARTS[stopping.start]}. Training {trained} on that."
+        if self.traits.parametric or not self.settings.sparse_iv:
+            return None
+        return (
+            f"The model did not start from a sparse IV regression, because {self.why_no_start()}."
+        )
 
     def ending(self) -> str:
         """Return the line that a fit ends with."""

@@ -1,4 +1,4 @@
-"""The function that a network is shrunk toward: the sparse regression, and trees for its level."""
+"""The function that a network starts from: the sparse regression, and trees for its level."""
 
 from dataclasses import dataclass
 from functools import cached_property

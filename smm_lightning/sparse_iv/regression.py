@@ -1,7 +1,7 @@
 """The baseline: two-stage least squares, with any curves and products that the data call for."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from itertools import chain, product
 
 import torch
@@ -21,6 +21,8 @@ from smm_lightning.sparse_iv.terms import (
     is_line,
 )
 
+# Trees and training follow the level in x too, so the search for its terms is kept short.
+LEVEL_ROUNDS = 2
 USUAL = (Factor("usual"),)
 # Rejecting the control function loses what the instruments blur of a curve. If they see less of it
 # than this share, the odds that a rejection needs grow in proportion.
@@ -98,7 +100,7 @@ def _by_control_function(search: Search, covariates: list[Factor]) -> Regression
     found = search.grow(_roots(treatments + axes[:2] + covariates), treatments + covariates + means)
     # A curve in t may have taken up confounding. A curve in μ would then be needed to undo it.
     curves = found.only(_has_curve_in_t)
-    if curves.coefficients and search.among is None:
+    if curves.coefficients:
         columns = {f.column for term in curves.coefficients for f in term if _is_curve_in_t(f)}
         needed = THRESHOLD + math.log(len(columns) * max(WELL_SEEN / _curvature_seen(curves), 1))
         search.offer({(Factor("mean", column, "smooth"),): needed for column in sorted(columns)})
@@ -114,7 +116,7 @@ def _in_covariates(
     choices = len({factor.column for factor in factors})
     search.offer({(): ALWAYS, (Factor("x"),): 0.0})
     search.offer({term: threshold(term, choices) for term in sorted(known)})
-    return search.grow(_roots(factors), factors, most)
+    return search.grow(_roots(factors), factors, most, LEVEL_ROUNDS)
 
 
 def _with_broad_effects(search: Search) -> Regression:
@@ -131,42 +133,36 @@ def _with_broad_effects(search: Search) -> Regression:
     return search.fit()
 
 
-def _effects(
-    dictionary: Dictionary, among: Collection[Term] | None, controlled: bool
-) -> Regression:
+def _effects(dictionary: Dictionary, controlled: bool) -> Regression:
     """Search for the terms in t, and any of g, beside the part of x that moves t."""
     covariates = _lines(dictionary, "x") + _curves(dictionary, "x")
     level, precision, _ = dictionary.nuisances
-    search = Search(
-        dictionary, dictionary.y - level, among, two_stage=not controlled, precision=precision
-    )
+    search = Search(dictionary, dictionary.y - level, two_stage=not controlled, precision=precision)
     search.offer({(): ALWAYS, (Factor("t"),): ALWAYS, USUAL: ALWAYS, (Factor("x"),): 0.0})
     if covariates or controlled:
         search.offer({(Factor("residual"),): ALWAYS})
     found = (_by_control_function if controlled else _by_moments)(search, covariates)
     if covariates and not _needs_mean(found):
         found = _with_broad_effects(search)
-    return _effects(dictionary, None, controlled=False) if _needs_mean(found) else found
+    return _effects(dictionary, controlled=False) if _needs_mean(found) else found
 
 
-def fit_sparse_iv(
-    dictionary: Dictionary, among: Collection[Term] | None = None, *, controlled: bool
-) -> Regression:
-    """Return the terms of f, and if `controlled` those of g, perhaps from `among`.
+def fit_sparse_iv(dictionary: Dictionary, *, controlled: bool) -> Regression:
+    """Return the terms of f, and if `controlled` those of g.
 
     The terms in t come first, and no term in x that is left out or shrunk can bias them. The terms
     in x alone are then found again.
     """
     lines, sample, y = _lines(dictionary, "x"), dictionary.sample, dictionary.y
-    found = _effects(dictionary, among, controlled)
+    found = _effects(dictionary, controlled)
     if not lines:
         return found
     kept = found.only(lambda term: has_role(term, "t") or is_control(term))
     known = found.coefficients.keys() - kept.coefficients.keys() - {USUAL}
-    search = Search(dictionary, y - kept(sample), among)
+    search = Search(dictionary, y - kept(sample))
     baseline = _in_covariates(search, known, lines + _curves(dictionary, "x"), MAX_FACTORS)
     # The terms of g hold the errors of the treatment model's own slopes, which would pass for
     # signal.
     kept = kept.plus(baseline.only(lambda term: not is_line(term)))
-    search = Search(dictionary, y - kept.only(is_causal)(sample), among)
+    search = Search(dictionary, y - kept.only(is_causal)(sample))
     return kept.plus(_in_covariates(search, filter(is_line, baseline.coefficients), lines, 1))

@@ -1,7 +1,7 @@
 """Growing a regression term by term, as far as the evidence goes."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress, product
@@ -71,20 +71,18 @@ class Search:
     Terms in t are centred given x, so that x alone identifies no effect. Rows are weighted by any
     `precision`. With `two_stage`, terms are chosen by their mean given z and x, for y less what
     that leaves out of the latest fit. Those means are then only instruments for the coefficients,
-    which hold however poor the first stages are. With `among`, no other terms are looked for or
-    taken.
+    which hold however poor the first stages are.
     """
 
     def __init__(
         self,
         dictionary: Dictionary,
         y: Tensor,
-        among: Collection[Term] | None = None,
         *,
         two_stage: bool = False,
         precision: Tensor | None = None,
     ) -> None:
-        self.dictionary, self.y, self.among, self.two_stage = dictionary, y, among, two_stage
+        self.dictionary, self.y, self.two_stage = dictionary, y, two_stage
         sampling = dictionary.sampling
         if precision is not None:
             sampling = sampling.weighted(precision)
@@ -104,10 +102,6 @@ class Search:
 
     def offer(self, thresholds: dict[Term, float], penalty: float = math.inf) -> None:
         """Add terms to choose from. With a finite `penalty` they are in use from the start."""
-        if self.among is not None:
-            thresholds = {
-                t: value for t, value in thresholds.items() if t in self.among or value == ALWAYS
-            }
         blocks = {term: self._columns(term) for term in thresholds if term not in self.sizes}
         if not (blocks := {term: block for term, block in blocks.items() if block.shape[1]}):
             return
@@ -163,9 +157,12 @@ class Search:
             found = search.times_lines(torch.cat(list(map(value, lines)), 1)).flatten().tolist()
             gains |= {(*p, f): g for (p, f), g in zip(product(blocks, lines), found, strict=True)}
         search = ProductSearch(list(straight.values()), self.residual, self.weight)
-        for curve in (factor for factor in factors if factor.shape != "line"):
-            found = search.times_group(value(curve)).tolist()
-            gains |= {(*parent, curve): gain for parent, gain in zip(straight, found, strict=True)}
+        for shape in sorted({factor.shape for factor in factors} - {"line"}):
+            curves = [factor for factor in factors if factor.shape == shape]
+            found = search.times_groups(list(map(value, curves))).flatten().tolist()
+            gains |= {
+                (*p, f): g for (p, f), g in zip(product(straight, curves), found, strict=True)
+            }
         return gains
 
     def _is_new(self, term: Term) -> bool:
@@ -184,17 +181,19 @@ class Search:
         ]
         return sorted(promising, key=gains.__getitem__, reverse=True)[:OFFERS]
 
-    def grow(self, roots: list[Term], factors: list[Factor], most: int = MAX_FACTORS) -> Regression:
+    def grow(
+        self,
+        roots: list[Term],
+        factors: list[Factor],
+        most: int = MAX_FACTORS,
+        rounds: int = ROUNDS,
+    ) -> Regression:
         """Fit, and offer the `roots` and the terms in use times `factors`, while that helps."""
         choices = len({factor[:2] for factor in factors})
-        if self.among is not None:
-            allowed = {*factors, *(f for term in (*roots, *self.sizes) for f in term)}
-            known = [term for term in self.among if len(term) <= most and {*term} <= allowed]
-            self.offer({term: threshold(term, choices) for term in known})
         self.fit(choose=False)
         found = self.fit()
-        for _ in range(ROUNDS):
-            if self.among is None and factors:
+        for _ in range(rounds):
+            if factors:
                 best = self._best_products([*roots, *found.coefficients], factors, most)
                 self.offer({term: threshold(term, choices) for term in best})
             before, found = found, self.fit()

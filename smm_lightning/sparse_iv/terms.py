@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from smm_lightning.data.batch import Batch, concatenate
+from smm_lightning.data.batch import Batch
 from smm_lightning.maths.linalg import mean_and_scale, partial_out, regress, with_constant
+from smm_lightning.objectives.control_function import Modifiers
 from smm_lightning.objectives.design import Design, Rows
 from smm_lightning.regression.curves import Curves, worth_a_curve
 from smm_lightning.sparse_iv.nuisances import fit_nuisances
@@ -60,24 +61,23 @@ def is_line(term: Term) -> bool:
 class Dictionary:
     """Evaluates terms. Its scales, knots, trees and first stages come from its `sample` of rows."""
 
-    def __init__(self, design: Design, parts: list[Rows], y: Tensor) -> None:
+    def __init__(self, design: Design, rows: Rows, y: Tensor) -> None:
         assert design.treatment_model is not None
-        self.design, self.y = design, y
+        self.design, self.rows, self.y = design, rows.batch, y
         self.treatment_model = design.treatment_model
-        self.rows = concatenate([p.batch for p in parts])
         self.sampling = design.sampling(self.rows)
         self.weight = self.sampling.weight
-        raws = list(map(self._raw, parts))
-        raw = {role: torch.cat([own[role] for own in raws]) for role in raws[0]}
+        raw = self._raw(rows)
         self.nuisances = fit_nuisances(y, raw, self.sampling)
-        self._ranked = worth_a_curve(raw["x"], y, MAX_CURVED)
-        self._ranks = Curves.ranks(raw["x"][:, self._ranked])
+        ranked = worth_a_curve(raw["x"], y, MAX_CURVED)
+        trees = [tree for role in self.nuisances.slopes.values() for tree in role]
+        self.modifiers = Modifiers(ranked, Curves.ranks(raw["x"][:, ranked]), trees)
         raw |= self._of_covariates(raw["x"], self.sampling.folds)
         self._units = {role: mean_and_scale(v, self.weight) for role, v in raw.items()}
         self.sample = self._standardised(raw)
         # The mean of a curve in t also follows t's spread.
         self._usual_scale = self.treatment_model.usual_scale(raw["x"])
-        self._curves: dict[Factor, Curves] = {}
+        self._curves: dict[Factor, tuple[Curves, Tensor]] = {}
         self._first_stages: dict[Factor, Tensor] = {}
         self._leaks: dict[Term, Tensor] = {}
         self._usual: dict[Term, Tensor] = {}
@@ -97,7 +97,7 @@ class Dictionary:
         }
 
     def _of_covariates(self, x: Tensor, folds: Tensor | None = None) -> Variables:
-        found = {"rank": self._ranks(x[:, self._ranked])}
+        found = {"rank": self.modifiers.ranks(x[:, self.modifiers.ranked])}
         for role, trees in self.nuisances.slopes.items():
             found[role] = torch.cat([x[:, :0], *(own(x, folds) for own in trees)], 1)
         return found
@@ -108,9 +108,6 @@ class Dictionary:
             role: raw[role] if role == "v" else (raw[role] - centre) / scale.clamp_min(1e-6)
             for role, (centre, scale) in units.items()
         }
-
-    def variables(self, rows: Rows) -> Variables:
-        return self._standardised(self._raw(rows)) | self.inputs(rows.batch)
 
     def inputs(self, batch: Batch) -> Variables:
         """Return the variables that the terms of f itself need."""
@@ -131,8 +128,10 @@ class Dictionary:
             axes = self.treatment_model.directions
             return values[:, axes:].unflatten(1, (axes, -1))[:, column]
         if factor not in self._curves:
-            self._curves[factor] = Curves.of(self.sample[role][:, column, None], shape)
-        return self._curves[factor](values[:, column, None])
+            curves = Curves.of(self.sample[role][:, column, None], shape)
+            self._curves[factor] = curves, curves(self.sample[role][:, column, None])
+        curves, on_sample = self._curves[factor]
+        return on_sample if variables is self.sample else curves(values[:, column, None])
 
     def _instruments(self, factor: Factor, variables: Variables) -> Tensor:
         """Return functions of z and x that predict a factor in t."""

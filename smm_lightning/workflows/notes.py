@@ -14,7 +14,7 @@ def notes_on(module: IVModule, part: Sample, attack_strength: float) -> list[str
             "are biased on purpose. All figures here are of the causal function, from a refit "
             "without the attack."
         )
-    if note := module.record.shrinkage_note():
+    if note := module.record.extras.get("start_note"):
         notes.append(note)
     if module.plan and (detector := module.plan.detector):
         notes.append(trimming_note(detector, module.settings.contamination))

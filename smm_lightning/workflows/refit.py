@@ -181,5 +181,6 @@ def refit_on_rows(
     copy = copy_with(module, seed=mix_seed(module.record.seed, draw), contamination=0.0)
     copy.batch_adapter = copy.extra_loss = None
     copy.record.callables = []
+    copy.is_resampled = True
     fit_quietly(copy, _Rows(rows, held_out, batch_size or 256, draw), options)
     return copy.to(module.device).caller()

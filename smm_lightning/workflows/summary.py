@@ -58,7 +58,7 @@ def _fit_result(
     if other and apart:
         other = replace(other, places=None)
     samples = (part, other) if other else (part,)
-    parameters, leverage = None, record.extras.get("validation_leverage", 0.0)
+    parameters = None
     if moment.traits.parametric:
         sample = draw_sample(train, "the training data")
         assert sample is not None
@@ -66,20 +66,16 @@ def _fit_result(
         parameters = parameters_of(
             moment, design, equations, samples, parameter_names(module.model, names)
         )
-    refitted = record.extras["sparse_iv_share"] if leverage else 0.0
     linear = getattr(module.settings, "linear", False)
     return FitResult(
         moment,
         design,
         samples,
         record.test_result,
-        leverage,
         converged=bool(record.converged) and (parameters is None or parameters.solved),
         parameters=parameters,
         strength=instrument_strength(part, linear=linear, intercept=design.intercept),
-        pvalue=parameters.pvalue
-        if parameters
-        else network_pvalue(moment, design, part, other, refitted),
+        pvalue=parameters.pvalue if parameters else network_pvalue(moment, design, part, other),
         influence=influence,
         scores=scores,
     ), lags

@@ -180,7 +180,7 @@ def test_a_released_fit_resumes_from_each_phase_and_rejects_a_wrong_control_func
     networks = {"model": mlp(1, 16, 1)} | (
         {} if name == "kernel" else {"instrument_net": mlp(1, 4, 4, 1)}
     )
-    module = kind.load_from_checkpoint(path, **networks, weights_only=True)
+    module = kind.load_from_checkpoint(path, **networks, sparse_iv=False, weights_only=True)
     stored = torch.load(path)["smm_lightning"]["progress"]
     assert module.record.test_result == test_result
     assert module.record.progress["stopping"]["phase"] == stored["course"]["phase"]
@@ -191,6 +191,10 @@ def test_a_released_fit_resumes_from_each_phase_and_rejects_a_wrong_control_func
     assert module.record.test_result not in ("untested", "accepted")
     # The control function has an error of 0.5 here.
     assert (module(rows["t"]) - rows["f_true"]).square().mean() < 0.15
+    # By default, the start that such a fit never had competes with its best weights.
+    module = kind(*networks.values())
+    trainer(check_val_every_n_epoch=50).fit(module, IVDataModule(**rows), ckpt_path=path)
+    assert (module(rows["t"]) - rows["f_true"]).square().mean() < 0.05
 
 
 def test_a_released_parametric_game_resumes_with_its_path_and_its_rate():
@@ -232,7 +236,7 @@ def test_a_released_control_variate_is_migrated_and_then_tested(kind):
             if module.engine.steps == stored["steps"]:
                 self.live = [tensor.detach().clone() for tensor in module.engine.weights.live()]
 
-    look, module = Look(), kind(*networks.values())
+    look, module = Look(), kind(*networks.values(), sparse_iv=False)
     trainer(max_steps=700, callbacks=[look]).fit(module, data, ckpt_path=path, weights_only=True)
     torch.testing.assert_close(look.live, stored["live"], rtol=0, atol=0)
     assert module.record.test_result != "untested"

@@ -69,7 +69,9 @@ def test_a_band_corrects_a_wrong_control_function(monkeypatch):
         "smm_lightning.model_selection.selector.ModelSelector._control_is_over", lambda *_: False
     )
     data, grid = IVDataModule(**stress_designs.scaled(4000, 1)), torch.linspace(-3, 3, 25)
-    module = KernelSMMLitModule(StandardizedMLP(hidden=(16,)), stages=1, max_iter=40)
+    module = KernelSMMLitModule(
+        StandardizedMLP(hidden=(16,)), stages=1, max_iter=40, sparse_iv=False
+    )
     summary = summarised(module, data)
     band, pointwise = summary.band(grid), summary.predict(grid)
     assert summary.control_function

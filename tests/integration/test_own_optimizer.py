@@ -76,7 +76,9 @@ def test_a_plateau_scheduler_for_a_figure_that_should_rise_sees_progress():
         scheduler = ReduceLROnPlateau(optimizer, "max", patience=0)
         return {"optimizer": optimizer, "lr_scheduler": scheduler, "monitor": "accuracy"}
 
-    assert rate(fit(SMMLitModule(Project(make)), datamodule(), max_steps=100)) > 0.005
+    assert (
+        rate(fit(SMMLitModule(Project(make), sparse_iv=False), datamodule(), max_steps=100)) > 0.005
+    )
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ def test_scores_and_their_differences_match_the_definition():
         fits.append(held_out.residuals())
         psis.append((rows["y"] - module(rows["t"]))[:, 0].detach())
         assert held_out.violation(fits[-1]) == pytest.approx(float(w * psis[-1] @ hat @ psis[-1]))
-    change = held_out.violation_change(*fits)
+    change = held_out.change(*fits)
     assert change.value == pytest.approx(held_out.violation(fits[0]) - held_out.violation(fits[1]))
     terms = (psis[0] + psis[1]) * (hat @ (psis[0] - psis[1]))
     by_cluster = (w * (terms - w @ terms)).view(20, 4).sum(1)

@@ -6,7 +6,6 @@ import pytest
 import torch
 from helpers import (
     assert_same_weights,
-    before_shrinkage,
     confounded,
     each_module,
     fit,
@@ -45,7 +44,7 @@ def test_a_network_learns_the_curve_from_poisoned_rows(kind):
     data = IVDataModule(**spoil(skewed(2000, 0), "y poisoned", 0)[0])
     module = fit(kind(StandardizedMLP(), contamination=0.2), data, check_val_every_n_epoch=50)
     assert error(module, skewed(2000, 1)) < 0.01
-    assert error(before_shrinkage(module), skewed(2000, 1)) < 0.02
+    assert error(module, skewed(2000, 1)) < 0.02
 
 
 def test_a_summary_is_that_of_the_other_rows():

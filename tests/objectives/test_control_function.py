@@ -5,7 +5,6 @@ import torch
 from helpers import (
     assert_has_moved,
     assert_same_weights,
-    before_shrinkage,
     confounded,
     datamodule,
     each_module,
@@ -45,16 +44,17 @@ def error(module, rows):
     return (module(rows["t"], rows.get("x")) - rows["f_true"]).square().mean().item()
 
 
+@pytest.mark.parametrize("sparse_iv", [True, False])
 @each_module
-def test_curved_confounding_invents_no_effect(kind):
+def test_curved_confounding_invents_no_effect(kind, sparse_iv):
     rows = stress_designs.no_effect(8000, 1)
     model = StandardizedMLP(1, hidden=(24, 24))
     # A new network is nearly zero, and would be right without training.
     model.layers[-1].bias.data.fill_(1.0)
     assert (model(rows["t"]) - rows["f_true"]).square().mean() > 0.2
-    module, summary = fitted(kind, rows, model)
+    module, summary = fitted(kind, rows, model, sparse_iv=sparse_iv)
     # Least squares has an error of 1.1 here, and a linear control function 0.3.
-    assert max(error(module, rows), error(before_shrinkage(module), rows)) < 0.05
+    assert error(module, rows) < 0.05
     assert summary.control_function
     assert "Control function: used" in str(summary)
 
@@ -63,11 +63,18 @@ def test_curved_confounding_invents_no_effect(kind):
 @each_module
 def test_a_wrong_control_function_is_rejected(kind, val_fraction):
     rows = stress_designs.scaled(4000, 1)
-    module, summary = fitted(kind, rows, data_options={"val_fraction": val_fraction})
+    split = {"val_fraction": val_fraction}
+    module, summary = fitted(kind, rows, data_options=split, sparse_iv=False)
     # The control function has an error of 0.5 here.
-    assert max(error(module, rows), error(before_shrinkage(module), rows)) < 0.12
+    assert error(module, rows) < 0.08
     assert not summary.control_function
     assert "Control function: rejected" in str(summary)
+
+
+@each_module
+def test_a_start_lets_the_confounding_vary_with_the_instrument(kind):
+    rows = stress_designs.scaled(4000, 1)
+    assert error(fitted(kind, rows)[0], rows) < 0.02
 
 
 class Table(nn.Module):

@@ -72,7 +72,7 @@ def test_the_detector_points_to_the_product_in_the_residual():
     residual = columns[:, 1:2] * columns[:, 5:] + torch.randn(500, 1)
     search = ProductSearch(list(columns[:, :3].split(1, 1)), residual, weight)
     assert (search.times_lines(columns[:, 3:]) > 5).nonzero().tolist() == [[1, 2]]
-    assert (search.times_group(columns[:, 3:]) > 5).tolist() == [False, True, False]
+    assert (search.times_groups([columns[:, 3:]])[:, 0] > 5).tolist() == [False, True, False]
 
 
 def test_interpolation_is_linear_between_knots_and_flat_beyond():

@@ -1,4 +1,4 @@
-"""The sparse IV regression by itself, and its weight against a network."""
+"""The sparse IV regression by itself."""
 
 import pytest
 import torch
@@ -15,7 +15,6 @@ from smm_lightning.sparse_iv.baseline import Baseline
 from smm_lightning.sparse_iv.nuisances import fit_nuisances
 from smm_lightning.sparse_iv.regression import fit_sparse_iv
 from smm_lightning.sparse_iv.terms import Dictionary, Factor, has_role, is_causal
-from smm_lightning.sparse_iv.weighing import ShareMoment
 
 
 def sparse_iv_of(rows, **options):
@@ -23,7 +22,7 @@ def sparse_iv_of(rows, **options):
     rows = {role: rows[role] for role in ("t", "y", "z", "x", "cluster") if role in rows}
     model = mlp(sum(rows[role].shape[1] for role in "tx" if role in rows), 8, 8, 1)
     plan = fit(SMMLitModule(model), IVDataModule(**rows, val_data=rows), max_steps=1).plan
-    dictionary = Dictionary(plan.design, [plan.design.convert(as_batch(rows))], rows["y"].double())
+    dictionary = Dictionary(plan.design, plan.design.convert(as_batch(rows)), rows["y"].double())
     f = fit_sparse_iv(dictionary, **options).only(is_causal)
     return lambda t, x: f(dictionary.inputs(Batch(t, t, rows["z"][: len(t)], x))), f
 
@@ -63,13 +62,6 @@ def test_slight_evidence_against_the_control_function_does_not_cost_a_sharp_curv
 def test_a_curve_that_the_instruments_see_is_refuted_by_them():
     rows = ordinary_designs.censored(4000, 0)
     assert error(sparse_iv_of(rows, controlled=True)[0], rows) < 0.012
-
-
-def test_the_networks_share_follows_clear_evidence_and_else_the_prior():
-    shares = [ShareMoment(w * 2, 2.0, 0.02).share() for w in (-1, 0, 0.4, 1, 3)]
-    assert shares == pytest.approx([0, 0, 0.4, 1, 1], abs=0.01)
-    assert ShareMoment(0.3, 0.0, 1.0).share() == pytest.approx(0.15)
-    assert [ShareMoment(1.0, 2.0, 0.1).allows(w) for w in (0.3, 0.4, 1)] == [False, True, True]
 
 
 @pytest.mark.parametrize("controlled", [False, True])

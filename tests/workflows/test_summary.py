@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 import torch
 from helpers import confounded, datamodule, each_module, fit, linear, mlp
-from lightning.pytorch import Callback
 
 from benchmarks.ordinary_designs import few_rows
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, summarize
-from smm_lightning.data.batch import as_batch, concatenate
+from smm_lightning.data.batch import as_batch
 from smm_lightning.inference.bootstrap import _reweighted
 from smm_lightning.moments import BoundedMoment
 from smm_lightning.regression.learner import Learner
@@ -61,47 +60,12 @@ def test_the_bootstrap_varies_a_cell_as_its_units_vary():
     assert factors.std(0).tolist() == pytest.approx([1, 0.2], rel=0.1)
 
 
-def test_rows_that_the_sparse_iv_refit_has_seen_do_not_pass_for_unseen():
-    rows, scores = few_rows(300, 2), []
-    split = IVDataModule(**rows)
-    sides = split.train_dataloader(), split.val_dataloader()
-    train, val = (concatenate(list(map(as_batch, side))).as_mapping() for side in sides)
-    apart = IVDataModule(**train, val_data=val)
-
-    class Look(Callback):
-        def on_train_end(self, trainer, module):
-            engine = module.engine
-            engine.finish()
-            found = engine.held_out_residuals.psi, engine.selector.held_out.residuals().psi
-            scores.append([engine.score(), *(psi.square().mean().item() for psi in found)])
-
-    used, judged = (
-        fit(KernelSMMLitModule(mlp(9, 32, 1)), data, callbacks=[Look()]) for data in (split, apart)
-    )
-    (score, corrected, seen), (honest_score, honest, _) = scores
-    assert abs(corrected - honest) < abs(seen - honest) / 3
-    assert score == pytest.approx(honest_score, rel=0.03)
-    assert judged.record.extras["validation_leverage"] == 0
-    assert 0.01 < (leverage := used.record.extras["validation_leverage"]) < 0.05
-
-    def figures():
-        summary = summarize(used, split)
-        return summary.average_derivative().std_error.item(), summary.overid_pvalue
-
-    allowing = figures()
-    used.record.extras["validation_leverage"] = 0.0
-    error, pvalue = figures()
-    assert allowing[0] / error == pytest.approx(1 / (1 - leverage), abs=0.02)
-    assert allowing[0] > error
-    assert allowing[1] < pvalue
-
-
 @each_module
 def test_sparse_iv_needs_no_other_addition(kind):
     module = kind(mlp(9, 8, 1), control_function=False, own_gradient=False)
     limit = {"max_steps": 500} if kind is SMMLitModule else {}
     fit(module, IVDataModule(**few_rows(300, 2)), check_val_every_n_epoch=1000, **limit)
-    assert module.record.extras["sparse_iv_share"] > 0.3
+    assert "started from a sparse IV regression." in module.record.extras["start_note"]
 
 
 @pytest.mark.parametrize(

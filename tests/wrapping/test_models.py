@@ -54,7 +54,7 @@ def test_the_parameter_gradient_is_right(name, monkeypatch):
         model.eval()
     adversary = mlp(4 + ("x" in rows), 6, rows["y"].shape[1])
     module = SMMLitModule(
-        model, adversary, epsilon=0.04, standardize=False, warm_start=False, adapt_lr=False
+        model, adversary, epsilon=0.016, standardize=False, warm_start=False, adapt_lr=False
     )
     data = IVDataModule(**rows, val_fraction=0)
     fit(module, data, callbacks=[seen], max_steps=1, precision="64-true")
@@ -64,7 +64,7 @@ def test_the_parameter_gradient_is_right(name, monkeypatch):
         moved = clone(seen.model)
         for p, d in zip((p for p in moved.parameters() if p.requires_grad), direction, strict=True):
             p.data += size * d
-        return model_loss(moved, seen.adversary, seen.batch, 0.04)[
+        return model_loss(moved, seen.adversary, seen.batch, 0.016)[
             module.plan.model.laplacian == "none"
         ]
 

@@ -1,7 +1,8 @@
-"""A network's estimate is shrunk toward a sparse IV regression."""
+"""A network starts from a sparse IV regression, and keeps only what beats that on held-out rows."""
 
 import logging
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -13,8 +14,11 @@ from helpers import (
     fit,
     mlp,
     steps,
+    trained_on,
     trainer,
+    vector,
 )
+from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 
@@ -31,35 +35,45 @@ from smm_lightning import (
     summarize,
 )
 from smm_lightning.data.batch import as_batch
-from smm_lightning.sparse_iv.distillation import distil, examples, paired
-from smm_lightning.sparse_iv.shrinkage import Shrinkage
-from smm_lightning.sparse_iv.weighing import Shares
-
-SELDOM = {"check_val_every_n_epoch": 10**6}
+from smm_lightning.sparse_iv.distillation import distil, examples
+from smm_lightning.workflows.refit import refit_on_rows
 
 
 @pytest.mark.parametrize(("kind", "val_fraction"), [(SMMLitModule, 0), (KernelSMMLitModule, 0.2)])
 def test_few_rows_end_near_the_line_and_so_does_the_checkpoint(kind, val_fraction, caplog):
     rows, test, saver = few_rows(300, 2), few_rows(2000, 1), ModelCheckpoint(".", every_n_epochs=1)
-    data, line = IVDataModule(**rows, val_fraction=val_fraction), error(two_stage(rows), test)
-    limit = {"max_steps": 520} if kind is SMMLitModule else {}
+    data = IVDataModule(**rows, val_fraction=val_fraction)
     caplog.set_level(logging.INFO, "lightning.pytorch")
-    module = fit(kind(mlp(9, 32, 1)), data, callbacks=[saver], enable_checkpointing=True, **limit)
-    assert error(module, test) < 1.3 * line
-    assert "toward a sparse IV regression" in caplog.text
+    module = fit(kind(mlp(9, 32, 1)), data, callbacks=[saver], enable_checkpointing=True)
+    assert error(module, test) < 1.3 * error(two_stage(trained_on(module, data)), test)
+    assert "started from a sparse IV regression" in caplog.text
     loaded = kind.load_from_checkpoint(saver.best_model_path, model=mlp(9, 32, 1))
     assert_same_weights(loaded.model, module.model)
     assert summarize(loaded, data).notes[0] in caplog.text
 
 
-def test_it_can_be_switched_off_and_does_not_change_the_training():
+def test_it_can_be_switched_off():
     data, test = IVDataModule(**few_rows(300, 2)), few_rows(2000, 1)
-    shrunk, alone = (
+    started, alone = (
         fit(KernelSMMLitModule(mlp(9, 32, 1), sparse_iv=v), data) for v in (True, False)
     )
-    assert error(shrunk, test) < error(alone, test) / 1.5
-    for version in ("live", "best"):
-        torch.testing.assert_close(shrunk.record.progress[version], alone.record.progress[version])
+    assert error(started, test) < error(alone, test) / 1.5
+
+
+def test_training_that_loses_on_held_out_rows_is_not_delivered():
+    ascent = partial(torch.optim.SGD, lr=0.3, maximize=True)
+    errors = []
+
+    class Look(Callback):
+        def on_train_batch_end(self, trainer, module, *_):
+            errors.append(error(module, rows))
+
+    rows = {**confounded(2000), "f_true": 2 * confounded(2000)["t"] + 1}
+    module = SMMLitModule(mlp(1, 16, 1), optimizer=ascent, gradient_clip_val=1.0)
+    fit(module, datamodule(2000), callbacks=[Look()])
+    assert "Training did not improve" in module.record.extras["start_note"]
+    assert error(module, rows) < 0.01
+    assert max(errors) > 1
 
 
 def test_a_resumed_fit_delivers_the_same_weights():
@@ -73,13 +87,38 @@ def test_a_resumed_fit_delivers_the_same_weights():
     assert_same_weights(run(3, "2.ckpt"), run(3))
 
 
-def test_a_network_that_is_better_than_the_baseline_stays_so():
-    x, (z, u) = torch.randn(3000, 4), torch.randn(2, 3000, 1)
-    rows = design(
-        z + u, z, (z + u + x.sum(1, keepdim=True)).abs(), u + 0.1 * torch.randn(3000, 1), x
-    )
-    modules = (KernelSMMLitModule(mlp(5, 16, 1), sparse_iv=v, stages=2) for v in (True, False))
-    assert_same_weights(*(fit(module, IVDataModule(**rows)) for module in modules))
+def ridge_in_all_columns(n):
+    x, (z, u) = torch.randn(n, 4), torch.randn(2, n, 1)
+    f = (z + u + x.sum(1, keepdim=True)).abs()
+    return design(z + u, z, f, u + 0.1 * torch.randn(n, 1), x)
+
+
+def test_training_improves_on_a_regression_that_lacks_the_curve_and_a_second_fit_keeps_that():
+    rows, module = ridge_in_all_columns(3000), KernelSMMLitModule(mlp(5, 16, 1))
+    data = IVDataModule(**rows)
+    assert "Training improved" in fit(module, data).record.extras["start_note"]
+    assert error(module, ridge_in_all_columns(2000)) < 0.02
+    assert "from its own weights" in fit(module, data).record.extras["start_note"]
+
+
+def test_a_bootstrap_refit_starts_anew():
+    rows, module = ridge_in_all_columns(1000), KernelSMMLitModule(mlp(5, 16, 1), stages=1)
+    fit(module, IVDataModule(**rows))
+    same_rows = as_batch({name: rows[name] for name in "tyzx"})
+    refit = refit_on_rows(module, 256, {"max_epochs": 1}, same_rows, None, 0)
+    assert (vector(refit.network) - vector(module.model)).abs().max() > 0.01
+
+
+def test_the_start_leaves_a_group_with_a_small_rate_where_it_is():
+    model, before = mlp(1, 16, 16, 1), mlp(1, 16, 16, 1)
+
+    def optimizer(_):
+        groups = [{"params": model[0].parameters(), "lr": 1e-6}, {"params": model[1:].parameters()}]
+        return torch.optim.Adam(groups, 1e-2)
+
+    module = fit(SMMLitModule(model, optimizer=optimizer), datamodule(2000))
+    assert (vector(model[0]) - vector(before[0])).abs().max() < 0.01
+    assert module(torch.tensor([[0.0], [1.0]])).diff(dim=0).item() == pytest.approx(2, abs=0.1)
 
 
 def test_a_model_that_is_linear_in_x_does_not_bend_to_the_baselines_curve_in_x():
@@ -114,34 +153,10 @@ def test_examples_keep_each_columns_values_and_leave_ids_alone():
     assert not drawn.x.diff().any()
 
 
-def test_distillation_that_does_not_help_on_validation_rows_is_undone():
-    module = fit(SMMLitModule(mlp(1, 8, 1)), datamodule(), max_steps=1)
-    before, rows = mlp(1, 8, 1), confounded()
-    before.load_state_dict(module.model.state_dict())
-    pair = paired(as_batch(rows))
-    training, opposite = ([replace(b, y=sign * b.t) for b in pair] for sign in (1, -1))
-    start, end = distil(module.moment(), training, opposite, 50_000, 1e-4, 0.0)
-    assert end == start
-    assert_same_weights(module.model, before)
-    start, end = distil(module.moment(), training, training, 50_000, 1e-4, 0.0)
-    assert end < start / 100
-
-
-@pytest.mark.parametrize(("doubt", "kept"), [(0.0, False), (0.1, True)])
-def test_a_better_effect_may_miss_a_level_that_is_in_doubt(doubt, kept):
-    module = fit(SMMLitModule(mlp(1, 16, 1)), datamodule(), max_steps=1)
-    pair = paired(as_batch(confounded()))
-    middle = (pair[0].t + pair[1].t) / 2
-    validation = [replace(b, y=module(b.t).detach() + 0.1 * (b.t - middle)) for b in pair]
-    training = [replace(b, y=module(b.t).detach() + 0.1 * b.t + 1) for b in pair]
-    start, end = distil(module.moment(), training, validation, 50_000, 1e-4, doubt)
-    assert (end < start / 10) == kept
-
-
 def test_the_model_for_tables_follows_steps_in_the_effect_and_the_summary_covers_its_mean():
     rows, test = steps(3000), steps(2000)
     average, data = rows.pop("effect").mean(), IVDataModule(**rows)
-    module = fit(SMMLitModule(TabularMLP()), data, max_steps=800)
+    module = fit(SMMLitModule(TabularMLP()), data)
     assert error(module, test) < 0.06 * test["effect"].var()
     found = summarize(module, data).average_derivative()
     assert found.low < average < found.high
@@ -157,20 +172,25 @@ def sharp_curve(n):
 def test_a_sharp_curve_is_followed_or_else_reported():
     rows = sharp_curve(2000)
     data = IVDataModule(rows["t"], rows["y"], rows["z"])
-    assert error(fit(SMMLitModule(StandardizedMLP()), data, max_steps=1000), rows) < 0.1
+    assert error(fit(SMMLitModule(StandardizedMLP()), data), rows) < 0.05
     with pytest.warns(FitWarning, match="cannot follow.*TabularMLP"):
-        module = fit(SMMLitModule(StandardizedMLP(hidden=(3,))), data, max_steps=600)
+        module = fit(SMMLitModule(StandardizedMLP(hidden=(3,))), data)
     assert error(module, rows) > 0.5
-
-
-def test_a_better_effect_is_taken_though_the_networks_level_is_kept(monkeypatch):
-    monkeypatch.setattr(Shrinkage, "_shares", lambda *_: Shares(level=1.0, effect=0.2))
-    module = fit(KernelSMMLitModule(mlp(9, 32, 1)), IVDataModule(**few_rows(300, 2)))
-    assert module.record.extras["sparse_iv_share"] > 0.5
 
 
 def test_a_flat_effect_that_is_met_exactly_does_not_excuse_a_wrong_level():
     module = fit(SMMLitModule(StandardizedMLP(1, hidden=(24, 24))), datamodule(), max_steps=1)
-    flat = [replace(b, y=0 * b.t + 0.7) for b in paired(as_batch(confounded()))]
-    distil(module.moment(), flat, flat, 300_000, 1e-3, 0.0)
+    rows = as_batch(confounded())
+    flat = [replace(b, y=0 * b.t + 0.7) for b in (rows, rows.with_other_treatments())]
+    distil(module.moment(), [(list(module.model.parameters()), 1.0)], flat, 1200, 1e-3)
     assert (module(flat[0].t) - 0.7).abs().max() < 0.01
+
+
+def test_the_start_honours_a_wide_epsilon():
+    z, (u, scatter, noise) = torch.rand(6000, 1) * 6 - 3, torch.randn(3, 6000, 1)
+    t, grid = z + 0.5 * u, torch.linspace(-2.5, 2.5, 101)[:, None]
+    y = torch.sin(2 * (t + 0.5 * scatter)) + 0.5 * u + 0.2 * noise
+    module = SMMLitModule(StandardizedMLP(), epsilon=float(0.25 / t.var()))
+    fit(module, IVDataModule(t, y, z))
+    # The curve in the recorded dose has an error of 0.08.
+    assert (module(grid) - torch.sin(2 * grid)).square().mean() < 0.01
