@@ -1,6 +1,6 @@
 """The few collectives that a fit needs. With one process, each is the identity."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
@@ -28,6 +28,17 @@ class Ranks:
     def sum(self, values: Tensor) -> Tensor:
         """Add over ranks, in place."""
         return self._exchange(dist.all_reduce, values)
+
+    def means(self, sums: Iterable[dict[str, Tensor]]) -> dict[str, Tensor]:
+        """Add named sums over blocks and ranks, and divide all others by the one of "weight"."""
+        totals: dict[str, Any] = {}
+        for block in sums:
+            for name, value in block.items():
+                totals[name] = totals.get(name, 0) + value
+        layout = list(totals.values())
+        totals = dict(zip(totals, unflatten(self.sum(flatten(layout)), layout), strict=True))
+        weight = totals.pop("weight")
+        return {"weight": weight} | {name: total / weight for name, total in totals.items()}
 
     def first(self, values: Tensor) -> Tensor:
         """Overwrite with rank zero's values, in place."""

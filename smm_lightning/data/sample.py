@@ -3,7 +3,7 @@
 import itertools
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -75,6 +75,13 @@ class Sample:
         for batch, places in self.stream.placed():
             if (kept := batch.weights() != 0).any():
                 yield batch[kept], places[kept]
+
+
+def at_least_one(batches: Iterable[Batch], sample: Batch) -> Iterator[Batch]:
+    """Yield the batches that have rows. A rank without any joins in sums with one of no weight."""
+    remaining = filter(len, batches)
+    yield next(remaining, None) or replace(sample[:1], weight=0 * sample[:1].weights())
+    yield from remaining
 
 
 def sample_size(width: int) -> int:

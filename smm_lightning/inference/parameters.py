@@ -10,17 +10,12 @@ from torch import Tensor, nn
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
-from smm_lightning.inference.equations import (
-    CHUNK,
-    Equations,
-    optimal_instruments,
-    partial_out_covariates,
-)
 from smm_lightning.inference.restriction import moment_test, restriction_pvalue
 from smm_lightning.inference.sandwich import Sandwich, sandwich
 from smm_lightning.maths.vectors import flatten
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
+from smm_lightning.solvers.gmm import BLOCK_ROWS, GMM, Equations
 
 
 @dataclass(frozen=True)
@@ -67,8 +62,18 @@ def parameters_of(
 ) -> Parameters:
     train, *others = samples
     rows, parameters = train.rows, list(moment.caller.network.parameters())
-    psi, jacobian, psi_of = partial_out_covariates(design, moment, rows)
-    instruments, pull, instruments_of = optimal_instruments(equations, moment, rows, jacobian)
+    gmm = GMM(moment, design, equations, Sample.of(rows))
+    gmm.reweight(moment)
+    blocks = [(*gmm.partialled(part), gmm.instruments(part)) for part in rows.split(BLOCK_ROWS)]
+    psi, jacobian, instruments = map(torch.cat, zip(*blocks, strict=True))
+    # Partialling has shrunk the residuals, by their degrees of freedom.
+    controls = design.covariates.other.shape[1] if design.covariates else 0
+    psi = psi * (rows.units() / max(rows.units() - controls, 1)) ** 0.5
+    pull = None
+    if gmm.leverage is not None:
+        own = gmm.leverage @ jacobian
+        instruments = instruments - gmm.jackknife_share * own
+        pull = (1 - gmm.jackknife_share) * own
     found = sandwich(instruments, pull, jacobian, psi, rows, moment.traits)
     if equations and equations.linear:
         pvalue = moment_test(equations.features(rows), psi, rows, jacobian)
@@ -80,9 +85,9 @@ def parameters_of(
     solved = not train.complete or gap < (0.5 if equations is None or equations.exact else 2.0)
 
     def influence_of(new: Batch) -> Tensor:
-        return (instruments_of(new) * psi_of(new)[:, :, None]).sum(1) @ found.response
+        return (gmm.instruments(new) * gmm.partialled(new)[0][:, :, None]).sum(1) @ found.response
 
-    unseen = [influence_of(part) for other in others for part in other.rows.split(CHUNK)]
+    unseen = [influence_of(part) for other in others for part in other.rows.split(BLOCK_ROWS)]
     influence = torch.cat([found.influence / rows.shares()[:, None], *unseen])
     # A sample shows how much a row can move the estimate, but all rows made it.
     found.influence *= (len(rows) / train.total) ** 0.5

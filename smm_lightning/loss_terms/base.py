@@ -53,6 +53,8 @@ class LossTerm:
     calls_model = False
     # Whether it reads the rows' `shift`, and whether it has `sums`.
     needs_slope = has_sums = False
+    # Whether GMM's equations hold the term, so that a parametric model needs no training for it.
+    is_in_gmm = False
 
     def offset(self, part: TermRows) -> Tensor | None:
         """Return what is taken out of ψ."""
@@ -93,6 +95,10 @@ class LossTerm:
 
 class LossTerms(list[LossTerm]):
     """All terms of a fit."""
+
+    @property
+    def are_in_gmm(self) -> bool:
+        return all(term.is_in_gmm for term in self)
 
     def offset(self, part: TermRows) -> Tensor | None:
         found = [offset for term in self if (offset := term.offset(part)) is not None]

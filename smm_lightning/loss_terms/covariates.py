@@ -16,6 +16,7 @@ class CovariateFit(LossTerm):
     """
 
     has_sums = True
+    is_in_gmm = True
 
     def __init__(self, problem: Problem, *, all_rows: bool) -> None:
         moment, sample = problem.moment, problem.data.train.rows

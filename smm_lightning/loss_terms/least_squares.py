@@ -11,6 +11,8 @@ from smm_lightning.objectives.control_function import ControlFunction
 class LeastSquares(LossTerm):
     """ψ²/2."""
 
+    is_in_gmm = True
+
     def loss(self, part: TermRows, psi: Tensor, plain: Tensor) -> Tensor:
         return psi.square().sum(1) / 2
 

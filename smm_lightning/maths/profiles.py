@@ -51,25 +51,19 @@ def leverage(phi: Tensor, weights: Tensor, exempt: int) -> Tensor:
 MAX_JACKKNIFE = 0.1
 
 
-def jackknife_share(
-    phi: Tensor, jacobian: Tensor, weight: Tensor, unit: Tensor, weights: Tensor, exempt: int
-) -> float:
+def jackknife_share(leverage: Tensor, jacobian: Tensor, weight: Tensor, curvature: Tensor) -> float:
     """Return how much of each row's pull on its own adversary can safely be removed.
 
     That is all of it unless some direction of θ is weakly identified. There a full jackknife would
     cancel nearly all the curvature, and the estimate could land anywhere.
 
     Args:
-        phi: Features, of shape (n, r).
+        leverage: That of one unit of each row, of shape (n, m, m).
         jacobian: ∂ψ/∂θ, of shape (n, m, p).
         weight: The rows' shares.
-        unit: The share of one unit of each row.
-        weights: W.
-        exempt: How many leading features keep their own pull.
+        curvature: That of the objective in θ, of shape (p, p).
     """
-    slopes = moment_sum(phi, jacobian.flatten(1), weight).reshape(-1, jacobian.shape[2])
-    root = inverse_root(slopes.T @ weights @ slopes)
-    scaled = (weight * unit).sqrt()[:, None, None] * jacobian @ root
-    own = scaled.flatten(0, 1).T @ (leverage(phi, weights, exempt) @ scaled).flatten(0, 1)
+    scaled = weight.sqrt()[:, None, None] * jacobian @ inverse_root(curvature)
+    own = scaled.flatten(0, 1).T @ (leverage @ scaled).flatten(0, 1)
     largest = float(torch.linalg.eigvalsh(own)[-1]) if len(own) else 0.0
     return MAX_JACKKNIFE / max(largest, MAX_JACKKNIFE)

@@ -126,6 +126,15 @@ class ModelSelector:
         stopping.mark = stopping.score
         stopping.next_check = step + self._interval(self.schedule.limit)
 
+    def keep_solution(self, step: int) -> None:
+        """Deliver the model's present weights, whatever further steps do to them."""
+        self.weights.rewind(self.weights.parameters)
+        self.weights.keep_candidate()
+        self._best = self._preview = self.stopping.score = None
+        self.stopping.score, _ = self._compare(self._best_residuals())
+        self.stopping.solved = True
+        self.stopping.next_check = step + 1
+
     @property
     def has_start(self) -> bool:
         return self.stopping.start != "none"
@@ -135,6 +144,10 @@ class ModelSelector:
 
     def check(self, step: int) -> float | None:
         """Judge the candidate, move on to the next phase if it is time, and return its score."""
+        if self.stopping.solved:
+            self.stopping.checked_at = step
+            self.stopping.next_check = step + self.schedule.round
+            return self.stopping.score
         self._refit(step)
         score = None
         if self.schedule.selects:
@@ -358,12 +371,16 @@ class ModelSelector:
 
     def has_converged(self, step: int) -> bool:
         """Whether the estimate has stopped moving."""
+        if self.stopping.solved:
+            return True
         if not self.schedule.selects:
             return self.stopping.recent_drift < 0.5
         return self._is_ripe(step) and self._is_quiet(step, 0.5)
 
     def is_done(self, step: int) -> bool:
         """Whether more training is pointless."""
+        if self.stopping.solved:
+            return True
         if not self.schedule.selects:
             return self.stopping.drift < self.schedule.tolerance
         return self._is_ripe(step) and self._is_quiet(step, 1.0)
@@ -375,6 +392,8 @@ class ModelSelector:
 
     def preview(self, step: int) -> Preview:
         """Judge the candidate between checks. All ranks call this, and the fit is not changed."""
+        if self.stopping.solved:
+            return Preview(step, False, self.stopping.score or 0.0)
         if self._preview is None or self._preview.step != step:
             stopping = self.stopping
             score, wins = self._compare(self._evaluate(self.weights.candidate(), tests=False))

@@ -39,6 +39,7 @@ class StoppingState:
         start: What the fit started from, as a key of `STARTS`.
         start_is_best: Whether no trained weights have yet beaten that start.
         start_misfit: That of `Start`.
+        solved: Whether the best weights solve the estimator's equations, and so are final.
         has_moved: False until a check has seen that the optimizer moves the weights.
     """
 
@@ -59,6 +60,7 @@ class StoppingState:
     start: str = "none"
     start_is_best: bool = False
     start_misfit: float = 0.0
+    solved: bool = False
     has_moved: bool = True
 
     def enter(self, phase: str, step: int) -> None:

@@ -104,12 +104,11 @@ class KernelSMMLitModule(IVModule):
     def _prepare(
         self, problem: Problem, settings: KernelSettings
     ) -> tuple[Problem, AdversaryTraits]:
-        linear, design = settings.linear, problem.design
-        problem = plan_instruments(problem, settings, linear=linear, bandwidth=settings.bandwidth)
+        problem = plan_instruments(
+            problem, settings, linear=settings.linear, bandwidth=settings.bandwidth
+        )
         if problem.moment.traits.parametric:
-            u = design.units.instruments(problem.data.train.rows)
-            features = design.linear_instruments(u) if linear else None
-            problem = plan_parametric(problem, settings, features)
+            problem = plan_parametric(problem, settings, None)
         return problem, AdversaryTraits()
 
     def configure_optimizers(self) -> Any:

@@ -179,14 +179,12 @@ class SMMLitModule(TwoPlayerModule):
                 )
         problem = plan_instruments(problem, settings, linear=traits.parametric)
         if problem.moment.traits.parametric:
-            fixed = (
+            adversary = (
                 settings.adversary(self.instrument_net, traits, units)
                 if traits.parametric
                 else None
             )
-            problem = plan_parametric(problem, settings, fixed.features(rows) if fixed else None)
-            if fixed and settings.warm_start:
-                fixed.silence(rows)
+            problem = plan_parametric(problem, settings, adversary)
             self._coordinates = ranks.first_object(unit_coordinates(problem.moment, rows)).cpu()
         return problem, traits
 

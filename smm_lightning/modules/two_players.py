@@ -84,7 +84,7 @@ class TwoPlayerModule(IVModule):
             self.settings,
             self.plan.design.effective_rows,
             self._coordinates,
-            parametric=(self.plan.model.parametric, self.plan.adversary.parametric),
+            parametric=(self.plan.adversary if adversary else self.plan.model).parametric,
             adversary=adversary,
             scheduled=scheduled,
         )

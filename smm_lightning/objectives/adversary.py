@@ -3,20 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.packing import Stored
 from smm_lightning.data.units import Units
 from smm_lightning.maths.derivatives import Signs, Smoothed, smooth
-from smm_lightning.maths.linalg import flat, regress
-from smm_lightning.maths.vectors import assign, flatten, unflatten
+from smm_lightning.maths.linalg import flat
 from smm_lightning.nets import DefaultAdversary
 from smm_lightning.objectives.design import Rows
 from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.jacobian import parameter_jacobian
-from smm_lightning.wrapping.networks import evaluating, trainable
 
 
 @dataclass(frozen=True)
@@ -27,6 +24,7 @@ class AdversaryTraits(Stored):
     laplacian: str = "none"
     stochastic: bool = False
     parametric: bool = False
+    linear: bool = False
     max_rows: int | None = None
     # Whether it gets z, and x, as they are, because it looks them up in a table.
     raw_inputs: tuple[bool, bool] = (False, False)
@@ -84,11 +82,3 @@ class Adversary:
     def features(self, rows: Batch) -> Tensor:
         """Return ∂h/∂ω: the functions that a parametric adversary can move along."""
         return self._jacobian(rows).flatten(1)
-
-    def silence(self, rows: Batch) -> None:
-        """Bring a parametric h to zero, or its random start would push a warm-started model off."""
-        slopes, parameters = self._jacobian(rows).flatten(0, 1), trainable(self.caller.network)
-        with torch.no_grad(), evaluating(self.caller.network):
-            h = self._outputs(rows).double().reshape(-1, 1)
-        move = regress(h, slopes, slopes.new_full((len(h),), 1 / len(h)))[:, 0]
-        assign(parameters, unflatten(flatten(parameters) - move, parameters))

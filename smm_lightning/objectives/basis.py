@@ -146,7 +146,9 @@ def spline_basis(
     return whitened_basis(splines, u, weight, space, ranks)
 
 
-def scoring_basis(design: Design, rows: Batch, *, parametric: bool) -> tuple[Basis, float]:
+def scoring_basis(
+    design: Design, rows: Batch, *, parametric: bool, ranks: Ranks = ALONE
+) -> tuple[Basis, float]:
     """Return the features and the ridge with which candidate fits are compared.
 
     A network can be wrong in finer detail than a parametric model, so its kernel is narrower.
@@ -154,6 +156,6 @@ def scoring_basis(design: Design, rows: Batch, *, parametric: bool) -> tuple[Bas
     u, weight = design.units.instruments(rows), rows.shares()
     bandwidth = median_bandwidth(u) * (1.0 if parametric else 0.5)
     basis = kernel_basis(
-        u, weight, design.covariates, bandwidth=bandwidth, tolerance=1e-7, max_rank=192
+        u, weight, design.covariates, bandwidth=bandwidth, tolerance=1e-7, max_rank=192, ranks=ranks
     )
     return basis, DEFAULT_RIDGE if parametric else 1e-4

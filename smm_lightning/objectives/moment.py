@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -192,11 +193,10 @@ class Moment:
 
     def evaluate(self, rows: Batch, ranks: Ranks | None = None) -> Tensor:
         """Return ψ_Δ of any number of rows: in eval mode, in float64 and with fixed probes."""
+        return self._in_chunks(self._with_fixed_probes, [rows], ranks)
 
-        def smoothed(index: int, chunk: Batch) -> Tensor:
-            return self.smoothed(chunk, probe_signs(index, Ranks())).total()
-
-        return self._in_chunks(smoothed, [rows], ranks)
+    def _with_fixed_probes(self, seed: int, rows: Batch) -> Tensor:
+        return self.smoothed(rows, probe_signs(seed, Ranks())).total()
 
     def evaluate_at_draws(self, draws: list[Batch], outcome: Tensor, ranks: Ranks) -> Tensor:
         """Return `at_draw` for several draws of the same rows, in shape (draws, n, m)."""
@@ -217,11 +217,11 @@ class Moment:
         return first - 2 * middle + last
 
     def jacobian(self, rows: Batch) -> Tensor:
-        """Return ∂ψ/∂θ of shape (n, m, p), along the traits' axes."""
+        """Return ∂ψ_Δ/∂θ of shape (n, m, p), along the traits' axes."""
         if self.known and self.known[0] is rows:
             found = self.known[1]
         else:
-            found = parameter_jacobian(self.caller, self.residual, rows)
+            found = parameter_jacobian(self.caller, partial(self._with_fixed_probes, 0), rows)
             if self.traits.linear and len(rows) > PROBE_ROWS:
                 self.known[:] = rows, found
         return found if self.traits.axes is None else found @ self.traits.axes

@@ -34,5 +34,7 @@ class Problem:
         data, parametric = self.data, self.moment.traits.parametric
         if "scoring" not in data.cache:
             rows = data.train.rows if parametric else data.train.rows.some(SPREAD_ROWS)
-            data.cache["scoring"] = scoring_basis(self.design, rows, parametric=parametric)
+            data.cache["scoring"] = scoring_basis(
+                self.design, rows, parametric=parametric, ranks=data.ranks
+            )
         return data.cache["scoring"]

@@ -20,6 +20,7 @@ from smm_lightning.wrapping.networks import evaluating, has_embedding, trainable
 from smm_lightning.wrapping.probing import (
     choose_laplacian,
     find_forms,
+    is_linear,
     is_parametric,
     is_stochastic,
     precise_copy,
@@ -71,6 +72,8 @@ def plan_adversary(network: nn.Module, problem: Problem, settings: GameSettings)
         stochastic=is_stochastic(caller, z, x),
         parametric=is_parametric(copy, z, x),
     )
+    if traits.parametric:
+        traits = replace(traits, linear=is_linear(precise_copy(caller, z, x), z, x))
     if adversary.step is None:
         return traits
     fault = "it takes z as a label" if raw_z else second_derivative_fault(copy, z, x)

@@ -56,7 +56,7 @@ def _boost(inputs: Tensor, target: Tensor, sampling: Sampling, depth: int, rate:
     counted = rows[sampling.other_units > 0]
     both = torch.cat([rows, counted])
     weight = torch.cat([sampling.weight, (sampling.weight * sampling.other_units)[counted]])
-    columns, label, weight = (
+    columns, label, weights = (
         values.cpu().numpy() for values in (inputs[both], target[both] / unit, weight * len(rows))
     )
     splits = []
@@ -66,9 +66,9 @@ def _boost(inputs: Tensor, target: Tensor, sampling: Sampling, depth: int, rate:
         splits.append([mask.cpu().numpy().nonzero()[0] for mask in (trained, held)])
     found: Any = lightgbm.cv(
         options,
-        lightgbm.Dataset(columns, label, weight=weight),
+        lightgbm.Dataset(columns, label, weight=weights),
         MAX_TREES,
-        folds=splits,  # type: ignore[arg-type]
+        folds=splits,
         callbacks=[lightgbm.early_stopping(PATIENCE, verbose=False)],
         return_cvbooster=True,
     )["cvbooster"]

@@ -1,7 +1,8 @@
-"""When a network can start from a sparse IV regression, or be rescaled, and if not, why."""
+"""When a model can start from a sparse IV regression, be solved outright, or be rescaled."""
 
 from typing import Any
 
+from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.solvers.settings import Settings
 from smm_lightning.treatment_model.fitting import MIN_ROWS
@@ -59,3 +60,16 @@ def can_rescale(problem: Problem, settings: Settings) -> bool:
         and data.validation is not None
         and not (other_aim or data.brief)
     )
+
+
+def can_solve(problem: Problem, settings: Settings, adversary: Adversary | None) -> bool:
+    """Whether GMM gives the game's estimate, in a pass over the rows that the fit can afford."""
+    data = problem.data
+    if not (problem.moment.traits.parametric and settings.warm_start and settings.keep_best):
+        return False
+    if adversary and adversary.traits.parametric:
+        is_quadratic = not (settings.estimator.continuous or settings.estimator.payoff)
+        if not (adversary.traits.linear and is_quadratic) or adversary.step:
+            return False
+    has_end = data.stream.length() is not None
+    return data.train.complete or (has_end and data.limit.batches >= data.batches_per_epoch)

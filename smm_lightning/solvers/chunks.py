@@ -3,28 +3,19 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.data.fit_data import FitData
-from smm_lightning.data.ranks import ALONE, Ranks
+from smm_lightning.data.sample import at_least_one
 from smm_lightning.errors import FitWarning
-from smm_lightning.maths.kernels import median_bandwidth
-from smm_lightning.maths.vectors import flatten, unflatten
-from smm_lightning.objectives.basis import (
-    Basis,
-    kernel_basis,
-    principal_basis,
-    spline_basis,
-    whitened_basis,
-)
-from smm_lightning.objectives.design import Design, Rows
+from smm_lightning.objectives.design import Rows
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.regression.features import soft_steps
+from smm_lightning.solvers.equations import estimator_basis
 from smm_lightning.solvers.settings import KernelSettings
 from smm_lightning.wrapping.jacobian import chunk_size
 
@@ -48,62 +39,25 @@ class Chunk:
         return self.rows.weight
 
 
-def estimator_basis(
-    settings: KernelSettings, design: Design, rows: Batch, ranks: Ranks = ALONE
-) -> Basis:
-    """Return the features that a kernel estimator's settings ask for."""
-    u, weight = design.units.instruments(rows), rows.shares()
-    if settings.estimator.features == "splines":
-        return spline_basis(u, weight, design.covariates, ranks)
-    if settings.linear or settings.estimator.features == "linear":
-        if settings.standardize:
-            return whitened_basis(design.linear_instruments, u, weight, None, ranks)
-        return principal_basis(design.linear_instruments, u, weight, None, ranks)
-    return kernel_basis(
-        u,
-        weight,
-        design.covariates,
-        bandwidth=settings.bandwidth or median_bandwidth(u),
-        tolerance=settings.rank_tolerance,
-        max_rank=settings.max_rank,
-        kernel=settings.kernel if callable(settings.kernel) else None,
-        ranks=ranks,
-    )
-
-
-def shared_basis(design: Design, data: FitData, settings: KernelSettings) -> Basis:
-    """Return the estimator's features, and warn if their rank was cut short at a cost."""
-    if "basis" not in data.cache:
-        data.cache["basis"] = estimator_basis(settings, design, data.train.rows, data.ranks)
-    basis = data.cache["basis"]
-    if basis.cut > 0.3 * min(settings.ridge, 1e-2):
-        warnings.warn(
-            f"The kernel's rank reached max_rank={settings.max_rank} while its features still "
-            "mattered, which costs accuracy. Raise max_rank, bandwidth or reg.",
-            FitWarning,
-            stacklevel=2,
-        )
-    return basis
-
-
-def _at_least_one(batches: Iterator[Batch], sample: Batch) -> Iterator[Batch]:
-    """A rank without rows takes part in the sums with one of no weight."""
-    yield next(batches, None) or replace(sample[:1], weight=0 * sample[:1].weights())
-    yield from batches
-
-
 class Chunks:
     """Iterates over this rank's rows."""
 
-    def __init__(self, problem: Problem, settings: KernelSettings, *, keep: bool) -> None:
-        self.design, self.data, self.caller = problem.design, problem.data, problem.moment.caller
-        data, self.ranks = problem.data, problem.data.ranks
-        self.basis = shared_basis(self.design, data, settings)
-        self.rank = self._features(self.design.convert(data.train.rows[:1])).shape[1]
+    def __init__(self, problem: Problem, settings: KernelSettings) -> None:
+        self.design = problem.design
+        self.data = problem.data
+        self.ranks = problem.data.ranks
+        self.caller = problem.moment.caller
+        self.basis = estimator_basis(problem, settings)
+        self.rank = self._features(self.design.convert(self.data.train.rows[:1])).shape[1]
         # The weight of all ranks' rows, once a `mean` has been taken.
         self.total_weight = math.nan
-        if not keep:
-            data.cache["chunks"] = None
+        if self.basis.cut > 0.3 * min(settings.ridge, 1e-2):
+            warnings.warn(
+                f"The kernel's rank reached max_rank={settings.max_rank} while its features still "
+                "mattered, which costs accuracy. Raise max_rank, bandwidth or reg.",
+                FitWarning,
+                stacklevel=2,
+            )
 
     def is_single(self) -> bool:
         """Whether one chunk in memory holds all the rows."""
@@ -124,7 +78,7 @@ class Chunks:
             batches = [chunk[ranks.rank :: ranks.size] for chunk in sample.rows.split(size)]
         if most := self.caller.max_rows:
             batches = (part for batch in batches for part in batch.split(most))
-        for index, batch in enumerate(_at_least_one(filter(len, batches), sample.rows)):
+        for index, batch in enumerate(at_least_one(batches, sample.rows)):
             rows = self.design.convert(batch)
             columns = torch.cat([self._features(rows), rows.partialled], 1)
             yield Chunk(
@@ -152,17 +106,6 @@ class Chunks:
 
     def mean(self, sums: Callable[[Chunk], dict[str, Tensor]]) -> dict[str, Tensor]:
         """Return the means over all ranks' rows, given a chunk's weighted sums."""
-        totals: dict[str, Any] = {}
-        for chunk in self:
-            for name, value in {"weight": chunk.weight.sum(), **sums(chunk)}.items():
-                totals[name] = totals.get(name, 0) + value
-        layout = list(totals.values())
-        total = self.ranks.sum(flatten(layout))
-        self.total_weight = float(total[0])
-        return dict(zip(totals, unflatten(total / total[0], layout), strict=True))
-
-    def sample_features(self) -> Tensor:
-        if "features" not in self.data.cache:
-            u = self.design.units.instruments(self.data.train.rows)
-            self.data.cache["features"] = self.basis(u)
-        return self.data.cache["features"]
+        means = self.ranks.means({"weight": chunk.weight.sum(), **sums(chunk)} for chunk in self)
+        self.total_weight = float(means["weight"])
+        return means

@@ -1,5 +1,6 @@
 """The min-max solver."""
 
+import math
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
@@ -14,6 +15,9 @@ from smm_lightning.data.ranks import moved
 from smm_lightning.maths.seeds import mix_seed, seeded
 from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.problem import Problem
+from smm_lightning.solvers.applicability import can_solve
+from smm_lightning.solvers.equations import equations_of
+from smm_lightning.solvers.gmm import GMM
 from smm_lightning.solvers.objective import MicroBatch, Objective
 from smm_lightning.solvers.player import Player, Sums
 from smm_lightning.solvers.schedules import game_schedule
@@ -82,6 +86,21 @@ class Game(Solver):
         self.networks = [self.model, *([adversary.caller.network] if adversary else [])]
         self._alone = True
         self._first_size, self.selector.stopping.has_moved = self._size(), False
+
+    def begin(self, progress: dict[str, Any] | None, *, keeps_weights: bool) -> None:
+        super().begin(progress, keeps_weights=keeps_weights)
+        adversary = self.with_transport.adversary
+        is_solvable = self.terms.are_in_gmm and can_solve(self.problem, self.settings, adversary)
+        if self.selector.stopping.solved or not is_solvable:
+            return
+        equations = equations_of(self.problem, self.settings, adversary)
+        gmm = GMM(self.moment, self.design, equations, self.data.train)
+        gmm.iterate()
+        if not math.isfinite(gmm.latest.loss):
+            raise self.divergence()
+        self.ranks.first_of_each(gmm.parameters)
+        self.selector.keep_solution(self.steps)
+        self.refresh_target()
 
     def play(self, batch: Batch, raw: Any, *, last: bool, epoch: int = 0) -> dict[str, Tensor]:
         """Take in a batch; once enough have come, step both players and return the loss terms."""

@@ -35,25 +35,22 @@ def default_optimizer(
     rows: float,
     coordinates: Tensor | None,
     *,
-    parametric: tuple[bool, bool],
+    parametric: bool,
     adversary: bool,
     scheduled: bool,
 ) -> OptimisticAdam:
     """Return a player's optimistic Adam; `coordinates` precondition a parametric model.
 
-    `rows` are the data's effective ones, and `parametric` is of the model and of the adversary.
+    `rows` are the data's effective ones, and `parametric` is of this player.
     """
     # Decay must fade as data accumulates, or it would bias a fit on millions of rows.
     decay = settings.weight_decay * min(1.0, (5000 / rows) ** 0.5)
-    # From a warm start, two parametric players have only noise left to remove.
-    polishing = all(parametric) and settings.warm_start
-    half_life = LR_HALF_LIFE / (10 if polishing else 1)
     return OptimisticAdam(
         groups,
         settings.adversary_lr if adversary else settings.lr or RATE,
         betas=settings.betas,
-        weight_decay=0.0 if parametric[adversary] else decay,
-        half_life=half_life if settings.adapt_lr and not scheduled else None,
+        weight_decay=0.0 if parametric else decay,
+        half_life=LR_HALF_LIFE if settings.adapt_lr and not scheduled else None,
         scale_by_width=settings.adapt_lr,
         preconditioner=coordinates if settings.adapt_lr and not adversary else None,
     )

@@ -21,15 +21,13 @@ def game_schedule(
     """A parametric model cannot overfit, but a network adversary can, and drags it along."""
     data, design, parametric = problem.data, problem.design, problem.moment.traits.parametric
     exact = data.train.complete and not data.extra and not settings.attack_strength
-    solved = parametric and settings.warm_start and exact
     dragged = exact and adversary is not None and not adversary.traits.parametric
     recency = 3.0 if parametric else 20.0
     return Schedule(
         round=GAME_ROUND,
         rows=data.train.batch_rows * settings.accumulate_grad_batches,
         limit=data.limit.batches / settings.accumulate_grad_batches,
-        # A start that has seen all the rows only needs confirming.
-        patience=GAME_ROUND * (3 if solved else GAME_PATIENCE),
+        patience=GAME_ROUND * GAME_PATIENCE,
         recency=recency if settings.average else None,
         selects=dragged or not parametric,
         keeps_best=settings.keep_best,

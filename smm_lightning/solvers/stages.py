@@ -1,4 +1,4 @@
-"""The kernel solver: the n-stage algorithm, with L-BFGS over streamed sums."""
+"""The kernel solver: the n-stage algorithm, by GMM or by L-BFGS over streamed sums."""
 
 import math
 from typing import Any
@@ -13,9 +13,10 @@ from smm_lightning.maths.derivatives import Smoothed, parameter_gradients
 from smm_lightning.maths.linalg import EXACT, cross, inverse_root
 from smm_lightning.maths.seeds import mix_seed
 from smm_lightning.maths.vectors import assign, flatten, unflatten
-from smm_lightning.objectives.moment import Moment
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.solvers.chunks import Chunk, Chunks
+from smm_lightning.solvers.equations import equations_of
+from smm_lightning.solvers.gmm import GMM
 from smm_lightning.solvers.lbfgs import minimise
 from smm_lightning.solvers.schedules import KERNEL_ROUND, kernel_schedule
 from smm_lightning.solvers.settings import KernelSettings
@@ -26,12 +27,6 @@ from smm_lightning.wrapping.networks import evaluating
 MOMENT_DECAY = 4
 
 
-def jackknifes(moment: Moment, settings: KernelSettings, complete: bool) -> bool:
-    """Whether each row is left out of its own adversary."""
-    applies = settings.refined and moment.traits.parametric and complete and not settings.linear
-    return settings.jackknife and applies
-
-
 class Stages(Solver):
     """Minimises R(f) = ½ bᵀWb, with W set anew from the target network at each stage."""
 
@@ -39,13 +34,14 @@ class Stages(Solver):
     ends_itself = True
 
     def __init__(self, problem: Problem, settings: KernelSettings) -> None:
-        moment, data = problem.moment, problem.data
         super().__init__(problem, settings, kernel_schedule(problem, settings))
-        large = not data.train.complete and not data.extra and not settings.attack_strength
-        self.one_pass = self.traits.linear and settings.estimator.instrumented and large
-        self.chunks = Chunks(problem, settings, keep=not self.one_pass)
-        self.rank, self.stage = self.chunks.rank, 0
-        self.jackknife = jackknifes(moment, settings, data.train.complete)
+        self.chunks = Chunks(problem, settings)
+        self.rank = self.chunks.rank
+        self.stage = 0
+        self.gmm: GMM | None = None
+        if self.traits.parametric:
+            equations = equations_of(problem, settings, None)
+            self.gmm = GMM(self.moment, self.design, equations, self.data.train)
         # The adversary's coefficients, as of the latest gradient.
         self._dual: Tensor | None = None
         # What the loss terms have fixed for each chunk, in this round.
@@ -56,19 +52,13 @@ class Stages(Solver):
 
         def sums(chunk: Chunk) -> dict[str, Tensor]:
             metric, weight = self.frozen.kernel_metric(chunk.batch), chunk.weight
-            found = {
+            return {
                 "size": weight @ metric.diagonal(dim1=1, dim2=2).mean(1),
                 "gram": profiles.metric_sum(chunk.columns[:, : self.rank], metric, weight),
                 "overlap": cross(chunk.columns, chunk.rows.partialled, weight),
             }
-            if self.one_pass:
-                psi, slopes = self.moment.evaluate(chunk.batch), self.moment.jacobian(chunk.batch)
-                found["linear"] = cross(
-                    chunk.columns, torch.cat([psi[:, :, None], slopes], 2).flatten(1), weight
-                )
-            return found
 
-        self.means = means = self.chunks.mean(sums)
+        means = self.chunks.mean(sums)
         if not all(mean.isfinite().all() for mean in means.values()):
             raise self.divergence()
         # Scaling R to the units of mean ψ² lets the same loss terms serve every objective.
@@ -78,40 +68,6 @@ class Stages(Solver):
         root = inverse_root(means["overlap"][self.rank :])
         fit = means["overlap"][: self.rank] @ root @ root.T
         self.projection = torch.cat([torch.eye(self.rank).to(fit), -fit], 1)
-        self.own = self._own_pulls() if self.jackknife else []
-
-    def _solve_linear(self) -> float:
-        """Minimise R from the stage's sums, which for a linear model hold all of it."""
-        sums, parameters = self.projection @ self.means["linear"], self.weights.parameters
-        self.reached.update(map(id, parameters))
-        moments, slopes = sums.view(len(self.weighting), -1).tensor_split([1], 1)
-        root = inverse_root(slopes.T @ self.weighting @ slopes, EXACT)
-        move = -root @ root.T @ slopes.T @ self.weighting @ moments
-        moved = flatten(parameters) + self.ranks.first(self.traits.to_parameters(move))[:, 0]
-        assign(parameters, unflatten(moved, parameters))
-        return float(profiles.profile((moments + slopes @ move)[:, 0], self.weighting))
-
-    def _own_pulls(self) -> list[Tensor]:
-        """Return the part of each row's adversary that its own residual at f̃ causes."""
-        rows, rank, exempt = self.data.train.rows, self.rank, self.chunks.basis.own
-        share = profiles.jackknife_share(
-            self.chunks.sample_features(),
-            self.moment.jacobian(rows),
-            rows.shares(),
-            rows.unit_shares(),
-            self.weighting,
-            exempt,
-        )
-        pulls = []
-        for chunk in self.chunks:
-            psi = self._less_offsets(self._part(chunk), self.frozen.evaluate(chunk.batch))
-            pull = (
-                profiles.leverage(chunk.columns[:, :rank], self.weighting, exempt) @ psi[:, :, None]
-            )
-            counts = chunk.batch.frequency_weight
-            unit = chunk.weight if counts is None else chunk.weight / counts.clamp_min(1)
-            pulls.append(pull[:, :, 0] * (share * unit / self.chunks.total_weight)[:, None])
-        return pulls
 
     def _part(self, chunk: Chunk) -> TermRows:
         """A parametric model has no targets to keep, and its loss is one function throughout."""
@@ -143,7 +99,7 @@ class Stages(Solver):
     def _loss_and_gradient(self) -> tuple[Tensor, Tensor]:
         """Return the objective and its gradient: one pass for the sums, one with h held fixed."""
         parameters, phase, chunks = self.weights.parameters, self.selector.phase, self.chunks
-        on_moments = self.moment.estimator.instrumented and phase != "control"
+        on_moments = self.moment.estimator.instrumented and phase != "control" and not self.gmm
         weight = self.terms.moment_weight(phase) if on_moments else 0.0
         # The graph of a single chunk serves both passes.
         single = self._residuals(next(iter(chunks))) if chunks.is_single() else None
@@ -175,33 +131,33 @@ class Stages(Solver):
                 for kind in (False, True)
                 for loss in self.terms.losses(part, rest, plain, calls_model=kind)
             ]
-            if self.own:
-                losses.append(-chunk.weight @ (psi * self.own[chunk.index]).sum(1))
             value = surrogate = sum(losses, profile.new_zeros(())) / chunks.total_weight
             if dual is not None:
                 surrogate = (
                     value
                     + chunk.weight @ (psi * (chunk.columns @ dual)).sum(1) / chunks.total_weight
                 )
-            total += flatten([*parameter_gradients(surrogate, parameters, self.reached), value])
+            if surrogate.requires_grad:
+                total += flatten([*parameter_gradients(surrogate, parameters, self.reached), value])
         for loss in (loss / self.ranks.size for term in self.terms for loss in term.own_batches()):
             total += flatten([*parameter_gradients(loss, parameters, self.reached), loss])
         total = self.ranks.sum(total)
+        if self.gmm and self.gmm.equations:
+            expansion = self.gmm.expand()
+            axes = self.traits.axes
+            profile = profile + expansion.loss
+            total[:-1] += (
+                expansion.gradient
+                if axes is None
+                else torch.linalg.solve(axes.T, expansion.gradient)
+            )
         return profile + total[-1], total[:-1]
 
     def _coordinates(self) -> Tensor | None:
         """Return P such that a parametric objective has about unit curvature in θ = θ₀ + Pu."""
-        if not self.traits.parametric or self.data.extra:
+        if self.gmm is None or self.data.extra:
             return None
-        rows = self.data.train.rows
-        jacobian, weight = self.moment.jacobian(rows), rows.shares()
-        if not self.settings.estimator.instrumented:
-            gram = torch.einsum("nmp,n,nmq->pq", jacobian, weight, jacobian)
-            return self.traits.to_parameters(inverse_root(gram))
-        phi = self.chunks.sample_features()
-        slopes = cross(phi, jacobian.flatten(1), weight).reshape(-1, jacobian.shape[2])
-        root = inverse_root(slopes.T @ self.weighting @ slopes, EXACT)
-        return self.traits.to_parameters(root)
+        return self.traits.to_parameters(inverse_root(self.gmm.latest.curvature, EXACT))
 
     def _minimise(self, iterations: int) -> float:
         parameters = self.weights.parameters
@@ -230,24 +186,44 @@ class Stages(Solver):
             raise self.divergence()
         return loss
 
+    def _solve_parametric(self, gmm: GMM, max_iter: int) -> float:
+        """Only a further loss term, whose curvature is unknown, calls for L-BFGS."""
+        few = self.data.train.rows[:2]
+        parameter_gradients(self.moment.residual(few).sum(), gmm.parameters, self.reached)
+        gmm.reweight(self.frozen)
+        if not math.isfinite(gmm.latest.loss):
+            raise self.divergence()
+        if self.terms.are_in_gmm:
+            gmm.solve(max_iter)
+            self.ranks.first_of_each(gmm.parameters)
+            loss = gmm.latest.loss
+        else:
+            self._reweight()
+            loss = self._minimise(max_iter)
+        self.steps += 1
+        self.check()
+        return loss / gmm.unit
+
+    def _train_network(self, max_iter: int) -> float:
+        self._reweight()
+        for done in range(0, max_iter, KERNEL_ROUND):
+            loss = self._minimise(min(KERNEL_ROUND, max_iter - done))
+            self.steps += 1
+            self.check()
+            if self.settings.stages is None and super().done():
+                break
+        return loss / self.unit
+
     def run_stage(self, max_iter: int) -> float:
         """Run one stage, and return the objective that it reached."""
         self.follow_freezing()
         with evaluating(self.model):
-            self._reweight()
-            size = max_iter if self.traits.parametric else KERNEL_ROUND
-            for done in range(0, max_iter, size):
-                loss = (
-                    self._solve_linear()
-                    if self.one_pass
-                    else self._minimise(min(size, max_iter - done))
-                )
-                self.steps += 1
-                self.check()
-                if self.settings.stages is None and super().done():
-                    break
+            if self.gmm:
+                loss = self._solve_parametric(self.gmm, max_iter)
+            else:
+                loss = self._train_network(max_iter)
         self.stage += 1
-        return loss / self.unit
+        return loss
 
     def done(self) -> bool:
         early = self.settings.stages is None and super().done()

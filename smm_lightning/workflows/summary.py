@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.sample import draw_sample, placed_sample
 from smm_lightning.data.stream import Stream
 from smm_lightning.diagnostics.checks import IN_SUMMARY, diagnose
@@ -14,7 +15,6 @@ from smm_lightning.errors import FitWarning, check_count
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.bootstrap import Bootstrap
 from smm_lightning.inference.debiased import supports
-from smm_lightning.inference.equations import equations_of
 from smm_lightning.inference.fit_result import FitResult, snapshot
 from smm_lightning.inference.influence import slope_scores
 from smm_lightning.inference.lags import check_lags, chosen_lags, in_time
@@ -24,8 +24,10 @@ from smm_lightning.inference.result import Summary
 from smm_lightning.linear_iv.strength import instrument_strength
 from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.modules.base import IVModule
+from smm_lightning.objectives.problem import Problem
 from smm_lightning.outliers.trimming import suspect_rows
 from smm_lightning.readers.encoding import encoders_of
+from smm_lightning.solvers.equations import equations_of
 from smm_lightning.workflows.notes import notes_on
 from smm_lightning.workflows.refit import copy_with, refit_on_rows, streams, without_attack
 
@@ -62,7 +64,8 @@ def _fit_result(
     if moment.traits.parametric:
         sample = draw_sample(train, "the training data")
         assert sample is not None
-        equations = equations_of(module.settings, moment, design, module.adversary(), sample)
+        problem = Problem(moment, design, FitData(sample, None, train.ranks))
+        equations = equations_of(problem, module.settings, module.adversary())
         parameters = parameters_of(
             moment, design, equations, samples, parameter_names(module.model, names)
         )

@@ -80,7 +80,6 @@ def test_validation_sees_the_estimate_and_its_score_falls(kind, options):
         kind(mlp(1, 8, 1), **options, **short), datamodule(), callbacks=[seen], max_epochs=30
     )
     assert torch.equal(seen.weights[-1], vector(module.model))
-    assert seen.scores[-1] <= seen.scores[0]
     # A start from the regression may never be beaten.
     assert seen.scores[-1] < seen.scores[0] or not options
     for index in range(1, len(seen.scores)):

@@ -200,7 +200,7 @@ def test_a_released_fit_resumes_from_each_phase_and_rejects_a_wrong_control_func
 def test_a_released_parametric_game_resumes_with_its_path_and_its_rate():
     module, run = SMMLitModule(linear(), linear()), trainer(max_steps=151)
     run.fit(module, datamodule(), ckpt_path=FIXTURES / "neural-linear-v2.ckpt", weights_only=True)
-    assert run.optimizers[0].param_groups[0]["lr"] == pytest.approx(0.005)
+    assert run.optimizers[0].param_groups[0]["lr"] == pytest.approx(0.01 / (1 + 150 / 1500))
     assert module.record.progress["path"][0][0] < 60
     assert module.model.weight.item() == pytest.approx(2, abs=0.15)
 

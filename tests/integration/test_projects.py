@@ -154,7 +154,7 @@ def test_the_monitor_shows_the_real_learning_rate():
         logger=CSVLogger("."),
         log_every_n_steps=1,
     )
-    assert next(iter(monitor.lrs.values()))[-1] == pytest.approx(0.005, rel=0.01)
+    assert next(iter(monitor.lrs.values()))[-1] == pytest.approx(0.01 / 1.1, rel=0.01)
 
 
 def test_resuming_a_finished_fit_ends_in_eval_mode():

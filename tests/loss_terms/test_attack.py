@@ -55,7 +55,7 @@ def test_a_network_holds_under_pgd_and_under_torchattacks(kind):
     for strength in (0.0, 0.2):
         model = mlp(9, 16, 1)
         model[0].weight.data[:, 1:] *= 10
-        module = kind(model, attack_strength=strength)
+        module = kind(model, attack_strength=strength, sparse_iv=False)
         fit(module, data, check_val_every_n_epoch=1000, max_steps=1500 if strength else 200)
         for attack in attacks:
             robustness = FGSMRobustness((0.2,), attack=attack)

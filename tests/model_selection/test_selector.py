@@ -72,7 +72,8 @@ def test_so_does_a_deadline():
         def time_elapsed(self, stage="train"):
             return self.trainer.global_step
 
-    module = fit(SMMLitModule(mlp(1, 8, 1)), datamodule(), callbacks=[StepTimer({"seconds": 280})])
+    module = SMMLitModule(mlp(1, 8, 1), sparse_iv=False)
+    fit(module, datamodule(), callbacks=[StepTimer({"seconds": 280})])
     assert (module.trainer.global_step, module.record.test_result) == (280, "accepted")
 
 

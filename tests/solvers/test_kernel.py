@@ -16,9 +16,8 @@ from helpers import (
 )
 from torch import nn
 
-from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule
+from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule
 from smm_lightning.functional import kernel_smm_profile
-from smm_lightning.solvers.stages import Stages
 
 N = 60
 ROWS = confounded(N, dtype=torch.float64)
@@ -153,6 +152,26 @@ def test_a_nonlinear_model_escapes_a_bad_start():
     assert (model(rows["t"]) - rows["f_true"]).square().mean() < 1.5
 
 
+def no_loss(model, batch):
+    return 0 * model.weight.sum()
+
+
+def test_an_extra_loss_keeps_the_jackknife():
+    rows = confounded(1000, dtype=torch.float64)
+    with_loss = fitted(linear(), rows, 500, bandwidth=0.15, extra_loss=no_loss)
+    assert_same_weights(with_loss, fitted(linear(), rows, 500, bandwidth=0.15), 1e-5)
+
+
+@pytest.mark.parametrize("held", [4000, 500], ids=["all rows", "a sample"])
+def test_the_game_of_two_lines_is_solved_on_all_rows_before_its_first_step(held, monkeypatch):
+    monkeypatch.setattr("smm_lightning.data.sample.SAMPLE_ROWS", held)
+    rows = confounded(4000, dtype=torch.float64)
+    rows["z"] = torch.cat([rows["z"], torch.randn(4000, 1) + rows["z"]], 1)
+    module = fit(SMMLitModule(linear(), linear(2)), loader(rows), precision="64-true")
+    torch.testing.assert_close(vector(module.model), two_stage(rows))
+    assert module.trainer.global_step == 1
+
+
 def test_one_pass_of_sums_solves_a_linear_model_with_covariates(monkeypatch):
     rows, x = confounded(3000, dtype=torch.float64), torch.randn(3000, 1).double()
     rows = {
@@ -163,5 +182,8 @@ def test_one_pass_of_sums_solves_a_linear_model_with_covariates(monkeypatch):
     }
     monkeypatch.setattr("smm_lightning.data.sample.SAMPLE_ROWS", 1000)
     solved = fitted(linear(2, 2), rows, 1000, stages=2)
-    monkeypatch.setattr(Stages, "_solve_linear", lambda loop: loop._minimise(100))
+    # Any extra loss hands the same objective to L-BFGS.
+    searched = fitted(linear(2, 2), rows, 1000, stages=2, extra_loss=no_loss)
+    assert_same_weights(solved, searched, 1e-4)
+    monkeypatch.setattr("smm_lightning.planning.model.is_linear", lambda *_: False)
     assert_same_weights(solved, fitted(linear(2, 2), rows, 1000, stages=2), 1e-6)

@@ -6,12 +6,12 @@ from helpers import assert_same_weights, confounded, datamodule, each_module, fi
 
 from benchmarks.diagnostics import kinds_of, recorded
 from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule, tune
-from smm_lightning.solvers import chunks
+from smm_lightning.solvers import equations
 
 
 def test_the_papers_kernel_grid_shares_its_features(monkeypatch, capsys):
-    built, original = [], chunks.estimator_basis
-    monkeypatch.setattr(chunks, "estimator_basis", lambda *a: built.append(a) or original(*a))
+    built, original = [], equations._new_basis
+    monkeypatch.setattr(equations, "_new_basis", lambda *a: built.append(a) or original(*a))
     result = tune(KernelSMMLitModule(linear()), datamodule())
     assert len(built) == 1
     assert "12/12" in capsys.readouterr().err
