@@ -45,8 +45,19 @@ def on_device(item: T, device: torch.device) -> T:
 
 def on_first_rank(compute: Callable[[], T], ranks: Ranks) -> T:
     """Have rank zero alone compute an item, and return it on each rank's device."""
-    packed = pack(compute()) if ranks.rank == 0 else None
-    return unpack(ranks.first_object(packed), ranks.device)
+    packed = failure = None
+    try:
+        if ranks.rank == 0:
+            packed = pack(compute())
+    except Exception as error:
+        failure = str(error)
+        raise
+    finally:
+        # The other ranks must hear of an error too, or they would wait for ever.
+        packed, failure = ranks.first_object((packed, failure))
+    if failure is not None:
+        raise RuntimeError(f"Rank zero has failed: {failure}")
+    return unpack(packed, ranks.device)
 
 
 def agreed(item: T, ranks: Ranks) -> T:

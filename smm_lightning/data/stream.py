@@ -120,6 +120,14 @@ class Stream:
         other.offset, other.stride = self.ranks.rank, self.ranks.size
         return other
 
+    def alone(self) -> "Stream":
+        """Return all rows that this rank's loader can reach, to be read without the others."""
+        other = copy.copy(self)
+        other.ranks = Ranks(device=self.ranks.device)
+        other.offset = 0
+        other.stride = 1
+        return other
+
     def length(self) -> int | None:
         """Return how many batches the loader has, if it says."""
         try:

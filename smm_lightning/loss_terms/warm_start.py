@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from smm_lightning.data.packing import agreed
+from smm_lightning.data.packing import on_first_rank
+from smm_lightning.data.ranks import HOST, moved
 from smm_lightning.data.units import narrowed
 from smm_lightning.loss_terms.base import LossTerm, TermRows
 from smm_lightning.maths.kernels import SPREAD_ROWS, spread
@@ -61,7 +62,8 @@ class WarmStart(LossTerm):
         inputs = narrowed(self.units.instruments(rows), self.units.z_width)
         sampling = problem.design.sampling(rows)
         y, ranks = flat(rows.y).double() / self.y_scale, problem.data.ranks
-        self.mean = agreed(Learner(quick=True).fit(inputs, y, sampling)[0], ranks)
+        task = moved((inputs, y, sampling), HOST)
+        self.mean = on_first_rank(lambda: Learner(quick=True).fit(*task)[0], ranks)
         few, inputs, y = rows.some(SPREAD_ROWS), spread(inputs), spread(y)
         t, z = narrowed(self.units.treatments(few), 0), inputs[:, : self.units.z_width]
         mean = self.mean(inputs)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 
 import torch
@@ -11,7 +12,8 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.clusters import cluster_labels, split_column
 from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.holdout import choose_keys, is_among
-from smm_lightning.data.packing import agreed
+from smm_lightning.data.packing import on_device, on_first_rank
+from smm_lightning.data.ranks import HOST, moved
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.units import Units, narrowed
 from smm_lightning.maths.linalg import partial_out, products, with_constant
@@ -79,26 +81,35 @@ def _with_folds(design: Design, data: FitData) -> Iterator[tuple[Batch, Tensor]]
     batches: list[Iterable[Batch]] = [[data.validation.rows]] if data.validation else []
     for sample in filter(None, (data.train, data.validation)):
         if sample.stream is not None and not sample.complete:
-            batches.append(sample.stream.up_to(TABULATED_ROWS))
+            batches.append(sample.stream.alone().up_to(TABULATED_ROWS))
     for batch in filter(len, chain(*batches)):
         yield batch, design.sampling(batch).folds
 
 
 def _fit_treatment_model(design: Design, data: FitData) -> TreatmentModel:
-    units, rows = design.units, data.train.rows
+    """One rank calls this. All but the user's own learner runs on the host."""
+    on_host = on_device(design, HOST)
+    rows = data.train.rows
 
     def blocks() -> Iterator[Block]:
-        for batch in data.stream.up_to(REFINING_ROWS):
+        for batch in data.stream.alone().up_to(REFINING_ROWS):
             _, weight, u, _, _ = design.convert(batch)
-            yield narrowed(u, units.z_width), units.treatments(batch), weight
+            block = narrowed(u, design.units.z_width), design.units.treatments(batch), weight
+            yield moved(block, HOST)
 
-    more = None if data.train.complete or data.brief else blocks
-    learner = Learner(quick=data.brief, more_rows=more, ranks=data.ranks)
-    sampling, mean = design.sampling(rows), None
+    more_rows = None if data.train.complete or data.brief else blocks
+    learner = Learner(quick=data.brief, more_rows=more_rows)
+    mean = None
     if data.learner is not None:
+        everything = _with_folds(design, data)
         with data.progress("Fitting the treatment model"):
-            mean = tabulate(data.learner, rows, sampling, units, _with_folds(design, data), learner)
-    return fit_treatment_model(rows, units, sampling, learner, mean)
+            mean = tabulate(
+                data.learner, rows, design.sampling(rows), design.units, everything, learner
+            )
+    rows = rows.to(HOST)
+    return fit_treatment_model(
+        rows, on_host.units, on_host.sampling(rows), learner, on_device(mean, HOST)
+    )
 
 
 def _plan_treatment_model(problem: Problem, settings: Settings) -> Problem:
@@ -107,8 +118,8 @@ def _plan_treatment_model(problem: Problem, settings: Settings) -> Problem:
         problem = problem.with_design(held_out=_set_aside(problem.design, data))
     if "treatment_model" not in data.cache:
         with seeded(settings.seed, data.ranks.device):
-            fitted = _fit_treatment_model(problem.design, data)
-        data.cache["treatment_model"] = agreed(fitted, data.ranks)
+            fit = partial(_fit_treatment_model, problem.design, data)
+            data.cache["treatment_model"] = on_first_rank(fit, data.ranks)
     problem = problem.with_design(treatment_model=data.cache["treatment_model"])
     partly = data.cache["treatment_model"].identified_axes is not None
     controllable = problem.design.identified or partly

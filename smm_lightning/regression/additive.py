@@ -13,8 +13,6 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from smm_lightning.data.folds import Sampling
-from smm_lightning.data.packing import agreed
-from smm_lightning.data.ranks import Ranks
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, inverse_root, partial_out, with_constant
 from smm_lightning.regression.curves import Curves
@@ -92,7 +90,7 @@ class AdditiveFit(Predictor):
         return not self.tables
 
 
-def _solved_on(fit: AdditiveFit, blocks: Iterable[Block], sample: int, ranks: Ranks) -> AdditiveFit:
+def _solved_on(fit: AdditiveFit, blocks: Iterable[Block], sample: int) -> AdditiveFit:
     """Improve a fit to `sample` rows on many more, which also show finer detail of its curves."""
     curves = fit.smooth_terms
     detail = None
@@ -114,7 +112,7 @@ def _solved_on(fit: AdditiveFit, blocks: Iterable[Block], sample: int, ranks: Ra
         for table, total in zip(fit.tables, sums[1:], strict=True):
             index, known = table.find(u)
             total.index_add_(0, index, with_constant(residual) * weight[:, None] * known)
-    if not all(ranks.sum(total).isfinite().all() for total in sums):
+    if not all(total.isfinite().all() for total in sums):
         raise ValueError("The training data has NaN or infinite values. Repair or drop those rows.")
     step = torch.linalg.solve(sums[0][:, :width] + torch.eye(width).to(sums[0]), sums[0][:, width:])
     level, slopes, bends = step.tensor_split([1, 1 + len(fit.slopes)])
@@ -160,5 +158,5 @@ class AdditiveRegressor(Regressor):
         own = F.pad(own, (0, z_width - own.shape[1]))
         fit = AdditiveFit(constant, line.coefficients, tables, own, -weight @ u @ own, curves)
         if self.more_rows:
-            fit = _solved_on(agreed(fit, self.ranks), self.more_rows(), len(u), self.ranks)
+            fit = _solved_on(fit, self.more_rows(), len(u))
         return fit, math.inf if curved else line.evidence

@@ -9,7 +9,6 @@ from torch.nn import functional as F
 
 from smm_lightning.data.folds import Sampling
 from smm_lightning.data.packing import Stored
-from smm_lightning.data.ranks import ALONE, Ranks
 
 # Inputs, their targets and their weights.
 Block = tuple[Tensor, Tensor, Tensor]
@@ -66,14 +65,12 @@ class Regressor:
     Attributes:
         instruments: How many of the first inputs are instruments.
         quick: Whether the fit is only a trial, or must be cheap.
-        more_rows: If the rows are a sample, each call yields this rank's share of many more.
-        ranks: The ranks that share those.
+        more_rows: If the rows are a sample, each call yields many more.
     """
 
     instruments: int = 0
     quick: bool = False
     more_rows: Callable[[], Iterable[Block]] | None = None
-    ranks: Ranks = ALONE
 
     def fit(self, inputs: Tensor, target: Tensor, sampling: Sampling) -> tuple[Predictor, float]:
         """Return the predictor, and its log evidence over a constant. Inputs are standardised."""

@@ -100,8 +100,7 @@ def tabulate(
     likeness = learner.fit(inputs[0], values[: len(rows)].flatten(1), sampling)[0]
     width = None if features_of(rows.x) is None else learner.instruments
     keys = _keys(torch.cat(inputs), torch.cat([folds for _, folds in parts]), width)
-    shares = learner.ranks.gather((keys.cpu(), values.flatten(1).float().cpu()))
-    keys, values = (torch.cat(column).to(t.device) for column in zip(*shares, strict=True))
+    values = values.flatten(1).float()
     keys, order = keys.sort(stable=True)
     first = torch.cat([keys[:1] == keys[:1], keys[1:] != keys[:-1]])
     return Tabulated(keys[first], values[order[first]], likeness, width)
