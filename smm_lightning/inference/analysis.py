@@ -12,22 +12,19 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.parts import Parts, features_of, widths
 from smm_lightning.data.sample import Sample
-from smm_lightning.inference.balance import Balance
-from smm_lightning.inference.bootstrap import Bootstrap
-from smm_lightning.inference.compliance import NO_VARIATION, Compliance
 from smm_lightning.inference.debiased import Debiased, conditional_of, supports
-from smm_lightning.inference.effects import as_estimate, by_bootstrap, by_delta_method
 from smm_lightning.inference.estimate import Estimate
-from smm_lightning.inference.fit_result import FitResult
 from smm_lightning.inference.headline import Effects, between_labels, headline
-from smm_lightning.inference.network_effects import by_debiased_score, mean_features
-from smm_lightning.inference.pointwise import PointwiseSieve
-from smm_lightning.inference.query import NO_DERIVATIVE, Found, Query, evaluate
+from smm_lightning.inference.influence import Linearisation, as_estimate
+from smm_lightning.inference.network_effects import DebiasedScore, mean_features
+from smm_lightning.inference.query import NO_DERIVATIVE, Query, evaluate
 from smm_lightning.linear_iv.anderson_rubin import anderson_rubin
 from smm_lightning.linear_iv.sensitivity import Sensitivity, Split, sensitivity
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.linalg import flat, with_constant
 from smm_lightning.maths.variance import critical_value
+from smm_lightning.objectives.design import Design
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.wrapping.representation import represent
 
 # With more instruments than this, or with this much evidence (n·R²) that z moves t, a network's
@@ -53,29 +50,28 @@ def _subgroup(parts: Sequence[Sample], mask: Any) -> Tensor:
 
 
 class Analysis:
-    """Answers questions about a fit, and keeps what several of them need."""
+    """Answers questions about a fit, from its training rows and then any validation rows.
 
-    def __init__(self, result: FitResult, bootstrap: Bootstrap | None) -> None:
-        self.result, self.bootstrap = result, bootstrap
-        self.moment, self.design, self.parts = result.moment, result.design, result.samples
-        self.rows = self.parts[0].rows
-        self.sandwich = result.parameters and result.parameters.sandwich
+    Unless it is given another `linearisation`, errors come from the debiased score.
+    """
 
-    @cached_property
+    def __init__(
+        self,
+        moment: Moment,
+        design: Design,
+        parts: Sequence[Sample],
+        linearisation: Linearisation | None,
+    ) -> None:
+        self.moment = moment
+        self.design = design
+        self.parts = parts
+        self.rows = parts[0].rows
+        self.score = DebiasedScore(moment, design, parts)
+        self.linearisation = linearisation or self.score
+
+    @property
     def debiased(self) -> Debiased:
-        return Debiased(self.result)
-
-    @cached_property
-    def pointwise(self) -> Debiased:
-        return Debiased(self.result, PointwiseSieve, self.debiased.level)
-
-    @cached_property
-    def balance(self) -> Balance:
-        return Balance(self.debiased)
-
-    @cached_property
-    def compliance(self) -> Compliance:
-        return Compliance(self.debiased)
+        return self.score.debiased
 
     @cached_property
     def all_rows(self) -> Batch:
@@ -94,7 +90,7 @@ class Analysis:
 
     def picks(self, mask: Any) -> Tensor:
         """Return which rows an average is over."""
-        parts = self.parts[:1] if self.sandwich or self.bootstrap else self.parts
+        parts = self.linearisation.samples
         return self._everyone(parts) if mask is None else _subgroup(parts, mask)
 
     def headline(self, names: list[str]) -> list[Effects]:
@@ -110,37 +106,11 @@ class Analysis:
             found = headline(t, outcomes, names, high_dimensional=self.design.high_dimensional)
         return [e._replace(query=replace(e.query, picks=self.picks(None))) for e in found]
 
-    def _found(self, query: Query) -> Found:
-        caller = self.moment.caller
-        if self.sandwich:
-            return by_delta_method(query, caller, self.sandwich)
-        if self.bootstrap:
-            return by_bootstrap(query, caller, self.bootstrap)
-        if self.rows.x is None:
-            return by_debiased_score(query, caller, self.debiased, None)
-        if query.picks is None:
-            found = by_debiased_score(query, caller, self.pointwise, None)
-        else:
-            is_effect = query.t is None or len(query.signs) > 1
-            balance = self.balance if is_effect else None
-            found = by_debiased_score(query, caller, self.debiased, balance)
-        return found._replace(
-            warnings=(self.compliance_warning(query.picks, query.x), *found.warnings)
-        )
-
-    def compliance_warning(self, picks: Tensor | None, x: Any = None) -> str | None:
-        """Return one if the instrument does not move t in the picked rows, or else at x."""
-        if self.debiased.treatment_model.determined:
-            return NO_VARIATION
-        return (
-            self.compliance.warning_at(x) if picks is None else self.compliance.warning_over(picks)
-        )
-
     def answer(self, query: Query, level: float) -> tuple[Estimate, list[str]]:
         """Return an estimate, and the warnings about it."""
         critical_value(level)
-        found = self._found(query)
-        return as_estimate(query, found, level), list(filter(None, found.warnings))
+        influence = self.linearisation.linearise(query)
+        return as_estimate(query, influence, level), list(filter(None, influence.warnings))
 
     def answer_all(self, effects: list[Effects], level: float) -> tuple[Estimate, list[str]]:
         """The same for several effects, as one flat estimate."""
@@ -217,7 +187,7 @@ class Analysis:
         critical_value(level)
         query, span, slope = self._average_effect()
         columns, own, warnings = self._linear_columns(self.all_rows), None, list[str]()
-        if not self.sandwich:
+        if not self.moment.traits.parametric:
             gradients = self._gradients(query)
             columns = columns._replace(z=self.debiased.linearise(gradients).weights)
             estimate, warnings = self.answer(query, level)

@@ -48,6 +48,7 @@ class Balance:
         shares = debiased.rows.shares()
         self.sample = spread(torch.arange(len(shares), device=shares.device), MAX_ROWS)
         self.rows = debiased.rows[self.sample]
+        self.outcomes = debiased.outcomes
         self.part = debiased.shrink * shares[self.sample].sum()
         self.weight, self.groups = self.rows.shares(), _groups(self.rows)
         self.lines = debiased.sieve.columns(self.rows.x)
@@ -69,16 +70,15 @@ class Balance:
         first_stage = cross(shift, units.treatments(rows), weight)
         return torch.linalg.pinv(first_stage) @ cross(shift, level.double(), weight)
 
-    def unseen_variance(self, slopes: Tensor) -> Tensor | float:
-        """Return a covariance for the bias of quantities that have these `slopes` in t.
+    def unseen_bias(self, slopes: Tensor) -> Tensor:
+        """Return a row that bounds the bias of quantities with these `slopes` in t, or no row.
 
         Where z depends on x in a complicated way, what the fit has missed of that may move them by
         as much again as what it has found.
         """
         if self.adjusted is None:
-            return 0.0
-        bias = (slopes @ self.adjusted).T.flatten() / 2
-        return bias.outer(bias)
+            return slopes.new_zeros(0, len(slopes) * self.outcomes)
+        return (slopes @ self.adjusted).T.reshape(1, -1) / 2
 
     def _from_others(self, values: Tensor) -> Tensor:
         """Return the dictionary's prediction of one column, from the other groups' rows."""

@@ -11,6 +11,8 @@ from tqdm.auto import tqdm
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
+from smm_lightning.inference.influence import Influence
+from smm_lightning.inference.query import Query, evaluate
 from smm_lightning.maths.linalg import flat
 from smm_lightning.wrapping.calling import Caller
 
@@ -39,16 +41,34 @@ class Bootstrap:
     """
 
     refit: Callable[[Batch, Batch | None, int], Caller]
-    samples: Sequence[Sample]
+    caller: Caller
+    # The training rows, and then any validation rows.
+    parts: Sequence[Sample]
     draws: int
     seed: int
     progress: bool
+
+    @property
+    def samples(self) -> Sequence[Sample]:
+        return self.parts[:1]
 
     @cached_property
     def refits(self) -> list[tuple[Caller, Tensor]]:
         """The models, each with the shares that it gave the rows."""
         refits, generator = [], np.random.default_rng(self.seed)
         for draw in tqdm(range(self.draws), "Bootstrap", unit="fit", disable=not self.progress):
-            rows, *held_out = (_reweighted(sample.rows, generator) for sample in self.samples)
+            rows, *held_out = (_reweighted(sample.rows, generator) for sample in self.parts)
             refits.append((self.refit(rows, next(iter(held_out), None), draw), rows.shares()))
         return refits
+
+    def _values(self, query: Query, caller: Caller, weight: Tensor) -> Tensor:
+        values = [evaluate(query, caller, rows) for rows in query.batches(self.samples[0].rows)]
+        shares = query.shares(weight)
+        return values[0] if shares is None else torch.stack([shares @ each for each in values])
+
+    def linearise(self, query: Query) -> Influence:
+        """Deviations are taken from the estimate, so a refit's systematic shift counts too."""
+        value = self._values(query, self.caller, self.samples[0].rows.shares())
+        moves = [(self._values(query, *refit) - value).flatten() for refit in self.refits]
+        scores = torch.eye(self.draws).to(value) / self.draws**0.5
+        return Influence(value, scores, None, torch.stack(moves, 1), freedom=self.draws - 1)

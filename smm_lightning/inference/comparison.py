@@ -40,9 +40,9 @@ def _estimate(iv: LinearIV, contrasts: Tensor) -> Estimate:
 
 def linear_estimates(analysis: Analysis, effects: list[Effects]) -> dict[str, Estimate]:
     """Return both, with x as linear controls, on the rows that the fit's own estimate is of."""
-    units, (first, *others) = analysis.design.units, analysis.parts
+    units, (first, *others) = analysis.design.units, analysis.linearisation.samples
     sample = first
-    if others and not (analysis.sandwich or analysis.bootstrap):
+    if others:
         held = all(part.complete for part in analysis.parts)
         sample = Sample.of(analysis.all_rows) if held else replace(first, rest=others[0])
     scale, outcomes = units.t_scale.where(units.t_scale > 0, 1.0), first.rows.y[0].numel()

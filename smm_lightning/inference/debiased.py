@@ -7,7 +7,7 @@ wrong treatment model costs precision only. Where the instruments cannot represe
 prior bounds the bias, and that bound is added to the variance.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,7 +17,6 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
-from smm_lightning.inference.fit_result import FitResult
 from smm_lightning.inference.level import Level
 from smm_lightning.inference.sieve import Sieve
 from smm_lightning.maths.derivatives import gradients
@@ -124,9 +123,13 @@ class Debiased:
     """
 
     def __init__(
-        self, result: FitResult, sieve: Callable[..., Sieve] = Sieve, level: Level | None = None
+        self,
+        moment: Moment,
+        design: Design,
+        parts: Sequence[Sample],
+        sieve: Callable[..., Sieve] = Sieve,
+        level: Level | None = None,
     ) -> None:
-        moment, design, parts = result.moment, result.design, result.samples
         self.moment, self.parts, self.outcomes = moment, parts, len(moment.scale)
         self.rows = rows = concatenate([part.rows for part in parts])
         self.streams = not all(part.complete for part in parts)

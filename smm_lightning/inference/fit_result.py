@@ -1,18 +1,42 @@
-"""A finished fit, as a summary sees it."""
+"""A finished fit, as the diagnostics of a summary see it."""
 
 import copy
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from torch import Tensor
 
+from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
-from smm_lightning.inference.influence import SlopeScores
-from smm_lightning.inference.parameters import Parameters
+from smm_lightning.data.units import MAX_COLUMNS
+from smm_lightning.inference.sandwich import Parameters
 from smm_lightning.linear_iv.strength import Strength
+from smm_lightning.linear_iv.two_stage import Columns, LinearIV
+from smm_lightning.maths.linalg import products, with_constant
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.wrapping.networks import clone, unwrap
+
+
+class SlopeScores(NamedTuple):
+    """Each row's score for each slope of the linear IV fit of ψ on t, and its leverage."""
+
+    scores: Tensor
+    leverage: Tensor
+
+
+def slope_scores(rows: Batch, psi: Tensor, design: Design) -> SlopeScores | None:
+    """Return them, unless t or z is high-dimensional."""
+    if design.high_dimensional or design.units.z_width > MAX_COLUMNS:
+        return None
+    z, x = design.units.split(design.units.instruments(rows))
+    columns = Columns(psi, design.units.treatments(rows), z, with_constant(x))
+    iv = LinearIV.on(rows, columns)
+    psi, t, z = iv.residuals(columns)
+    pull = z @ iv.weights
+    leverage = (pull * t).sum(1) + (columns.x @ iv.x_axes).square().sum(1)
+    return SlopeScores(products(pull, psi - t @ iv.slopes), rows.unit_shares() * leverage)
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,25 @@
 """A network's predictions and effects, from its debiased score."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.sample import Sample
 from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
 from smm_lightning.inference.balance import Balance
+from smm_lightning.inference.compliance import NO_VARIATION, Compliance
 from smm_lightning.inference.debiased import Debiased
-from smm_lightning.inference.query import Found, Query, evaluate, variance_of
+from smm_lightning.inference.influence import Influence
+from smm_lightning.inference.pointwise import PointwiseSieve
+from smm_lightning.inference.query import Query, evaluate
 from smm_lightning.maths.linalg import flat
+from smm_lightning.objectives.design import Design
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.wrapping.calling import Caller
 
 # The rows that a network is run on, over all points of a query that averages over x.
@@ -92,38 +103,99 @@ def mean_features(query: Query, caller: Caller, debiased: Debiased) -> tuple[Ten
     return both, direct
 
 
-@torch.no_grad()
-def by_debiased_score(
-    query: Query, caller: Caller, debiased: Debiased, balance: Balance | None
-) -> Found:
-    """Estimate a query. With `balance`, it must be an average effect."""
-    data = debiased.rows
-    outcomes = debiased.outcomes
-    both, direct = mean_features(query, caller, debiased)
-    gradients = both[:, outcomes:]
-    if direct is None and not query.joint:
-        # Many points need no matrix of rows × points.
-        shifts = torch.stack([gradients @ s.shift for s in debiased.solutions], 1)
-        middles = [
-            data.covariance(s.influence) + s.bias_bound.T @ s.bias_bound for s in debiased.solutions
-        ]
-        variances = torch.stack([variance_of(query, gradients, middle) for middle in middles], 1)
-        return Found(both[:, :outcomes] + shifts, variances.flatten())
-    found = debiased.linearise(gradients)
-    bias_bound = found.bias_bound.T @ found.bias_bound
-    variance = data.covariance(found.influence + (0 if direct is None else direct)) + bias_bound
-    value, warnings = both[:, :outcomes].T + found.shift.view(outcomes, -1), list[str | None]()
-    if (query.t is None or len(query.signs) > 1) and (
-        bias_bound.diagonal() > MAX_BIAS_SHARE * variance.diagonal()
-    ).any():
-        warnings.append(NOT_IDENTIFIED)
-    if balance:
-        errors = variance.diagonal().sqrt()
-        bias = balance.bias(found, errors)
-        value, variance = value - bias.view_as(value), variance + bias.outer(bias)
-        variance = variance + balance.unseen_variance(debiased.sieve.slopes(gradients))
-        warnings.append(balance.warning(bias, errors))
-    if query.t is None:
-        return Found(value.reshape(1, -1), variance, warnings=tuple(warnings))
-    order = torch.arange(value.numel(), device=value.device).view_as(value).T.flatten()
-    return Found(value.T, variance[order][:, order], warnings=tuple(warnings))
+class DebiasedScore:
+    """The influence scores of a network's effects, and the checks that they call for."""
+
+    def __init__(self, moment: Moment, design: Design, samples: Sequence[Sample]) -> None:
+        self.moment = moment
+        self.design = design
+        self.samples = samples
+
+    @cached_property
+    def debiased(self) -> Debiased:
+        return Debiased(self.moment, self.design, self.samples)
+
+    @cached_property
+    def pointwise(self) -> Debiased:
+        return Debiased(self.moment, self.design, self.samples, PointwiseSieve, self.debiased.level)
+
+    @cached_property
+    def balance(self) -> Balance:
+        return Balance(self.debiased)
+
+    @cached_property
+    def compliance(self) -> Compliance:
+        return Compliance(self.debiased)
+
+    def compliance_warning(self, picks: Tensor | None, x: Any = None) -> str | None:
+        """Return one if the instrument does not move t in the picked rows, or else at x."""
+        if self.debiased.treatment_model.determined:
+            return NO_VARIATION
+        if picks is None:
+            return self.compliance.warning_at(x)
+        return self.compliance.warning_over(picks)
+
+    @torch.no_grad()
+    def linearise(self, query: Query) -> Influence:
+        has_covariates = self.samples[0].rows.x is not None
+        debiased = self.pointwise if has_covariates and query.picks is None else self.debiased
+        both, direct = mean_features(query, self.moment.caller, debiased)
+        plug_in, gradients = both.tensor_split([debiased.outcomes], 1)
+        if direct is None and not query.joint:
+            influence = _at_points(debiased, plug_in, gradients)
+        else:
+            influence = self._of_few_values(query, debiased, plug_in, gradients, direct)
+        if not has_covariates:
+            return influence
+        warning = self.compliance_warning(query.picks, query.x)
+        return replace(influence, warnings=(warning, *influence.warnings))
+
+    def _of_few_values(
+        self,
+        query: Query,
+        debiased: Debiased,
+        plug_in: Tensor,
+        gradients: Tensor,
+        direct: Tensor | None,
+    ) -> Influence:
+        """The linearisation runs outcome by outcome, as only a derivative's values do."""
+        linearised = debiased.linearise(gradients)
+        value = plug_in.T + linearised.shift.view(debiased.outcomes, -1)
+        scores = linearised.influence if direct is None else linearised.influence + direct
+        bias_bound = linearised.bias_bound
+        errors = Influence(value, scores, debiased.rows, bias_bound=bias_bound).std_errors()
+        warnings: list[str | None] = []
+        is_effect = query.t is None or len(query.signs) > 1
+        if is_effect and (bias_bound.square().sum(0) > MAX_BIAS_SHARE * errors.square()).any():
+            warnings.append(NOT_IDENTIFIED)
+        if is_effect and query.picks is not None and debiased.rows.x is not None:
+            bias = self.balance.bias(linearised, errors)
+            unseen = self.balance.unseen_bias(debiased.sieve.slopes(gradients))
+            value = value - bias.view_as(value)
+            bias_bound = torch.cat([bias_bound, bias[None], unseen])
+            warnings.append(self.balance.warning(bias, errors))
+        order = torch.arange(value.numel(), device=value.device).view_as(value)
+        if query.t is None:
+            value = value.reshape(1, -1)
+        else:
+            value = value.T
+            order = order.T
+        return Influence(
+            value,
+            scores[:, order.flatten()],
+            debiased.rows,
+            bias_bound=bias_bound[:, order.flatten()],
+            warnings=tuple(warnings),
+        )
+
+
+def _at_points(debiased: Debiased, plug_in: Tensor, gradients: Tensor) -> Influence:
+    """Return the influence on any number of points, through that on the sieve's coefficients."""
+    solutions = debiased.solutions
+    return Influence(
+        plug_in + torch.stack([gradients @ solution.shift for solution in solutions], 1),
+        torch.cat([solution.influence for solution in solutions], 1),
+        debiased.rows,
+        gradients,
+        torch.block_diag(*(solution.bias_bound for solution in solutions)),
+    )

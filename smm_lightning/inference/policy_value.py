@@ -5,7 +5,6 @@ corrected on the held-out rows alone, whose noise it could not follow.
 """
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,8 +15,9 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.debiased import Debiased
+from smm_lightning.inference.influence import Influence
 from smm_lightning.inference.policy import Reward
-from smm_lightning.inference.query import Found
+from smm_lightning.inference.sandwich import Sandwich
 from smm_lightning.inference.sieve import FREE, Sieve
 from smm_lightning.maths.derivatives import gradients, twice_differentiable
 from smm_lightning.maths.linalg import cross, flat, products, with_constant
@@ -84,12 +84,9 @@ def _of_network(analysis: Analysis, arms: list[Arm], rows: Batch, *, learnt: boo
     analysis.require_scores()
     debiased = analysis.debiased
     if learnt or debiased.streams:
-        result = replace(
-            analysis.result, samples=tuple(Sample.of(part.rows) for part in analysis.parts)
-        )
-        debiased = Debiased(
-            result, partial(_PolicySieve, arms) if learnt else Sieve, debiased.level
-        )
+        samples = [Sample.of(part.rows) for part in analysis.parts]
+        sieve = partial(_PolicySieve, arms) if learnt else Sieve
+        debiased = Debiased(analysis.moment, analysis.design, samples, sieve, debiased.level)
     outcomes, shares = debiased.outcomes, rows.shares()
     features = [debiased.sieve(arm.t, rows.x, debiased.covariates) for arm in arms]
     pairs = zip(arms, features, strict=True)
@@ -102,29 +99,29 @@ def _of_network(analysis: Analysis, arms: list[Arm], rows: Batch, *, learnt: boo
     scores = (found.weights[:, own] * (flat(rows.y) - at_own)).sum(1)
     bias, warnings = found.bias_bound[:, own].sum(1).square().sum(), tuple[str | None, ...]()
     if rows.x is not None:
-        unseen = torch.as_tensor(analysis.balance.unseen_variance(debiased.sieve.slopes(gradients)))
-        bias = bias + (unseen[own, own].sum() if unseen.ndim else unseen)
+        balance = analysis.score.balance
+        unseen = balance.unseen_bias(debiased.sieve.slopes(gradients))
+        bias = bias + unseen[:, own].sum(1).square().sum()
         warnings = (
-            analysis.compliance_warning(analysis.picks(None)),
-            analysis.balance.warning(torch.zeros(1), torch.ones(1)),
+            analysis.score.compliance_warning(shares > 0),
+            balance.warning(torch.zeros(1), torch.ones(1)),
         )
     return _Correction(
         [own[:, :outcomes] for own in features], at_own, scores, float(bias), warnings
     )
 
 
-def _of_parametric(analysis: Analysis, arms: list[Arm], rows: Batch) -> _Correction:
-    moment, parameters = analysis.moment, analysis.result.parameters
-    assert parameters is not None
-    caller, sandwich = moment.caller, parameters.sandwich
+def _of_parametric(sandwich: Sandwich, arms: list[Arm], rows: Batch) -> _Correction:
+    moment = sandwich.moment
+    caller = moment.caller
     with twice_differentiable(), evaluating(caller.network):
         at_arms = [flat(caller(arm.t, rows.x)).double() for arm in arms]
         total = _total_reward(arms, at_arms)
         slopes = gradients(rows.shares() * total, trainable(caller.network), create_graph=False)
     gradient = sandwich.along_axes(flatten(slopes).double()[None])
-    scores = parameters.influence @ gradient[0]
+    scores = sandwich.unit_scores @ gradient[0]
     at_own = flat(moment.predict(rows)).double()
-    bias = math.inf if sandwich.blind(gradient) else 0.0
+    bias = math.inf if sandwich.unidentified(gradient) else 0.0
     return _Correction([y.detach() for y in at_arms], at_own, scores, bias)
 
 
@@ -138,22 +135,22 @@ def _held_out(analysis: Analysis) -> Tensor:
 
 def policy_value(
     analysis: Analysis, arms: list[Arm], observed: Reward | None, *, learnt: bool
-) -> Found:
+) -> Influence:
     """Return the mean over `all_rows` of the arms' rewards, less any `observed` one."""
-    rows, parametric = analysis.all_rows, analysis.sandwich is not None
+    rows = analysis.all_rows
+    linearisation = analysis.linearisation
     warnings: list[str | None] = []
     # A parametric estimate is of the training rows.
-    count = len(analysis.rows if parametric else rows)
+    count = len(analysis.rows if analysis.moment.traits.parametric else rows)
     averaged = judging = torch.arange(len(rows), device=rows.t.device) < count
     if learnt and (held_out := _held_out(analysis)).any():
         averaged, judging = torch.ones_like(held_out), held_out
     elif learnt:
         warnings.append(IN_SAMPLE)
-    found = (
-        _of_parametric(analysis, arms, rows)
-        if parametric
-        else _of_network(analysis, arms, rows, learnt=learnt)
-    )
+    if isinstance(linearisation, Sandwich):
+        found = _of_parametric(linearisation, arms, rows)
+    else:
+        found = _of_network(analysis, arms, rows, learnt=learnt)
     plug_in, scores = _total_reward(arms, found.at_arms), found.scores
     if observed:
         plug_in = plug_in - observed(found.at_own)
@@ -163,9 +160,10 @@ def policy_value(
         shares = rows.shares() * picks / (rows.shares() * picks).sum()
         values.append(shares @ terms)
         influences.append(shares * (terms - values[-1]))
-    variance = (
-        rows.covariance(torch.stack(influences, 1).sum(1, keepdim=True)) + found.bias_variance
-    )
-    return Found(
-        torch.stack(values).sum().view(1, 1), variance, warnings=(*warnings, *found.warnings)
+    return Influence(
+        torch.stack(values).sum().view(1, 1),
+        torch.stack(influences, 1).sum(1, keepdim=True),
+        rows,
+        bias_bound=scores.new_full((1, 1), found.bias_variance**0.5),
+        warnings=(*warnings, *found.warnings),
     )

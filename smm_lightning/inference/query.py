@@ -1,10 +1,9 @@
 """A prediction or an effect that a summary is asked for."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,15 +16,6 @@ from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.jacobian import in_chunks
 
 NO_DERIVATIVE = "A treatment such as text has no derivative. Compare two with effect(t0, t1)."
-
-
-class Found(NamedTuple):
-    """Values of shape (points, outcomes), and their flat covariance or its diagonal."""
-
-    value: Tensor
-    variance: Tensor
-    freedom: float = math.inf
-    warnings: tuple[str | None, ...] = ()
 
 
 @dataclass
@@ -85,7 +75,3 @@ def _derivative(caller: Caller, rows: Batch) -> Tensor:
 
 def evaluate(query: Query, caller: Caller, rows: Batch) -> Tensor:
     return in_chunks(caller, rows, partial(query.per_row, caller)).double()
-
-
-def variance_of(query: Query, factor: Tensor, middle: Tensor) -> Tensor:
-    return factor @ middle @ factor.T if query.joint else ((factor @ middle) * factor).sum(1)

@@ -14,11 +14,13 @@ from torch import Tensor
 from smm_lightning.data.parts import Parts, first_group
 from smm_lightning.errors import FitWarning
 from smm_lightning.inference.analysis import Analysis
+from smm_lightning.inference.bootstrap import Bootstrap
 from smm_lightning.inference.comparison import linear_estimates
 from smm_lightning.inference.covariates import Covariates
-from smm_lightning.inference.effects import as_estimate
 from smm_lightning.inference.estimate import Estimate, paragraph
+from smm_lightning.inference.fit_result import FitResult
 from smm_lightning.inference.headline import Effects
+from smm_lightning.inference.influence import as_estimate
 from smm_lightning.inference.points import Points
 from smm_lightning.inference.policy import RewardFn, best_places, beyond_reach, reward_at
 from smm_lightning.inference.policy_value import Arm, policy_value
@@ -70,6 +72,7 @@ class Summary:
     notes: list[str]
     suspect_rows: np.ndarray = field(compare=False)
     _heading: str
+    _test_result: str
     _encoders: dict[str, ColumnEncoder]
     _analysis: Analysis = field(compare=False)
     # What printing shows: the table's names, figures and warnings, and any Anderson–Rubin set.
@@ -79,14 +82,13 @@ class Summary:
     @classmethod
     def of(
         cls,
+        result: FitResult,
         analysis: Analysis,
         heading: str,
         notes: list[str],
         suspect_rows: np.ndarray,
         encoders: dict[str, ColumnEncoder],
     ) -> "Summary":
-        """Compute all that printing shows, but for what takes a bootstrap."""
-        result = analysis.result
         strength, parameters = result.strength, result.parameters
         summary = cls(
             flatten(list(result.moment.caller.network.parameters())).double(),
@@ -101,15 +103,20 @@ class Summary:
             notes,
             suspect_rows,
             heading,
+            result.test_result,
             encoders,
             analysis,
         )
-        if not analysis.bootstrap:
-            summary._table = summary._leading(0.95)
-        if summary._is_weak:
-            with suppress(ValueError):
-                summary._weak_iv_set = summary.weak_iv_set()
+        summary._prepare_printing()
         return summary
+
+    def _prepare_printing(self) -> None:
+        """Compute all that printing shows, but for what takes a bootstrap."""
+        if self._table is None and not isinstance(self._analysis.linearisation, Bootstrap):
+            self._table = self._leading(0.95)
+        if self._weak_iv_set is None and self._is_weak:
+            with suppress(ValueError):
+                self._weak_iv_set = self.weak_iv_set()
 
     @property
     def _is_weak(self) -> bool:
@@ -327,7 +334,7 @@ class Summary:
         test = "exactly identified, not testable" if untestable else f"p = {self.overid_pvalue:.3f}"
         lines.append(f"Moment restriction: {test}")
         if self.std_errors is None:
-            lines.append(f"Control function: {TEST_RESULTS[self._analysis.result.test_result]}")
+            lines.append(f"Control function: {TEST_RESULTS[self._test_result]}")
         messages = self.warnings + (self._table[2] if self._table else [])
         return [
             *lines,

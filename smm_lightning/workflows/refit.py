@@ -5,7 +5,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import torch
@@ -168,19 +168,20 @@ class _Rows(LightningDataModule):
         return batch.to(device)
 
 
-def refit_on_rows(
-    module: IVModule,
-    batch_size: int | None,
-    options: Mapping[str, Any] | None,
-    rows: Batch,
-    held_out: Batch | None,
-    draw: int,
-) -> Caller:
-    """Return the model of a copy that has gone on from the module's weights, on these rows."""
-    # The wrong rows have been left out already.
-    copy = copy_with(module, seed=mix_seed(module.record.seed, draw), contamination=0.0)
-    copy.batch_adapter = copy.extra_loss = None
-    copy.record.callables = []
-    copy.is_resampled = True
-    fit_quietly(copy, _Rows(rows, held_out, batch_size or 256, draw), options)
-    return copy.to(module.device).caller()
+@dataclass
+class Refit:
+    """Fits copies of a module on other rows, with these arguments for their `Trainer`."""
+
+    module: IVModule
+    batch_size: int | None
+    trainer_options: Mapping[str, Any] | None
+
+    def __call__(self, rows: Batch, held_out: Batch | None, draw: int) -> Caller:
+        module = self.module
+        # The wrong rows have been left out already.
+        copy = copy_with(module, seed=mix_seed(module.record.seed, draw), contamination=0.0)
+        copy.batch_adapter = copy.extra_loss = None
+        copy.record.callables = []
+        copy.is_resampled = True
+        fit_quietly(copy, _Rows(rows, held_out, self.batch_size or 256, draw), self.trainer_options)
+        return copy.to(module.device).caller()

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from smm_lightning.data.fit_data import FitData
@@ -15,12 +14,12 @@ from smm_lightning.errors import FitWarning, check_count
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.bootstrap import Bootstrap
 from smm_lightning.inference.debiased import supports
-from smm_lightning.inference.fit_result import FitResult, snapshot
-from smm_lightning.inference.influence import slope_scores
+from smm_lightning.inference.fit_result import FitResult, slope_scores, snapshot
+from smm_lightning.inference.influence import Linearisation
 from smm_lightning.inference.lags import check_lags, chosen_lags, in_time
-from smm_lightning.inference.parameters import parameter_names, parameters_of
 from smm_lightning.inference.restriction import network_pvalue
 from smm_lightning.inference.result import Summary
+from smm_lightning.inference.sandwich import parameter_names, parameters_of
 from smm_lightning.linear_iv.strength import instrument_strength
 from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.modules.base import IVModule
@@ -29,7 +28,7 @@ from smm_lightning.outliers.trimming import suspect_rows
 from smm_lightning.readers.encoding import encoders_of
 from smm_lightning.solvers.equations import equations_of
 from smm_lightning.workflows.notes import notes_on
-from smm_lightning.workflows.refit import copy_with, refit_on_rows, streams, without_attack
+from smm_lightning.workflows.refit import Refit, copy_with, streams, without_attack
 
 __all__ = ["summarize"]
 
@@ -150,18 +149,20 @@ def summarize(
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=3)
 
-    bootstrap = None
-    if not result.parameters and (
-        bootstrap_draws or not supports(result.moment, result.design, part.rows)
-    ):
-        size = getattr(datamodule, "batch_size", None)
-        refit = partial(refit_on_rows, copy_with(module), size, trainer_options)
-        bootstrap = Bootstrap(
-            refit, result.samples, bootstrap_draws or 20, module.record.seed, progress
+    linearisation: Linearisation | None = None
+    if result.parameters:
+        linearisation = result.parameters.sandwich
+    elif bootstrap_draws or not supports(result.moment, result.design, part.rows):
+        refit = Refit(copy_with(module), getattr(datamodule, "batch_size", None), trainer_options)
+        draws = bootstrap_draws or 20
+        caller = result.moment.caller
+        linearisation = Bootstrap(
+            refit, caller, result.samples, draws, module.record.seed, progress
         )
     one_table = [train, validation] if validation and train.has_table_of(validation) else [train]
     return Summary.of(
-        Analysis(result, bootstrap),
+        result,
+        Analysis(result.moment, result.design, result.samples, linearisation),
         _heading(module, result, lags),
         notes_on(module, part, attack_strength),
         suspect_rows(one_table, detector, evidence.outliers),

@@ -36,7 +36,7 @@ from smm_lightning import (
 )
 from smm_lightning.data.batch import as_batch
 from smm_lightning.sparse_iv.distillation import distil, examples
-from smm_lightning.workflows.refit import refit_on_rows
+from smm_lightning.workflows.refit import Refit
 
 
 @pytest.mark.parametrize(("kind", "val_fraction"), [(SMMLitModule, 0), (KernelSMMLitModule, 0.2)])
@@ -105,7 +105,7 @@ def test_a_bootstrap_refit_starts_anew():
     rows, module = ridge_in_all_columns(1000), KernelSMMLitModule(mlp(5, 16, 1), stages=1)
     fit(module, IVDataModule(**rows))
     same_rows = as_batch({name: rows[name] for name in "tyzx"})
-    refit = refit_on_rows(module, 256, {"max_epochs": 1}, same_rows, None, 0)
+    refit = Refit(module, 256, {"max_epochs": 1})(same_rows, None, 0)
     assert (vector(refit.network) - vector(module.model)).abs().max() > 0.01
 
 

@@ -1,6 +1,5 @@
 """A summary stands by itself, and knows which rows its fit has seen."""
 
-import dataclasses
 import logging
 
 import numpy as np
@@ -39,8 +38,6 @@ def test_more_training_changes_no_answer(make, options):
     fit(module, IVDataModule(**{**rows, "y": -9 * rows["y"]}), max_steps=60)
     assert module(torch.ones(1, 1)).item() < 1
     assert answers(late) == answers(early) == expected
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        late._analysis.result.converged = True
 
 
 def test_printing_only_formats(monkeypatch):
