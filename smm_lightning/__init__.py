@@ -11,6 +11,7 @@ from smm_lightning.modules.datamodule import IVDataModule
 from smm_lightning.modules.kernel import KernelSMMLitModule
 from smm_lightning.modules.neural import SMMLitModule
 from smm_lightning.nets import StandardizedMLP, TabularMLP
+from smm_lightning.workflows.load_summary import load_summary
 from smm_lightning.workflows.summary import summarize
 from smm_lightning.workflows.tuning import tune
 
@@ -31,6 +32,7 @@ __all__ = [
     "SMMLitModule",
     "StandardizedMLP",
     "TabularMLP",
+    "load_summary",
     "summarize",
     "tune",
 ]

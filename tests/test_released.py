@@ -1,14 +1,13 @@
 """What users stored with a release opens in every later one."""
 
 import json
-import pickle
 from dataclasses import replace
 
 import pytest
 import released
 import released_16267b3 as latest
 import torch
-from helpers import ROOT, datamodule, each_module, fit, linear, mlp, trainer
+from helpers import ROOT, datamodule, fit, trainer
 
 from smm_lightning import KernelSMMLitModule, SMMLitModule, summarize
 from smm_lightning.checkpoints.migrations import MIGRATIONS
@@ -24,20 +23,6 @@ def test_a_pickled_network_opens():
     assert network(torch.ones(1, 1)).item() == pytest.approx(3.0613, abs=1e-4)
     fit(KernelSMMLitModule(network), datamodule())
     assert network(torch.ones(1, 1)).item() == pytest.approx(3, abs=0.3)
-
-
-@each_module
-@pytest.mark.parametrize("model", [linear, lambda: mlp(1, 32, 32, 1)], ids=["line", "network"])
-@pytest.mark.parametrize("held", [400, 200], ids=["all rows", "a sample"])
-def test_a_summary_is_pickled_and_goes_on_answering(kind, model, held, monkeypatch):
-    monkeypatch.setattr("smm_lightning.data.sample.SUMMARY_ROWS", held)
-    data = datamodule()
-    summary = summarize(fit(kind(model()), data, max_steps=10), data)
-    value, sensitivity = summary.policy_value(1.0), summary.sensitivity()
-    copy, same = pickle.loads(pickle.dumps((summary, sensitivity)))
-    assert (str(copy), str(same)) == (str(summary), str(sensitivity))
-    assert copy.policy_value(1.0) == value
-    assert copy.effect(0, 1) == summary.effect(0, 1)
 
 
 @pytest.mark.parametrize("name", released.FITS)

@@ -50,7 +50,7 @@ class Record:
         values = dict(stored)
         if (version := values.pop("format_version")) > FORMAT_VERSION:
             raise ValueError(
-                f"This checkpoint has format version {version}, but this release reads up to "
+                f"This file has format version {version}, but this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade smm-lightning."
             )
         for migrate in MIGRATIONS[version - 1 :]:

@@ -67,7 +67,7 @@ def one_loader(loaders: Any, *, by_lightning: bool = False) -> Any:
     return loader
 
 
-def _transfer(hooks: list[Any], trainer: Any, device: torch.device, stage: Any, batch: Any) -> Any:
+def transfer(hooks: list[Any], trainer: Any, device: torch.device, stage: Any, batch: Any) -> Any:
     before, move, after = hooks
     # Hooks commonly ask `self.trainer.training`.
     state = trainer.state if trainer else types.SimpleNamespace(stage=None)
@@ -87,7 +87,7 @@ def reader(module: Any, datamodule: Any, device: torch.device, *, training: bool
     hooks = [getattr(own if own and is_overridden(n, own) else module, n) for n in names]
     trainer = (own and own.trainer) or private.trainer_of(module)
     stage = RunningStage.TRAINING if training else RunningStage.VALIDATING
-    return Reader(partial(_transfer, hooks, trainer, device, stage), module.batch_adapter)
+    return Reader(partial(transfer, hooks, trainer, device, stage), module.batch_adapter)
 
 
 def _stream(module: Any, loader: Any, seed: int, *, training: bool) -> Stream:
