@@ -12,7 +12,7 @@ from benchmarks.harness import run
 from benchmarks.real_designs import planted
 from smm_lightning import IVDataModule, SMMLitModule, StandardizedMLP, TabularMLP
 from smm_lightning.datasets import demand, demand_grid, heteroskedastic_iv, network_iv
-from smm_lightning.loss_terms.orthogonal import Orthogonalisation
+from smm_lightning.objectives.orthogonal import Orthogonalisation
 
 PAPER = {
     "standardize": False,
@@ -41,7 +41,7 @@ OPTIONS = {
 # These have no public switch.
 PATCHES = {
     "no orthogonalisation": partial(patch.object, Orthogonalisation, "loss", lambda *_: None),
-    "no trees": partial(patch, "smm_lightning.regression.boosting.LEAF_ROWS", 10**9),
+    "no trees": partial(patch, "smm_lightning.nuisance.trees.LEAF_ROWS", 10**9),
 }
 SIMULATED = {
     "scaled": stress_designs.scaled,

@@ -6,10 +6,10 @@ from torch import nn
 
 from benchmarks.diagnostics import kinds_of, recorded
 from smm_lightning import FGSMRobustness, IVDataModule, KernelSMMLitModule, SMMLitModule
-from smm_lightning.model_selection.state import uses_control_function
+from smm_lightning.lightning.refit import QUIET
 from smm_lightning.moments import BoundedMoment
 from smm_lightning.nets import perceptron
-from smm_lightning.workflows.refit import QUIET
+from smm_lightning.training.state import uses_control_function
 
 KERNEL = {
     "least squares": {"objective": "least_squares"},

@@ -18,8 +18,8 @@ from benchmarks.stress_designs import scaled, wide
 from benchmarks.timing import seconds
 from smm_lightning import IVDataModule, SMMLitModule, StandardizedMLP
 from smm_lightning.datasets import demand, demand_grid, network_iv
-from smm_lightning.model_selection.selector import ModelSelector
-from smm_lightning.solvers.solver import Solver
+from smm_lightning.training.selector import ModelSelector
+from smm_lightning.training.solver import Solver
 
 
 def quiet_demand(n, seed):

@@ -12,7 +12,7 @@ from benchmarks.harness import run
 from benchmarks.wrong_rows_designs import FAULTS, spoil
 from smm_lightning import IVDataModule, StandardizedMLP, summarize
 from smm_lightning.data.batch import as_batch
-from smm_lightning.outliers.gross import find_gross_outliers
+from smm_lightning.nuisance.gross_outliers import find_gross_outliers
 
 ROWS, SHARE = 4000, 0.2
 GROSS = ("y is 9999", "y in cents", "t in cents")

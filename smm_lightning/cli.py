@@ -12,11 +12,11 @@ from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import BasePredictionWriter
 from lightning.pytorch.cli import LightningCLI
 
-from smm_lightning.checkpoints.migrations import OLD_OPTIONS, migrated_options
+from smm_lightning.lightning.file_datamodule import CSVDataModule
+from smm_lightning.lightning.module import IVModule
+from smm_lightning.lightning.report import Report
 from smm_lightning.maths.linalg import flat
-from smm_lightning.modules.base import IVModule
-from smm_lightning.modules.file_datamodule import CSVDataModule
-from smm_lightning.workflows.report import Report
+from smm_lightning.planning.migrations import OLD_OPTIONS, migrated_options
 
 __all__ = ["CSVDataModule", "PredictionWriter", "Report", "main"]
 

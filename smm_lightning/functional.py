@@ -26,7 +26,7 @@ from smm_lightning.maths.games import instrument_penalty
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat
 from smm_lightning.maths.seeds import seeded
-from smm_lightning.regression.features import kernel_map
+from smm_lightning.nuisance.features import kernel_map
 from smm_lightning.wrapping.calling import Caller, MomentFn, apply_moment, check_adversary_output
 from smm_lightning.wrapping.networks import dtype_of, evaluating
 from smm_lightning.wrapping.probing import PROBE_ROWS, choose_laplacian, find_forms, precise_copy

@@ -14,8 +14,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule
 from smm_lightning.data.batch import as_batch, concatenate
 from smm_lightning.data.folds import FOLDS, Sampling
+from smm_lightning.lightning.refit import QUIET
 from smm_lightning.nets import perceptron
-from smm_lightning.workflows.refit import QUIET
 
 ROOT = Path(__file__).parents[1]
 MODULES = [SMMLitModule, KernelSMMLitModule]

@@ -268,7 +268,7 @@ def on_other_hardware(**options):
     found, rank = {}, dist.get_rank()
     with (
         patch("smm_lightning.data.sample.SAMPLE_ROWS", 2000),
-        patch("smm_lightning.regression.smooth_terms.MAX_SHARP", 8 * rank),
+        patch("smm_lightning.nuisance.smooth_terms.MAX_SHARP", 8 * rank),
         patch("smm_lightning.objectives.basis.median_bandwidth", lambda _: 1.0 + rank),
     ):
         for kind, short in ((SMMLitModule, {}), (KernelSMMLitModule, {"stages": 1, "max_iter": 8})):

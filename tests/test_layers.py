@@ -18,25 +18,16 @@ ORDER = [
     "optim",
     "moments",
     "datasets",
-    "regression",
     "wrapping",
-    "treatment_model",
+    "nuisance",
     "linear_iv",
-    "outliers",
     "objectives",
-    "loss_terms",
-    "model_selection",
-    "sparse_iv",
-    "solvers",
+    "start",
+    "training",
     "planning",
-    "checkpoints",
     "inference",
-    "diagnostics",
-    "integration",
     "metrics",
-    "callbacks",
-    "modules",
-    "workflows",
+    "lightning",
     "functional",
     "plots",
     "cli",
@@ -59,15 +50,16 @@ def test_imports_point_downward_and_training_is_free_of_lightning():
         for package, *rest in imports(path):
             assert package != "smm_lightning" or ORDER.index(rest[0]) <= own, path
             if package in ("lightning", "torchmetrics"):
-                assert own >= ORDER.index("integration"), path
+                assert own >= ORDER.index("metrics"), path
 
 
 def test_the_root_is_small():
     assert len(list(SOURCE.glob("*.py"))) <= 10
+    assert len(list(SOURCE.glob("*/__init__.py"))) <= 12
 
 
 def test_only_the_table_knows_estimators_by_name():
-    for folder in ORDER[ORDER.index("loss_terms") : ORDER.index("integration")]:
+    for folder in ORDER[ORDER.index("start") : ORDER.index("metrics")]:
         for path in (SOURCE / folder).glob("*.py"):
             nodes = ast.walk(ast.parse(path.read_text()))
             texts = {node.value for node in nodes if isinstance(node, ast.Constant)}
@@ -75,7 +67,7 @@ def test_only_the_table_knows_estimators_by_name():
 
 
 def test_no_part_gets_the_whole_plan():
-    for folder in ORDER[: ORDER.index("integration")]:
+    for folder in ORDER[: ORDER.index("metrics")]:
         for path in (SOURCE / folder).glob("*.py"):
             names = {name for *_, name in imports(path)}
-            assert "Plan" not in names or folder == "checkpoints", path
+            assert "Plan" not in names, path

@@ -10,8 +10,8 @@ import torch
 from helpers import ROOT, datamodule, fit, trainer
 
 from smm_lightning import KernelSMMLitModule, SMMLitModule, summarize
-from smm_lightning.checkpoints.migrations import MIGRATIONS
 from smm_lightning.data.packing import unpack
+from smm_lightning.planning.migrations import MIGRATIONS
 
 FIXTURES = ROOT / "tests" / "fixtures"
 VALUES = json.loads((FIXTURES / "values-2e9da4a.json").read_text())
@@ -51,7 +51,7 @@ def test_a_checkpoint_with_every_stored_part_predicts_summarises_and_resumes(nam
     resume()
     assert predictions() == pytest.approx(expected["resumed"], abs=0.6)
     # Without E[t | x], which makes the moment orthogonal, the game goes on much as in the release.
-    monkeypatch.setattr("smm_lightning.modules.base.complete_for_resuming", lambda *_: None)
+    monkeypatch.setattr("smm_lightning.lightning.module.complete_for_resuming", lambda *_: None)
     if kind is not KernelSMMLitModule:
         resume()
         assert predictions() == pytest.approx(expected["resumed"], abs=0.02)

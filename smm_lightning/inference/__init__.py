@@ -1,1 +1,1 @@
-"""Effects and intervals of a finished fit."""
+"""Effects, intervals and decisions from a finished fit, and the checks that warn of it."""

@@ -13,10 +13,10 @@ from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.parts import Parts, features_of, widths
 from smm_lightning.data.sample import Sample
 from smm_lightning.inference.debiased import Debiased, conditional_of, supports
+from smm_lightning.inference.debiased_score import DebiasedScore, mean_features
 from smm_lightning.inference.estimate import Estimate
 from smm_lightning.inference.headline import Effects, between_labels, headline
 from smm_lightning.inference.influence import Linearisation, as_estimate
-from smm_lightning.inference.network_effects import DebiasedScore, mean_features
 from smm_lightning.inference.query import NO_DERIVATIVE, Query, evaluate
 from smm_lightning.linear_iv.anderson_rubin import anderson_rubin
 from smm_lightning.linear_iv.sensitivity import Sensitivity, Split, sensitivity

@@ -14,8 +14,8 @@ from smm_lightning.inference.debiased import Debiased, Linearised
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, flat, orthonormal, partial_out, with_constant
 from smm_lightning.maths.variance import cluster_sums, pair_sum
-from smm_lightning.regression.curves import non_binary
-from smm_lightning.regression.features import soft_steps
+from smm_lightning.nuisance.curves import non_binary
+from smm_lightning.nuisance.features import soft_steps
 
 MAX_ROWS, DICTIONARY_COLUMNS = 8192, 48
 # The z-score from which an imbalance counts.

@@ -9,7 +9,7 @@ from smm_lightning.inference.debiased import Debiased
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import running_sum
 from smm_lightning.maths.seeds import seeded
-from smm_lightning.regression.learner import Learner
+from smm_lightning.nuisance.learner import Learner
 
 # Rows are unmoved if z explains nothing of their t, or under the first share of what it usually
 # does, and if they are enough to rule out the second share.

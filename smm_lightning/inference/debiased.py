@@ -23,11 +23,11 @@ from smm_lightning.maths.derivatives import gradients
 from smm_lightning.maths.linalg import cross, inverse_root, regress
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.moments import ScaledMoment
+from smm_lightning.nuisance.learner import Learner
+from smm_lightning.nuisance.treatment_fitting import MIN_ROWS, fit_treatment_model, with_usual_shift
+from smm_lightning.nuisance.treatment_model import Conditional, TreatmentModel
 from smm_lightning.objectives.design import Design, Rows
 from smm_lightning.objectives.moment import Moment
-from smm_lightning.regression.learner import Learner
-from smm_lightning.treatment_model.fitting import MIN_ROWS, fit_treatment_model, with_usual_shift
-from smm_lightning.treatment_model.model import Conditional, TreatmentModel
 from smm_lightning.wrapping.calling import apply_moment
 
 # Draws of t for each row, and for each of data that is too large to hold.

@@ -9,11 +9,10 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import SAMPLE_ROWS
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat, partial_out, with_constant
+from smm_lightning.nuisance.treatment_model import Conditional
+from smm_lightning.nuisance.trees import Trees, grow_trees
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
-from smm_lightning.regression.boosting import grow_trees
-from smm_lightning.regression.trees import Trees
-from smm_lightning.treatment_model.model import Conditional
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Reading the treatments, covariates and policies that a summary is asked about."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,66 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from smm_lightning.data.batch import as_field
-from smm_lightning.data.parts import Parts, by_group, count_rows, first_group, to_tensor
+from smm_lightning.data.batch import Batch, as_field
+from smm_lightning.data.parts import (
+    Parts,
+    as_columns,
+    by_group,
+    count_rows,
+    first_group,
+    to_tensor,
+    with_features,
+)
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.query import Query
-from smm_lightning.readers.encoding import Encoders
+from smm_lightning.readers.encoding import ColumnEncoder, Encoders
 from smm_lightning.readers.inputs import encode_inputs
+
+
+@dataclass
+class Covariates:
+    """The columns of x, their names, and the places that each name stands for."""
+
+    values: Tensor
+    names: list[str]
+    places: dict[str, list[int]]
+
+    @classmethod
+    def of(cls, rows: Batch, encoder: ColumnEncoder | None) -> "Covariates":
+        if rows.x is None:
+            raise ValueError("This needs covariates, and the model was fitted without any.")
+        values = as_columns(with_features(rows.x, None))
+        names = encoder.names if encoder else [f"x[{i}]" for i in range(values.shape[1])]
+        places = {name: [place] for place, name in enumerate(names)}
+        for name, column in encoder.columns.items() if encoder else ():
+            if column.levels or column.length:
+                places[str(name)] = list(
+                    map(names.index, replace(column, flagged=False).names(name))
+                )
+        return cls(values, names, places)
+
+    def find(self, columns: Any) -> list[int]:
+        """Return the places of some columns, or of all. A category has one for each indicator."""
+        if columns is None:
+            return list(range(len(self.names)))
+        found: list[int] = []
+        wanted: Any = [columns] if np.isscalar(columns) else columns
+        for column in wanted:
+            if isinstance(column, str) and column in self.places:
+                found += self.places[column]
+            elif not isinstance(column, str) and column in range(len(self.names)):
+                found.append(int(column))
+            else:
+                raise ValueError(
+                    f"{column!r} is not a covariate of the fit. Give a place from 0, or one of "
+                    f"{list(self.places)[:30]}."
+                )
+        return found
+
+    def split(self, column: str | int) -> tuple[Tensor, Tensor]:
+        """Return a covariate's own columns, and all others."""
+        own = self.find(column)
+        return self.values[:, own], self.values[:, [i for i in self.find(None) if i not in own]]
 
 
 def _side_by_side(points: Sequence[Any]) -> Any:

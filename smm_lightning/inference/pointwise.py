@@ -15,10 +15,10 @@ from smm_lightning.inference.level import Level
 from smm_lightning.inference.sieve import Sieve, log_evidence
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat, products, with_constant
+from smm_lightning.nuisance.features import FeatureMap, soft_steps
+from smm_lightning.nuisance.ridge import ridge
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
-from smm_lightning.regression.features import FeatureMap, soft_steps
-from smm_lightning.regression.ridge import ridge
 
 # The features of the level, and of all slopes together, and the rows that they are built on.
 RANK, LANDMARKS = 96, 512

@@ -12,8 +12,8 @@ from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.debiased import supports
 from smm_lightning.maths.kernels import SPREAD_ROWS, spread
 from smm_lightning.maths.linalg import flat
+from smm_lightning.nuisance.curves import non_binary
 from smm_lightning.objectives.moment import Moment
-from smm_lightning.regression.curves import non_binary
 
 RewardFn = Callable[[Any, Tensor], Any]
 

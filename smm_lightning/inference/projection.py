@@ -11,7 +11,7 @@ from smm_lightning.inference.estimate import Estimate, paragraph
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, inverse_root, products, with_constant
 from smm_lightning.maths.variance import critical_value, largest_of_normals, wald_pvalue
-from smm_lightning.regression.features import soft_steps
+from smm_lightning.nuisance.features import soft_steps
 
 # A covariate with more values than this gets a curve.
 MAX_LEVELS = 10

@@ -16,12 +16,11 @@ from smm_lightning.errors import FitWarning
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.bootstrap import Bootstrap
 from smm_lightning.inference.comparison import linear_estimates
-from smm_lightning.inference.covariates import Covariates
 from smm_lightning.inference.estimate import Estimate, paragraph
 from smm_lightning.inference.fit_result import FitResult
 from smm_lightning.inference.headline import Effects
 from smm_lightning.inference.influence import as_estimate
-from smm_lightning.inference.points import Points
+from smm_lightning.inference.points import Covariates, Points
 from smm_lightning.inference.policy import RewardFn, best_places, beyond_reach, reward_at
 from smm_lightning.inference.policy_value import Arm, policy_value
 from smm_lightning.inference.projection import Projection, project
@@ -34,8 +33,8 @@ from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.maths.kernels import SPREAD_ROWS
 from smm_lightning.maths.variance import critical_value
 from smm_lightning.maths.vectors import flatten
-from smm_lightning.model_selection.state import TEST_RESULTS, uses_control_function
 from smm_lightning.readers.encoding import ColumnEncoder
+from smm_lightning.training.state import TEST_RESULTS, uses_control_function
 
 T = TypeVar("T")
 NO_TABLE = "The effects take a bootstrap: call to_frame."

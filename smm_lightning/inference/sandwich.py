@@ -19,7 +19,7 @@ from smm_lightning.maths.linalg import inverse_root
 from smm_lightning.maths.vectors import flatten
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
-from smm_lightning.solvers.gmm import BLOCK_ROWS, GMM, Equations
+from smm_lightning.start.gmm import BLOCK_ROWS, GMM, Equations
 from smm_lightning.wrapping.jacobian import parameter_jacobian
 from smm_lightning.wrapping.networks import evaluating, trainable
 

@@ -13,10 +13,10 @@ from smm_lightning.data.parts import as_columns
 from smm_lightning.data.units import narrowed
 from smm_lightning.inference.level import Level
 from smm_lightning.maths.linalg import flat, products, with_constant
+from smm_lightning.nuisance.features import Whitening, kernel_map, soft_steps
+from smm_lightning.nuisance.ridge import ridge
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
-from smm_lightning.regression.features import Whitening, kernel_map, soft_steps
-from smm_lightning.regression.ridge import ridge
 from smm_lightning.wrapping.jacobian import in_chunks
 
 # The level, the slopes in t and the part of x that moves t are left to the data alone.

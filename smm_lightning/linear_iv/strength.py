@@ -22,8 +22,8 @@ from smm_lightning.maths.linalg import (
     principal_axes,
     with_constant,
 )
-from smm_lightning.regression.features import kernel_map, soft_steps
-from smm_lightning.treatment_model.dimension import is_high_dimensional
+from smm_lightning.nuisance.dimension import is_high_dimensional
+from smm_lightning.nuisance.features import kernel_map, soft_steps
 
 # An instrument is weak below this first-stage F.
 WEAK_F = 10.0

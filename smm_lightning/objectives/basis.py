@@ -22,8 +22,8 @@ from smm_lightning.maths.linalg import (
     regress,
     with_constant,
 )
+from smm_lightning.nuisance.features import FeatureMap, kernel_map
 from smm_lightning.objectives.design import CovariateSpace, Design
-from smm_lightning.regression.features import FeatureMap, kernel_map
 
 DEFAULT_RIDGE = 1e-3
 # With a covariate space the kernel is k(z, z′) + this × k((z, x), (z′, x′)). At full weight, many

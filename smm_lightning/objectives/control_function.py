@@ -15,12 +15,12 @@ from smm_lightning.data.ranks import Ranks
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, partial_out, products, with_constant
 from smm_lightning.maths.variance import wald_pvalue
+from smm_lightning.nuisance.curves import Curves
+from smm_lightning.nuisance.features import soft_steps
+from smm_lightning.nuisance.selection import Groups, select
+from smm_lightning.nuisance.trees import Trees
 from smm_lightning.objectives.design import Rows
 from smm_lightning.objectives.problem import Problem
-from smm_lightning.regression.curves import Curves
-from smm_lightning.regression.features import soft_steps
-from smm_lightning.regression.selection import Groups, select
-from smm_lightning.regression.trees import Trees
 
 # A row that must be read from the loader counts as this many of the sample's.
 STREAM_COST = 16

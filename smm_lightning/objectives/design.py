@@ -17,8 +17,8 @@ from smm_lightning.data.ranks import Ranks, row_draws
 from smm_lightning.data.units import Units
 from smm_lightning.linear_iv.strength import WEAK_F
 from smm_lightning.maths.linalg import with_constant
-from smm_lightning.regression.features import FeatureMap, KernelMap
-from smm_lightning.treatment_model.model import Conditional, TreatmentModel
+from smm_lightning.nuisance.features import FeatureMap, KernelMap
+from smm_lightning.nuisance.treatment_model import Conditional, TreatmentModel
 
 
 @dataclass(frozen=True)

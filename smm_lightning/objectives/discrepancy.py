@@ -9,7 +9,7 @@ from torch import Tensor
 from smm_lightning.maths.kernels import median_bandwidth, rbf, spread
 from smm_lightning.maths.linalg import cross
 from smm_lightning.maths.profiles import weighting
-from smm_lightning.regression.features import kernel_map
+from smm_lightning.nuisance.features import kernel_map
 
 EXACT_ROWS = 4096
 CACHED_ROWS = 2048

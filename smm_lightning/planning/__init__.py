@@ -1,1 +1,1 @@
-"""Examining the data and the networks, to decide which parts a fit uses."""
+"""Examining the data and the networks before a fit, and storing what it has found."""

@@ -12,8 +12,8 @@ from smm_lightning.maths.derivatives import RowFunction, Step
 from smm_lightning.nets import DefaultAdversary
 from smm_lightning.objectives.adversary import Adversary, AdversaryTraits
 from smm_lightning.objectives.problem import Problem
+from smm_lightning.objectives.settings import GameSettings
 from smm_lightning.planning.model import calibration_rows, check_rows_are_independent, probe_rows
-from smm_lightning.solvers.settings import GameSettings
 from smm_lightning.wrapping.calibration import calibrate
 from smm_lightning.wrapping.calling import Caller, check_adversary_output
 from smm_lightning.wrapping.networks import evaluating, has_embedding, trainable

@@ -14,8 +14,8 @@ from smm_lightning.data.packing import agreed
 from smm_lightning.data.parts import Parts, first_group, widths, with_features
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.units import MAX_COLUMNS
+from smm_lightning.nuisance.dimension import MAX_TREATMENTS
 from smm_lightning.planning.backbone import find_backbone
-from smm_lightning.treatment_model.dimension import MAX_TREATMENTS
 from smm_lightning.wrapping.calling import Caller
 from smm_lightning.wrapping.networks import has_embedding, trainable
 from smm_lightning.wrapping.representation import Representation, fit_representation, represent

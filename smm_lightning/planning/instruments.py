@@ -19,15 +19,15 @@ from smm_lightning.data.units import Units, narrowed
 from smm_lightning.maths.linalg import partial_out, products, with_constant
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.variance import design_effect
+from smm_lightning.nuisance.learner import Learner
+from smm_lightning.nuisance.own_learner import tabulate
+from smm_lightning.nuisance.regressor import Block
+from smm_lightning.nuisance.treatment_fitting import MIN_ROWS, fit_treatment_model
+from smm_lightning.nuisance.treatment_model import TreatmentModel
 from smm_lightning.objectives.covariates import covariate_space
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.problem import Problem
-from smm_lightning.regression.learner import Learner
-from smm_lightning.regression.regressor import Block
-from smm_lightning.solvers.settings import Settings
-from smm_lightning.treatment_model.fitting import MIN_ROWS, fit_treatment_model
-from smm_lightning.treatment_model.model import TreatmentModel
-from smm_lightning.treatment_model.tabulated import tabulate
+from smm_lightning.objectives.settings import Settings
 from smm_lightning.wrapping.probing import precise_copy
 
 # The most rows that refine the treatment model, and that the user's own learner predicts.

@@ -14,9 +14,11 @@ from smm_lightning.data.values import constant_error
 from smm_lightning.maths.kernels import SPREAD_ROWS
 from smm_lightning.maths.linalg import flat, mean_and_scale, weighted_median
 from smm_lightning.moments import ScaledMoment
+from smm_lightning.nuisance.dimension import is_high_dimensional
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import ModelTraits, Moment
 from smm_lightning.objectives.problem import Problem
+from smm_lightning.objectives.settings import Settings
 from smm_lightning.planning.inputs import (
     has_slope,
     is_discrete,
@@ -24,9 +26,7 @@ from smm_lightning.planning.inputs import (
     plan_inputs,
     roles_to_represent,
 )
-from smm_lightning.solvers.parametric import plan_axes
-from smm_lightning.solvers.settings import Settings
-from smm_lightning.treatment_model.dimension import is_high_dimensional
+from smm_lightning.start.parametric import plan_axes
 from smm_lightning.wrapping.calibration import batch_norms, calibrate
 from smm_lightning.wrapping.calling import LINKS, Caller, MomentFn, apply_moment
 from smm_lightning.wrapping.jacobian import chunk_size

@@ -66,7 +66,7 @@ def test_arrays_from_a_frame_or_in_reverse_are_read_like_any_other(view):
 
 def test_a_band_corrects_a_wrong_control_function(monkeypatch):
     monkeypatch.setattr(
-        "smm_lightning.model_selection.selector.ModelSelector._control_is_over", lambda *_: False
+        "smm_lightning.training.selector.ModelSelector._control_is_over", lambda *_: False
     )
     data, grid = IVDataModule(**stress_designs.scaled(4000, 1)), torch.linspace(-3, 3, 25)
     module = KernelSMMLitModule(

@@ -28,9 +28,9 @@ from smm_lightning import (
     summarize,
 )
 from smm_lightning.data.batch import as_batch
-from smm_lightning.loss_terms.own_gradient import OwnGradient
 from smm_lightning.maths.seeds import mix_seed
-from smm_lightning.solvers.objective import MicroBatch
+from smm_lightning.objectives.own_gradient import OwnGradient
+from smm_lightning.training.objective import MicroBatch
 
 
 def fitted(kind, rows, model=None, *, data_options=None, limits=None, **options):

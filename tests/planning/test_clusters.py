@@ -15,7 +15,7 @@ from benchmarks.random_designs import RandomDesign
 from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule
 from smm_lightning.data.batch import as_batch, concatenate
 from smm_lightning.data.units import Units
-from smm_lightning.diagnostics.dependence import undeclared_clusters
+from smm_lightning.inference.row_checks import undeclared_clusters
 from smm_lightning.maths.variance import design_effect, pair_sum
 from smm_lightning.objectives.design import Design
 

@@ -13,7 +13,7 @@ import torch
 from helpers import confounded
 
 from smm_lightning import IVDataModule
-from smm_lightning.modules.file_datamodule import CSVDataModule
+from smm_lightning.lightning.file_datamodule import CSVDataModule
 from smm_lightning.readers.files import Files, Format, Kinds
 
 EXPECTED = {"a": [1.5, -1200.25], "é": [2.0, 3.0]}

@@ -30,7 +30,7 @@ from smm_lightning import (
     StandardizedMLP,
     summarize,
 )
-from smm_lightning.solvers.objective import MicroBatch
+from smm_lightning.training.objective import MicroBatch
 
 
 class Reader(nn.Module):

@@ -46,7 +46,7 @@ def test_the_parameter_gradient_is_right(name, monkeypatch):
     def first_column(like):
         return torch.eye(4).to(like)[0].expand(len(like), 4).reshape(like.shape)
 
-    monkeypatch.setattr("smm_lightning.solvers.objective.probe_signs", lambda *_: first_column)
+    monkeypatch.setattr("smm_lightning.training.objective.probe_signs", lambda *_: first_column)
     rows = zoo.rows_for(name, 40, dtype=torch.float64)
     model = zoo.MODELS[name]()
     seen = FirstGradient()

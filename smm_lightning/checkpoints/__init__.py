@@ -1,1 +1,0 @@
-"""Storing and migrating the record of a fit."""

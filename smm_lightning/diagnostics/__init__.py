@@ -1,1 +1,0 @@
-"""Testing a fit."""

@@ -1,1 +1,0 @@
-"""What a fit asks of Lightning's Trainer."""

@@ -1,0 +1,1 @@
+"""All that touches Lightning: the modules, their callbacks, and the calls that run a Trainer."""

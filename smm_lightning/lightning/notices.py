@@ -1,0 +1,148 @@
+"""What the user sees of a running fit."""
+
+import importlib.util
+import warnings
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import RichProgressBar, TQDMProgressBar
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from tqdm.auto import tqdm
+
+from smm_lightning.errors import FitWarning
+from smm_lightning.lightning import flags
+from smm_lightning.training.state import PHASES
+from smm_lightning.wrapping.networks import unwrap
+
+# Lightning's warnings that hold for no fit of this package, by how they start.
+_BESIDE_THE_POINT = (
+    # Such checkpoints hold the state after the step, which is what a resume needs.
+    "Using ModelCheckpoint with manual optimization",
+    # The modules log at their first step, and count steps across epochs.
+    "The number of training batches .* is smaller than the logging interval",
+    r"`isinstance\(treespec, LeafSpec\)` is deprecated",
+    # That is how a data module says that it has no validation rows.
+    "Total length of `list` across ranks is zero",
+)
+
+
+def _is_default(bar: Any) -> bool:
+    """Whether a progress bar is the one that Lightning adds by itself, as far as can be told."""
+    kind = RichProgressBar if importlib.util.find_spec("rich") else TQDMProgressBar
+    if type(bar) is not kind:
+        return False
+    return all(
+        vars(bar).get(name) == value for name, value in vars(kind()).items() if name != "_trainer"
+    )
+
+
+class Notices(Callback):
+    """Shows one line of progress, and says what a fit ignores. The modules add it.
+
+    Lightning's own bar counts epochs toward a limit. So in a fit without one it is switched off,
+    unless the user has set it up.
+    """
+
+    def __init__(self) -> None:
+        self.replaced: Any = None
+        self.line: Any = None
+        self.warned = False
+        # The warning filters that were added for this run.
+        self.filters: list[Any] = []
+        # The step at which the fit began, until its gradients have been looked at.
+        self.first_step: int | None = None
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        before = list(warnings.filters)
+        for start in _BESIDE_THE_POINT:
+            warnings.filterwarnings("ignore", start)
+        self.filters = [entry for entry in warnings.filters if entry not in before]
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        bar, model = trainer.progress_bar_callback, unwrap(pl_module.model)
+        if flags.has_no_limit(trainer) and _is_default(bar):
+            self.replaced = bar
+            self.replaced.disable()
+        skipped = isinstance(model, LightningModule) and is_overridden("validation_step", model)
+        own = type(pl_module).validation_step.__module__.startswith("smm_lightning.")
+        if skipped and own and trainer.is_global_zero:
+            warnings.warn(
+                f"{type(model).__name__}.validation_step is skipped, as only its forward is used. "
+                f"To keep its metrics, subclass {type(pl_module).__name__} and log them in a "
+                "validation_step there.",
+                stacklevel=1,
+            )
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.first_step = (pl_module.record.progress or {}).get("steps", 0)
+        if self.replaced and trainer.is_global_zero:
+            # Redirected to a file, it prints nothing.
+            self.line = tqdm(
+                desc="Fitting", bar_format="{desc} [{elapsed}]", leave=False, disable=None
+            )
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any, **__: Any
+    ) -> None:
+        self._show_progress(trainer, pl_module.engine)
+        if (
+            self.first_step is not None
+            and pl_module.engine.selector.stopping.checked_at > self.first_step
+        ):
+            self._report_untrained(trainer, pl_module)
+        loss, own = (outputs or {}).get("loss"), pl_module.last_loss
+        if (
+            loss is not None
+            and not self.warned
+            and (own is None or loss.data_ptr() != own.data_ptr())
+        ):
+            self.warned = True
+            warnings.warn(
+                "The loss that your training_step returns gets no gradient: the module has already "
+                "stepped. Pass the added term as extra_loss=.",
+                FitWarning,
+                stacklevel=1,
+            )
+
+    def _show_progress(self, trainer: Trainer, engine: Any) -> None:
+        stopping = engine.selector.stopping
+        shown = {"phase": PHASES[stopping.phase]}
+        if stopping.score is not None:
+            shown["held-out score"] = f"{stopping.score:.4g}"
+        if self.line is None:
+            trainer.progress_bar_metrics.update(shown)  # type: ignore[arg-type]
+        elif not self.line.disable:
+            state = ", ".join(f"{name}: {value}" for name, value in shown.items())
+            text = f"Fitting until converged: {engine.position()}, {state}"
+            self.line.set_description_str(text, False)
+            self.line.update()
+
+    def _report_untrained(self, trainer: Trainer, pl_module: Any) -> None:
+        self.first_step, names = None, pl_module.engine.untrained()
+        if names and trainer.is_global_zero:
+            more = f" and {len(names) - 4} more" * (len(names) > 4)
+            warnings.warn(
+                f"These trainable parameters have had no gradient, so they are not being fitted: "
+                f"{', '.join(names[:4])}{more}. Look for a detach or no_grad in forward, or a "
+                "reentrant checkpoint whose inputs need no gradient. Freeze those that are unused.",
+                FitWarning,
+                stacklevel=1,
+            )
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.first_step is not None and pl_module.engine.steps > self.first_step:
+            self._report_untrained(trainer, pl_module)
+        if self.line is not None:
+            self.line.close()
+        self.line = None
+
+    def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        if self.replaced and trainer.is_global_zero:
+            self.replaced.enable()
+        kept = [entry for entry in warnings.filters if entry not in self.filters]
+        warnings.filters[:], self.replaced, self.filters = kept, None, []  # type: ignore[index]
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        self.first_step = None
+        self.on_train_end(trainer, pl_module)
+        self.teardown(trainer, pl_module, "fit")

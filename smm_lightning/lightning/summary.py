@@ -1,0 +1,207 @@
+"""Summarising a fit: how sure it is, and whether the instrument is any good."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from smm_lightning.data.fit_data import FitData
+from smm_lightning.data.sample import Sample, draw_sample, placed_sample
+from smm_lightning.data.stream import Stream
+from smm_lightning.errors import FitWarning, check_count
+from smm_lightning.inference.analysis import Analysis
+from smm_lightning.inference.bootstrap import Bootstrap
+from smm_lightning.inference.checks import IN_SUMMARY, diagnose
+from smm_lightning.inference.debiased import supports
+from smm_lightning.inference.evidence import SummaryEvidence
+from smm_lightning.inference.fit_result import FitResult, slope_scores, snapshot
+from smm_lightning.inference.influence import Linearisation
+from smm_lightning.inference.lags import check_lags, chosen_lags, in_time
+from smm_lightning.inference.restriction import network_pvalue
+from smm_lightning.inference.result import Summary
+from smm_lightning.inference.sandwich import parameter_names, parameters_of
+from smm_lightning.lightning.module import IVModule
+from smm_lightning.lightning.refit import Refit, copy_with, streams, without_attack
+from smm_lightning.linear_iv.strength import instrument_strength
+from smm_lightning.maths.derivatives import leaves_inference_mode
+from smm_lightning.moments import ScaledMoment
+from smm_lightning.nuisance.trimming import suspect_rows, trimming_note
+from smm_lightning.objectives.problem import Problem
+from smm_lightning.readers.encoding import encoders_of
+from smm_lightning.start.equations import equations_of
+
+__all__ = ["summarize"]
+
+
+def notes_on(module: IVModule, part: Sample, attack_strength: float) -> list[str]:
+    link, notes, y = module.settings.link, [], part.rows.y
+    if attack_strength:
+        notes.append(
+            f"The model was trained for an attack of {attack_strength:g}, so its own predictions "
+            "are biased on purpose. All figures here are of the causal function, from a refit "
+            "without the attack."
+        )
+    if note := module.record.extras.get("start_note"):
+        notes.append(note)
+    if module.plan and (detector := module.plan.detector):
+        notes.append(trimming_note(detector, module.settings.contamination))
+    if link != "identity":
+        notes.append(
+            f"Effects are on the outcome's scale, and parameters on the {link} scale. The link "
+            "assumes that confounding adds to the outcome, and not to the linear predictor."
+        )
+    if module.moment_fn is not None and not isinstance(module.moment_fn, ScaledMoment):
+        notes.append(
+            "With a moment_fn, effects are in the model's own output, which may not be the "
+            "outcome's scale. For a logit or log output, pass link= instead."
+        )
+    elif link == "identity" and ((y == 0) | (y == 1)).all():
+        notes.append(
+            "The outcome is 0 or 1 and there is no link, so the model's output was fitted as a "
+            'probability. If it is a logit, pass link="logit".'
+        )
+    if module.extra_loss is not None or "extra_loss" in module.record.callables:
+        notes.append("The errors leave out the extra loss, and any bias that it causes.")
+    if not part.complete:
+        notes.append(
+            f"The restriction's test and a network's intervals use a sample of {len(part.rows):,} "
+            "rows. The estimates, each F and the Anderson–Rubin set use all."
+        )
+    return notes
+
+
+def _fit_result(
+    module: IVModule,
+    train: Stream,
+    validation: Stream | None,
+    names: dict[str, list[str]],
+    lags: Any,
+) -> tuple[FitResult, int | None]:
+    """Return the result, and the number of lags that its rows have been given."""
+    moment, plan, record = snapshot(module.moment()), module.plan, module.record
+    assert plan is not None
+    design, apart = plan.design, not train.has_table_of(validation)
+    train = train.read_with(detector=plan.detector)
+    validation = validation and validation.read_with(detector=plan.detector)
+    part, other = (placed_sample(s, dependent=lags is not None) for s in (train, validation))
+    if part is None:
+        raise ValueError("The training data has no rows with a positive weight.")
+    psi = moment.evaluate(part.rows)
+    influence = slope_scores(part.rows, psi, design)
+    scores = influence.scores if influence else psi
+    if lags is not None:
+        check_lags(lags, part)
+        lags = chosen_lags(part, scores) if isinstance(lags, str) else lags
+        part, other = in_time(part, lags), other and in_time(other, lags, part.length * apart)
+    if other and apart:
+        other = replace(other, places=None)
+    samples = (part, other) if other else (part,)
+    parameters = None
+    if moment.traits.parametric:
+        sample = draw_sample(train, "the training data")
+        assert sample is not None
+        problem = Problem(moment, design, FitData(sample, None, train.ranks))
+        equations = equations_of(problem, module.settings, module.adversary())
+        parameters = parameters_of(
+            moment, design, equations, samples, parameter_names(module.model, names)
+        )
+    linear = getattr(module.settings, "linear", False)
+    return FitResult(
+        moment,
+        design,
+        samples,
+        record.test_result,
+        converged=bool(record.converged) and (parameters is None or parameters.solved),
+        parameters=parameters,
+        strength=instrument_strength(part, linear=linear, intercept=design.intercept),
+        pvalue=parameters.pvalue if parameters else network_pvalue(moment, design, part, other),
+        influence=influence,
+        scores=scores,
+    ), lags
+
+
+def _heading(module: IVModule, result: FitResult, lags: int | None) -> str:
+    train = result.samples[0]
+    if result.parameters:
+        about = "robust errors" if train.rows.cluster is None else "clustered errors"
+    else:
+        about = f"a network of {sum(p.numel() for p in module.model.parameters()):,} weights"
+    about += f", {lags} lags" * (lags is not None)
+    return f"{type(module).__name__} ({module.settings.objective}), {train.total:,} rows, {about}"
+
+
+@leaves_inference_mode
+def summarize(
+    module: IVModule,
+    datamodule: Any,
+    *,
+    lags: int | str | None = None,
+    bootstrap_draws: int | None = None,
+    trainer_options: Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> Summary:
+    """Return standard errors, diagnostics and effects of a fitted module, and warn of its faults.
+
+    Errors are robust to heteroskedasticity, use the rows' weights, and are clustered if the rows
+    have a `"cluster"`. Up to 131,072 training rows are held in memory, or all if they have lags
+    or two clusterings.
+    Each F and a network's effects take further passes over any others. The summary answers from a
+    copy of the weights, so the module may go on training. A module that was trained for an attack
+    is biased on purpose, so a copy is fitted again without the attack, and that is summarised.
+
+    Args:
+        module: A fitted `SMMLitModule` or `KernelSMMLitModule`.
+        datamodule: The data module, or the training loader, that it was fitted on.
+        lags: Says that the rows are in time order. Errors are then Newey and West's, with Bartlett
+            weights over this many lags, or over a number chosen from the data if "auto".
+        bootstrap_draws: Take a network's intervals from this many refits, which run when first
+            needed, and not from the debiased score. A high-dimensional treatment gets 20.
+        trainer_options: Arguments for any refit's `Trainer`.
+        progress: Show their progress.
+    """
+    if bootstrap_draws is not None:
+        check_count("bootstrap_draws", bootstrap_draws, 5)
+    attack_strength = module.settings.attack_strength
+    if attack_strength and module.plan:
+        module = without_attack(module, datamodule, trainer_options)
+    train, validation = streams(module, datamodule)
+    encoders = encoders_of(module, datamodule)
+    names = {role: encoder.names for role, encoder in encoders.items()}
+    result, lags = _fit_result(module, train, validation, names, lags)
+    assert module.plan is not None
+    (part, *others), detector = result.samples, module.plan.detector
+    held_out = next(iter(others), None)
+    evidence = SummaryEvidence(
+        result.moment,
+        result.design,
+        part,
+        held_out,
+        detector,
+        names,
+        result.test_result,
+        module.caller(),
+        result,
+    )
+    result = replace(result, warnings=tuple(diagnose(IN_SUMMARY, evidence)))
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=3)
+
+    linearisation: Linearisation | None = None
+    if result.parameters:
+        linearisation = result.parameters.sandwich
+    elif bootstrap_draws or not supports(result.moment, result.design, part.rows):
+        refit = Refit(copy_with(module), getattr(datamodule, "batch_size", None), trainer_options)
+        draws = bootstrap_draws or 20
+        caller = result.moment.caller
+        linearisation = Bootstrap(
+            refit, caller, result.samples, draws, module.record.seed, progress
+        )
+    one_table = [train, validation] if validation and train.has_table_of(validation) else [train]
+    return Summary.of(
+        result,
+        Analysis(result.moment, result.design, result.samples, linearisation),
+        _heading(module, result, lags),
+        notes_on(module, part, attack_strength),
+        suspect_rows(one_table, detector, evidence.outliers),
+        encoders,
+    )

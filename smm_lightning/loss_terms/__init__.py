@@ -1,1 +1,0 @@
-"""The terms that the package adds to the paper's objective."""

@@ -1,1 +1,0 @@
-"""Choosing the weights, and when to stop."""

@@ -1,1 +1,0 @@
-"""Predicting columns from columns."""

@@ -1,1 +1,0 @@
-"""Minimising an objective, in plain PyTorch."""

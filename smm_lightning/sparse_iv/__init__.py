@@ -1,1 +1,0 @@
-"""A sparse IV regression, toward which a network is shrunk where the data say little."""

@@ -1,0 +1,1 @@
+"""Improving a start, in plain PyTorch, and choosing the weights to deliver."""

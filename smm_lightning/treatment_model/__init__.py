@@ -1,1 +1,0 @@
-"""The distribution of t given z and x."""

@@ -1,1 +1,0 @@
-"""Summarising, tuning and refitting a module."""
