@@ -34,8 +34,14 @@ MOMENT_SLOWNESS = 10
 CONTROL_SHARE = 0.4
 # What training adds to a start comes early, so it gets this share of the patience.
 START_PATIENCE = 0.3
-# The standard errors by which trained weights must beat a start, and then each other.
-START_MARGIN, LATER_MARGIN = 1.0, 0.5
+# The standard errors by which trained weights must gain on the best, in the phase's loss and in
+# the moments, where a negative margin is a veto. Covariates offer many ways to gain by chance.
+MARGINS = {
+    "plain": (1.0, -1.0),
+    "with covariates": (2.0, 1.0),
+    "against a doubt of g": (2.0, 2.0),
+    "later": (0.5, -0.5),
+}
 # What a gain in the level counts, once the start has been beaten.
 LEVEL_GAIN = 0.05
 # A gain of this many times the least progress counts, even if all of it is in the level.
@@ -215,12 +221,16 @@ class ModelSelector:
         """Return how much a candidate gains in a fit with a start, and whether that is enough.
 
         The control function's loss is precise, but also falls if a model follows confounding that
-        g has missed. So the moments have a veto. Where there are covariates, or the regression has
-        rejected g, they must confirm the first gain over the start.
+        g has missed. So the moments have a say too, which `MARGINS` gives.
         """
         stopping = self.stopping
         rows = self.held_out
-        margin = START_MARGIN if stopping.start_is_best else LATER_MARGIN
+        if not stopping.start_is_best:
+            case = "later"
+        elif stopping.start != "controlled" and control is not None:
+            case = "against a doubt of g"
+        else:
+            case = "plain" if candidate.level is None else "with covariates"
         level_gain = 0.0 if stopping.start_is_best else LEVEL_GAIN
         # g was fitted beside other curves in t than the start's, and would favour those.
         absorbed = None
@@ -228,13 +238,16 @@ class ModelSelector:
             absorbed = self.control_function.columns(rows.rows)
         change = rows.change(candidate, best, control, absorbed=absorbed, level_gain=level_gain)
         by_moments = rows.change(candidate, best, level_gain=level_gain)
-        is_doubted = candidate.level is not None or stopping.start != "controlled"
-        limit = -margin if is_doubted and stopping.start_is_best else margin
-        if change.z_score < -margin and by_moments.z_score < limit:
+        margin, moment_margin = MARGINS[case]
+        if -change.z_score > margin and -by_moments.z_score > moment_margin:
             return -change.value, True
         overall = rows.change(candidate, best, control, absorbed=absorbed)
         is_large = -overall.value > LARGE_GAIN * self._least_gain(candidate)
-        if is_large and overall.z_score < -SIGNIFICANT and by_moments.z_score < START_MARGIN:
+        if (
+            is_large
+            and -overall.z_score > SIGNIFICANT
+            and -by_moments.z_score > MARGINS["plain"][1]
+        ):
             return -overall.value, True
         return -change.value, False
 
@@ -352,13 +365,12 @@ class ModelSelector:
         return last_chance or had_its_share or self._is_quiet(step, 1.0)
 
     def _patience(self, step: int) -> float:
+        least = self.schedule.patience * (START_PATIENCE if self.has_start else 1)
         if self.phase == "test":
-            return self.schedule.patience
-        # On the moments, a network improves by fits and starts.
-        slow = self.phase in ("blend", "moments") and not self.traits.parametric
-        least = self.schedule.patience * (2 if slow else 1)
-        if self.has_start:
-            least *= START_PATIENCE
+            return least
+        if self.phase in ("blend", "moments") and not self.traits.parametric:
+            # On the moments, a network improves by fits and starts.
+            least *= 2
         for_rows = self.schedule.long_patience * (MOMENT_SLOWNESS if self.phase == "moments" else 1)
         return max(least, for_rows, (step - self.stopping.started_at) / 3)
 
