@@ -27,6 +27,15 @@ each_module_slowly = pytest.mark.parametrize(
 )
 
 
+def may_warn(*phrases):
+    """Allow a test the warnings with these phrases. Any other `FitWarning` fails it."""
+    return pytest.mark.filterwarnings(f"ignore:.*({'|'.join(phrases)}):smm_lightning.FitWarning")
+
+
+# For a test that ends a fit early.
+cut_short = may_warn("has not converged", "rests on the control", "is worse than", "fit is poor")
+
+
 def trainer(**options):
     return Trainer(**{**QUIET, "accelerator": "cpu", **options})
 

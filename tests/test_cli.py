@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import ROOT
+from helpers import ROOT, cut_short, may_warn
 
 from smm_lightning.cli import main
 
@@ -34,6 +34,7 @@ def test_fit_test_and_predict_from_the_example(example, capsys):
 
 
 @pytest.mark.slow
+@cut_short
 def test_the_neural_module_can_be_configured(example):
     neural = ["--model=smm_lightning.SMMLitModule", "--model.lr=0.02", "--trainer.max_steps=3"]
     main(["fit", *CONFIG, *neural])
@@ -47,6 +48,7 @@ def test_a_missing_extra_is_named(monkeypatch):
         main(["--help"])
 
 
+@may_warn("restriction is rejected")
 def test_the_summary_and_each_rows_treatment_are_written(example):
     files = ["--report.summary=out/summary.html", "--report.treatments=out/doses.csv"]
     main(["fit", *CONFIG, *files, "--report.candidates=[-1.5, 0, 1.5, 3]"])
@@ -56,6 +58,7 @@ def test_the_summary_and_each_rows_treatment_are_written(example):
     assert pd.read_csv("table.csv")["name"].tolist() == ["average derivative[dose]"]
 
 
+@cut_short
 def test_a_configuration_that_an_earlier_release_saved_keeps_its_options(example):
     saved = ROOT / "tests" / "fixtures" / "config-16267b3.yaml"
     main(["fit", f"--config={saved}", "--trainer.max_epochs=1"])

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import MODULES, confounded, fit, linear, vector
+from helpers import MODULES, confounded, cut_short, fit, linear, vector
 from scipy import stats
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, summarize
@@ -40,6 +40,7 @@ def test_the_quantile_moment_finds_the_structural_quantile(quantile):
     assert vector(module.model).tolist() == pytest.approx(expected, abs=0.1)
 
 
+@cut_short
 def test_two_fits_with_one_moment_keep_their_own_scales():
     rows, median = confounded(), QuantileMoment()
     data = IVDataModule(**rows)

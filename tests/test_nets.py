@@ -5,7 +5,7 @@ import pickle
 
 import pytest
 import torch
-from helpers import assert_same_weights, steps, trainer
+from helpers import assert_same_weights, cut_short, steps, trainer
 
 from smm_lightning import IVDataModule, SMMLitModule, StandardizedMLP, TabularMLP
 
@@ -32,6 +32,7 @@ def test_it_starts_as_a_standardized_mlp():
     assert torch.equal(model(inputs), plain(inputs))
 
 
+@cut_short
 def test_a_fitted_one_loads_into_a_new_one_copies_and_resumes():
     rows = steps(400)
     data = IVDataModule(*(rows[role] for role in "tyzx"), batch_size=80)

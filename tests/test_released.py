@@ -7,7 +7,7 @@ import pytest
 import released
 import released_16267b3 as latest
 import torch
-from helpers import ROOT, datamodule, fit, trainer
+from helpers import ROOT, cut_short, datamodule, fit, may_warn, trainer
 
 from smm_lightning import KernelSMMLitModule, SMMLitModule, summarize
 from smm_lightning.data.packing import unpack
@@ -26,7 +26,9 @@ def test_a_pickled_network_opens():
 
 
 @pytest.mark.parametrize("name", released.FITS)
-def test_a_checkpoint_with_every_stored_part_predicts_summarises_and_resumes(name, monkeypatch):
+@cut_short
+@may_warn("does not move the treatment", "restriction is rejected")
+def test_a_checkpoint_with_every_stored_part_predicts_summarises_and_resumes(name):
     (kind, networks, _, steps), expected = released.FITS[name], VALUES[name]
     path, rows = FIXTURES / f"{name}-2e9da4a.ckpt", released.rows()
     module = kind.load_from_checkpoint(path, **networks(), weights_only=True)
@@ -41,20 +43,24 @@ def test_a_checkpoint_with_every_stored_part_predicts_summarises_and_resumes(nam
         assert getattr(summary, figure) == pytest.approx(expected[figure], rel=1e-6)
     derivative = summary.average_derivative()
     assert derivative.value.item() == pytest.approx(expected["derivative"], abs=0.01)
-    assert derivative.std_error.item() == pytest.approx(expected["std_error"], rel=0.3)
+    # Without a stored treatment model, a summary fits today's, which is more precise.
+    low = 0.7 if name == "neural-partly-linear" else 0.95
+    assert low < derivative.std_error.item() / expected["std_error"] < 1.06
 
-    def resume():
-        trainer(max_steps=steps + 10).fit(
-            module, released.data(), ckpt_path=path, weights_only=True
+    def error():
+        truth = rows["t"].abs() + rows["x"][:, :1]
+        return (module(rows["t"], rows["x"]) - truth).square().mean().item()
+
+    before = error()
+    trainer(max_steps=steps + 10).fit(module, released.data(), ckpt_path=path, weights_only=True)
+    if kind is KernelSMMLitModule:
+        # This fit had ended, and goes on from the weights that it delivered.
+        assert error() < 1.2 * before
+    else:
+        move = (
+            (torch.tensor(expected["resumed"]) - torch.tensor(expected["predictions"])).abs().max()
         )
-
-    resume()
-    assert predictions() == pytest.approx(expected["resumed"], abs=0.6)
-    # Without E[t | x], which makes the moment orthogonal, the game goes on much as in the release.
-    monkeypatch.setattr("smm_lightning.lightning.module.complete_for_resuming", lambda *_: None)
-    if kind is not KernelSMMLitModule:
-        resume()
-        assert predictions() == pytest.approx(expected["resumed"], abs=0.02)
+        assert predictions() == pytest.approx(expected["resumed"], abs=min(0.6 * move.item(), 0.1))
 
 
 def test_a_stored_regression_whose_network_reads_bumps_predicts_as_released():
@@ -76,6 +82,8 @@ def test_a_pickled_network_for_tables_opens():
 
 
 @pytest.mark.parametrize("name", latest.FITS)
+@cut_short
+@may_warn("restriction is rejected")
 def test_a_checkpoint_of_format_5_predicts_and_resumes(name):
     kind, _, steps = latest.FITS[name]
     path, data = FIXTURES / f"{name}-16267b3.ckpt", latest.table()

@@ -28,7 +28,7 @@ __all__ = ["KernelSMMLitModule"]
 class KernelSMMLitModule(IVModule):
     """Fits `model` to the causal function, against an adversary in a kernel's function space.
 
-    Each epoch is one stage: L-BFGS on all rows, with the weighting set by the stage before. The
+    Each epoch is one stage: a solve on all rows, with the weighting set by the stage before. The
     fit ends itself. The model runs in eval mode and in full precision throughout.
 
     Args:
@@ -43,7 +43,7 @@ class KernelSMMLitModule(IVModule):
         max_rank: A cap on that factor's rank.
         stages: Run exactly this many stages. By default the fit ends when it has converged, after
             at most 12 stages.
-        max_iter: L-BFGS iterations per stage.
+        max_iter: Iterations per stage, of L-BFGS or of a parametric model's Gauss–Newton.
         weight_decay: A network's loss gets this times ‖matrices‖² / (2n).
         jackknife: For a parametric model, leave each row out of its own adversary. That removes
             the pull of a rich kernel toward least squares.

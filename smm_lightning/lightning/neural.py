@@ -42,7 +42,8 @@ class SMMLitModule(TwoPlayerModule):
             A mapping t or x, or a tuple x, is spread over a forward that asks for its parts.
         instrument_net: h, with one output per moment, called likewise. By default an MLP.
         objective: "smm"; "smm_cue", with no target network; "deepgmm"; "fgel"; or "least_squares".
-        epsilon: ε, the variance of the transport.
+        epsilon: ε, the variance of the transport, as a share of t's. Set it to that of the dose
+            that acts around the recorded one, if that is known.
         reg: λ, the penalty on the adversary.
         gamma_t: Cost of transport in t; inf drops its terms. If t is looked up, as token ids are,
             it is that of y, unless gamma_y is finite.
@@ -90,9 +91,10 @@ class SMMLitModule(TwoPlayerModule):
             this, in t's own units, as `FGSMRobustness` moves it. That biases them on purpose.
         attack_weight: The weight of a prediction's squared move, beside that of its squared error.
         covariates_as_instruments: Let functions of x that the model lacks act as instruments.
-        warm_start: Start a parametric model from a kernel estimate, and a network whose
+        warm_start: Solve a parametric model by GMM before the first step. Start a network whose
             treatment is high-dimensional with a fading share of least squares on E[y | z, x].
-        standardize: Make ε, λ and γ unit-free. False is the paper's formula on raw values.
+        standardize: Make ε, λ and γ unit-free. False is the paper's formula on raw values,
+            without the control function, the own gradient, the start and the jackknife.
         batch_adapter: Maps a loader's batch to `(t, y, z)`, `(t, y, z, x)` or a mapping.
         output_adapter: Maps what the model returns, such as a dictionary, to the prediction.
         extra_loss: `extra_loss(model, batch)` gets the loader's own batch, and returns a scalar

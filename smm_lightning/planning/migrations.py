@@ -224,6 +224,7 @@ def _from_version_5(values: dict[str, Any]) -> dict[str, Any]:
     if share := values["extras"].get("sparse_iv_share"):
         note = f"The model was shrunk {share:.0%} of the way toward a sparse IV regression."
         extras["start_note"] = note
+        progress = progress and {**progress, "was_shrunk": True}
     return {**values, "progress": progress, "extras": extras}
 
 

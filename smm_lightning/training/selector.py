@@ -39,7 +39,7 @@ START_PATIENCE = 0.3
 MARGINS = {
     "plain": (1.0, -1.0),
     "with covariates": (2.0, 1.0),
-    "against a doubt of g": (2.0, 2.0),
+    "against a doubt of g": (2.0, 0.0),
     "later": (0.5, -0.5),
 }
 # What a gain in the level counts, once the start has been beaten.

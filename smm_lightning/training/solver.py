@@ -84,9 +84,15 @@ class Solver:
 
         With `keeps_weights`, the model's own weights may win against that start.
         """
+        delivered = self.weights.best
         if progress is not None:
             self.load_state_dict(progress)
-        if not self.why_no_start() and not self.selector.has_start:
+        if progress and progress.get("was_shrunk"):
+            # Format 5 kept its final mix of the network and the regression in the model alone.
+            assign(self.weights.tensors(), delivered)
+            self.selector.choose_start([], "given", 0.0, self.steps)
+            self.refresh_target()
+        elif not self.why_no_start() and not self.selector.has_start:
             self._start(self.weights.best if keeps_weights else [])
         elif progress is None and self.traits.parametric and self.settings.warm_start:
             self.check()

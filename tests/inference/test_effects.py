@@ -6,7 +6,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import confounded, datamodule, each_module, fit, linear, mlp, two_stage
+from helpers import (
+    confounded,
+    cut_short,
+    datamodule,
+    each_module,
+    fit,
+    linear,
+    may_warn,
+    mlp,
+    two_stage,
+)
 from linearmodels.datasets import card
 from scipy import optimize, stats
 from torch import nn
@@ -24,6 +34,8 @@ def holds(estimate, truth, errors=3.0):
     return bool(((estimate.value - truth).abs() < errors * estimate.std_error).all())
 
 
+@cut_short
+@may_warn("restriction is rejected")
 def test_the_score_removes_the_bias_of_least_squares():
     rows = confounded(4000)
     summary = summarised(
@@ -64,6 +76,8 @@ def test_arrays_from_a_frame_or_in_reverse_are_read_like_any_other(view):
     assert found.value.item() == pytest.approx(3 * summary.policy_value(0.5).value.item())
 
 
+@cut_short
+@may_warn("restriction is rejected")
 def test_a_band_corrects_a_wrong_control_function(monkeypatch):
     monkeypatch.setattr(
         "smm_lightning.training.selector.ModelSelector._control_is_over", lambda *_: False
@@ -121,6 +135,8 @@ def test_several_outcomes_and_treatments_keep_their_order():
         torch.testing.assert_close(effect.value.float(), slopes.T, atol=0.25, rtol=0)
 
 
+@cut_short
+@may_warn("do not identify", "instrument is weak")
 def test_an_instrument_that_identifies_nothing_gives_a_wide_interval():
     rows = {**confounded(2000), "z": torch.randn(2000, 1)}
     summary = summarised(KernelSMMLitModule(mlp(1, 8, 1), stages=1), IVDataModule(**rows))
@@ -136,6 +152,7 @@ def test_a_lines_band_has_scheffes_width():
 
 
 @pytest.mark.parametrize("clustered", [False, True])
+@may_warn("With only", "instrument is weak")
 def test_the_anderson_rubin_set_matches_its_definition(clustered):
     frame = card.load().assign(group=lambda f: f["id"] // 50)
     z, x = ["nearc2", "nearc4"], ["exper", "expersq", "black", "smsa", "south"]

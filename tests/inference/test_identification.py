@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import fit
+from helpers import cut_short, fit
 
 from benchmarks.experiments import grf_iv, no_compliers, targeted
 from benchmarks.ordinary_designs import villages
@@ -48,5 +48,6 @@ def test_clusters_that_share_z_and_x_are_not_taken_for_rows_without_compliers():
     assert not said(summary.average_derivative) + said(summary.effect, 0, 1, rows["x"])
 
 
+@cut_short
 def test_an_offer_that_is_targeted_on_many_covariates_gets_one():
     assert "balanced on the covariates" in said(summary_of(targeted(4000, 0, smooth=True)).to_frame)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import MODULES, confounded, datamodule, fit, linear, loader, mlp
+from helpers import MODULES, confounded, cut_short, datamodule, fit, linear, loader, may_warn, mlp
 from linearmodels.datasets import card, mroz
 from linearmodels.iv import IV2SLS
 from torch import nn
@@ -37,6 +37,7 @@ def summary_of(data, model=None, **options):
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("clustered", [False, True])
+@may_warn("With only")
 def test_card_matches_linearmodels(clustered, weighted):
     frame = card.load().assign(group=lambda f: f["id"] // 50)
     data = wages(
@@ -97,6 +98,7 @@ def test_nonlinear_parameters_and_effects_follow_the_delta_method():
 
 
 @pytest.mark.parametrize("objective", ["smm", "vmm", "mmr", "smd", "least_squares"])
+@may_warn("With only", "instrument is weak")
 def test_errors_match_the_estimators_own_sensitivity(objective):
     """A row's influence is the estimate's derivative in its weight."""
     rows = confounded(300, dtype=torch.float64)
@@ -158,6 +160,7 @@ def two_treatments():
     ],
 )
 @pytest.mark.parametrize("kernel", ["rbf", "linear"])
+@may_warn("instrument is weak", "not identified", "only weakly identified")
 def test_faults_are_named_in_plain_words(kernel, rows, message):
     data, width = IVDataModule(**rows), rows["t"].shape[1] + ("x" in rows)
     module = fit(KernelSMMLitModule(linear(width), kernel=kernel), data)
@@ -165,6 +168,7 @@ def test_faults_are_named_in_plain_words(kernel, rows, message):
         assert "Warning" in str(summarize(module, data))
 
 
+@cut_short
 def test_an_unconverged_fit_is_flagged():
     module = fit(SMMLitModule(linear(), linear(), warm_start=False), datamodule(), max_steps=20)
     with pytest.warns(FitWarning, match="not converged"):

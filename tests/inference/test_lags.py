@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import fit, linear, mlp
+from helpers import fit, linear, may_warn, mlp
 from linearmodels.iv import IV2SLS
 
 from benchmarks.ordinary_designs import series
@@ -37,6 +37,7 @@ def test_errors_are_those_of_linearmodels(lags):
 
 
 @pytest.mark.parametrize("network", [False, True])
+@may_warn("Neighbouring rows")
 def test_autocorrelation_is_pointed_out_and_auto_widens_the_interval(network):
     module, data = fitted(series(1500, 1), mlp(1, 16, 1) if network else None)
     plain, lagged = summarize(module, data), summarize(module, data, lags="auto")

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import fit, mlp, shops, steps
+from helpers import cut_short, fit, may_warn, mlp, shops, steps
 
 from benchmarks.estimators import covers
 from benchmarks.experiments import targeted
@@ -15,6 +15,8 @@ def summary_of(module, rows, **options):
     return summarize(fit(module, data, **options), data)
 
 
+@cut_short
+@may_warn("restriction is rejected")
 def test_least_squares_on_undeclared_groups_is_corrected():
     module = SMMLitModule(mlp(3, 16, 1), objective="least_squares")
     found = summary_of(module, shops(6000, 10), max_steps=300).average_derivative()
@@ -22,6 +24,8 @@ def test_least_squares_on_undeclared_groups_is_corrected():
     assert found.std_error < 0.04
 
 
+@cut_short
+@may_warn("restriction is rejected")
 def test_steps_in_the_level_that_the_model_lacks_do_not_widen_the_interval(monkeypatch):
     rows, errors = steps(3000), []
     for _ in range(2):
@@ -47,6 +51,7 @@ def test_a_contrast_is_wide_only_where_the_curve_may_bend():
 
 
 @pytest.mark.slow
+@may_warn("restriction is rejected")
 def test_an_offer_that_follows_a_smooth_score_of_many_covariates_is_covered():
     summary = summary_of(KernelSMMLitModule(mlp(41, 64, 64, 1)), targeted(8000, 0, smooth=True))
     with pytest.warns(FitWarning, match="balanced on the covariates"):

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import fit
+from helpers import fit, may_warn
 
 from benchmarks.experiments import one_sided
 from smm_lightning import IVDataModule, KernelSMMLitModule, StandardizedMLP, summarize
@@ -30,6 +30,7 @@ def test_a_field_has_unit_variance_everywhere_and_follows_the_columns_that_matte
     assert features[5:, -1].min() > 0.9
 
 
+@may_warn("does not move the treatment")
 def test_effects_and_predictions_at_given_x_cover_across_a_jump():
     rows, test = one_sided(3000, 0), one_sided(500, 1)
     del rows["effect"]

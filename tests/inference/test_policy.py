@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import fit, linear
+from helpers import cut_short, fit, linear, may_warn
 from linearmodels.iv import IV2SLS
 from matplotlib.figure import Figure
 from torch import nn
@@ -88,6 +88,7 @@ def test_one_treatment_for_all_against_another_is_their_effect(offered):
     assert found.std_error.item() == pytest.approx(effect.std_error.item(), rel=0.1)
 
 
+@may_warn("only weakly identified", "restriction is rejected")
 def test_a_rule_that_has_followed_noise_claims_no_gain():
     claims = []
     for seed in range(8):
@@ -183,6 +184,7 @@ def test_the_plot_shows_each_candidates_value(priced, arms):
 
 
 @pytest.mark.parametrize("model", [Interacted, StandardizedMLP])
+@cut_short
 def test_the_comparison_is_that_of_linearmodels_on_the_same_rows(model):
     frame = offers(1000).assign(
         t=lambda f: 3 * f["t"], firm=np.arange(1000) % 50, w=1 + np.arange(1000) % 3, one=1

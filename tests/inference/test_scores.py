@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import torch
-from helpers import confounded, fit, linear, mlp
+from helpers import confounded, cut_short, fit, linear, may_warn, mlp
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, StandardizedMLP, summarize
 from smm_lightning.inference.headline import headline
@@ -88,6 +88,7 @@ def test_the_effect_is_drawn_against_a_number_and_a_category(summary):
     ]
 
 
+@may_warn("restriction is rejected")
 def test_a_line_has_scores_that_show_what_it_leaves_out_and_a_dropped_row_has_none():
     frame = offers()
     frame.loc[7, "y"] = np.nan
@@ -107,6 +108,8 @@ def test_rows_beyond_the_sample_have_the_same_scores():
     assert torch.corrcoef(torch.stack([whole, streamed]))[0, 1] > 0.95
 
 
+@cut_short
+@may_warn("do not identify")
 def test_each_level_is_compared_with_the_first_while_a_dose_keeps_its_values():
     random, n = np.random.default_rng(1), 3000
     offer, (push, taste) = random.integers(3, size=n), random.normal(size=(2, n))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import fit
+from helpers import fit, may_warn
 from linearmodels.iv import IV2SLS
 from torch import nn
 
@@ -59,6 +59,7 @@ FITS = {
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", FITS)
+@may_warn("cannot hold")
 def test_no_shift_or_rescaling_changes_the_estimate(name, seed):
     frame, random = table(seed=seed), np.random.default_rng(seed)
     scale, shift = 10 ** random.uniform(-6, 6, 3), 10 ** random.uniform(2, 8, 3)
@@ -70,6 +71,7 @@ def test_no_shift_or_rescaling_changes_the_estimate(name, seed):
 
 @pytest.mark.parametrize("first", [1990, 2015])
 @pytest.mark.parametrize("name", FITS)
+@may_warn("cannot hold")
 def test_a_year_and_its_square(name, first):
     frame = table(1000).assign(year=np.random.default_rng(1).integers(first, 2021, 1000))
     centred = frame["year"] - frame["year"].mean()
@@ -90,6 +92,7 @@ def test_a_row_of_totals_is_refused():
 
 
 @pytest.mark.parametrize("fault", [{"y": 3000}, {"t": 100, "z": 100, "y": -900}])
+@may_warn("A few rows carry", "gross outliers")
 def test_a_row_that_carries_the_estimate_is_named(fault):
     frame = table()
     frame.loc[3, "x"], frame.loc[77, list(fault)] = np.nan, list(fault.values())
@@ -104,6 +107,7 @@ def test_clusters_match_linearmodels(cluster):
     assert slope(ours(frame, cluster=cluster)) == pytest.approx(expected, rel=1e-5)
 
 
+@may_warn("Neighbouring rows")
 def test_a_declared_categorical_is_no_identifier():
     frame = table(96).assign(state=np.arange(96) // 2)[1:]
     expected = theirs(frame.astype({"state": "category"}), ["x", "state"])
@@ -120,6 +124,7 @@ def test_levels_are_chosen_after_missing_rows_are_dropped():
     assert slope(found) == pytest.approx(theirs(frame.dropna(), ["x", "wave"]), rel=1e-5)
 
 
+@may_warn("not identified", "predict the treatment")
 def test_collinear_columns_and_a_copied_treatment_are_called_out():
     frame = table().assign(double=lambda f: 2 * f["x"])
     found = ours(frame, ["x", "double"])
@@ -182,6 +187,7 @@ def test_clustered_errors_from_a_sample_are_those_of_all_rows(size, tolerance, m
 
 
 @pytest.mark.parametrize("size", [4, 200])
+@may_warn("restriction is rejected")
 def test_so_are_those_of_a_network(size, monkeypatch):
     data = IVDataModule.from_dataframe(firms(size), **ROLES, covariates="x", cluster="firm")
     module = fit(SMMLitModule(StandardizedMLP()), data, max_steps=150)

@@ -7,10 +7,12 @@ import torch
 from helpers import (
     assert_same_weights,
     confounded,
+    cut_short,
     each_module,
     fit,
     linear,
     loader,
+    may_warn,
     mlp,
     trainer,
     two_stage,
@@ -62,6 +64,7 @@ def test_a_summary_is_that_of_the_other_rows():
 
 
 @pytest.mark.parametrize("source", ["datamodule", "loader"])
+@cut_short
 def test_the_game_leaves_them_out_of_its_batches_and_of_validation(source):
     rows = spoiled()
     data = IVDataModule(**rows) if source == "datamodule" else loader(rows, shuffle=True)
@@ -88,6 +91,8 @@ def test_rows_beyond_the_samples_are_screened_and_listed():
     assert not summary.warnings
 
 
+@cut_short
+@may_warn("restriction is rejected")
 def test_a_checkpoint_holds_the_detector_and_resumes_exactly():
     def make():
         return SMMLitModule(mlp(1, 6, 1), contamination=0.2)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import scenarios
 import torch
-from helpers import fit, python, vector
+from helpers import cut_short, fit, may_warn, python, vector
 from torch.testing import assert_close
 
 from smm_lightning.data.ranks import Ranks
@@ -38,6 +38,8 @@ def alone():
 
 
 @pytest.mark.parametrize("name", scenarios.FITS)
+@cut_short
+@may_warn("gross outliers")
 def test_two_ranks_fit_as_one(ranks, alone, name):
     assert_close(ranks[0]["fits"][name], ranks[1]["fits"][name], rtol=0, atol=0)
     # Distillation makes much of a change in rounding.
@@ -64,6 +66,7 @@ def test_a_fit_resumes_exactly_after_one_rank_was_killed(ranks):
     assert torch.equal(ranks[0]["revived"], ranks[0]["unbroken"])
 
 
+@cut_short
 def test_checkpoints_move_between_device_counts(ranks, folder):
     unbroken = scenarios.resumable(1, "unbroken")
     moved = scenarios.resumable(1, "moved", resume=folder / "for one" / "step=33.ckpt")

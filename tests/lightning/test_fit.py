@@ -9,6 +9,7 @@ import torch
 from helpers import (
     assert_same_weights,
     confounded,
+    cut_short,
     datamodule,
     each_module,
     fit,
@@ -61,6 +62,7 @@ def test_a_limit_of_the_users_is_respected(monkeypatch):
     assert fit(module, data, max_epochs=1000).trainer.global_step == 1000
 
 
+@cut_short
 def test_a_fit_that_is_cut_short_says_so():
     with pytest.warns(FitWarning, match="still drifting"):
         fit(SMMLitModule(mlp(1, 8, 1)), datamodule(), max_epochs=2)
@@ -73,6 +75,7 @@ def test_a_weak_instrument_is_reported(kind):
 
 
 @each_module
+@cut_short
 def test_a_curve_from_a_binary_instrument_is_reported(kind):
     rows = confounded()
     with pytest.warns(FitWarning, match="takes only 2 values"):
@@ -93,6 +96,7 @@ class Endless(IterableDataset):
 
 @pytest.mark.parametrize("form", ["tuple", "mapping", "adapter", "arrays", "endless"])
 @each_module
+@cut_short
 def test_any_kind_of_loader_works(kind, form):
     rows, options = confounded(), {}
     if form == "tuple":
@@ -120,6 +124,7 @@ class TwoInputs(nn.Module):
         return self.layer(torch.cat([t, x], 1))
 
 
+@cut_short
 def test_covariates_are_joined_or_passed_apart():
     rows, x = confounded(), torch.randn(400, 1)
     data = IVDataModule(rows["t"] + x, rows["y"] - x, rows["z"], x)
@@ -145,6 +150,7 @@ def test_covariates_are_joined_or_passed_apart():
         lambda: KernelSMMLitModule(linear(), bandwidth=1.0, jackknife=False),
     ],
 )
+@cut_short
 def test_a_weight_of_two_is_a_repeated_row(make):
     rows, weight = confounded(60, dtype=torch.float64), torch.randint(3, (60,))
     repeated = {name: v.repeat_interleave(weight, 0) for name, v in rows.items()}
@@ -158,6 +164,7 @@ def test_a_weight_of_two_is_a_repeated_row(make):
 
 
 @each_module
+@cut_short
 def test_units_change_nothing(kind):
     rows, curves = confounded(dtype=torch.float64), []
     for t, y, z in [(1, 1, 1), (50, 1e4, 1e-3)]:
@@ -190,6 +197,7 @@ class Watcher(Callback):
         ({"every_n_epochs": 1}, [0, 0, 0, 0, 4, 4, 4, 4]),
     ],
 )
+@cut_short
 def test_the_target_network_is_frozen_between_refreshes(options, source):
     seen = Watcher()
     callbacks = [FirstStageRefresh(**options), seen]
@@ -198,6 +206,7 @@ def test_the_target_network_is_frozen_between_refreshes(options, source):
     assert not torch.equal(seen.target_network[0], seen.target_network[-1])
 
 
+@cut_short
 def test_the_target_network_can_be_a_moving_average():
     seen = Watcher()
     callbacks = [FirstStageRefresh(momentum=0.9), seen]
@@ -209,6 +218,7 @@ def test_the_target_network_can_be_a_moving_average():
 
 
 @pytest.mark.parametrize("plain", [False, True])
+@cut_short
 def test_averaging_and_selection_can_be_turned_off(plain):
     seen, module = Watcher(), SMMLitModule(mlp(1, 8, 1), average=not plain, keep_best=not plain)
     fit(module, datamodule(), callbacks=[seen], max_epochs=8)
@@ -239,6 +249,7 @@ def test_a_non_finite_loss_stops_the_fit_and_keeps_good_weights():
     assert not torch.equal(vector(module.model), start)
 
 
+@cut_short
 def test_the_training_step_never_waits_for_the_device(monkeypatch):
     class Guard(Callback):
         def on_train_batch_start(self, *_):

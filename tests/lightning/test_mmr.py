@@ -1,7 +1,7 @@
 import dense
 import pytest
 import torch
-from helpers import confounded, datamodule, fit, linear, loader, mlp, trainer
+from helpers import confounded, cut_short, datamodule, fit, linear, loader, mlp, trainer
 from lightning.pytorch.callbacks import EarlyStopping
 
 from smm_lightning import MMR, IVDataModule, MMRValidation, SMMLitModule
@@ -63,6 +63,7 @@ def test_test_reports_the_causal_error():
     assert logged["test_causal_mse"] == pytest.approx(expected, rel=1e-5)
 
 
+@cut_short
 def test_early_stopping_can_monitor_it_and_the_users_callback_is_kept():
     own, stopping = MMRValidation(hsic=True), EarlyStopping("val_hsic", min_delta=10, patience=2)
     module = fit(SMMLitModule(mlp(1, 8, 1)), datamodule(), callbacks=[own, stopping], max_epochs=9)

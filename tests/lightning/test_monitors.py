@@ -5,6 +5,7 @@ import torch
 from helpers import (
     assert_has_moved,
     assert_same_weights,
+    cut_short,
     datamodule,
     each_module,
     fit,
@@ -49,12 +50,14 @@ def test_monitors_neither_stop_at_a_wrong_control_function_nor_choose_it(kind, m
         assert found.record.test_result == "rejected"
 
 
+@cut_short
 def test_early_stopping_counts_from_the_start_without_a_control_function():
     stopping = EarlyStopping("val_score", min_delta=10, patience=2)
     module = SMMLitModule(mlp(1, 8, 1), control_function=False)
     assert fit(module, datamodule(), callbacks=[stopping]).trainer.current_epoch == 3
 
 
+@cut_short
 def test_any_other_request_to_stop_is_followed_at_once():
     class Stop(Callback):
         def on_train_batch_end(self, trainer, *_):
@@ -74,6 +77,7 @@ def test_any_other_request_to_stop_is_followed_at_once():
     ],
 )
 @each_module
+@cut_short
 def test_validation_sees_the_estimate_and_its_score_falls(kind, options):
     seen, short = Validated(), {"max_iter": 2, "stages": 12} if kind is KernelSMMLitModule else {}
     module = fit(

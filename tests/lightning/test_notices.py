@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from functools import partial
 
 import pytest
-from helpers import datamodule, each_module, fit, linear, mlp
+from helpers import cut_short, datamodule, each_module, fit, linear, mlp
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import TQDMProgressBar
 from tqdm.auto import tqdm
@@ -38,6 +38,7 @@ def test_a_run_hides_needless_warnings_and_leaves_the_filters_as_they_were(kind,
     assert not any("Total length" in str(warning.message) for warning in shown)
 
 
+@cut_short
 def test_lightnings_bar_shows_the_phase_and_the_score(capsys, monkeypatch):
     # tqdm cuts its line to the terminal's width.
     monkeypatch.setenv("COLUMNS", "200")
@@ -47,6 +48,7 @@ def test_lightnings_bar_shows_the_phase_and_the_score(capsys, monkeypatch):
     assert re.search(r"phase=testing the control .*held-out score=\d", capsys.readouterr().out)
 
 
+@cut_short
 def test_so_does_the_line_of_a_fit_without_a_limit(monkeypatch):
     shown = io.StringIO()
     monkeypatch.setattr(shown, "isatty", lambda: True)

@@ -5,7 +5,7 @@ import math
 
 import pytest
 import torch
-from helpers import assert_same_weights, datamodule, fit, mlp, trainer
+from helpers import assert_same_weights, cut_short, datamodule, fit, mlp, trainer
 from lightning.pytorch import LightningModule
 from lightning.pytorch.callbacks import BaseFinetuning
 from torch import nn
@@ -60,6 +60,7 @@ def rate(module):
         (lambda o, s: [{"optimizer": o, "lr_scheduler": {"scheduler": s, "interval": "step"}}], 8),
     ],
 )
+@cut_short
 def test_its_groups_and_schedules_are_used_in_each_of_lightnings_forms(form, halvings, caplog):
     caplog.set_level(logging.INFO, "lightning.pytorch")
     model, start = Project(halved(form)), mlp(1, 8, 8, 1)
@@ -70,6 +71,7 @@ def test_its_groups_and_schedules_are_used_in_each_of_lightnings_forms(form, hal
     assert "trained by Adam, from Project.configure_optimizers" in caplog.text
 
 
+@cut_short
 def test_a_plateau_scheduler_for_a_figure_that_should_rise_sees_progress():
     def make(model):
         optimizer = two_rates(model)
@@ -84,11 +86,13 @@ def test_a_plateau_scheduler_for_a_figure_that_should_rise_sees_progress():
 @pytest.mark.parametrize(
     ("options", "kind"), [({"lr": 0.02}, OptimisticAdam), ({"optimizer": SGD}, SGD)]
 )
+@cut_short
 def test_the_modules_own_options_come_first(options, kind):
     module = fit(SMMLitModule(Project(two_rates), **options), datamodule(), max_steps=1)
     assert type(module.trainer.optimizers[0]) is kind
 
 
+@cut_short
 def test_the_modules_scheduler_replaces_the_projects():
     model = Project(lambda m: ([o := two_rates(m)], [LambdaLR(o, lambda _: 0.0)]))
     module = SMMLitModule(model, scheduler=lambda o: StepLR(o, 1, 0.5))
@@ -104,6 +108,7 @@ def test_the_modules_scheduler_replaces_the_projects():
         (lambda m: m.missing, "failed with AttributeError"),
     ],
 )
+@cut_short
 def test_one_that_cannot_serve_is_named_with_what_is_used(make, reason):
     with pytest.warns(FitWarning, match=f"{reason}.*default optimistic Adam is used"):
         module = fit(SMMLitModule(Project(make)), datamodule(), max_steps=1)
@@ -111,6 +116,7 @@ def test_one_that_cannot_serve_is_named_with_what_is_used(make, reason):
 
 
 @pytest.mark.parametrize("first", [{}, {"lr": 0.01}])
+@cut_short
 def test_a_resumed_fit_goes_on_with_the_optimizer_that_it_had(first):
     def run(steps, path=None, **options):
         make = halved(lambda o, s: ([o], [s]))
@@ -132,6 +138,7 @@ def test_a_resumed_fit_goes_on_with_the_optimizer_that_it_had(first):
     ("limits", "accumulated", "steps"),
     [({}, 1, 40), ({}, 2, 20), ({"max_epochs": 3}, 2, 6), ({"max_steps": 8}, 2, 4)],
 )
+@cut_short
 def test_the_estimated_steps_are_those_that_a_fit_may_take(limits, accumulated, steps, monkeypatch):
     def make(model):
         optimizer, total = two_rates(model), model.trainer.estimated_stepping_batches
@@ -157,6 +164,7 @@ def test_a_fit_whose_weights_never_moved_has_not_converged():
     assert module.record.converged is False
 
 
+@cut_short
 def test_no_fit_converges_while_its_rate_is_warming_up():
     def warm_up(optimizer):
         return LambdaLR(optimizer, lambda step: 1e-9 * step)
@@ -212,6 +220,7 @@ class Thaw(BaseFinetuning):
     ("options", "thaws", "most"),
     [({}, False, 1e-3), ({}, True, 1e-3), ({"lr": 0.01}, False, math.inf)],
 )
+@cut_short
 def test_the_default_optimizer_keeps_a_backbone_unless_a_rate_is_given(options, thaws, most):
     model, start = Tuned(), Tuned()
     start.load_state_dict(model.state_dict())

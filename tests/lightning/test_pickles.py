@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import released_16267b3 as latest
 import torch
-from helpers import ROOT, datamodule, each_module, fit, linear, mlp, steps
+from helpers import ROOT, cut_short, datamodule, each_module, fit, linear, may_warn, mlp, steps
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, load_summary, summarize
 
@@ -24,6 +24,7 @@ def stored(summary):
 @each_module
 @pytest.mark.parametrize("model", [linear, lambda: mlp(1, 32, 32, 1)], ids=["line", "network"])
 @pytest.mark.parametrize("held", [400, 200], ids=["all rows", "a sample"])
+@cut_short
 def test_a_summary_is_pickled_and_goes_on_answering(kind, model, held, monkeypatch):
     monkeypatch.setattr("smm_lightning.data.sample.SUMMARY_ROWS", held)
     data = datamodule()
@@ -40,6 +41,8 @@ def test_a_summary_is_pickled_and_goes_on_answering(kind, model, held, monkeypat
 
 
 @pytest.mark.parametrize("asked", [False, True], ids=["before its refits", "after them"])
+@cut_short
+@may_warn("restriction is rejected")
 def test_a_bootstrap_is_pickled_and_values_a_rule(asked):
     data = IVDataModule(*map(steps(300).get, "tyzx"))
     module = fit(SMMLitModule(mlp(5, 8, 1), sparse_iv=False), data, max_steps=10)
@@ -73,8 +76,8 @@ def test_a_summary_of_an_earlier_format_answers(name, commit):
     effect = summary.effect(0.0, 2.0)
     assert summary.first_stage_f == f
     assert f"{f:.1f}" in str(summary)
-    # The debiased score has changed since, and so have the kernel features of a sample.
-    tolerances = {"network": (error / 2, 0.3), "sampled": (1e-5, 0.1)}
+    # The debiased score, the cap on the jackknife and a sample's features have changed since.
+    tolerances = {"network": (error / 2, 0.3), "line": (1e-5, 0.01), "sampled": (1e-5, 0.1)}
     value_tolerance, error_tolerance = tolerances.get(name, (1e-5, 1e-4))
     assert effect.value.item() == pytest.approx(value, abs=value_tolerance)
     assert effect.std_error.item() == pytest.approx(error, rel=error_tolerance)

@@ -5,7 +5,16 @@ from datetime import timedelta
 from types import SimpleNamespace
 
 import pytest
-from helpers import confounded, datamodule, fit, linear, loader, trainer, warm_and_cold
+from helpers import (
+    confounded,
+    cut_short,
+    datamodule,
+    fit,
+    linear,
+    loader,
+    trainer,
+    warm_and_cold,
+)
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.strategies import DDPStrategy
@@ -70,6 +79,7 @@ def test_a_missing_attribute_is_named(use):
         use(SimpleNamespace())
 
 
+@cut_short
 def test_another_fetcher_costs_only_the_exact_resume(monkeypatch):
     monkeypatch.setattr(private, "_Fetcher", object)
     for module in warm_and_cold(SMMLitModule, datamodule()):

@@ -5,10 +5,12 @@ import torch
 import zoo
 from helpers import (
     assert_same_weights,
+    cut_short,
     datamodule,
     each_module,
     fit,
     linear,
+    may_warn,
     mlp,
     trainer,
     vector,
@@ -34,6 +36,7 @@ def brief(kind, model, **options):
 
 
 @each_module
+@cut_short
 def test_an_extra_loss_moves_the_estimate(kind):
     def shrink(model, batch):
         assert set(batch) == {"t", "y", "z"}
@@ -44,6 +47,7 @@ def test_an_extra_loss_moves_the_estimate(kind):
 
 
 @each_module
+@cut_short
 def test_an_extra_loss_trains_a_head_of_its_own(kind):
     class Headed(nn.Module):
         def __init__(self):
@@ -69,6 +73,8 @@ def test_a_loss_added_in_training_step_is_reported():
         fit(Adding(linear()), datamodule(), max_steps=1)
 
 
+@cut_short
+@may_warn("instrument is weak")
 def test_a_skipped_validation_step_is_reported_once():
     class Own(zoo.Lit):
         def validation_step(self, batch):
@@ -99,6 +105,7 @@ class Switch(Callback):
 
 @pytest.mark.parametrize("thaw", [Thaw, lambda: Switch(True)], ids=["BaseFinetuning", "by hand"])
 @each_module
+@cut_short
 def test_thawed_layers_move_and_resume(kind, thaw):
     def run(path=None):
         model, saver = mlp(1, 8, 8, 1), ModelCheckpoint(".", "{epoch}", save_top_k=-1)
@@ -113,6 +120,7 @@ def test_thawed_layers_move_and_resume(kind, thaw):
 
 
 @each_module
+@cut_short
 def test_a_layer_that_is_frozen_in_mid_fit_stays(kind):
     switch = Switch(False)
     module = fit(brief(kind, mlp(1, 8, 8, 1)), datamodule(), max_epochs=4, callbacks=[switch])
@@ -121,6 +129,7 @@ def test_a_layer_that_is_frozen_in_mid_fit_stays(kind):
 
 
 @each_module
+@cut_short
 def test_a_model_may_build_itself_in_configure_model(kind):
     class Late(LightningModule):
         def configure_model(self):
@@ -157,6 +166,7 @@ def test_the_monitor_shows_the_real_learning_rate():
     assert next(iter(monitor.lrs.values()))[-1] == pytest.approx(0.01 / 1.1, rel=0.01)
 
 
+@cut_short
 def test_resuming_a_finished_fit_ends_in_eval_mode():
     fit(SMMLitModule(mlp(1, 4, 1)), datamodule(), max_epochs=1).trainer.save_checkpoint("end.ckpt")
     module = SMMLitModule(mlp(1, 4, 1))
@@ -164,6 +174,7 @@ def test_resuming_a_finished_fit_ends_in_eval_mode():
     assert not module.model.training
 
 
+@cut_short
 def test_a_change_to_a_small_model_during_the_fit_counts():
     class Clamp(Callback):
         def on_train_batch_end(self, trainer, module, *_):

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import confounded, each_module, fit, linear, loader, warm_and_cold
+from helpers import confounded, cut_short, each_module, fit, linear, loader, warm_and_cold
 from lightning.pytorch import Callback, LightningDataModule
 from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import (
@@ -28,6 +28,7 @@ def slope(module):
 )
 @pytest.mark.parametrize("owner", ["data", "module"])
 @each_module
+@cut_short
 def test_the_transfer_hooks_apply(kind, owner, hook):
     def to_dollars(self, batch, *_):
         return [batch[0], batch[1] / 100, batch[2]] if self.trainer.training else batch
@@ -81,6 +82,7 @@ def test_a_trial_run_reads_few_rows(kind):
 
 @pytest.mark.parametrize("combine", [dict, CombinedLoader])
 @each_module
+@cut_short
 def test_several_loaders_are_combined(kind, combine):
     data = combine({name: DataLoader(column, 100) for name, column in ROWS.items()})
     for module in warm_and_cold(kind, data):

@@ -5,7 +5,7 @@ import signal
 from pathlib import Path
 
 import pytest
-from helpers import datamodule, fit, linear, mlp
+from helpers import cut_short, datamodule, fit, linear, may_warn, mlp
 from lightning.pytorch import Callback
 
 from smm_lightning import SMMLitModule, summarize, tune
@@ -22,6 +22,8 @@ def slurm(monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{}, {"default_root_dir": "."}])
+@cut_short
+@may_warn("restriction is rejected")
 def test_a_bootstrap_does_not_resume_the_requeue_checkpoint(options, request):
     data, limit = datamodule(), {"max_steps": 20}
     module = fit(SMMLitModule(mlp(1, 8, 1), control_function=False), data, **limit)

@@ -1,7 +1,17 @@
 import pytest
 import torch
 import torchattacks
-from helpers import confounded, datamodule, fit, linear, loader, mlp, trainer, vector
+from helpers import (
+    confounded,
+    cut_short,
+    datamodule,
+    fit,
+    linear,
+    loader,
+    mlp,
+    trainer,
+    vector,
+)
 from lightning.pytorch.callbacks import LambdaCallback
 
 from smm_lightning import FGSMRobustness, IVDataModule, SMMLitModule
@@ -65,6 +75,7 @@ def test_mode_and_gradients_are_left_alone():
     assert torch.equal(model[2].weight.grad, torch.ones(1, 8))
 
 
+@cut_short
 def test_it_runs_in_fit_only_on_request_and_changes_nothing():
     callbacks = [FGSMRobustness((0.1,), during_fit=asked) for asked in (False, True)]
     fits = [

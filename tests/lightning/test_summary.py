@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pytest
 import torch
-from helpers import confounded, datamodule, each_module, fit, linear, mlp
+from helpers import confounded, cut_short, datamodule, each_module, fit, linear, may_warn, mlp
 
 from benchmarks.ordinary_designs import few_rows
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, summarize
@@ -26,6 +26,8 @@ from smm_lightning.wrapping.calling import Caller
         lambda: KernelSMMLitModule(linear(), moment_fn=BoundedMoment()),
     ],
 )
+@cut_short
+@may_warn("restriction is rejected")
 def test_more_training_changes_no_answer(make, options):
     module, rows = fit(make(), datamodule(), max_steps=30), confounded()
     early, late = (summarize(module, datamodule(), **options) for _ in range(2))
@@ -40,6 +42,8 @@ def test_more_training_changes_no_answer(make, options):
     assert answers(late) == answers(early) == expected
 
 
+@cut_short
+@may_warn("instrument is weak")
 def test_printing_only_formats(monkeypatch):
     data = IVDataModule(**{**confounded(), "z": torch.randn(400), "x": torch.randn(400, 2)})
     summary = summarize(fit(SMMLitModule(mlp(3, 8, 1)), data, max_steps=5), data)
@@ -76,7 +80,9 @@ def test_sparse_iv_needs_no_other_addition(kind):
         (lambda f: SMMLitModule(f, sparse_iv=False), 400, None),
     ],
 )
-def test_the_log_and_the_notes_say_why_there_was_no_shrinkage(make, rows, reason, caplog):
+@cut_short
+@may_warn("restriction is rejected")
+def test_the_log_and_the_notes_say_why_there_was_no_start(make, rows, reason, caplog):
     caplog.set_level(logging.INFO, "lightning.pytorch")
     module = fit(make(mlp(1, 8, 1)), data := datamodule(rows), max_steps=2)
     for text in (caplog.text, " ".join(summarize(module, data).notes)):

@@ -8,6 +8,7 @@ from helpers import (
     assert_has_moved,
     assert_same_weights,
     confounded,
+    cut_short,
     datamodule,
     each_module,
     fit,
@@ -66,6 +67,7 @@ def one_sgd_step(trainer_options=None, **options):
     return vector(module.model) - vector(mlp(1, 8, 1))
 
 
+@cut_short
 def test_the_scaler_unscales_before_clipping_and_skips_an_overflow():
     for limit in (None, 0.01):
         scaled = one_sgd_step({"plugins": half_precision(1024.0)}, gradient_clip_val=limit)
@@ -76,12 +78,14 @@ def test_the_scaler_unscales_before_clipping_and_skips_an_overflow():
     assert plugin.scaler.get_scale() == 2.0**39
 
 
+@cut_short
 def test_clipping_bounds_the_step():
     assert one_sgd_step(gradient_clip_val=0.01).norm() == pytest.approx(0.01, rel=1e-3)
     by_value = one_sgd_step(gradient_clip_val=0.001, gradient_clip_algorithm="value")
     assert by_value.abs().max() == pytest.approx(0.001, rel=1e-3)
 
 
+@cut_short
 def test_accumulated_batches_equal_one_large_batch():
     modules = []
     for size in (1, 4):
@@ -93,6 +97,7 @@ def test_accumulated_batches_equal_one_large_batch():
 
 
 @pytest.mark.parametrize(("interval", "halvings"), [("step", 8), ("epoch", 2)])
+@cut_short
 def test_the_users_optimizers_and_schedulers_are_stepped(interval, halvings):
     halve = partial(torch.optim.lr_scheduler.ExponentialLR, gamma=0.5)
     module = small(
@@ -108,6 +113,7 @@ def test_the_users_optimizers_and_schedulers_are_stepped(interval, halvings):
 
 
 @pytest.mark.parametrize("options", [{}, {"adversary_steps": 3}, {"accumulate_grad_batches": 2}])
+@cut_short
 def test_max_steps_counts_batches(options):
     fitted = fit(small(SMMLitModule, **options), datamodule(), max_steps=7).trainer
     assert fitted.global_step == fitted.fit_loop.epoch_loop.batch_progress.total.completed == 7
@@ -129,6 +135,7 @@ def test_max_steps_counts_batches(options):
 )
 @pytest.mark.parametrize("source", ["datamodule", "loaders"])
 @each_module
+@cut_short
 def test_flags_work(kind, source, flags):
     module = small(kind)
     data = [datamodule()] if source == "datamodule" else [loader(confounded())] * 2
@@ -138,6 +145,7 @@ def test_flags_work(kind, source, flags):
 
 
 @each_module
+@cut_short
 def test_each_validation_loader_gets_its_own_figures(kind):
     run, loaders = trainer(max_epochs=1), [loader(confounded(90, seed)) for seed in range(3)]
     run.fit(small(kind), loaders[0], loaders[1:])
@@ -150,6 +158,7 @@ def test_each_validation_loader_gets_its_own_figures(kind):
 
 
 @each_module
+@cut_short
 def test_a_last_batch_of_one_row_works(kind):
     class Squeezing(nn.Sequential):
         def forward(self, t):
@@ -162,6 +171,7 @@ def test_a_last_batch_of_one_row_works(kind):
 
 
 @each_module
+@cut_short
 def test_a_second_fit_goes_on_from_the_first_with_the_new_data(kind):
     module, rows = fit(kind(linear(), warm_start=False), datamodule(), max_epochs=3), confounded()
     fit(module, IVDataModule(rows["t"], -100 * rows["y"], rows["z"]), max_steps=400)
@@ -169,6 +179,7 @@ def test_a_second_fit_goes_on_from_the_first_with_the_new_data(kind):
 
 
 @each_module
+@cut_short
 def test_loggers_record_the_loss_terms(kind):
     loggers = [CSVLogger("csv"), TensorBoardLogger("board")]
     options = {"log_every_n_steps": 2, "callbacks": [LearningRateMonitor()]}

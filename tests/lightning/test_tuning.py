@@ -2,7 +2,16 @@ import math
 
 import pytest
 import torch
-from helpers import assert_same_weights, confounded, datamodule, each_module, fit, linear, mlp
+from helpers import (
+    assert_same_weights,
+    confounded,
+    cut_short,
+    datamodule,
+    each_module,
+    fit,
+    linear,
+    mlp,
+)
 
 from benchmarks.diagnostics import kinds_of, recorded
 from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule, tune
@@ -29,6 +38,7 @@ def test_the_papers_kernel_grid_shares_its_features(monkeypatch, capsys):
     "make",
     [SMMLitModule, lambda model, **k: KernelSMMLitModule(model, stages=1, max_iter=20, **k)],
 )
+@cut_short
 def test_the_users_model_ends_as_a_plain_fit_of_the_winner(make, criterion):
     model, limit = mlp(1, 8, 1), {"max_epochs": 15}
     grid = {"epsilon": [1e-3], "reg": [1e3, 1.0, 1e-6], "criterion": criterion}
@@ -38,6 +48,7 @@ def test_the_users_model_ends_as_a_plain_fit_of_the_winner(make, criterion):
     assert_same_weights(model, fit(plain, datamodule(), **limit).model)
 
 
+@cut_short
 def test_a_diverging_candidate_is_reported_and_skipped():
     def sgd(parameters):
         return torch.optim.SGD(parameters, lr=0.1)

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import confounded, fit, linear, mlp
+from helpers import confounded, fit, linear, may_warn, mlp
 from linearmodels.datasets import card
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, summarize
@@ -52,6 +52,7 @@ def test_the_interval_holds_the_truth_under_a_hidden_variable_of_the_stated_stre
         found.interval(5, 5)
 
 
+@may_warn("Neighbouring rows", "The instrument takes")
 def test_clusters_widen_it():
     rows = {name: v.repeat_interleave(9, 0) for name, v in confounded(200).items()}
     found = [

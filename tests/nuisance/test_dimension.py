@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import each_module_slowly, fit, mlp
+from helpers import cut_short, each_module_slowly, fit, may_warn, mlp
 from sklearn.datasets import load_digits
 
 from benchmarks.estimators import error
@@ -40,6 +40,7 @@ def test_curved_instruments_for_two_treatments_are_not_called_weak():
 
 @pytest.mark.parametrize(("count", "shared"), [(300, False), (1000, True)])
 @each_module_slowly
+@may_warn("The instruments explain", "predict the treatment")
 def test_five_treatments_and_one_instrument_are_fitted_along_its_axis_with_a_warning(
     kind, count, shared
 ):
@@ -55,6 +56,7 @@ def test_five_treatments_and_one_instrument_are_fitted_along_its_axis_with_a_war
     assert error(module, test) < 0.03
 
 
+@cut_short
 def test_an_instrument_that_moves_two_treatments_in_its_own_ways_keeps_both():
     z, u, e = torch.randn(3, 1000, 1)
     t = torch.cat([z + u, z.square() + e], 1)

@@ -5,7 +5,7 @@ import warnings
 import pandas as pd
 import pytest
 import torch
-from helpers import confounded, each_module, fit, linear, two_stage, vector
+from helpers import confounded, each_module, fit, linear, may_warn, two_stage, vector
 
 from benchmarks import ordinary_designs, wrong_rows_designs
 from benchmarks.wrong_rows_designs import skewed, spoil
@@ -16,6 +16,7 @@ from smm_lightning.nuisance.gross_outliers import find_gross_outliers
 
 @each_module
 @pytest.mark.parametrize(("column", "role"), [("sales", "outcome"), ("cost", "instrument")])
+@may_warn("A few rows carry", "gross outliers")
 def test_the_fit_names_the_column_its_values_and_the_way_out(kind, column, role):
     names = ("price", "sales", "cost")
     frame = pd.DataFrame({k: v[:, 0] for k, v in zip(names, confounded().values(), strict=True)})
@@ -31,6 +32,7 @@ def test_the_fit_names_the_column_its_values_and_the_way_out(kind, column, role)
     assert summary.suspect_rows.tolist() == [7, 200, 311]
 
 
+@may_warn("gross outliers")
 def test_the_estimate_keeps_the_outlying_rows():
     rows = confounded()
     rows["y"][5] = 9999

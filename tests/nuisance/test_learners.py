@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import assert_same_weights, each_module, fit, linear, mlp, trainer
+from helpers import assert_same_weights, cut_short, each_module, fit, linear, may_warn, mlp, trainer
 from sklearn.ensemble import StackingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
@@ -49,6 +49,7 @@ def correlation(a, b):
 
 
 @pytest.mark.parametrize(("kind", "make"), [(SMMLitModule, pipeline), (KernelSMMLitModule, Waves)])
+@may_warn("instrument is weak")
 def test_it_finds_an_instrument_that_the_default_cannot(kind, make):
     rows, learner = hidden_signal(1500)[0], make()
     before, data = repr(vars(learner)), IVDataModule(**rows)
@@ -60,6 +61,7 @@ def test_it_finds_an_instrument_that_the_default_cannot(kind, make):
     assert repr(vars(learner)) == before
 
 
+@cut_short
 def test_no_row_is_predicted_by_a_copy_that_has_seen_it_or_its_cluster():
     (z, u), cluster = torch.randn(2, 300, 1).repeat_interleave(3, 1), torch.arange(900) // 3
     rows = {"t": 2 * z + u, "y": u, "z": z, "cluster": cluster}
@@ -69,6 +71,8 @@ def test_no_row_is_predicted_by_a_copy_that_has_seen_it_or_its_cluster():
     assert abs(correlation(mean, u)) < 0.2
 
 
+@cut_short
+@may_warn("instrument is weak")
 def test_rows_beyond_the_sample_get_its_predictions_too(monkeypatch):
     monkeypatch.setattr("smm_lightning.data.sample.SAMPLE_ROWS", 400)
     rows, u = hidden_signal(3000)
@@ -78,6 +82,7 @@ def test_rows_beyond_the_sample_get_its_predictions_too(monkeypatch):
     )
 
 
+@cut_short
 def test_a_classifier_gives_the_mean_of_its_classes_and_gets_the_weights():
     z, weight = torch.randn(2000, 1), torch.ones(2000)
     t = 5 + 2 * torch.bernoulli((2 * z).sigmoid())
@@ -90,6 +95,8 @@ def test_a_classifier_gives_the_mean_of_its_classes_and_gets_the_weights():
 
 
 @pytest.mark.parametrize("make", [pipeline, Waves])
+@cut_short
+@may_warn("instrument is weak")
 def test_a_checkpoint_holds_no_learner_and_resumes_exactly_with_it(make):
     data = IVDataModule(**hidden_signal(400)[0], batch_size=80)
 
@@ -143,6 +150,7 @@ def test_a_learner_that_fails_is_named_before_the_first_step(learner, message):
     assert fitting.global_step == 0
 
 
+@may_warn("instrument is weak")
 def test_a_learner_that_a_parametric_model_has_no_use_for_is_reported():
     module = KernelSMMLitModule(nn.Linear(2, 1), treatment_model=pipeline())
     with pytest.warns(FitWarning, match="treatment_model was not used"):
@@ -159,6 +167,8 @@ def binary_table(n):
 
 
 @pytest.mark.parametrize("collapsed", [False, True])
+@cut_short
+@may_warn("restriction is rejected")
 def test_folds_do_not_tell_a_flexible_learner_the_treatment_of_repeated_rows(collapsed):
     rows = binary_table(6000)
     data = IVDataModule(**rows)
@@ -195,6 +205,7 @@ class OnTorch:
     ],
     ids=["stacking", "on torch", "pipeline"],
 )
+@cut_short
 def test_any_estimator_learns_from_the_rows_that_have_the_weight(learner):
     z, weight = torch.randn(1000, 2), torch.ones(1000)
     t = z[:, :1] + 0.1 * torch.randn(1000, 1)
@@ -215,6 +226,8 @@ class Text(nn.Module):
         return self.head(torch.cat([t, self.reader(ids).mean(1)], 1))
 
 
+@cut_short
+@may_warn("instrument is weak")
 def test_its_predictions_are_found_again_when_features_are_read_in_another_precision():
     z, u = torch.rand(400, 1), 0.3 * torch.randn(400, 1)
     rows = {"t": (3000 * z).sin() + u, "y": u, "z": z, "x": {"ids": torch.randint(5000, (400, 8))}}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pytest
 import torch
-from helpers import confounded, fit, independent, mlp
+from helpers import confounded, cut_short, fit, independent, may_warn, mlp
 from torch.nn import functional as F
 
 from benchmarks import experiments
@@ -45,6 +45,7 @@ def correlation(a, b):
     ],
     ids=["curved", "varying scale", "one of many covariates", "ids"],
 )
+@cut_short
 def test_v_recovers_the_confounder(first_stage):
     z, u = 3 * torch.rand(4000, 1), torch.randn(4000, 1)
     x = torch.cat([torch.randint(50, (4000, 1)), torch.randn(4000, 11)], 1)
@@ -53,6 +54,7 @@ def test_v_recovers_the_confounder(first_stage):
 
 
 @pytest.mark.parametrize("observe", [lambda s: (s > 0).float(), torch.relu, torch.round])
+@cut_short
 def test_draws_keep_to_the_values_and_the_mean_of_t(observe):
     z, u = torch.randn(2, 4000, 1)
     t = observe(z + u)
@@ -71,6 +73,8 @@ def test_draws_keep_to_the_values_and_the_mean_of_t(observe):
 @pytest.mark.parametrize(
     "encode", [lambda j: F.one_hot(j, 150).float(), lambda j: j[:, None].float()]
 )
+@cut_short
+@may_warn("instrument is weak")
 def test_many_instruments_do_not_leak_a_rows_own_treatment(encode):
     judge, u = torch.randint(150, (1500,)), torch.randn(1500, 1)
     t, z = 0.7 * torch.randn(150, 1)[judge] + u, encode(judge)
@@ -83,6 +87,7 @@ def test_many_instruments_do_not_leak_a_rows_own_treatment(encode):
 
 
 @pytest.mark.parametrize("covariates", [0, 3])
+@cut_short
 def test_draws_do_not_depend_on_a_rows_own_treatment_where_z_repeats(covariates):
     z, taste = torch.randint(3, (3000, 1)).float(), torch.randn(3000, 1)
     t, x = z * (taste < 1), torch.randn(3000, covariates) if covariates else None
@@ -97,6 +102,8 @@ def test_draws_do_not_depend_on_a_rows_own_treatment_where_z_repeats(covariates)
         assert takers.item() == pytest.approx(others.item(), abs=0.03)
 
 
+@cut_short
+@may_warn("more treatments")
 def test_with_more_treatments_than_instruments_the_treatment_model_moves_along_their_axes_alone():
     z = torch.randn(1000, 1)
     t = z * torch.tensor([2.0, 2.0]) + torch.randn(1000, 2)
@@ -110,6 +117,7 @@ def test_with_more_treatments_than_instruments_the_treatment_model_moves_along_t
     assert torch.linalg.svdvals(mean - mean.mean(0))[1] < 1e-6
 
 
+@cut_short
 def test_large_data_refines_the_treatment_model_beyond_its_sample(monkeypatch):
     monkeypatch.setattr("smm_lightning.data.sample.SAMPLE_ROWS", 300)
     z, u = 3 * torch.rand(30_000, 1), torch.randn(30_000, 1)
@@ -120,6 +128,7 @@ def test_large_data_refines_the_treatment_model_beyond_its_sample(monkeypatch):
     assert (mean - z**2).square().mean() < 0.002
 
 
+@cut_short
 def test_rows_are_set_aside_only_without_validation_data():
     rows = confounded(1000)
     batch = as_batch(rows)
@@ -130,6 +139,7 @@ def test_rows_are_set_aside_only_without_validation_data():
         assert (module.plan.design.convert(batch).weight == 0).sum() == aside
 
 
+@cut_short
 def test_pictures_as_instruments_keep_their_residuals_size():
     """Pixels share one mean, so their columns are not centred."""
     z = torch.randn(2000, 1, 2, 2) + torch.tensor([[0.0, 30.0], [-30.0, 5.0]])
@@ -183,6 +193,7 @@ def test_another_learner_serves_a_fit_and_goes_into_its_checkpoint(monkeypatch):
     assert correlation(seen_by(loaded.plan.design, t, z).conditional.v, u) > 0.99
 
 
+@cut_short
 def test_a_household_does_not_leak_a_rows_own_treatment():
     rows = experiments.households(4000, 0)
     t, z, x = (rows[role] for role in "tzx")
@@ -193,6 +204,7 @@ def test_a_household_does_not_leak_a_rows_own_treatment():
     assert abs(correlation(left_out.usual, left_out.moved)) < 0.05
 
 
+@cut_short
 def test_what_z_changes_is_unrelated_to_steps_in_x_that_z_follows():
     x, (chance, u) = torch.randn(4000, 3), torch.randn(2, 4000, 1)
     step = (x[:, :1] > 0.3) * (x[:, 1:2] < 0).float()
@@ -204,6 +216,7 @@ def test_what_z_changes_is_unrelated_to_steps_in_x_that_z_follows():
     assert not design.treatment_model.determined
 
 
+@cut_short
 def test_an_instrument_whose_strength_varies_sharply_is_followed():
     x, (z, u) = 6 * torch.rand(3000, 1) - 3, torch.randn(2, 3000, 1)
     mean = z * (1 + 2 * (-6 * x**2).exp())
@@ -218,4 +231,5 @@ def test_hundreds_of_idle_covariates_hide_no_curve_and_follow_no_noise():
     found = Learner(instruments=1, quick=True).fit(
         u[:2000], mean[:2000] + noise, independent(2000)
     )[0]
-    assert (found(u[2000:]) - mean[2000:]).square().median() < 0.1
+    # Over draws, this ranges from 0.047 to 0.058.
+    assert (found(u[2000:]) - mean[2000:]).square().median() < 0.065

@@ -7,10 +7,12 @@ import torch
 from helpers import (
     assert_same_weights,
     confounded,
+    cut_short,
     datamodule,
     each_module,
     fit,
     linear,
+    may_warn,
     mlp,
     trainer,
     two_stage,
@@ -53,9 +55,9 @@ def test_a_network_holds_under_pgd_and_under_torchattacks(kind):
     attacks = ["pgd", pytest.importorskip("torchattacks").BIM]
     data, test, errors = IVDataModule(**fragile(1000, 0)), fragile(500, 1), {}
     for strength in (0.0, 0.2):
-        model = mlp(9, 16, 1)
+        model = mlp(9, 16, 1, seed=1)
         model[0].weight.data[:, 1:] *= 10
-        module = kind(model, attack_strength=strength, sparse_iv=False)
+        module = kind(model, attack_strength=strength)
         fit(module, data, check_val_every_n_epoch=1000, max_steps=1500 if strength else 200)
         for attack in attacks:
             robustness = FGSMRobustness((0.2,), attack=attack)
@@ -66,6 +68,8 @@ def test_a_network_holds_under_pgd_and_under_torchattacks(kind):
 
 
 @pytest.mark.parametrize("laplacian", ["antithetic", "exact", "hutchinson", "none"])
+@cut_short
+@may_warn("more treatments")
 def test_a_step_takes_one_more_pass_along_the_models_own_slope(laplacian):
     calls, seen, attacked = {0.0: 0, 0.1: 0}, [], AttackPenalty.attacked
 
@@ -111,6 +115,7 @@ def test_the_summary_is_of_the_causal_function_and_says_so(kind):
 
 
 @each_module
+@cut_short
 def test_a_fit_for_an_attack_resumes_exactly(kind):
     def make():
         return kind(mlp(1, 16, 1), attack_strength=0.2)

@@ -6,9 +6,11 @@ from helpers import (
     assert_has_moved,
     assert_same_weights,
     confounded,
+    cut_short,
     datamodule,
     each_module,
     fit,
+    may_warn,
     mlp,
     trainer,
     vector,
@@ -46,6 +48,7 @@ def error(module, rows):
 
 @pytest.mark.parametrize("sparse_iv", [True, False])
 @each_module
+@may_warn("The instruments explain")
 def test_curved_confounding_invents_no_effect(kind, sparse_iv):
     rows = stress_designs.no_effect(8000, 1)
     model = StandardizedMLP(1, hidden=(24, 24))
@@ -107,6 +110,7 @@ def test_several_outcomes_and_treatments_with_weights():
 
 
 @pytest.mark.parametrize(("used", "source"), [(True, "control function"), (False, "model's own")])
+@cut_short
 def test_a_shape_that_the_instrument_cannot_pin_is_reported(used, source):
     with pytest.warns(FitWarning, match=f"little more than a slope.*{source}"):
         fitted(
@@ -118,12 +122,14 @@ def test_a_shape_that_the_instrument_cannot_pin_is_reported(used, source):
         )
 
 
+@cut_short
 def test_an_untested_control_function_is_reported():
     with pytest.warns(FitWarning, match="ended before it was tested"):
         fitted(SMMLitModule, confounded(), limits={"max_steps": 60})
 
 
 @each_module
+@cut_short
 def test_a_fit_resumes_exactly_from_every_phase(kind):
     # A round of the kernel solver is then an epoch, of 16 batches.
     options, every, steps = (
@@ -152,6 +158,7 @@ def test_a_fit_resumes_exactly_from_every_phase(kind):
         )
 
 
+@cut_short
 def test_the_own_gradient_has_the_smoothed_moment_and_the_transport_metric():
     class Look(Callback):
         def on_train_batch_start(self, trainer, module, batch, index):
@@ -190,6 +197,7 @@ def test_the_own_gradient_has_the_smoothed_moment_and_the_transport_metric():
 
 
 @pytest.mark.parametrize("used", [False, True])
+@cut_short
 def test_the_users_instrument_net_is_trained_and_counts(used):
     found = []
     for seed in (1, 2):

@@ -1,13 +1,14 @@
 """The estimators' formulas are tested through the loops, in `tests/solvers`."""
 
 import pytest
-from helpers import MODULES, datamodule, linear, warm_and_cold
+from helpers import MODULES, cut_short, datamodule, linear, warm_and_cold
 
 from smm_lightning import SMMLitModule, summarize
 from smm_lightning.objectives.estimators import ESTIMATORS, Estimator, identity_metric
 
 
 @pytest.mark.parametrize("kind", MODULES)
+@cut_short
 def test_a_new_estimator_is_one_line_in_the_table(kind, monkeypatch):
     monkeypatch.setitem(ESTIMATORS, "projection", Estimator(("game", "kernel"), identity_metric))
     data = datamodule(val_fraction=0)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import each_module, fit, mlp, shops
+from helpers import cut_short, each_module, fit, mlp, shops
 from torch import nn
 
 from benchmarks.experiments import discontinuity
@@ -19,6 +19,7 @@ def own_slope(kind, rows, **options):
 
 
 @each_module
+@cut_short
 def test_rows_that_share_a_covariates_value_and_a_trait_do_not_bias_the_network(kind, monkeypatch):
     rows = shops(4000, 10)
     assert own_slope(kind, rows) == pytest.approx(0.5, abs=0.1)
@@ -36,6 +37,7 @@ def test_a_model_with_an_embedding_still_learns_the_level_of_ids_that_move_t():
     assert (module(t, x) - truth).square().mean() < 0.05
 
 
+@cut_short
 def test_a_discontinuity_is_reported_by_the_fit_and_by_each_effect():
     data = IVDataModule(*map(discontinuity(2000, 0).get, "tyzx"))
     with pytest.warns(FitWarning, match="covariates determine the instrument"):

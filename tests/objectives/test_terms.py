@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import confounded, datamodule, each_module, fit, linear, mlp
+from helpers import confounded, cut_short, datamodule, each_module, fit, linear, mlp
 from lightning.pytorch import Callback
 from torch import nn
 
@@ -44,6 +44,7 @@ class PartlyLinear(nn.Module):
 
 
 @pytest.mark.parametrize("phase", ["control", "test", "moments"])
+@cut_short
 def test_the_gradient_for_lbfgs_is_that_of_the_loss_with_all_terms(phase):
     class Look(Callback):
         def on_train_batch_start(self, trainer, module, *_):

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import fit, linear, mlp
+from helpers import cut_short, fit, linear, mlp
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from smm_lightning import IVDataModule, SMMLitModule
@@ -25,6 +25,7 @@ def shown(n):
     return {"t": t, "y": z + u, "z": z, "f_true": z}
 
 
+@cut_short
 def test_the_start_does_not_teach_a_confounder_that_the_treatment_shows():
     rows = shown(2000)
     module = SMMLitModule(mlp(40, 16, 1))
@@ -35,6 +36,7 @@ def test_the_start_does_not_teach_a_confounder_that_the_treatment_shows():
 
 
 @pytest.mark.parametrize("slope", [0.6, 1.0, 1.5])
+@cut_short
 def test_held_out_moments_set_a_networks_scale_and_level(slope):
     rows, model = shown(4000), torch.nn.Sequential(mlp(40, 30, 1, activation=torch.nn.Identity))
     module = fit(SMMLitModule(model), IVDataModule(**rows), max_steps=1)
@@ -58,6 +60,7 @@ def test_the_start_uses_y_itself_where_the_instrument_can_undo_its_bias(apart, s
     assert found == pytest.approx(share, abs=0.05)
 
 
+@cut_short
 def test_a_monitor_chooses_only_among_rescaled_weights(monkeypatch):
     monkeypatch.setattr("smm_lightning.training.schedule.WARM_UP_HALF_LIFE", 10)
     monkeypatch.setattr("smm_lightning.training.schedule.GAME_PATIENCE", 1)
@@ -75,6 +78,7 @@ def test_a_monitor_chooses_only_among_rescaled_weights(monkeypatch):
     assert not saved["state_dict"]["model.2.weight"].equal(last)
 
 
+@cut_short
 def test_a_linear_head_on_a_wide_embedding_is_regularised():
     rows = shown(1500)
     rows["t"] = torch.nn.functional.normalize(
@@ -83,4 +87,5 @@ def test_a_linear_head_on_a_wide_embedding_is_regularised():
     module = fit(
         SMMLitModule(linear(150)), IVDataModule(**rows), max_steps=400, check_val_every_n_epoch=999
     )
-    assert (module(rows["t"]) - rows["f_true"]).square().mean() < 0.3
+    # Least squares on the true function itself leaves 0.156.
+    assert (module(rows["t"]) - rows["f_true"]).square().mean() < 0.2

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import assert_same_weights, each_module, fit, mlp
+from helpers import assert_same_weights, cut_short, each_module, fit, may_warn, mlp
 from lightning.pytorch import Callback
 from torch import nn
 from torch.utils.checkpoint import checkpoint
@@ -90,6 +90,8 @@ def listings(n=300):
 
 @each_module
 @pytest.mark.parametrize("model", [Sales, Projected])
+@cut_short
+@may_warn("The instruments explain")
 def test_skipping_the_backbone_changes_no_weight(kind, model, monkeypatch):
     def fitted():
         options, steps = ({}, 20) if kind is SMMLitModule else ({"max_iter": 3}, 1)
@@ -103,11 +105,13 @@ def test_skipping_the_backbone_changes_no_weight(kind, model, monkeypatch):
 
 
 @pytest.mark.parametrize("model", [Bypassed, RareProduct, Normalised, Checkpointed, Strict])
+@cut_short
 def test_a_backbone_is_run_if_skipping_it_could_change_anything(model):
     module = fit(SMMLitModule(model()), listings(), max_steps=2)
     assert module.plan.model.backbone is None
 
 
+@cut_short
 def test_the_backbone_runs_on_each_step_s_rows_and_on_no_others():
     class Count(Callback):
         def on_train_epoch_start(self, trainer, module):
@@ -119,6 +123,7 @@ def test_the_backbone_runs_on_each_step_s_rows_and_on_no_others():
     assert Reader.rows == 15 * 240
 
 
+@cut_short
 def test_a_thawed_backbone_runs_again_and_is_trained():
     class Thaw(Callback):
         def on_train_epoch_end(self, trainer, module):
@@ -130,6 +135,8 @@ def test_a_thawed_backbone_runs_again_and_is_trained():
     assert not module.plan.model.backbone.modules
 
 
+@cut_short
+@may_warn("restriction is rejected")
 def test_a_loaded_module_predicts_and_summarises_as_the_fitted_one():
     data = listings()
     module = fit(SMMLitModule(Sales()), data, max_steps=5)

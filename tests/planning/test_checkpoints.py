@@ -6,11 +6,13 @@ from helpers import (
     ROOT,
     assert_same_weights,
     confounded,
+    cut_short,
     datamodule,
     each_module,
     fit,
     linear,
     loader,
+    may_warn,
     mlp,
     python,
     steps,
@@ -58,6 +60,7 @@ CASES = {
 
 @pytest.mark.parametrize("source", ["datamodule", "loader"])
 @pytest.mark.parametrize("name", CASES)
+@cut_short
 def test_a_resumed_fit_matches_an_unbroken_one(name, source):
     def run(path=None):
         savers = [
@@ -82,6 +85,7 @@ def test_a_resumed_fit_matches_an_unbroken_one(name, source):
             torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
 
 
+@cut_short
 def test_a_finished_fit_can_be_extended():
     first = fit(CASES["neural"](), datamodule(), max_epochs=7)
     first.trainer.save_checkpoint("end.ckpt")
@@ -90,6 +94,7 @@ def test_a_finished_fit_can_be_extended():
     assert_same_weights(resumed, fit(CASES["neural"](), datamodule(), max_epochs=14))
 
 
+@cut_short
 def test_a_fit_resumes_exactly_after_its_process_was_killed():
     assert python(scenarios.__file__, "kill", 1, check=False).returncode == -9
     revived = scenarios.resumable(1, "rest", resume="killed/step=33.ckpt", dropout=0.2)
@@ -99,6 +104,7 @@ def test_a_fit_resumes_exactly_after_its_process_was_killed():
 
 
 @each_module
+@cut_short
 def test_a_monitored_checkpoint_holds_the_weights_that_were_scored(kind):
     saver, data = ModelCheckpoint(".", monitor="val_mmr"), datamodule()
     fit(kind(noisy()), data, max_epochs=3, enable_checkpointing=True, callbacks=[saver])
@@ -153,6 +159,7 @@ def test_a_later_format_is_refused():
         (SMMLitModule, "neural-v4", -0.026627),
     ],
 )
+@cut_short
 def test_released_checkpoints_load_and_resume(kind, name, prediction):
     path = FIXTURES / f"{name}.ckpt"
     module = kind.load_from_checkpoint(path, model=mlp(1, 4, 1), weights_only=True)
@@ -197,6 +204,7 @@ def test_a_released_fit_resumes_from_each_phase_and_rejects_a_wrong_control_func
     assert (module(rows["t"]) - rows["f_true"]).square().mean() < 0.05
 
 
+@cut_short
 def test_a_released_parametric_game_resumes_with_its_path_and_its_rate():
     module, run = SMMLitModule(linear(), linear()), trainer(max_steps=151)
     run.fit(module, datamodule(), ckpt_path=FIXTURES / "neural-linear-v2.ckpt", weights_only=True)
@@ -223,6 +231,8 @@ def test_a_released_fit_resumes_to_where_it_would_have_ended():
 
 
 @each_module
+@cut_short
+@may_warn("restriction is rejected")
 def test_a_released_control_variate_is_migrated_and_then_tested(kind):
     neural, data = kind is SMMLitModule, curved()
     path = FIXTURES / f"{'neural' if neural else 'kernel'}-curved-v1.ckpt"
@@ -245,6 +255,7 @@ def test_a_released_control_variate_is_migrated_and_then_tested(kind):
 
 
 @each_module
+@cut_short
 def test_the_fitted_model_is_an_ordinary_module(kind):
     model, t = StandardizedMLP(1, hidden=(4,)), torch.randn(5, 1)
     names = set(vars(model))
@@ -255,6 +266,7 @@ def test_the_fitted_model_is_an_ordinary_module(kind):
     torch.testing.assert_close(torch.export.export(model, (t,)).module()(t), model(t))
 
 
+@cut_short
 def test_a_checkpoint_with_trees_and_a_learners_table_loads_and_resumes():
     path, data = FIXTURES / "neural-v5.ckpt", IVDataModule(*map(steps(600).get, "tyzx"))
     module = SMMLitModule.load_from_checkpoint(
@@ -274,6 +286,7 @@ def test_a_checkpoint_with_trees_and_a_learners_table_loads_and_resumes():
     assert module(rows.t, rows.x).item() != pytest.approx(0.994656, abs=1e-3)
 
 
+@cut_short
 def test_a_checkpoint_holds_no_rows_and_no_single_treatments():
     rows = confounded(dtype=torch.float64)
     module = fit(SMMLitModule(mlp(1, 8, 1), contamination=0.1), IVDataModule(**rows), max_steps=1)

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from helpers import confounded, fit, linear, mlp, trained_on, trainer
+from helpers import confounded, cut_short, fit, linear, mlp, trained_on, trainer
 from torch.utils.data import DataLoader
 
 from benchmarks.estimators import error, two_stage
@@ -53,6 +53,7 @@ def test_clusters_that_cannot_be_spared_are_split_by_row(rows):
 
 
 @pytest.mark.parametrize("validates", [False, True])
+@cut_short
 def test_any_loaders_clusters_are_set_aside_whole(validates):
     rows = villages(1000, 0)
     records = [{name: values[index] for name, values in rows.items()} for index in range(1000)]

@@ -4,7 +4,7 @@ import logging
 
 import pytest
 import torch
-from helpers import ROOT, assert_same_weights, each_module, fit, mlp, trainer
+from helpers import ROOT, assert_same_weights, cut_short, each_module, fit, may_warn, mlp, trainer
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -74,6 +74,7 @@ def tokenized(ids):
     return {"input_ids": ids, "attention_mask": (ids > 0).long()}
 
 
+@may_warn("more treatments")
 def test_token_ids_as_treatment_are_fitted_with_the_defaults(caplog):
     caplog.set_level(logging.INFO, "lightning.pytorch")
     rows, truth = shown_titles(3000)
@@ -93,6 +94,7 @@ FORMS = {
 
 @each_module
 @pytest.mark.parametrize("form", FORMS)
+@cut_short
 def test_each_form_that_a_tokenizer_gives_is_the_same_fit(kind, form):
     rows = shown_titles(240)[0]
 
@@ -111,6 +113,8 @@ def test_each_form_that_a_tokenizer_gives_is_the_same_fit(kind, form):
 
 
 @pytest.mark.parametrize("shape", [lambda ids: ids, tokenized])
+@cut_short
+@may_warn("more treatments")
 def test_a_summary_compares_two_titles_and_refuses_a_derivative(shape):
     rows = shown_titles(200)[0]
     first = rows["t"][:2]
@@ -138,6 +142,7 @@ def test_contamination_refuses_a_treatment_in_parts():
 
 
 @each_module
+@cut_short
 def test_the_treatment_model_reads_a_title_by_its_features(kind):
     rows = priced_titles(1500)
     module = fit(kind(Sales(words(), 6)), IVDataModule(**rows), max_steps=1)
@@ -151,6 +156,7 @@ def trained_words():
     return words().requires_grad_()
 
 
+@cut_short
 def test_features_stay_those_of_the_first_weights_in_a_checkpoint_too():
     rows, start = priced_titles(300), trained_words()
     module = fit(
@@ -166,6 +172,7 @@ def test_features_stay_those_of_the_first_weights_in_a_checkpoint_too():
     assert_same_weights(loaded.model, module.model)
 
 
+@cut_short
 def test_a_fit_resumes_exactly_whatever_weights_its_model_was_built_with():
     rows = priced_titles(300)
 
@@ -182,6 +189,7 @@ def test_a_fit_resumes_exactly_whatever_weights_its_model_was_built_with():
     torch.testing.assert_close(run(14, "7.ckpt"), run(14), rtol=0, atol=0)
 
 
+@cut_short
 def test_the_summary_gives_the_effect_at_new_titles_of_any_padding():
     rows = priced_titles(1500)
     data = IVDataModule(**rows)
@@ -193,6 +201,7 @@ def test_the_summary_gives_the_effect_at_new_titles_of_any_padding():
     assert found.tolist() == pytest.approx([-1] * 5, abs=0.3)
 
 
+@cut_short
 def test_a_users_adversary_still_gets_the_covariates_themselves():
     module = SMMLitModule(Sales(words(), 6), mlp(1 + 4, 8, 1))
     fit(module, IVDataModule(**priced_titles(200)), max_steps=2)
@@ -222,6 +231,7 @@ def test_a_model_that_ignores_a_binary_treatment_is_refused():
         fit(SMMLitModule(Deaf(words(), 6)), IVDataModule(**rows | {"t": rows["t"].sign()}))
 
 
+@may_warn("restriction is rejected")
 def test_a_released_fit_that_read_ids_as_a_table_resumes_so():
     """The fixture has 60 steps of this fit."""
     data = IVDataModule(**priced_titles(300), seed=0)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import assert_same_weights, each_module, fit, linear, mlp, trainer
+from helpers import assert_same_weights, cut_short, each_module, fit, linear, may_warn, mlp, trainer
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, summarize
 
@@ -34,6 +34,8 @@ def fitted(data):
 
 
 @pytest.mark.parametrize("source", ["frame", "files", "large files"])
+@cut_short
+@may_warn("not identified")
 def test_other_data_is_encoded_by_the_fit_whatever_its_order_and_levels(source, monkeypatch):
     frame = table()
     module, later = fitted(of(frame)), frame[frame["region"] != "east"]
@@ -65,6 +67,7 @@ def test_an_unseen_level_and_a_missing_column_are_named():
 
 
 @each_module
+@cut_short
 def test_a_resumed_fit_reads_its_data_as_the_checkpoint_did(kind):
     def run(data, steps, path=None):
         module = kind(mlp(5, 8, 1), seed=0, control_function=False, keep_best=False)
@@ -102,6 +105,7 @@ def test_a_categorical_treatments_own_numbers_are_its_levels(low, high):
         summary.effect(low, 7)
 
 
+@may_warn("instrument is weak")
 def test_rows_of_indicators_still_serve_for_several_levels():
     data = of(
         table().assign(t=lambda f: np.digitize(f["t"], [-1, 1]), z=lambda f: f["z"].round()),

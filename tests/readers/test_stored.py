@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import assert_same_weights, confounded, fit, linear, mlp, trainer
+from helpers import assert_same_weights, confounded, cut_short, fit, linear, mlp, trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, summarize
@@ -88,6 +88,7 @@ def test_ranks_get_equal_numbers_of_well_mixed_batches_and_each_row_once():
     assert torch.cat(found[0] + found[1]).flatten().sort().values.tolist() == frame["z"].tolist()
 
 
+@cut_short
 def test_a_resume_is_exact_and_reads_no_used_batch(monkeypatch):
     write(sorted_frame())
 

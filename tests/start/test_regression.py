@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import fit, independent, mlp, steps
+from helpers import cut_short, fit, independent, mlp, steps
 
 from benchmarks import experiments, ordinary_designs
 from benchmarks.designs import middle
@@ -27,6 +27,7 @@ def sparse_iv_of(rows, **options):
 
 
 @pytest.mark.parametrize("controlled", [False, True])
+@cut_short
 def test_a_linear_truth_gets_lines_alone(controlled):
     rows = ordinary_designs.few_rows(300, 0)
     predict, f = sparse_iv_of(rows, controlled=controlled)
@@ -35,11 +36,13 @@ def test_a_linear_truth_gets_lines_alone(controlled):
 
 
 @pytest.mark.parametrize("controlled", [False, True])
+@cut_short
 def test_an_effect_that_varies_is_found_beside_a_large_baseline(controlled):
     rows = experiments.econml_driv(3000, 0)
     assert error(sparse_iv_of(rows, controlled=controlled)[0], rows) < 0.25
 
 
+@cut_short
 def test_a_product_of_covariates_is_found_though_neither_acts_alone():
     x, (z, u) = torch.randn(1000, 4), torch.randn(2, 1000, 1)
     rows = design(z + u, z, z + u + x[:, :1] * x[:, 3:], u + 0.3 * torch.randn(1000, 1), x)
@@ -47,28 +50,33 @@ def test_a_product_of_covariates_is_found_though_neither_acts_alone():
 
 
 @pytest.mark.parametrize(("make", "controlled"), [(scaled, False), (ordinary_designs.reach, True)])
+@cut_short
 def test_confounding_that_is_no_function_of_v_does_not_bend_it(make, controlled):
     rows = make(4000, 0)
     assert error(sparse_iv_of(rows, controlled=controlled)[0], rows) < 0.025
 
 
 @pytest.mark.parametrize("seed", [12, 16])
+@cut_short
 def test_slight_evidence_against_the_control_function_does_not_cost_a_sharp_curve(seed):
     rows = sharp(2000, seed)
     assert error(sparse_iv_of(rows, controlled=True)[0], middle(rows)) < 0.2
 
 
+@cut_short
 def test_a_curve_that_the_instruments_see_is_refuted_by_them():
     rows = ordinary_designs.censored(4000, 0)
     assert error(sparse_iv_of(rows, controlled=True)[0], rows) < 0.012
 
 
 @pytest.mark.parametrize("controlled", [False, True])
+@cut_short
 def test_an_effect_in_steps_is_found_beside_a_level_in_steps(controlled):
     rows = steps(4000)
     assert error(sparse_iv_of(rows, controlled=controlled)[0], rows) < 0.03 * rows["effect"].var()
 
 
+@cut_short
 def test_rows_far_out_among_collinear_covariates_do_not_make_it_diverge():
     size, (z, u) = torch.rand(3000, 1), torch.randn(2, 3000, 1)
     x = size + 0.01 * torch.randn(3000, 3)
@@ -79,6 +87,7 @@ def test_rows_far_out_among_collinear_covariates_do_not_make_it_diverge():
     assert error(sparse_iv_of(rows, controlled=False)[0], others) < 0.02
 
 
+@cut_short
 def test_the_level_in_x_stays_within_its_range_on_the_sample():
     x, (z, u) = torch.randn(1000, 2), torch.randn(2, 1000, 1)
     level = x[:, :1] * x[:, 1:]
@@ -88,6 +97,7 @@ def test_the_level_in_x_stays_within_its_range_on_the_sample():
     assert found == pytest.approx([1, level.max().item(), level.min().item()], rel=0.06)
 
 
+@cut_short
 def test_a_spread_of_t_that_follows_the_level_in_x_makes_no_curve():
     x, (z, u, e) = torch.randn(6000, 6), torch.randn(3, 6000, 1)
     spread = 0.3 + (x[:, :1] > 0.5) + (x[:, 1:2] > 0.5) + (x[:, 2:3] > 0.5)
@@ -108,6 +118,7 @@ def test_rows_are_weighted_by_their_noise_though_it_has_heavy_tails():
     assert 6 < precision[x[:, 0] < 0].mean() / precision[x[:, 0] > 0].mean() < 24
 
 
+@cut_short
 def test_a_control_function_that_fails_its_test_late_is_dropped_too(monkeypatch):
     def late(search):
         found = search.fit()

@@ -9,9 +9,11 @@ import torch
 from helpers import (
     assert_same_weights,
     confounded,
+    cut_short,
     datamodule,
     each_module,
     fit,
+    may_warn,
     mlp,
     steps,
     trained_on,
@@ -139,6 +141,8 @@ def test_a_model_that_is_linear_in_x_does_not_bend_to_the_baselines_curve_in_x()
 
 
 @each_module
+@cut_short
+@may_warn("cannot follow")
 def test_a_model_that_cannot_follow_the_line_is_reported(kind):
     module = kind(nn.Sequential(mlp(1, 8, 1), nn.Tanh()))
     with pytest.warns(FitWarning, match="worse than a straight line"):
@@ -178,6 +182,7 @@ def test_a_sharp_curve_is_followed_or_else_reported():
     assert error(module, rows) > 0.5
 
 
+@cut_short
 def test_a_flat_effect_that_is_met_exactly_does_not_excuse_a_wrong_level():
     module = fit(SMMLitModule(StandardizedMLP(1, hidden=(24, 24))), datamodule(), max_steps=1)
     rows = as_batch(confounded())

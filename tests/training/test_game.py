@@ -7,7 +7,7 @@ from functools import partial
 import dense
 import pytest
 import torch
-from helpers import assert_same_weights, fit, mlp
+from helpers import assert_same_weights, cut_short, fit, may_warn, mlp
 from torch import nn
 
 from smm_lightning import FirstStageRefresh, IVDataModule, SMMLitModule
@@ -55,6 +55,8 @@ def least_squares(f, h, first, rows):
         ({"objective": "least_squares"}, least_squares),
     ],
 )
+@cut_short
+@may_warn("instrument is weak")
 def test_two_rounds_match_the_definition(options, definition, order):
     f, h = (mlp(2, 4, 2, activation=nn.Tanh, seed=seed).double() for seed in (1, 2))
     rows, paper = torch.randn(3, 5, 2, dtype=torch.float64), order != "model first"

@@ -7,6 +7,7 @@ from helpers import (
     assert_has_moved,
     assert_same_weights,
     confounded,
+    cut_short,
     fit,
     linear,
     loader,
@@ -60,6 +61,7 @@ def spline_projection():
         ("smm", lambda: staged(lambda theta: (theta[0] ** 2).expand(N), 0.002 / 0.1, 2)),
     ],
 )
+@cut_short
 def test_estimators_match_their_definitions(objective, expected):
     options = {"epsilon": 0.1, "reg": 0.002, "bandwidth": 0.8, "stages": 2}
     module = fitted(linear(), objective=objective, standardize=False, warm_start=False, **options)
@@ -75,6 +77,7 @@ class Curve(nn.Module):
         return self.theta[0] * torch.tanh(t) + self.theta[1] * t + self.theta[2]
 
 
+@cut_short
 def test_a_stage_minimises_the_profile_with_several_outcomes():
     rows = {**ROWS, "y": torch.cat([ROWS["y"], ROWS["t"].sin()], 1)}
     options = {"epsilon": 0.1, "reg": 0.002, "bandwidth": 0.8, "gamma_y": 2.0}
@@ -107,6 +110,7 @@ def test_a_binary_instrument_gives_the_wald_estimate():
     torch.testing.assert_close(vector(module.model), two_stage(rows))
 
 
+@cut_short
 def test_neither_batch_size_nor_column_scale_matters():
     rows = {**ROWS, "z": torch.cat([ROWS["z"], torch.randn(N, 1)], 1)}
     scaled = {**rows, "z": rows["z"] * torch.tensor([1e-3, 1e5]) + 9}

@@ -3,7 +3,7 @@
 import dense
 import pytest
 import torch
-from helpers import confounded, datamodule, fit, mlp
+from helpers import confounded, cut_short, datamodule, fit, may_warn, mlp
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import Timer
 from torch import nn
@@ -17,6 +17,7 @@ from smm_lightning.objectives.control_function import ControlFunction
 from smm_lightning.training.score import HeldOutRows
 
 
+@cut_short
 def test_scores_and_their_differences_match_the_definition():
     rows, weight = confounded(80, dtype=torch.float64), torch.rand(80).double() + 0.5
     options = {"standardize": False, "laplacian": "none"}
@@ -64,6 +65,7 @@ def test_so_does_a_limit_on_the_kernel_loops_epochs():
     assert module.record.test_result == "accepted"
 
 
+@cut_short
 def test_so_does_a_deadline():
     class StepTimer(Timer):
         def setup(self, trainer, *_, **__):
@@ -78,6 +80,7 @@ def test_so_does_a_deadline():
 
 
 @pytest.mark.slow
+@may_warn("cannot follow")
 def test_a_fit_without_noise_ends_by_itself():
     z, u = torch.randn(2, 1000, 1)
     model, t = StandardizedMLP(1, hidden=(16,)), z + u
@@ -112,6 +115,7 @@ def test_checks_of_a_large_sample_keep_to_the_budget_of_small_batches():
 
 
 @pytest.mark.parametrize(("rows", "stands"), [(2000, False), (30_000, True)])
+@cut_short
 def test_a_misspecification_counts_only_if_the_moments_could_resolve_it(rows, stands, monkeypatch):
     monkeypatch.setattr(HeldOutRows, "misfit_toward", lambda *_: 4.0)
     monkeypatch.setattr(ControlFunction, "pooled_z_score", lambda *_: 0.0)

@@ -4,7 +4,18 @@ import operator
 
 import pytest
 import torch
-from helpers import confounded, datamodule, each_module, fit, linear, mlp, trainer, vector
+from helpers import (
+    confounded,
+    cut_short,
+    datamodule,
+    each_module,
+    fit,
+    linear,
+    may_warn,
+    mlp,
+    trainer,
+    vector,
+)
 from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader
@@ -44,6 +55,7 @@ def shop(n=400):
 
 
 @each_module
+@cut_short
 def test_every_form_of_covariates_gives_the_same_fit(kind):
     rows, found = shop(), []
     pick = {"output_adapter": operator.itemgetter("sales")}
@@ -63,6 +75,7 @@ def test_every_form_of_covariates_gives_the_same_fit(kind):
     torch.testing.assert_close(found[1:], found[:1] * 2, rtol=0, atol=0)
 
 
+@cut_short
 def test_an_instrument_net_takes_the_parts_too():
     module = fit(SMMLitModule(Named(), Named()), IVDataModule(**shop()), max_steps=3)
     assert not torch.equal(vector(module.instrument_net.head), vector(Named().head))
@@ -86,6 +99,8 @@ class LastWord(nn.Module):
 
 @pytest.mark.parametrize("wrap", [lambda w: w, lambda w: {"words": w}], ids=["tensor", "mapping"])
 @each_module
+@cut_short
+@may_warn("not identified")
 def test_padding_may_differ_by_batch(kind, wrap):
     rows, word = confounded(800), 1 + torch.arange(800) % 3
 
@@ -102,6 +117,7 @@ def test_padding_may_differ_by_batch(kind, wrap):
 
 
 @each_module
+@cut_short
 def test_recurrent_layers_never_run_backward_in_eval_mode_under_cudnn(kind):
     class Strict(nn.Module):
         def __init__(self):
@@ -119,6 +135,7 @@ def test_recurrent_layers_never_run_backward_in_eval_mode_under_cudnn(kind):
     assert attack.results[0.1] > 0
 
 
+@cut_short
 def test_a_standardized_mlp_finds_its_width():
     rows = shop()
     model = fit(SMMLitModule(StandardizedMLP()), IVDataModule(**rows), max_steps=2).model

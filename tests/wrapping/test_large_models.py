@@ -8,10 +8,12 @@ import torch
 from helpers import (
     assert_same_weights,
     confounded,
+    cut_short,
     datamodule,
     each_module,
     fit,
     linear,
+    may_warn,
     mlp,
     trainer,
     vector,
@@ -76,6 +78,8 @@ def probe():
         (KernelSMMLitModule, 32, torch.float32),
     ],
 )
+@cut_short
+@may_warn("not identified")
 def test_no_call_is_larger_or_more_precise_than_the_steps(kind, precision, dtype, make):
     Reader.calls, data = frozenset(), items()
     module = kind(make(), **({"stages": 1, "max_iter": 20} if kind is KernelSMMLitModule else {}))
@@ -96,6 +100,7 @@ def test_no_call_is_larger_or_more_precise_than_the_steps(kind, precision, dtype
     assert max(rows for rows, _ in Reader.calls) == 24
 
 
+@cut_short
 def test_small_models_keep_their_long_calls_and_their_float64():
     assert fit(
         SMMLitModule(linear()), datamodule(), max_steps=1, precision="bf16-mixed"
@@ -105,6 +110,7 @@ def test_small_models_keep_their_long_calls_and_their_float64():
     )
 
 
+@cut_short
 def test_statistics_are_taken_over_many_calls():
     model = nn.Sequential(nn.BatchNorm1d(1), StandardizedMLP(1))
     data = datamodule(val_fraction=0, batch_size=20)
@@ -113,6 +119,7 @@ def test_statistics_are_taken_over_many_calls():
     assert model[1].input_scale.item() == pytest.approx(1, abs=0.01)
 
 
+@cut_short
 def test_the_guard_on_covariates_tells_a_line_from_a_curve_in_low_precision():
     class PartlyLinear(nn.Module):
         def __init__(self):
@@ -129,6 +136,7 @@ def test_the_guard_on_covariates_tells_a_line_from_a_curve_in_low_precision():
 
 
 @pytest.mark.parametrize(("trainable", "held", "saved"), [(True, 8, 7), (False, 1, 1)])
+@cut_short
 def test_few_copies_of_the_weights_are_held_and_saved(trainable, held, saved):
     model = Reader(rows=50_001)
     size = model.table.requires_grad_(trainable).weight.nbytes
@@ -152,6 +160,7 @@ def test_few_copies_of_the_weights_are_held_and_saved(trainable, held, saved):
     assert round(os.path.getsize("fit.ckpt") / size) == saved
 
 
+@cut_short
 def test_a_reentrant_checkpoint_over_a_frozen_table_trains_as_without_it():
     plain, recomputed = (
         fit(SMMLitModule(Reader(checkpoints=on)), items(), max_steps=30) for on in (False, True)
@@ -161,6 +170,7 @@ def test_a_reentrant_checkpoint_over_a_frozen_table_trains_as_without_it():
 
 
 @each_module
+@cut_short
 def test_a_parameter_without_a_gradient_is_named(kind):
     model = Reader()
     model.block.register_forward_hook(lambda layer, inputs, output: output.detach())
@@ -191,6 +201,8 @@ def test_weights_in_bfloat16_train_resume_and_predict(part):
     assert_same_weights(run("step=130.ckpt"), module)
 
 
+@cut_short
+@may_warn("The instruments explain", "instrument is weak")
 def test_one_sided_steps_of_a_wide_treatment_have_the_smoothed_moment_as_their_mean():
     class Look(Callback):
         def on_train_batch_start(self, trainer, module, batch, index):

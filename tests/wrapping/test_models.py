@@ -5,7 +5,7 @@ import logging
 import pytest
 import torch
 import zoo
-from helpers import MODULES, fit, mlp
+from helpers import MODULES, cut_short, fit, may_warn, mlp
 from lightning.pytorch import Callback
 from torch import nn
 
@@ -41,6 +41,8 @@ def model_loss(model, adversary, batch, epsilon):
 
 
 @pytest.mark.parametrize("name", zoo.MODELS)
+@cut_short
+@may_warn("have had no", "instrument is weak")
 def test_the_parameter_gradient_is_right(name, monkeypatch):
     # With this probe the antithetic Laplacian is the second difference along the first column.
     def first_column(like):
@@ -82,6 +84,7 @@ def test_the_parameter_gradient_is_right(name, monkeypatch):
     ],
 )
 @pytest.mark.parametrize("kind", MODULES)
+@may_warn("have had no")
 def test_the_fit_beats_least_squares(kind, name):
     model, test = zoo.MODELS[name](), zoo.rows_for(name, 500, seed=1)
     module = kind(model, stages=1, max_iter=80) if kind is KernelSMMLitModule else kind(model)
@@ -106,6 +109,8 @@ def test_an_explicit_mode_that_cannot_be_right_is_refused(name, mode):
 
 
 @pytest.mark.parametrize("name", ["linear", "dropout", "CNN", "LSTM", "compiled"])
+@cut_short
+@may_warn("instrument is weak")
 def test_an_explicit_mode_that_is_right_is_used(name):
     assert fit_one_step(name, laplacian="exact").plan.model.laplacian == "exact"
 
@@ -123,6 +128,8 @@ def test_coupled_rows_are_refused(name, make):
         fit_one_step(name, make())
 
 
+@cut_short
+@may_warn("instrument is weak")
 def test_the_automatic_choice_is_logged(caplog):
     logger = logging.getLogger("lightning.pytorch.smm_lightning")
     logger.addHandler(caplog.handler)
@@ -133,6 +140,8 @@ def test_the_automatic_choice_is_logged(caplog):
 
 
 @pytest.mark.parametrize("kind", MODULES)
+@cut_short
+@may_warn("instrument is weak")
 def test_a_compiled_model_runs_compiled_also_inside_a_compiled_module(kind):
     calls = []
 
@@ -151,6 +160,8 @@ def test_a_compiled_model_runs_compiled_also_inside_a_compiled_module(kind):
     assert calls
 
 
+@cut_short
+@may_warn("have had no", "instrument is weak")
 def test_frozen_and_unused_weights_stay_as_they_are():
     frozen, unused = zoo.frozen(), zoo.Unused()
     before = [frozen[0].weight.clone(), unused.spare.weight.clone()]
