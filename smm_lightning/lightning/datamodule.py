@@ -17,9 +17,10 @@ from smm_lightning.data.table import Table
 from smm_lightning.errors import check_count
 from smm_lightning.lightning.flags import ranks_of
 from smm_lightning.planning.record import Plan
+from smm_lightning.readers.cells import Format
 from smm_lightning.readers.columns import as_matrix, imputing_encoder
 from smm_lightning.readers.encoding import ColumnEncoder
-from smm_lightning.readers.files import Files, Format
+from smm_lightning.readers.files import Files
 from smm_lightning.readers.roles import Names, Roles
 from smm_lightning.readers.series import as_frame, is_frame
 from smm_lightning.readers.source import InputLoader, read_files

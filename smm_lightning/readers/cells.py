@@ -1,120 +1,115 @@
 """Turning a column's cells of text into numbers, booleans, dates or labels.
 
-A column is judged on the cells of all files at once, so it does not matter how they were cut.
+Arrow and pandas parse them. This file decides which reading is meant, from the cells of all files
+at once, and refuses where two readings differ and nothing tells which.
 """
 
-from collections.abc import Sequence
-from contextlib import suppress
-from functools import cached_property
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
 from smm_lightning.readers.containers import require
-from smm_lightning.readers.series import FEW_LABELS
+from smm_lightning.readers.series import DATE, FEW_LABELS
 
 # These stand for a missing value among numbers. Among labels, "NA" and "None" are labels too.
 MISSING_LABELS = {"", "nan", "null", "n/a", "#n/a", "<na>"}
 MISSING = MISSING_LABELS | {"na", "none", "."}
-MARKS = {".": ",", ",": "."}
-_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d(:?\d\d)?)?)?"
+# Each decimal mark, with what may then part the thousands.
+MARKS = {".": "[,'’ ]", ",": "[.'’ ]"}
 
 
-def _number(decimal: str) -> str:
-    """Return the form of a number with this decimal mark, and perhaps groups of thousands."""
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{MARKS[decimal]}'’ ]\d{{3}})+"
-    return rf"[-+]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?|[-+]?(?i:inf)"
+@dataclass
+class Format:
+    """What overrides the detection, and then what the files that were read so far have proven."""
+
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    usual_decimal: str | None = None
+    day_first: bool | None = None
 
 
-class Cells:
-    """One column of one file, given as Arrow strings."""
+def without(cells: Any, missing: Collection[str]) -> Any:
+    """Return the cells trimmed, and null where they stand for a missing value."""
+    compute = require("pyarrow.compute")
+    cells = compute.utf8_trim_whitespace(cells)
+    absent = compute.is_in(compute.ascii_lower(cells), require("pyarrow").array(missing))
+    return compute.if_else(absent, None, cells)
 
-    def __init__(self, texts: Any) -> None:
-        self.arrow, self.compute = require("pyarrow"), require("pyarrow.compute")
-        if not self.compute.all(self.compute.string_is_ascii(texts)).as_py():
-            texts = self.compute.replace_substring_regex(texts, "[\u00a0\u202f\u2009]", " ")
-            texts = self.compute.replace_substring(texts, "−", "-")
-        self.texts = self.compute.utf8_trim_whitespace(texts)
-        self._plain_numbers: dict[str, Any] = {}
 
-    def _without(self, missing: set[str]) -> Any:
-        absent = self.compute.is_in(self.compute.ascii_lower(self.texts), self.arrow.array(missing))
-        return (
-            self.compute.if_else(absent, None, self.texts)
-            if self._first(absent) >= 0
-            else self.texts
+def all_match(cells: Any, pattern: str) -> bool:
+    compute = require("pyarrow.compute")
+    parts = cells[:256], cells
+    matches = (compute.match_substring_regex(part, f"^(?:{pattern})$") for part in parts)
+    return all(compute.all(match, min_count=0).as_py() for match in matches)
+
+
+def first_with(cells: Any, pattern: str) -> int:
+    """Return the place of the first cell in which a pattern occurs, or −1."""
+    compute = require("pyarrow.compute")
+    return compute.index(compute.match_substring_regex(cells, pattern), True).as_py()
+
+
+def _in_plain_form(cells: Any, mark: str) -> Any:
+    """Return numbers with a decimal point and no groups of thousands, as Arrow reads them."""
+    compute = require("pyarrow.compute")
+    cells = compute.replace_substring_regex(cells, "[\u00a0\u202f\u2009]", " ")
+    cells = compute.replace_substring(compute.utf8_ltrim(cells, "+"), "−", "-")
+    grouped = rf"^-?[1-9]\d{{0,2}}({MARKS[mark]}\d{{3}})+([{mark}]\d*)?$"
+    ungrouped = compute.replace_substring_regex(cells, MARKS[mark], "")
+    cells = compute.if_else(compute.match_substring_regex(cells, grouped), ungrouped, cells)
+    if mark == ",":
+        cells = compute.replace_substring(compute.replace_substring(cells, ".", " "), ",", ".")
+    return cells
+
+
+def as_numbers(cells: Any, mark: str) -> Any | None:
+    """Return the cells as numbers with this decimal mark, or None if one of them is none."""
+    try:
+        _in_plain_form(cells[:256], mark).cast("float64")
+        is_plain = first_with(cells, r"[^-\d.e]" if mark == "." else r"[^-\d]") < 0
+        return (cells if is_plain else _in_plain_form(cells, mark)).cast("float64")
+    except ValueError:
+        return None
+
+
+def _is_day_first(texts: Any, name: str, form: Format) -> bool:
+    """A number above 12 tells the day from the month."""
+    pairs = texts.str.extract(r"^(\d\d?)[-./ ](\d\d?)[-./ ]").astype(float).dropna()
+    first, second = (pairs > 12).any()
+    if first != second:
+        form.day_first = bool(first)
+    doubtful = texts[pairs.index[pairs[0] != pairs[1]]]
+    if len(doubtful) and (form.day_first is None or (first and second)):
+        raise ValueError(
+            f"Column {name!r} has dates such as {doubtful.iloc[0]!r}, and does not tell whether "
+            "the day or the month comes first. Write them as 2020-01-31, or name it in "
+            "categorical=."
         )
-
-    def _first(self, marked: Any) -> int:
-        return self.compute.index(marked, True).as_py()
-
-    @cached_property
-    def present(self) -> Any:
-        return self._without(MISSING)
-
-    def first_with(self, pattern: str) -> int:
-        """Return the place of the first cell in which a pattern occurs, or −1."""
-        return self._first(self.compute.match_substring_regex(self.present, pattern))
-
-    def first_unlike(self, pattern: str, stop: int | None = None) -> int:
-        """The same for the first cell that does not have this form."""
-        fits = self.compute.match_substring_regex(self.present[:stop], f"^(?:{pattern})$")
-        return self._first(self.compute.invert(fits))
-
-    def _plain(self, decimal: str) -> Any:
-        """Return the numbers if Arrow can parse them as they are, which is far faster."""
-        if decimal not in self._plain_numbers:
-            self._plain_numbers[decimal], texts = None, self.present
-            if decimal == ",":
-                texts = self.compute.replace_substring(texts, ".", " ")
-                texts = self.compute.replace_substring(texts, ",", ".")
-            with suppress(ValueError):
-                self._plain_numbers[decimal] = texts.cast("float64")
-        return self._plain_numbers[decimal]
-
-    def first_misfit(self, *decimals: str) -> int:
-        """The same for the first that is no number under any of these decimal marks."""
-        pattern = "|".join(map(_number, decimals))
-        if (early := self.first_unlike(pattern, 256)) >= 0:
-            return early
-        plain = any(self._plain(decimal) is not None for decimal in decimals)
-        return -1 if plain else self.first_unlike(pattern)
-
-    def numbers(self, decimal: str) -> Any:
-        if (plain := self._plain(decimal)) is not None:
-            return plain
-        texts = self.compute.replace_substring_regex(self.present, f"[{MARKS[decimal]}'’ +]", "")
-        return self.compute.replace_substring(texts, ",", ".").cast("float64")
-
-    def booleans(self) -> Any:
-        return self.present.cast("bool")
-
-    def dates(self) -> Any:
-        zoned = self.first_with(r":\d\d(\.\d+)?[-+Z]") >= 0
-        return self.present.cast(self.arrow.timestamp("ns", "UTC" if zoned else None))
-
-    def labels(self) -> Any:
-        return self._without(MISSING_LABELS)
+    return len(doubtful) > 0 and bool(form.day_first)
 
 
-def _all_like(column: Sequence[Cells], pattern: str) -> bool:
-    return all(cells.first_unlike(pattern, stop) < 0 for stop in (256, None) for cells in column)
+def _as_dates(cells: Any, name: str, form: Format, *, dated: bool) -> Any | None:
+    """A few dates name waves, and are labels unless the column is known to be `dated`."""
+    distinct = cells.drop_null().unique()
+    if not (dated or len(distinct) > FEW_LABELS) or not all_match(distinct, DATE):
+        return None
+    pandas = require("pandas")
+    texts = pandas.Series(distinct.to_pylist(), dtype=object)
+    options = {"format": "mixed", "utc": True, "errors": "coerce"}
+    dates = pandas.to_datetime(texts, **options)
+    if dates.isna().any():
+        return None
+    if _is_day_first(texts, name, form):
+        year_first = texts.str.match(r"\d{4}")
+        dates = dates.where(year_first, pandas.to_datetime(texts, dayfirst=True, **options))
+    return (
+        require("pyarrow").array(dates).take(require("pyarrow.compute").index_in(cells, distinct))
+    )
 
 
-def has_codes(column: Sequence[Cells]) -> bool:
-    """Whether a column holds whole numbers with leading zeros, which no quantity has."""
-    return _all_like(column, r"\d+") and any(cells.first_with(r"^0\d") >= 0 for cells in column)
-
-
-def are_numbers(column: Sequence[Cells], decimal: str | None) -> bool:
-    return all(cells.first_misfit(*(decimal or MARKS)) < 0 for cells in column)
-
-
-def other_values(column: Sequence[Cells], *, dated: bool) -> list[Any]:
-    """Return each file's booleans, dates or text. A few dates name waves, unless it is `dated`."""
-    if _all_like(column, "(?i:true|false)"):
-        return [cells.booleans() for cells in column]
-    if _all_like(column, _DATE):
-        some = {text for cells in column for text in cells.present.unique()[: FEW_LABELS + 2]}
-        if dated or sum(text.is_valid for text in some) > FEW_LABELS:
-            with suppress(ValueError):
-                return [cells.dates() for cells in column]
-    return [cells.labels() for cells in column]
+def other_than_numbers(cells: Any, name: str, form: Format, *, dated: bool) -> Any | None:
+    """Return the cells as booleans or dates, or None if they are labels."""
+    if all_match(cells, "(?i:true|false)"):
+        return cells.cast("bool")
+    return _as_dates(cells, name, form, dated=dated)

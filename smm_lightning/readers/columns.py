@@ -15,10 +15,11 @@ from smm_lightning.data.parts import is_structured
 from smm_lightning.data.table import as_array
 from smm_lightning.errors import FitWarning
 from smm_lightning.readers.encoding import Column, ColumnEncoder, text_error
-from smm_lightning.readers.series import FEW_LABELS, Values
+from smm_lightning.readers.series import DATE, FEW_LABELS, Values
 
 # Digits with signs, separators, a currency or a percent sign: "1,5", "1 200", "$3", "(4.5)", "7%".
 _NUMBER = re.compile(r"[-+−(<>$€£¥\s]*[.,]?\d[\d.,'’_\s]*([eE][-+]?\d+)?[-)%$€£¥\s]*")
+_WITH_UNIT = rf"{_NUMBER.pattern}[^\d]{{1,12}}[23]?|[A-Z]{{3}} {_NUMBER.pattern}"
 
 
 def _warn_of_near_twins(name: Any, levels: list[str]) -> None:
@@ -89,6 +90,14 @@ class ColumnSurvey:
         numeric_rows = sum(self.counts[level] for level in numeric)
         if numeric and (2 * len(numeric) >= len(levels) or 2 * numeric_rows >= rows):
             raise text_error(self.name, self.counts)
+        # A few dates may name waves, and a few amounts the arms of a trial.
+        for pattern, kind in ((DATE, "dates"), (_WITH_UNIT, "numbers with a unit")):
+            alike = [level for level in levels if re.fullmatch(pattern, level)]
+            if len(alike) > max(FEW_LABELS, len(levels) / 2):
+                raise ValueError(
+                    f"Column {self.name!r} holds {kind} stored as text, such as {alike[0]!r}. "
+                    "Convert it, or name it in categorical= for an indicator of each value."
+                )
         if len(levels) > max(FEW_LABELS, rows // 2):
             raise ValueError(
                 f"Column {self.name!r} has {len(levels)} different labels in {rows} rows, such as "

@@ -7,7 +7,7 @@ import io
 import lzma
 import re
 import zipfile
-from collections.abc import Iterator
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,24 @@ _DECOMPRESSORS = {
     b"BZh": bz2.decompress,
     b"\xfd7zXZ": lzma.decompress,
 }
+# The start of each format that is not read, its name, and a way to convert it.
+_OTHER_FORMATS = [
+    (
+        rb"RD[XAB][23]\n|X\n\0\0\0[\x02\x03]",
+        "an R data file",
+        "in R, use write.csv or arrow::write_parquet",
+    ),
+    (rb"\$FL[23]", "an SPSS file", "use pandas.read_spss"),
+    (rb"\0{12}\xc2\xea\x81|HEADER RECORD\*", "a SAS file", "use pandas.read_sas"),
+    (rb"\xd0\xcf\x11\xe0", "an old or protected Excel file", "save it as .xlsx"),
+    (rb"PK\x03\x04.{26}mimetypeapplication/vnd.oasis", "an OpenDocument file", "save it as .xlsx"),
+    (rb"ARROW1|FEA1", "a Feather file", "use pandas.read_feather"),
+    (rb"SQLite format", "an SQLite database", "use pandas.read_sql"),
+    (rb"\x89HDF|MATLAB ", "an HDF5 or MATLAB file", "use pandas.read_hdf or scipy.io.loadmat"),
+    (rb"\x80[\x02-\x05]", "a pickle", "use pandas.read_pickle, if you trust it"),
+    (rb'\s*(\[\s*)?\{\s*"', "a JSON file", "use pandas.read_json"),
+    (rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!", "a zstd, 7z or RAR archive", "unpack it"),
+]
 
 
 def require(package: str) -> Any:
@@ -55,26 +73,27 @@ def _only_member(raw: bytes, path: str) -> bytes:
     return archive.read(tables[0])
 
 
+def _refuse_other_formats(raw: bytes, path: str) -> None:
+    for start, name, advice in _OTHER_FORMATS:
+        if re.match(start, raw, re.DOTALL):
+            raise ValueError(
+                f"{path} is {name}, which is not read. To convert it, {advice}. Then pass a CSV, "
+                "Parquet or Excel file, or give the frame to from_dataframe."
+            )
+
+
 def unpacked(raw: bytes, path: str) -> bytes:
     """Return a file's bytes, taken out of any compression."""
     if not raw:
         raise ValueError(f"{path} is empty: it has no bytes. Save or copy it again.")
+    _refuse_other_formats(raw, path)
     try:
         for mark, decompress in _DECOMPRESSORS.items():
             if raw.startswith(mark):
-                return decompress(raw)
+                raw = decompress(raw)
         if raw.startswith(b"PK\x03\x04") and not is_workbook(raw):
-            return _only_member(raw, path)
-    except (OSError, EOFError, lzma.LZMAError, zipfile.BadZipFile) as error:
+            raw = _only_member(raw, path)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is damaged or incomplete: {error}") from error
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path} is an old or protected Excel file. Save it as .xlsx or CSV.")
+    _refuse_other_formats(raw, path)
     return raw
-
-
-def sheets_as_text(raw: bytes) -> Iterator[tuple[str, bytes]]:
-    """Yield each sheet's name, and its cells as CSV with one line for each of its rows."""
-    require("openpyxl")
-    options = {"sheet_name": None, "header": None, "dtype": object, "keep_default_na": False}
-    for name, sheet in require("pandas").read_excel(io.BytesIO(raw), **options).items():
-        yield name, sheet.to_csv(header=False, index=False).encode()

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from smm_lightning.readers.containers import require
-from smm_lightning.readers.header import positions
 from smm_lightning.readers.paths import File
+from smm_lightning.readers.roles import positions
 
 PART_VALUES = 2**20
 
@@ -55,6 +55,14 @@ class ParquetTable:
         }
         self.stored = [own for own in self.columns.values() if own in schema.names]
         self.rows, self.width = metadata.num_rows, len(names)
+        for name in set(self.columns.values()) - set(self.stored):
+            ends = self.ranges[name]
+            if len(range(ends["start"], ends["stop"], ends["step"])) != self.rows:
+                raise ValueError(
+                    f"{file.name} does not hold the values of {name!r}: pandas keeps only the ends "
+                    "of an index that counts, and these rows are a part. Write the files again "
+                    "after reset_index()."
+                )
         for index in range(metadata.num_columns if self.rows else 0):
             # A list has several values in a row.
             chunk, rows = metadata.row_group(0).column(index), metadata.row_group(0).num_rows
@@ -69,11 +77,11 @@ class ParquetTable:
             return self.ranges[own]["start"] + self.ranges[own]["step"] * (
                 start + np.arange(len(batch))
             )
-        return (
-            _as_categories(batch[own], self.is_ordered[own])
-            if own in self.is_ordered
-            else batch[own]
-        )
+        values = batch[own]
+        if str(values.type) == "string_view":
+            # Few of Arrow's functions take that type.
+            values = values.cast("string")
+        return _as_categories(values, self.is_ordered[own]) if own in self.is_ordered else values
 
     def parts(self) -> Iterator[dict[str, Any]]:
         """Yield Arrow columns of a bounded length, however large the row groups are."""

@@ -5,7 +5,6 @@ import os
 import posixpath
 import re
 import warnings
-from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
 from smm_lightning.readers.containers import SUFFIXES, is_hidden, require
+from smm_lightning.readers.credentials import redacted
 
 # What marks the folder of a table whose log says which of its files count.
 LOGS = {
@@ -37,7 +37,9 @@ class File(NamedTuple):
         return require("pyarrow").OSFile(self.path) if local else self.system.open(self.path)
 
     def start(self) -> bytes:
-        return self.system.cat_file(self.path, 0, 4) if self.system.size(self.path) else b""
+        return (
+            self.system.cat_file(self.path, start=0, end=4) if self.system.size(self.path) else b""
+        )
 
     def is_parquet(self) -> bool:
         return self.start() == b"PAR1"
@@ -80,7 +82,7 @@ def _refuse_logged_tables(system: Any, paths: list[str]) -> None:
 def _files_at(place: str) -> list[File]:
     system, pattern = url_to_fs(place)
     if system.isfile(pattern):
-        return [File(system, pattern, place)]
+        return [File(system, pattern, redacted(place))]
     root, matches = pattern, [pattern]
     if not system.exists(pattern):
         root = posixpath.dirname(re.split(r"[*?\[]", pattern)[0])
@@ -90,12 +92,14 @@ def _files_at(place: str) -> list[File]:
     paths = [path for path in paths if not is_hidden(path.removeprefix(root))]
     _refuse_logged_tables(system, paths)
     shown = posixpath.dirname(re.split(r"[*?\[]", place)[0]) if root != pattern else place
-    files = [File(system, p, posixpath.join(shown, p[len(root) :].lstrip("/"))) for p in paths]
+    names = {path: posixpath.join(shown, path[len(root) :].lstrip("/")) for path in paths}
+    files = [File(system, path, redacted(name, [place])) for path, name in names.items()]
     tables = {f: PurePosixPath(f.path).suffix.lower() in SUFFIXES or f.is_parquet() for f in files}
     if others := [file.name for file, is_table in tables.items() if not is_table]:
         warnings.warn(
-            f"Left out {len(others)} of the files at {place}, such as {others[0]}, which are no "
-            "Parquet and have no table's suffix. To read one as a table, name it in a list.",
+            f"Left out {len(others)} of the files at {redacted(place)}, such as {others[0]}, "
+            "which are no Parquet and have no table's suffix. To read one as a table, name it in "
+            "a list.",
             stacklevel=2,
         )
     return [file for file, is_table in tables.items() if is_table and file.start()]
@@ -111,11 +115,16 @@ def _identity(file: File) -> tuple[Any, ...]:
     )
 
 
-def find_files(paths: Any) -> list[File]:
-    """Return the files of a path or URL, a folder or a glob, or of a list of those, each once."""
-    places: Iterable[Any] = [paths] if isinstance(paths, str | os.PathLike) else paths
+def as_places(paths: Any) -> list[str]:
+    """Return a path or URL, a folder or a glob, or a list of those, as a list."""
+    given = [paths] if isinstance(paths, str | os.PathLike) else paths
+    return [os.fsdecode(path) for path in given]
+
+
+def find_files(places: list[str]) -> list[File]:
+    """Return the files at these places, each once."""
     found: dict[Any, File] = {}
-    for place in map(os.fspath, places):
+    for place in places:
         if not (files := _files_at(place)):
             raise FileNotFoundError(
                 f"There is no Parquet, CSV, Excel or Stata file with any content at {place}."

@@ -1,7 +1,9 @@
-"""The columns that a user has named as the treatment, the outcome and so on."""
+"""The columns that a user has named as the treatment, the outcome and so on, and where they are."""
 
+import difflib
 import itertools
-from collections.abc import Iterable
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -64,3 +66,36 @@ class Roles:
     def used(self) -> list[Any]:
         """The names of all the columns that are read."""
         return list(dict.fromkeys([*self.played, *self.cluster]))
+
+
+def plain_name(name: Any) -> str:
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().strip("\ufeff#").split())
+
+
+def positions(
+    header: Sequence[Any], names: Sequence[str], path: str, elsewhere: Collection[str] = ()
+) -> dict[str, int]:
+    """Return each name's column: the one spelt exactly so, or else the one in any case.
+
+    A name that is also found `elsewhere` may be missing.
+    """
+    found = {}
+    for name in names:
+        places = [i for i, own in enumerate(header) if str(own).strip() == name]
+        places = places or [
+            i for i, own in enumerate(header) if plain_name(own) == plain_name(name)
+        ]
+        if not places and plain_name(name) in map(plain_name, elsewhere):
+            continue
+        if not places:
+            close = difflib.get_close_matches(str(name), list(map(str, header)), 1)
+            hint = (
+                f"Did you mean {close[0]!r}?"
+                if close
+                else f"Its columns seem to be {list(header)[:30]}."
+            )
+            raise ValueError(f"Column {name!r} is missing from {path}. {hint}")
+        if len(places) > 1:
+            raise ValueError(f"{path} has more than one column named {name!r}.")
+        found[name] = places[0]
+    return found

@@ -12,6 +12,11 @@ import numpy as np
 
 # However few the rows, this many different texts may be categories.
 FEW_LABELS = 20
+# A day, a month and a year in some order, and perhaps a time. The month may have a name.
+DATE = (
+    r"(?:[A-Za-z]+,? )?(?:\d{1,4}[-./ ]+(?:\d\d?|[A-Za-z]{3,9})|[A-Za-z]{3,9}\.? \d\d?)"
+    r"[-./, ]+\d{1,4}(?:[T, ]+\d\d?:\d\d.*)?"
+)
 _DAY = np.timedelta64(1, "D")
 
 

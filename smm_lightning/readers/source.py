@@ -11,8 +11,9 @@ from torch import Tensor
 
 from smm_lightning.data.stored import StoredTable
 from smm_lightning.data.table import Table
+from smm_lightning.readers.cells import Format
 from smm_lightning.readers.encoding import Encoders
-from smm_lightning.readers.files import Files, Format, Kinds
+from smm_lightning.readers.files import Files, Kinds
 from smm_lightning.readers.roles import Roles
 from smm_lightning.readers.series import as_frame
 from smm_lightning.readers.survey import Survey
@@ -54,7 +55,8 @@ def read_files(
     """
     files, (labels, dates) = Files(paths, roles.used, form), _kinds_of(known or {})
     labels += [*roles.categorical, *(name for name in roles.cluster if name not in roles.played)]
-    kinds = Kinds(labels, [] if known else [*roles.names["z"], *roles.names["x"]], dates)
+    maybe_codes = [] if known else [*roles.names["z"], *roles.names["x"]]
+    kinds = Kinds(labels, maybe_codes, dates, [*roles.names["t"], *roles.names["z"]])
     where = "the test files" if known else "the files"
     if files.parquet_values() > MEMORY_VALUES:
         survey = Survey(partial(files.parts, kinds), roles, where, known)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from smm_lightning.readers.containers import require
-from smm_lightning.readers.header import positions
+from smm_lightning.readers.roles import positions
 
 
 def _distinct(labels: dict[int, str]) -> dict[int, str]:
@@ -33,9 +33,8 @@ class StataTable:
         self.rows, self.values, self.labels = len(frame), {}, {}
         for name, place in places.items():
             values = frame[titles[place]]
-            self.values[name] = (
-                values.dt.year if formats[place].lstrip("%-").startswith("ty") else values
-            )
+            # pandas turns the years of just this format into dates.
+            self.values[name] = values.dt.year if formats[place].startswith("%ty") else values
             self.labels[name] = _distinct(labels.get(sets[place], {}))
 
     def is_labelled(self, name: str) -> bool:

@@ -18,20 +18,35 @@ Frames = Callable[[], Iterable[tuple[str, Any]]]
 
 
 def _refuse_totals(columns: dict[Any, np.ndarray], where: str) -> None:
-    """Refuse a row that is the sum of the others in two columns or more, and in half of them."""
-    votes: Counter[int] = Counter()
-    for values in columns.values():
-        values = np.where(np.isfinite(values), values, 0)
-        # The tolerance is for totals that were rounded apart from their rows.
-        close = np.abs(2 * values - values.sum()) <= 1e-3 * np.abs(values)
-        rows = np.flatnonzero(close & (np.abs(values) > 1e-6 * np.abs(values).sum()))
-        votes.update(rows.tolist() if len(rows) == 1 and np.count_nonzero(values) > 4 else ())
-    for row, count in votes.items():
-        if count >= max(2, len(columns) / 2):
-            raise ValueError(
-                f"Row {row} of {where}, counting from 0, is the sum of the other rows, as a row of "
-                "totals would be. It would decide the estimate alone. Remove it."
-            )
+    """Refuse a few large rows that add up to the others, as totals and subtotals do.
+
+    That must hold in two columns or more, and in half of them. With a grand total beside the
+    subtotals, they add up to twice the others.
+    """
+    if len(columns) < 2:
+        return
+    values = np.nan_to_num(np.stack(list(columns.values()), 1), posinf=0, neginf=0)
+    sizes = np.abs(values)
+    shares = (sizes / np.maximum(sizes.sum(0), 1e-300)).sum(1)
+    if len(values) <= 4 or not len(largest := np.flatnonzero(shares > 2 * np.median(shares))):
+        return
+    order = largest[np.argsort(-shares[largest])]
+    sums = values[order].cumsum(0)
+    rest = values.sum(0) - sums
+    # The tolerance is for totals that were rounded apart from their rows.
+    tolerance = 1e-3 * sizes[order]
+    adds_up = (np.abs(sums - rest) < tolerance) | (np.abs(sums - 2 * rest) < tolerance)
+    # Columns of a few small whole numbers add up by chance.
+    typical = sizes.sum(0) / np.maximum((sizes > 0).sum(0), 1)
+    stands_out = np.maximum.accumulate(sizes[order]) > 2 * typical
+    votes = (adds_up & stands_out).sum(1)
+    if votes.max() >= max(2, len(columns) / 2):
+        rows = np.sort(order[: votes.argmax() + 1])
+        listed = ", ".join(map(str, rows[:5])) + (" and more" if len(rows) > 5 else "")
+        raise ValueError(
+            f"Row {listed} of {where}, counting from 0, holds the sums of the other rows, as "
+            "totals or subtotals do. Such rows would decide the estimate alone. Remove them."
+        )
 
 
 class _Part(NamedTuple):
@@ -67,15 +82,21 @@ class Survey:
             missing += Counter({name: int(rows.sum()) for name, rows in part.missing.items()})
             self._look_at(part, encoders or {})
         if missing and not roles.drop_missing:
-            counts = {f"column {name!r}": rows for name, rows in missing.items()}
-            raise non_finite_error(
-                counts, where, covariates=bool(missing.keys() & roles.names["x"])
-            )
+            raise self._missing_error(missing)
         if not self.rows:
             raise ValueError(f"There are no usable rows in {where}.")
         if any(self.columns[name].least < 0 for name in roles.names["weight"]):
             raise ValueError(f"weight is negative in {where}. Weights must be zero or more.")
         self.encoders = encoders or self._choose_encoders()
+
+    def _missing_error(self, missing: Counter[Any]) -> ValueError:
+        names = self.roles.names
+        counts = {f"column {name!r}": rows for name, rows in missing.items()}
+        error = non_finite_error(counts, self.where, covariates=bool(missing.keys() & names["x"]))
+        assigned = missing.keys() & {*names["t"], *names["z"]}
+        if any(self.columns[name].counts for name in assigned - self.declared):
+            return ValueError(f"{error} If NA is a label there, name the column in categorical=.")
+        return error
 
     def _read(self) -> Iterator[_Part]:
         roles = self.roles

@@ -1,144 +1,181 @@
-"""The cells of a CSV file or a workbook, without the lines that are no part of its table."""
+"""The named columns of a CSV file or a workbook, without the lines that are no part of its table.
+
+The names are known, which settles what a detector could only guess: the header is the line in which
+they appear, and the separator is the one that sets them apart.
+"""
 
 import csv
 import io
+import itertools
 import re
-from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
+from smm_lightning.readers.containers import require
+from smm_lightning.readers.roles import plain_name, positions
 
-from smm_lightning.readers.cells import MARKS, Cells
-from smm_lightning.readers.containers import require, sheets_as_text
-from smm_lightning.readers.header import Layout, find_header, positions, records
+SEPARATORS = ",;\t|"
+# The header is looked for in this many lines, and this many rows at a time go to Arrow.
+HEADER_LINES, CHUNK_ROWS = 100, 2**14
+# What spreadsheets and editors save in. The detector would often prefer a rare code page to these.
+ENCODINGS = [
+    *("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "mac-roman"),
+    *("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256"),
+    *("gb18030", "big5hkscs", "cp932", "cp949"),
+]
+_BLANK = " \t\x1a\ufeff"
 
 
-def _parse(text: str, layout: Layout) -> Any:
-    """Return one row of strings for each line below the header."""
-    arrow, reader = require("pyarrow"), require("pyarrow.csv")
-    # The header's own names may be empty or repeated.
-    names = [str(index) for index in range(len(layout.header))]
-    return reader.read_csv(
-        arrow.BufferReader(text.encode()),
-        reader.ReadOptions(use_threads=False, skip_rows=layout.line, column_names=names),
-        reader.ParseOptions(
-            delimiter=layout.separator, newlines_in_values=True, ignore_empty_lines=False
-        ),
-        reader.ConvertOptions(column_types=dict.fromkeys(names, arrow.string())),
+class Header(NamedTuple):
+    """How many of the names a line has, its fields, their separator, and its number from 1."""
+
+    matches: int
+    fields: list[str]
+    separator: str
+    line: int
+
+
+def decode(raw: bytes, encoding: str | None, path: str) -> tuple[str, str]:
+    """Return a file's text and its encoding."""
+    # Among a table's numbers, its few words would count for too little. UTF-16 has NUL bytes.
+    words = raw if b"\0" in raw else b" ".join(dict.fromkeys(re.findall(rb"[@-\xff]+", raw)))
+    detect = require("chardet").detect
+    encoding = (
+        encoding or detect(words, max_bytes=len(raw), include_encodings=ENCODINGS)["encoding"]
     )
-
-
-def _evened_out(text: str, layout: Layout, path: str) -> str:
-    """Write a table again, with as many fields in each line as in the header."""
-    out, width = io.StringIO(), len(layout.header)
-    writer = csv.writer(out, delimiter=layout.separator)
     try:
-        for line, fields in enumerate(records(text, layout.separator), 1):
-            if line > layout.line and "".join(fields[width:]).strip():
-                raise ValueError(
-                    f"Line {line} of {path} has more fields than its header. Look for unquoted "
-                    "decimal commas, or a separator inside a label."
-                )
-            writer.writerow((fields * (line > layout.line) + [""] * width)[:width])
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeError as error:
+        raise ValueError(f"{path} is not {encoding or 'readable'} text. Set encoding.") from error
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(
+            f"{path} has NUL bytes in line {line}, so it is damaged, or is no text. A crash or an "
+            "unfinished copy leaves those. Write or copy it again."
+        )
+    return text.removeprefix("\ufeff"), encoding or "utf-8"
+
+
+def _records(text: str, separator: str, *, strict: bool) -> Any:
+    csv.field_size_limit(max(len(text), csv.field_size_limit()))
+    lines = io.StringIO(text, newline=None)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def find_header(text: str, names: Sequence[str], separator: str | None) -> Header | None:
+    """Return the first line that has most of the names, or None if all lines are blank."""
+    wanted = set(map(plain_name, names))
+    declared = re.match(r'"?sep=(.)', text)
+    candidates = []
+    for mark in separator or (declared[1] if declared else SEPARATORS):
+        records = _records(text[: 2**18], mark, strict=False)
+        filled = (fields for fields in records if "".join(fields).strip(_BLANK))
+        for fields in itertools.islice(filled, HEADER_LINES):
+            matches = len(wanted & set(map(plain_name, fields)))
+            candidates.append(Header(matches, fields, mark, records.line_num))
+    return max(candidates, key=lambda header: (header.matches, len(header.fields)), default=None)
+
+
+def _is_remark(fields: list[str], width: int) -> bool:
+    is_alone = len(fields) < width or width > 2
+    has_words = re.search(r"[^\W\d]{2}|```", fields[0]) is not None
+    return is_alone and has_words and not "".join(fields[1:]).strip()
+
+
+def _rows(text: str, header: Header, path: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row with its line. Blank lines, the header again and closing remarks are none."""
+    width = len(header.fields)
+    # A separator at the end of the header adds a field that no row needs.
+    least = max(place for place, name in enumerate(header.fields) if name.strip()) + 1
+    body = "".join(itertools.islice(io.StringIO(text, newline=None), header.line, None))
+    records = _records(body, header.separator, strict=True)
+    line = header.line + 1
+    remarks: list[tuple[int, list[str]]] = []
+    try:
+        for fields in records:
+            joined = "".join(fields).strip(_BLANK)
+            is_header = fields[1:] == header.fields[1:] and joined == "".join(header.fields).strip()
+            if joined and not is_header:
+                remarks.append((line, fields))
+            if joined and not is_header and not _is_remark(fields, width):
+                for number, row in remarks:
+                    if len(row) < least or "".join(row[width:]).strip():
+                        raise _ragged_error(path, number, len(row), width)
+                    yield number, row
+                remarks = []
+            line = header.line + records.line_num + 1
     except csv.Error as error:
-        raise ValueError(f"{path} has a quotation mark that is never closed.") from error
-    return out.getvalue() + "\n"
+        raise ValueError(
+            f"Line {line} of {path} has a quotation mark that is not closed at the end of its "
+            "field, so the lines below it cannot be told apart. Close or remove it."
+        ) from error
 
 
-def _fields(text: str, layout: Layout, path: str) -> Any:
-    """Arrow takes no ragged lines, no space before a quote, and no line break in what it skips."""
-    if layout.line == 1 and "\n" not in "".join(layout.header) and ' "' not in text:
-        with suppress(ValueError):
-            return _parse(text, layout)
-    return _parse(_evened_out(text, layout, path), layout)
-
-
-def _rows_like(table: Any, fields: Sequence[str]) -> np.ndarray:
-    """Return the places of the rows that have just these fields."""
-    compute, rows = require("pyarrow.compute"), np.arange(len(table))
-    for column, field in zip(table.columns, fields, strict=True):
-        cells = compute.utf8_trim(column.take(rows), "\x1a\ufeff \t")
-        rows = rows[compute.equal(cells, field.strip()).to_numpy()]
-    return rows
-
-
-def _is_remark(fields: list[str]) -> bool:
-    words = len(fields) > 2 and re.search(r"[^\W\d]{2}", fields[0])
-    return bool(words or fields[0].startswith("```")) and not "".join(fields[1:]).strip()
+def _ragged_error(path: str, line: int, count: int, width: int) -> ValueError:
+    if count < width:
+        fault = "fewer fields than its header, so its values may be in the wrong columns"
+        advice = "Give a missing value an empty field"
+    else:
+        fault = "more fields than its header"
+        advice = "Look for unquoted decimal commas, or a separator inside a label"
+    return ValueError(f"Line {line} of {path} has {fault}: {count} for {width}. {advice}.")
 
 
 class TextTable:
-    """The named columns' `cells`, with each row's line, and the lines of closing remarks.
+    """The named columns' `cells` as Arrow strings, and each row's line.
 
     Names that are found `elsewhere` need not be in it.
     """
 
     def __init__(
         self,
-        raw: bytes,
+        text: str,
         path: str,
         names: Sequence[str],
         elsewhere: Collection[str],
         separator: str | None,
-        encoding: str | None,
     ) -> None:
-        text, layout = find_header(raw, path, names, separator, encoding)
-        places = positions(layout.header, names, path, elsewhere)
-        table, self.remarks = _fields(text, layout, path), []
-        skipped = [_rows_like(table, fields) for fields in (layout.header, [""] * table.shape[1])]
-        rows = np.delete(np.arange(len(table)), np.concatenate(skipped))
-        while len(rows) and _is_remark([column[rows[-1]].as_py() for column in table.columns]):
-            self.remarks.append(layout.line + 1 + rows[-1])
-            rows = rows[:-1]
+        header = find_header(text, names, separator)
+        if header is None:
+            raise ValueError(f"{path} is empty.")
+        places = positions(header.fields, names, path, elsewhere)
+        arrow = require("pyarrow")
         self.path = path
-        self.layout = layout
-        self.lines = layout.line + 1 + rows
-        self.rows = len(rows)
-        self.cells = {name: Cells(table[place].take(rows)) for name, place in places.items()}
-
-    @classmethod
-    def of_workbook(
-        cls, raw: bytes, path: str, names: Sequence[str], elsewhere: Collection[str]
-    ) -> "TextTable":
-        """Read the one sheet that has the names, by the rules for a CSV file."""
-        sheets = {name: text for name, text in sheets_as_text(raw) if text.strip(b',"\r\n')}
-        if not sheets:
-            raise ValueError(f"The workbook {path} is empty: no sheet has a value in any cell.")
-        matches = {
-            name: find_header(text, path, names, ",", "utf-8")[1].matches
-            for name, text in sheets.items()
+        self.header = header
+        self.lines: list[int] = []
+        chunks: dict[str, list[Any]] = {name: [] for name in places}
+        rows = _rows(text, header, path)
+        while chunk := list(itertools.islice(rows, CHUNK_ROWS)):
+            self.lines += [line for line, _ in chunk]
+            for name, place in places.items():
+                chunks[name].append(arrow.array([row[place] for _, row in chunk], arrow.string()))
+        self.rows = len(self.lines)
+        self.cells = {
+            name: arrow.chunked_array(own, arrow.string()) for name, own in chunks.items()
         }
-        if len(complete := [name for name in sheets if matches[name] == len(names)]) > 1:
-            raise ValueError(f"The sheets {complete} of {path} all have these columns. Keep one.")
-        return cls(
-            sheets[max(matches, key=matches.__getitem__)], path, names, elsewhere, ",", "utf-8"
-        )
 
-    def _example(self, numeric: Collection[str], first: Callable[[Cells], int]) -> str | None:
-        for name, cells in self.cells.items():
-            if name in numeric and (row := first(cells)) >= 0:
-                return f"{cells.texts[row].as_py()!r} in column {name!r}, line {self.lines[row]}"
-        return None
 
-    def proven_decimal(self, numeric: Collection[str]) -> str | None:
-        """Return the decimal mark, if these columns' numbers can be read under only one."""
-        point, comma = (self._example(numeric, lambda c, m=m: c.first_misfit(m)) for m in MARKS)  # type: ignore[misc]
-        if point and comma:
-            raise ValueError(
-                f"{self.path} mixes decimal marks: {comma}, but {point}. Use only one."
-            )
-        return "," if point else "." if comma else None
+def _sheets(raw: bytes, decimal: str) -> dict[str, str]:
+    """Return each sheet as CSV, with the cells that hold numbers written with this decimal mark."""
+    require("openpyxl")
+    options = {"sheet_name": None, "header": None, "dtype": object, "keep_default_na": False}
 
-    def likely_decimal(self, numeric: Collection[str], usual: str | None) -> str:
-        """Return the mark of a file that proves none. The `usual` one is that of other files."""
-        usual = usual or ("." if self.layout.separator == "," else None)
-        doubtful = self._example(numeric, lambda cells: cells.first_with("," if usual else "[.,]"))
-        if doubtful and usual != ",":
-            raise ValueError(
-                f"{self.path} has {doubtful}, which may be a fraction or thousands. Set decimal."
-            )
-        return usual or "."
+    def written(cell: Any) -> Any:
+        return repr(cell).replace(".", decimal) if type(cell) is float else cell
 
-    def __str__(self) -> str:
-        return str(self.layout) + "".join(f", a remark in line {line}" for line in self.remarks)
+    sheets = require("pandas").read_excel(io.BytesIO(raw), **options)
+    return {
+        name: sheet.map(written).to_csv(header=False, index=False) for name, sheet in sheets.items()
+    }
+
+
+def sheet_with(names: Sequence[str], raw: bytes, path: str, decimal: str | None) -> str:
+    """Return the one sheet of a workbook that has the names, as CSV."""
+    sheets = _sheets(raw, decimal or ".")
+    headers = {name: find_header(text, names, ",") for name, text in sheets.items()}
+    matches = {name: header.matches for name, header in headers.items() if header}
+    if not matches:
+        raise ValueError(f"The workbook {path} is empty: no sheet has a value in any cell.")
+    if len(complete := [name for name in matches if matches[name] == len(names)]) > 1:
+        raise ValueError(f"The sheets {complete} of {path} all have these columns. Keep one.")
+    return sheets[max(matches, key=matches.__getitem__)]

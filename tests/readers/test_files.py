@@ -7,6 +7,7 @@ import tempfile
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -14,7 +15,8 @@ from helpers import confounded
 
 from smm_lightning import IVDataModule
 from smm_lightning.lightning.file_datamodule import CSVDataModule
-from smm_lightning.readers.files import Files, Format, Kinds
+from smm_lightning.readers.cells import Format
+from smm_lightning.readers.files import Files, Kinds
 
 EXPECTED = {"a": [1.5, -1200.25], "é": [2.0, 3.0]}
 
@@ -52,7 +54,7 @@ def test_another_code_page_is_detected_and_logged(caplog):
     with caplog.at_level(logging.INFO, logger.name):
         assert read(text.encode("cp1251"), ["цена", "город"])["город"][0] == "Москва и область"
     logger.removeHandler(caplog.handler)
-    assert "cp1251, separator ';'" in caplog.text
+    assert "1251, separator ';'" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -62,7 +64,11 @@ def test_another_code_page_is_detected_and_logged(caplog):
         (b"a,a,b\n1,2,3\n", "more than one column"),
         (b"a,b\n1,2\n1,5,3\n", "Line 3 .* more fields than its header"),
         (b"a;b\n1.234;2\n", "'1.234' in column 'a', line 2, which may be .* Set decimal"),
-        ("a,b\né,1\né,2\n".encode() + b"\xe9,3\n", "UTF-8, but for line 4"),
+        (b"a,b,c\n1,2,3\n4,5\n6,7,8\n", "Line 3 .* fewer fields than its header"),
+        (b'a,b,c\n1,2,"late\n3,4,ok\n', "Line 2 .* quotation mark that is not closed"),
+        (b'a,b,c\n1,2,"late\n3,4,ok\n5,6,"late\n', "Line 2 .* quotation mark"),
+        (gzip.compress(b"RDX3\nX\n"), "an R data file.* write.csv"),
+        (b"$FL2@(#) IBM SPSS", "an SPSS file.*read_spss"),
         (b"a;b\n1.5;2,5\n", "mixes decimal marks"),
         (b"a,b\n1,2\n3,4\n" + bytes(500), "NUL bytes in line 4"),
         (b"a,b\n" + b"1,2\n" * 500 + b"3,\0\n", "NUL bytes in line 502"),
@@ -173,10 +179,89 @@ def test_another_file_settles_a_doubt_whichever_comes_first():
 def test_a_row_of_totals_is_refused_in_any_file_and_across_files():
     head, rows = "t,y,z,x\n", "".join(f"{i},{i + 1},{i + 2},1\n" for i in range(1, 8))
     assert re.search(r"Row 7 of .*1\.csv", outcome(head + rows, head + rows + "28,35,42,7\n"))
-    assert "Row 14 of the files" in outcome(head + rows, head + rows + "56,70,84,14\n")
+    assert "Row 21 of the files" in outcome(*[head + rows] * 2, head + rows + "84,105,126,21\n")
 
 
 def test_an_empty_workbook_is_called_so():
     pd.DataFrame().to_excel("rows.xlsx")
     with pytest.raises(ValueError, match="no sheet has a value"):
         read_table("rows.xlsx", ["a"])
+
+
+def table(n=600, **columns):
+    return pd.DataFrame({name: v[:, 0].double() for name, v in confounded(n).items()} | columns)
+
+
+def from_csv(frame, code_page="utf-8", **options):
+    frame.to_csv("rows.csv", index=False, encoding=code_page)
+    return IVDataModule.from_files("rows.csv", **ROLES, **options)
+
+
+@pytest.mark.parametrize(
+    ("code_page", "labels"),
+    [
+        ("cp1251", ["Север", "Юг"]),
+        ("cp1250", ["Łódź", "Śląsk"]),
+        ("gbk", ["上海", "北京"]),
+        ("cp1252", ["Genève", "Zürich"]),
+    ],
+)
+def test_a_few_labels_among_numbers_tell_their_code_page(code_page, labels):
+    data = from_csv(table(g=labels * 300), code_page, covariates="g")
+    assert data.columns["x"] == [f"g={labels[1]}"]
+
+
+def test_a_long_cell_with_quotes_and_line_breaks_loses_no_row():
+    note = ['he said "no",\nand left' + "a" * 150_000] + ["ok"] * 599
+    assert len(from_csv(table(note=note))._table) == 600
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%m/%d/%Y", "%d.%m.%Y", "%d %b %Y", "%B %d, %Y"])
+def test_dates_become_days_however_they_are_spelt(form):
+    days = pd.date_range("2023-01-01", periods=600)
+    data = from_csv(table(day=days.strftime(form)), covariates="day")
+    x = torch.cat([batch[1] for batch in data.predict_dataloader()])
+    assert x[:, 0].tolist() == list(range(600))
+
+
+def test_dates_that_could_be_read_in_two_ways_are_refused():
+    days = [f"{1 + i % 12:02}/{1 + i % 11:02}/2023" for i in range(600)]
+    with pytest.raises(ValueError, match="whether the day or the month comes first"):
+        from_csv(table(day=days), covariates="day")
+
+
+def test_amounts_with_a_unit_are_no_labels():
+    with pytest.raises(ValueError, match="'mass' holds numbers with a unit"):
+        from_csv(table(mass=[f"{50 + i % 70} kg" for i in range(600)]), covariates="mass")
+
+
+@pytest.mark.parametrize("role", ["t", "z"])
+def test_the_na_of_r_is_missing_in_a_treatment_or_instrument_of_text(role):
+    frame = table(**{role: ["NA", "no", "yes"] * 200})
+    with pytest.raises(ValueError, match=r"drop_missing.*NA is a label.*categorical="):
+        from_csv(frame)
+    with pytest.warns(UserWarning, match="Dropped 200 of 600"):
+        assert from_csv(frame, drop_missing=True).columns[role] == [f"{role}=yes"]
+    assert from_csv(frame, categorical=role).columns[role] == [f"{role}=no", f"{role}=yes"]
+
+
+@pytest.mark.parametrize("with_grand_total", [False, True])
+def test_subtotals_are_refused(with_grand_total):
+    frame = table() + 10
+    sums = [frame.groupby(np.arange(600) % 3).sum(), *[frame.sum().to_frame().T] * with_grand_total]
+    with pytest.raises(ValueError, match=r"Row 600, 601, 602.* subtotals"):
+        from_csv(pd.concat([frame, *sums]))
+
+
+def test_a_decimal_comma_leaves_the_numbers_of_a_workbook_alone():
+    pd.DataFrame({"a": [1.851, 2.5]}).to_excel("rows.xlsx", index=False)
+    assert read_table("rows.xlsx", ["a"], decimal=",")["a"].tolist() == [1.851, 2.5]
+
+
+def test_an_index_that_only_counts_is_read_whole_and_refused_in_partitions():
+    frame = table(year=np.arange(600) // 300).rename_axis("day")
+    frame.to_parquet("whole.parquet")
+    assert read_table("whole.parquet", ["day"])["day"].tolist() == list(range(600))
+    frame.to_parquet("parts", partition_cols=["year"])
+    with pytest.raises(ValueError, match=r"values of 'day'.*reset_index"):
+        read_table("parts", ["day"])

@@ -8,6 +8,7 @@ import fsspec
 import numpy as np
 import pandas as pd
 import pytest
+from fsspec.implementations.memory import MemoryFileSystem
 
 from smm_lightning import IVDataModule
 
@@ -76,3 +77,25 @@ def test_files_that_are_left_out_are_named():
     with pytest.warns(UserWarning, match="such as a/000001_0"):
         assert rows("a") == 50
     assert rows(["a/0.parquet", "a/000001_0"]) == 100
+
+
+class Versioned(MemoryFileSystem):
+    """As on S3, the second argument of `cat_file` is a version."""
+
+    protocol = "versioned"
+
+    @classmethod
+    def _strip_protocol(cls, path):
+        return super()._strip_protocol(path.removeprefix("versioned://"))
+
+    def cat_file(self, path, version_id=None, start=None, end=None):
+        assert version_id is None
+        return super().cat_file(path, start, end)
+
+
+def test_parquet_is_read_from_a_store_with_versions():
+    fsspec.register_implementation("versioned", Versioned, clobber=True)
+    frame = pd.DataFrame({"t": range(40), "y": range(40), "z": [0, 1] * 20})
+    Versioned().pipe_file("/versions/a.parquet", frame.to_parquet())
+    roles = {"treatment": "t", "outcome": "y", "instruments": "z"}
+    assert len(IVDataModule.from_files("versioned://versions/a.parquet", **roles)._table) == 40
