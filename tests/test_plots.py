@@ -1,11 +1,14 @@
+import io
+
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import confounded, fit, linear
 from matplotlib import pyplot
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, summarize
-from smm_lightning.plots import plot_attack_curve, plot_fit, plot_residuals
+from smm_lightning.plots import plot_attack_curve, plot_effects, plot_fit, plot_residuals
 
 
 @pytest.fixture
@@ -39,3 +42,18 @@ def test_the_attack_curve_is_drawn_in_order():
     ]
     with pytest.raises(ValueError, match="no results"):
         plot_attack_curve({})
+
+
+def test_dollar_signs_in_names_and_labels_are_drawn_as_they_are():
+    frame = pd.DataFrame({f"${name}_^$": values[:, 0] for name, values in confounded().items()})
+    frame["band"] = ["$0_to_$50", "$50-$100"] * 200
+    roles = dict(zip(("treatment", "outcome", "instruments", "covariates"), frame, strict=True))
+    data = IVDataModule.from_dataframe(frame, **roles)
+    summary = summarize(fit(KernelSMMLitModule(linear(2), kernel="linear"), data), data)
+    drawn = io.StringIO()
+    with pyplot.rc_context({"svg.fonttype": "none"}):
+        for ax in (plot_fit(summary), plot_residuals(summary), plot_effects(summary, "band")):
+            ax.figure.savefig(drawn, format="svg")
+    pyplot.close("all")
+    for text in ("$t_^$", "$y_^$", "$z_^$", "$0_to_$50", "$50-$100"):
+        assert f">{text}<" in drawn.getvalue()
