@@ -16,6 +16,7 @@ from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.packing import pack, unpack
 from smm_lightning.errors import FitWarning
 from smm_lightning.lightning import private
+from smm_lightning.lightning.damage import refuse_truncated
 from smm_lightning.lightning.flags import as_loaders
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.nuisance.own_learner import check_learner
@@ -68,6 +69,12 @@ class FittedModule(LightningModule):
         # The lower precision of a running Trainer, above which a large model is never called.
         self._autocast: torch.dtype | None = None
         self.configure(settings)
+
+    @private.class_only
+    def load_from_checkpoint(cls: Any, checkpoint_path: Any, *args: Any, **options: Any) -> Any:
+        """As Lightning's, with a plain error for a truncated file."""
+        refuse_truncated(checkpoint_path)
+        return super().load_from_checkpoint(checkpoint_path, *args, **options)
 
     def configure(self, settings: Any) -> None:
         """Set the hyperparameters. Only plain values are saved, so checkpoints load safely."""

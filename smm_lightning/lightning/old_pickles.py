@@ -165,7 +165,10 @@ def load_summary(path: str | os.PathLike) -> Summary:
     model must be importable.
     """
     with open(path, "rb") as file:
-        stored = _Unpickler(file).load()
+        try:
+            stored = _Unpickler(file).load()
+        except (EOFError, pickle.UnpicklingError) as error:
+            raise ValueError(f"{path} is truncated, or is no pickle: {error}.") from error
     if type(stored).__name__ != "Summary":
         raise ValueError(f"{path} holds a {type(stored).__name__}, and not a summary.")
     return stored if isinstance(stored, Summary) else pickles.restore(_migrated(stored))

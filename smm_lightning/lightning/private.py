@@ -10,6 +10,7 @@ from lightning.pytorch.loops import fetchers
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.trainer import call
 from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
+from lightning.pytorch.utilities import model_helpers
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.nn.parallel import DistributedDataParallel
 
@@ -20,6 +21,8 @@ from smm_lightning.lightning.flags import as_loaders
 from smm_lightning.maths.seeds import mix_seed
 
 _Fetcher: Any = getattr(fetchers, "_PrefetchDataFetcher", object)
+# Makes a class method that refuses to be called on an instance.
+class_only: Any = getattr(model_helpers, "_restricted_classmethod", classmethod)
 
 
 def _require(owner: Any, path: str) -> Any:

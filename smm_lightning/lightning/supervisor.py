@@ -9,6 +9,7 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from smm_lightning.lightning import flags, private
+from smm_lightning.lightning.damage import refuse_truncated
 from smm_lightning.lightning.evaluation import log_agreed
 from smm_lightning.lightning.signals import HeldSignals
 
@@ -121,6 +122,8 @@ class Supervisor(Callback):
         self.signals = None
         if pl_module.engine is not None:
             pl_module.interrupt(together=isinstance(exception, SIGTERMException))
+        else:
+            refuse_truncated(trainer.ckpt_path)
 
     def state_dict(self) -> dict[str, Any]:
         return {
