@@ -1,24 +1,36 @@
 """The `smm-lightning` command: fit, validate, test and predict from a YAML config."""
 
+import logging
+import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import BasePredictionWriter
-from lightning.pytorch.cli import LightningCLI
+from lightning.pytorch.cli import LightningCLI, SaveConfigCallback
 
 from smm_lightning.lightning.file_datamodule import CSVDataModule
 from smm_lightning.lightning.module import IVModule
+from smm_lightning.lightning.outputs import (
+    is_among,
+    local_files,
+    refuse_overwriting,
+    write_table,
+    write_whole,
+)
 from smm_lightning.lightning.report import Report
 from smm_lightning.maths.linalg import flat
 from smm_lightning.planning.migrations import OLD_OPTIONS, migrated_options
+from smm_lightning.readers.credentials import hiding_credentials, redacted
 
 __all__ = ["CSVDataModule", "PredictionWriter", "Report", "main"]
+
+_REPORTS = ["report.summary", "report.treatments"]
+_OUTPUTS = {"fit": _REPORTS, "predict": [*_REPORTS, "predictions.path"]}
 
 
 class PredictionWriter(BasePredictionWriter):
@@ -35,13 +47,64 @@ class PredictionWriter(BasePredictionWriter):
     def write_on_epoch_end(
         self, trainer: Trainer, pl_module: Any, predictions: Sequence[Any], batch_indices: Any
     ) -> None:
-        rows = flat(torch.cat(list(predictions))).double().cpu().numpy()
-        header = ",".join(f"prediction_{index}" for index in range(rows.shape[1]))
-        Path(self.path).parent.mkdir(parents=True, exist_ok=True)
-        np.savetxt(self.path, rows, "%.9g", ",", header=header, comments="")
+        columns = flat(torch.cat(list(predictions))).double().T.tolist()
+        rounded = [[float(f"{value:.9g}") for value in column] for column in columns]
+        write_table(self.path, {f"prediction_{index}": own for index, own in enumerate(rounded)})
+
+
+def _texts(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    """Yield each text and path in a configuration, with its dotted key."""
+    if isinstance(value, str | os.PathLike):
+        yield key, os.fspath(value)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _texts(item, key)
+    elif hasattr(value, "items"):
+        for name, item in value.items():
+            yield from _texts(item, f"{key}.{name}".lstrip("."))
+
+
+def _urls(config: Any) -> list[str]:
+    return [text for _, text in _texts(config) if "://" in text]
+
+
+def _inputs(config: Any) -> list[str]:
+    """Return what a command may read. Any text among a data module's arguments may name a file."""
+    found = []
+    for key, text in _texts(config):
+        if key.startswith(("data.", "model.", "ckpt_path", "config")):
+            is_place = key.endswith(("path", "paths")) and not key.endswith("class_path")
+            found += [text, *(local_files(text) if is_place else [])]
+    return found
+
+
+class _SaveConfig(SaveConfigCallback):
+    """Saves the configuration without credentials, unless that would replace one that is `read`."""
+
+    def __init__(self, *args: Any, read: list[str], **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.read = read
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        path = os.path.join(trainer.log_dir or "", self.config_filename)
+        if trainer.is_global_zero and not is_among(path, self.read + _inputs(self.config)):
+            text = self.parser.dump(self.config, skip_none=False)
+            write_whole(path, redacted(text, _urls(self.config)))
+
+
+def _without_credentials(record: logging.LogRecord) -> bool:
+    record.msg = redacted(str(record.msg))
+    return True
 
 
 class _CLI(LightningCLI):
+    def init_parser(self, **options: Any) -> Any:
+        parser: Any = super().init_parser(**options)
+        # Its errors quote the values that it was given.
+        error = parser.error
+        parser.error = lambda message, *cause: error(redacted(message), *cause)
+        return parser
+
     def add_arguments_to_parser(self, parser: Any) -> None:
         parser.add_lightning_class_args(PredictionWriter, "predictions")
         parser.add_class_arguments(Report, "report")
@@ -55,11 +118,17 @@ class _CLI(LightningCLI):
     def _parse_ckpt_path(self) -> None:
         """The config names the networks, which a checkpoint's hyperparameters leave out."""
 
+    def _run_subcommand(self, subcommand: str) -> None:
+        with hiding_credentials(_urls(self.config)):
+            super()._run_subcommand(subcommand)
+
     def before_instantiate_classes(self) -> None:
-        if self.subcommand != "fit" and not self.config[str(self.subcommand)].get("ckpt_path"):
-            raise SystemExit(
-                f"{self.subcommand} needs --ckpt_path, or it would use untrained weights."
-            )
+        command = str(self.subcommand)
+        config = self.config[command]
+        if command != "fit" and not config.get("ckpt_path"):
+            raise SystemExit(f"{command} needs --ckpt_path, or it would use untrained weights.")
+        outputs = {f"--{key}": config[key] for key in _OUTPUTS.get(command, []) if config[key]}
+        refuse_overwriting(outputs, self.save_config_kwargs["read"] + _inputs(config))
 
 
 def _migrated(argument: str) -> str:
@@ -87,13 +156,17 @@ def main(args: list[str] | None = None) -> None:
         )
     if args is None:
         args, sys.argv[1:] = sys.argv[1:], []
+    # Lightning logs the checkpoint's URL here.
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_without_credentials)
+    configs = [name.rpartition("=")[2] for name in args if name.endswith((".yaml", ".yml"))]
     _CLI(
         IVModule,
         LightningDataModule,
         subclass_mode_model=True,
         subclass_mode_data=True,
         auto_configure_optimizers=False,
-        save_config_kwargs={"overwrite": True},
+        save_config_callback=_SaveConfig,
+        save_config_kwargs={"read": configs},
         args=list(map(_migrated, args)),
     )
 

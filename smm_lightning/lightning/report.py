@@ -1,8 +1,6 @@
 """Writing a fit's summary, and each row's chosen treatment, to files."""
 
-import csv
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Literal
 
 from torch import Tensor
@@ -11,14 +9,10 @@ from smm_lightning.data.batch import as_field, as_inputs
 from smm_lightning.data.parts import join
 from smm_lightning.inference.result import Summary
 from smm_lightning.lightning.module import IVModule
+from smm_lightning.lightning.outputs import write_table, write_whole
 from smm_lightning.lightning.summary import summarize
 from smm_lightning.maths.linalg import flat
 from smm_lightning.readers.encoding import Column, ColumnEncoder, encode_as
-
-
-def _made(path: str) -> Path:
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    return Path(path)
 
 
 @dataclass
@@ -55,9 +49,7 @@ class Report:
         chosen = flat(summary.best_treatment(self.candidates, given, reward=self._reward)).cpu()
         chosen = chosen.expand(sum(map(len, t)), -1)
         unnamed = ColumnEncoder({f"t_{index}": Column() for index in range(chosen.shape[1])})
-        columns = module.encoders.get("t", unnamed).decode(chosen)
-        with _made(path).open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows([columns, *zip(*columns.values(), strict=True)])
+        write_table(path, module.encoders.get("t", unnamed).decode(chosen))
 
     def write(self, module: IVModule, data: Any) -> None:
         """Summarise the fit on its data module, if any file is wanted."""
@@ -67,13 +59,12 @@ class Report:
         data.trainer = None
         found = summarize(module, data)
         if self.summary and self.summary.endswith(".csv"):
-            found.to_frame().to_csv(_made(self.summary), index_label="name")
+            frame = found.to_frame()
+            write_table(self.summary, {"name": frame.index, **frame})
+        elif self.summary and self.summary.endswith(".html"):
+            head = '<!doctype html><meta charset="utf-8"><title>Summary</title>'
+            write_whole(self.summary, head + found._repr_html_())
         elif self.summary:
-            page = (
-                f'<!doctype html><meta charset="utf-8"><title>Summary</title>{found._repr_html_()}'
-            )
-            _made(self.summary).write_text(
-                page if self.summary.endswith(".html") else f"{found}\n", "utf-8"
-            )
+            write_whole(self.summary, f"{found}\n")
         if self.treatments:
             self._write_treatments(self.treatments, found, module, data)
