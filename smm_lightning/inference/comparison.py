@@ -1,4 +1,4 @@
-"""Least squares and two-stage least squares, for the effects that stand for a fit."""
+"""Other estimates of the effects that stand for a fit: linear ones, and one of fewer rows."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,11 +9,18 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.inference.analysis import Analysis
+from smm_lightning.inference.debiased import supports
 from smm_lightning.inference.estimate import Estimate
 from smm_lightning.inference.headline import Effects
+from smm_lightning.inference.scores import Scores
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.linalg import flat, products, with_constant
 from smm_lightning.maths.variance import critical_value
+from smm_lightning.nuisance.outlier_detector import fit_detector
+
+# More wrong rows than this share are a population of their own. So many rows teach the detector.
+MOST_WRONG = 0.2
+DETECTOR_ROWS = 2**13
 
 
 def _contrasts(effects: list[Effects], width: int, outcomes: int) -> Tensor:
@@ -56,3 +63,23 @@ def linear_estimates(analysis: Analysis, effects: list[Effects]) -> dict[str, Es
         name: _estimate(LinearIV(sample, partial(columns, instrumented=instrumented)), contrasts)
         for name, instrumented in (("least squares", False), ("two-stage least squares", True))
     }
+
+
+def without_wrong_rows(analysis: Analysis, effects: list[Effects]) -> dict[str, Estimate]:
+    """Return the mean score of the rows that look sound, if it is over an error off the fit's."""
+    rows = analysis.all_rows
+    if not supports(analysis.moment, analysis.design, analysis.rows):
+        return {}
+    detector = fit_detector(rows.some(DETECTOR_ROWS), MOST_WRONG, brief=True)
+    wrong = torch.cat([detector.rejects(block) for block in rows.split(4096)])
+    if not wrong.any() or detector.share > MOST_WRONG:
+        return {}
+    scores, sound = Scores(analysis, effects), rows[~wrong]
+    kept = scores.of_sample()[~wrong]
+    value = sound.shares() @ kept
+    if not ((value - scores.estimate.value).abs() > scores.estimate.std_error).any():
+        return {}
+    error = sound.covariance(sound.shares()[:, None] * (kept - value)).diagonal().sqrt()
+    half = critical_value(0.95) * error
+    name = f"without the {100 * float(wrong.double().mean()):.2g}% of rows that look wrong"
+    return {name: Estimate(value, error, value - half, value + half, 0.95)}

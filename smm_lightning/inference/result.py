@@ -15,7 +15,7 @@ from smm_lightning.data.parts import Parts, first_group
 from smm_lightning.errors import FitWarning
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.bootstrap import Bootstrap
-from smm_lightning.inference.comparison import linear_estimates
+from smm_lightning.inference.comparison import linear_estimates, without_wrong_rows
 from smm_lightning.inference.estimate import Estimate, paragraph
 from smm_lightning.inference.fit_result import FitResult
 from smm_lightning.inference.headline import Effects
@@ -256,10 +256,12 @@ class Summary:
 
         That effect is the average derivative, or a level's average effect against the first. All
         three are of the same rows, weights and clusters, and the first two control for x linearly.
+        If rows that look wrong move the effect by more than its error, a fourth is without them.
         """
         effects = self._effects(None, None)
         found, messages = self._analysis.answer_all(effects, 0.95)
         estimates = linear_estimates(self._analysis, effects) | {"this fit": found}
+        estimates |= without_wrong_rows(self._analysis, effects)
         names = [name for e in effects for name in e.names]
         index = [f"{own}: {name}" if len(names) > 1 else own for own in estimates for name in names]
         return _warned(Estimate.joined(list(estimates.values())), messages).to_frame(index)

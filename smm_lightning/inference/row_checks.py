@@ -10,6 +10,7 @@ from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.linalg import flat
 from smm_lightning.maths.variance import cluster_sums, design_effect
 from smm_lightning.nuisance.features import soft_steps
+from smm_lightning.nuisance.gross_outliers import outlying_values
 
 # Undeclared groups are reported from this design effect on, if it is this many errors above one.
 NOTABLE, ERRORS = 1.5, 4.0
@@ -84,19 +85,9 @@ def autocorrelated_rows(evidence: SummaryEvidence) -> str | None:
 
 
 def gross_outliers(evidence: Evidence) -> str | None:
-    parts = [
-        role.describe(column, evidence.names)
-        for role in evidence.outliers
-        for column in role.marks.any(0).nonzero()[:, 0].tolist()
-    ]
-    if not parts:
+    if not (values := outlying_values(evidence.outliers, evidence.names)):
         return None
-    more = f"; and so on in {len(parts) - 3} more columns" * (len(parts) > 3)
-    return (
-        f"A few gross outliers dominate the fit: {'; '.join(parts[:3])}{more}. They may cause any "
-        "other warning too. If they are codes for missing, other units or typing errors, correct "
-        "them, or pass contamination=, the largest share of rows that may be wrong."
-    )
+    return f"A few gross outliers dominate the fit: {values}. They may cause any other warning too."
 
 
 def too_many_wrong_rows(evidence: Evidence) -> str | None:

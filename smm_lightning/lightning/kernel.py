@@ -82,7 +82,7 @@ class KernelSMMLitModule(IVModule):
         own_gradient: bool = True,
         sparse_iv: bool = True,
         treatment_model: Any = None,
-        contamination: float = 0.0,
+        contamination: float | None = None,
         attack_strength: float = 0.0,
         attack_weight: float = 0.3,
         covariates_as_instruments: bool = False,

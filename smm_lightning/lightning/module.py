@@ -32,7 +32,7 @@ from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.vectors import assign, flatten, on_host
 from smm_lightning.nuisance.outlier_detector import OutlierDetector
 from smm_lightning.nuisance.own_learner import UNUSED_LEARNER
-from smm_lightning.nuisance.trimming import trim_data, trimming_note
+from smm_lightning.nuisance.trimming import refuse_gross_outliers, trim_data, trimming_note
 from smm_lightning.objectives.adversary import AdversaryTraits
 from smm_lightning.objectives.loss_term import ExtraLoss
 from smm_lightning.objectives.problem import Problem
@@ -116,6 +116,9 @@ class IVModule(FittedModule):
 
     def _trim(self, data: FitData) -> OutlierDetector | None:
         """Leave out the rows that do not belong, if some may be wrong."""
+        if self.settings.contamination is None:
+            # Before the plan, which would scale the user's model to those rows.
+            refuse_gross_outliers(data)
         if not (share := self.settings.contamination):
             return None
         detector = trim_data(data, share)
@@ -177,8 +180,10 @@ class IVModule(FittedModule):
         trainer.precision_plugin.convert_module(self).to(ranks.device)
         evidence, settings, plan = self._plan_fit(), self.settings, self.plan
         assert plan is not None
-        checks = ON_ROWS + BEFORE_FIT if settings.estimator.instrumented else ON_ROWS
-        self._warn(diagnose(checks, evidence))
+        if settings.contamination is not None:
+            self._warn(diagnose(ON_ROWS, evidence))
+        if settings.estimator.instrumented:
+            self._warn(diagnose(BEFORE_FIT, evidence))
         if self.treatment_model is not None and plan.design.treatment_model is None:
             self._warn([UNUSED_LEARNER])
         if plan.model.discrete and settings.estimator.transports and settings.gamma_t < math.inf:

@@ -87,6 +87,7 @@ class SMMLitModule(TwoPlayerModule):
             values. Copies of it are cross-fitted. Pass it again to resume.
         contamination: The largest share of rows that may be wrong in t or y. Rows that are clearly
             apart from what their other columns lead one to expect are left out, up to this share.
+            0 keeps all rows. By default, gross outliers stop the fit before its first step.
         attack_strength: Train so that predictions hold when each coordinate of t is moved by up to
             this, in t's own units, as `FGSMRobustness` moves it. That biases them on purpose.
         attack_weight: The weight of a prediction's squared move, beside that of its squared error.
@@ -139,7 +140,7 @@ class SMMLitModule(TwoPlayerModule):
         own_gradient: bool = True,
         sparse_iv: bool = True,
         treatment_model: Any = None,
-        contamination: float = 0.0,
+        contamination: float | None = None,
         attack_strength: float = 0.0,
         attack_weight: float = 0.3,
         covariates_as_instruments: bool = False,

@@ -44,7 +44,7 @@ def notes_on(module: IVModule, part: Sample, attack_strength: float) -> list[str
     if note := module.record.extras.get("start_note"):
         notes.append(note)
     if module.plan and (detector := module.plan.detector):
-        notes.append(trimming_note(detector, module.settings.contamination))
+        notes.append(trimming_note(detector, module.settings.contamination or detector.share))
     if link != "identity":
         notes.append(
             f"Effects are on the outcome's scale, and parameters on the {link} scale. The link "

@@ -121,3 +121,14 @@ def find_gross_outliers(rows: Batch) -> list[GrossOutliers]:
             if marks.any():
                 found.append(GrossOutliers(role, cutoffs.only(marks.any(0)), values, marks))
     return found
+
+
+def outlying_values(outliers: list[GrossOutliers], names: Mapping[str, list[str]]) -> str:
+    """Describe the first few columns that have any, under their `names` by role."""
+    parts = [
+        role.describe(column, names)
+        for role in outliers
+        for column in role.marks.any(0).nonzero()[:, 0].tolist()
+    ]
+    more = f"; and so on in {len(parts) - 3} more columns" * (len(parts) > 3)
+    return "; ".join(parts[:3]) + more

@@ -11,13 +11,29 @@ from smm_lightning.data.packing import agreed
 from smm_lightning.data.parts import Parts
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.stream import Stream
-from smm_lightning.nuisance.gross_outliers import GrossOutliers
+from smm_lightning.nuisance.gross_outliers import (
+    GrossOutliers,
+    find_gross_outliers,
+    outlying_values,
+)
 from smm_lightning.nuisance.outlier_detector import OutlierDetector, fit_detector
 
 
 def pooled(*samples: Sample | None) -> Batch:
     """Join the t, y, z and x of samples, which may differ in their other fields."""
     return concatenate([Batch(s.rows.t, s.rows.y, s.rows.z, s.rows.x) for s in samples if s])
+
+
+def refuse_gross_outliers(data: FitData) -> None:
+    """Only the user can know whether such rows are real. All ranks call this, and all raise."""
+    names = {role: encoder.names for role, encoder in data.encoders.items()}
+    outliers = find_gross_outliers(pooled(data.train, data.validation))
+    if values := data.ranks.first_object(outlying_values(outliers, names)):
+        raise ValueError(
+            f"A few gross outliers would decide the fit: {values}. If they are codes for missing, "
+            "other units or typing errors, correct them, or leave them out with contamination=0.1, "
+            "the largest share of rows that may be wrong. If they are real, pass contamination=0."
+        )
 
 
 def _kept(sample: Sample | None, detector: OutlierDetector, data: FitData) -> Sample | None:

@@ -41,7 +41,7 @@ class Settings:
     control_function: bool
     own_gradient: bool
     sparse_iv: bool
-    contamination: float
+    contamination: float | None
     attack_strength: float
     attack_weight: float
     link: str
@@ -69,6 +69,8 @@ class Settings:
         check_count("seed", self.seed, 0)
         check_number("attack_strength", self.attack_strength, zero=True)
         check_number("attack_weight", self.attack_weight)
+        if self.contamination is None:
+            return
         check_number("contamination", self.contamination, zero=True)
         if self.contamination > 0.5:
             raise ValueError(

@@ -121,3 +121,27 @@ def test_more_wrong_rows_than_allowed_are_reported():
 def test_a_share_out_of_range_is_refused(kind, share):
     with pytest.raises(ValueError, match="contamination"):
         kind(linear(), contamination=share)
+
+
+@each_module
+def test_gross_outliers_stop_a_default_fit_before_its_first_step(kind):
+    module = kind(linear())
+    start = vector(module.model)
+    with pytest.raises(ValueError, match=r"y is 9999 in .* contamination=0.1.* contamination=0\."):
+        fit(module, IVDataModule(**spoiled()))
+    assert torch.equal(vector(module.model), start)
+
+
+def compared(fault):
+    rows = skewed(4000, 0)
+    rows["y"] += rows["t"] - rows["f_true"]
+    data = IVDataModule(**spoil(rows, fault, 0)[0])
+    return summarize(fit(KernelSMMLitModule(linear(), kernel="linear"), data), data).compare()
+
+
+def test_a_comparison_adds_the_estimate_without_rows_that_look_wrong():
+    assert len(compared("clean")) == 3
+    table = compared("y poisoned")
+    assert table["high"]["this fit"] < 1
+    assert table.index[3].endswith("of rows that look wrong")
+    assert table["low"].iloc[3] < 1 < table["high"].iloc[3]

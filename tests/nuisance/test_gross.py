@@ -24,9 +24,11 @@ def test_the_fit_names_the_column_its_values_and_the_way_out(kind, column, role)
     data = IVDataModule.from_dataframe(
         frame, treatment="price", outcome="sales", instruments="cost"
     )
-    said = f"the {role} '{column}' is 9999 in 3 of 400 rows.*contamination="
+    said = f"the {role} '{column}' is 9999 in 3 of 400 rows"
+    with pytest.raises(ValueError, match=f"{said}.*contamination="):
+        fit(kind(linear()), data)
     with pytest.warns(FitWarning, match=said):
-        module = fit(kind(linear()), data, max_steps=2)
+        module = fit(kind(linear(), contamination=0), data, max_steps=2)
     summary = summarize(module, data)
     assert "gross outliers" in summary.warnings[0]
     assert summary.suspect_rows.tolist() == [7, 200, 311]
@@ -37,7 +39,8 @@ def test_the_estimate_keeps_the_outlying_rows():
     rows = confounded()
     rows["y"][5] = 9999
     module = fit(
-        KernelSMMLitModule(linear(), kernel="linear"), IVDataModule(**rows, val_fraction=0)
+        KernelSMMLitModule(linear(), kernel="linear", contamination=0),
+        IVDataModule(**rows, val_fraction=0),
     )
     torch.testing.assert_close(vector(module.model).double(), two_stage(rows), rtol=1e-4, atol=0)
 
