@@ -15,7 +15,7 @@ from smm_lightning.objectives.design import Rows
 from smm_lightning.objectives.loss_term import LossTerms
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.training.schedule import Schedule
-from smm_lightning.training.score import DRAWS, HeldOutRows, Residuals
+from smm_lightning.training.score import DRAWS, LEVEL_LOSS, HeldOutRows, Residuals
 from smm_lightning.training.state import StoppingState, drift
 from smm_lightning.training.weights import Weights
 
@@ -44,8 +44,10 @@ MARGINS = {
 }
 # What a gain in the level counts, once the start has been beaten.
 LEVEL_GAIN = 0.05
-# A gain of this many times the least progress counts, even if all of it is in the level.
-LARGE_GAIN = 50
+# A gain counts even if all of it is in the level, if it is this many times the least progress and
+# this many standard errors. A start that has been beaten lacks something, and then less will do.
+LARGE_FIRST_GAINS = [(50, SIGNIFICANT), (2, 8.0)]
+LARGE_LATER_GAINS = [(2, SIGNIFICANT)]
 
 
 class Preview(NamedTuple):
@@ -242,13 +244,13 @@ class ModelSelector:
         if -change.z_score > margin and -by_moments.z_score > moment_margin:
             return -change.value, True
         overall = rows.change(candidate, best, control, absorbed=absorbed)
-        is_large = -overall.value > LARGE_GAIN * self._least_gain(candidate)
-        if (
-            is_large
-            and -overall.z_score > SIGNIFICANT
-            and -by_moments.z_score > MARGINS["plain"][1]
-        ):
-            return -overall.value, True
+        large = LARGE_FIRST_GAINS if stopping.start_is_best else LARGE_LATER_GAINS
+        least = self._least_gain(candidate)
+        if any(-overall.value > size * least and -overall.z_score > z for size, z in large):
+            # A slight loss in the effect must not forfeit a level that the start has missed.
+            with_level = rows.change(candidate, best, level_gain=LEVEL_LOSS)
+            if -with_level.z_score > MARGINS["plain"][1]:
+                return -overall.value, True
         return -change.value, False
 
     def _test(self, step: int, candidate: Residuals) -> None:

@@ -26,7 +26,7 @@ from torch import nn
 
 from benchmarks.estimators import error, two_stage
 from benchmarks.ordinary_designs import few_rows
-from benchmarks.stress_designs import design
+from benchmarks.stress_designs import ItemModel, design, items
 from smm_lightning import (
     FitWarning,
     IVDataModule,
@@ -101,6 +101,19 @@ def test_training_improves_on_a_regression_that_lacks_the_curve_and_a_second_fit
     assert "Training improved" in fit(module, data).record.extras["start_note"]
     assert error(module, ridge_in_all_columns(2000)) < 0.02
     assert "from its own weights" in fit(module, data).record.extras["start_note"]
+
+
+def test_levels_of_ids_that_the_regression_cannot_read_are_learnt():
+    def with_half_the_levels(n, seed):
+        rows = items(n, seed)
+        half = (rows["f_true"] + 1.5 * rows["t"]) / 2
+        return rows | {"y": rows["y"] - half, "f_true": rows["f_true"] - half}
+
+    torch.manual_seed(0)
+    data = IVDataModule(**with_half_the_levels(12_500, 100_000))
+    module = fit(KernelSMMLitModule(ItemModel()), data)
+    # The levels have a variance of 0.25.
+    assert error(module, with_half_the_levels(5000, 1)) < 0.04
 
 
 def test_a_bootstrap_refit_starts_anew():
