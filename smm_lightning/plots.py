@@ -45,9 +45,11 @@ def _column(summary: Summary, role: str, index: int) -> tuple[torch.Tensor, str]
     return values[:, index], summary._columns[role][index] if role in summary._columns else default
 
 
-def _literal(text: Any) -> str:
-    """Matplotlib would read what stands between two dollar signs as a formula."""
-    return str(text).replace("$", r"\$")
+def _name_axes(ax: Any, across: Any, up: str) -> None:
+    """Matplotlib would read what stands between two dollar signs of a user's text as a formula."""
+    ax.set(xlabel=across, ylabel=up)
+    for text in (ax.xaxis.label, ax.yaxis.label):
+        text.set_parse_math(False)
 
 
 def _scatter(ax: Any, a: torch.Tensor, b: torch.Tensor) -> None:
@@ -81,7 +83,7 @@ def plot_fit(
         grid.cpu(), below, above, alpha=0.3, linewidth=0, label=f"{100 * level:g}% band"
     )
     ax.plot(grid.cpu(), value, label="causal fit")
-    ax.set(xlabel=_literal(t_name), ylabel=_literal(y_name))
+    _name_axes(ax, t_name, y_name)
     ax.legend(frameon=False)
     return ax
 
@@ -109,7 +111,7 @@ def plot_residuals(
     _scatter(ax, z, psi)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.errorbar(centre, means, errors, fmt="o", capsize=3, label="mean, with 95% interval")
-    ax.set(xlabel=_literal(z_name), ylabel="residual")
+    _name_axes(ax, z_name, "residual")
     ax.legend(frameon=False)
     return ax
 
@@ -145,10 +147,11 @@ def plot_effects(
         ax.plot(grid, value, label="effect")
     else:
         ax.errorbar(grid, value, width, fmt="o", capsize=3, label=f"effect, with {label}")
-        ax.set_xticks(grid, labels and [_literal(labels[int(code)]) for code in grid])
+        ax.set_xticks(grid)
+        if labels:
+            ax.set_xticklabels([labels[int(code)] for code in grid], parse_math=False)
     ax.axhline(float(scores.estimate.value), color="0.4", linestyle="--", label="average")
-    name = column if labels else covariates.names[places[0]]
-    ax.set(xlabel=_literal(name), ylabel=_literal(scores.names[0]))
+    _name_axes(ax, column if labels else covariates.names[places[0]], scores.names[0])
     ax.legend(frameon=False)
     return ax
 
@@ -196,12 +199,13 @@ def plot_policy(
         places = range(len(t))
         ax.errorbar(places, value, width, fmt="o", capsize=3, label=f"value, with {label}")
         ticks = [", ".join(label_of(v[i]) for v in columns.values()) for i in places]
-        ax.set_xticks(places, list(map(_literal, ticks)))
+        ax.set_xticks(places, ticks, parse_math=False)
         support.bar(places, [float(shares @ (seen == own).all(1).double()) for own in t], **grey)
     observed = float(rows.shares() @ reward_at(reward, rows.t, rows)(rows.y))
     ax.axhline(observed, color="0.4", linestyle="--", label="in the data")
     support.set(ylim=(0, 4 * support.get_ylim()[1]), yticks=[], zorder=-1)
-    ax.set(xlabel=_literal(", ".join(columns)), ylabel="mean reward", facecolor="none")
+    ax.set(facecolor="none")
+    _name_axes(ax, ", ".join(columns), "mean reward")
     ax.legend(frameon=False)
     return ax
 
@@ -234,7 +238,7 @@ def plot_sensitivity(
         ax.clabel(ax.contour(across, up, limits, steps, colors=colours, linewidths=0.8), fmt="%g")
     for label, point in marks.items():
         ax.plot(*point, "o", color="black", clip_on=False)
-        ax.annotate(_literal(label), point, xytext=(5, 5), textcoords="offset points")
+        ax.annotate(label, point, xytext=(5, 5), textcoords="offset points", parse_math=False)
     ax.set(
         xlabel="share of the instrument that a hidden variable explains",
         ylabel="share of the outcome that it explains",
@@ -250,8 +254,7 @@ def plot_attack_curve(
     if not results:
         raise ValueError("There are no results yet. Run trainer.validate or trainer.test first.")
     ax, strengths = _axes(ax), sorted(results)
-    errors = [results[strength] for strength in strengths]
-    ax.plot(strengths, errors, marker="o", label=label and _literal(label))
+    ax.plot(strengths, [results[strength] for strength in strengths], marker="o", label=label)
     ax.set(xlabel="attack strength, in units of t", ylabel="mean squared error")
     if label:
         ax.legend(frameon=False)

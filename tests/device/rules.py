@@ -5,7 +5,19 @@ import os
 import pytest
 import second
 import torch
-from helpers import confounded, datamodule, each_module, fit, linear, mlp, steps, trainer, vector
+from helpers import (
+    confounded,
+    cut_short,
+    datamodule,
+    each_module,
+    fit,
+    linear,
+    may_warn,
+    mlp,
+    steps,
+    trainer,
+    vector,
+)
 from lightning.pytorch import Callback
 from second import on_device
 from sklearn.tree import DecisionTreeRegressor
@@ -26,6 +38,7 @@ from smm_lightning import (
 from smm_lightning.moments import BoundedMoment
 
 ops = torch.ops.second
+pytestmark = cut_short
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -61,6 +74,7 @@ class Rotated(nn.Module):
 
 # This comes first, as a process that has run a backward pass on a device cannot fork.
 @pytest.mark.slow
+@may_warn("restriction is rejected")
 def test_two_ranks():
     class Check(Callback):
         def on_fit_end(self, trainer, module):
@@ -82,6 +96,7 @@ def test_two_ranks():
 
 @pytest.mark.parametrize("model", [lambda: linear(2), lambda: mlp(2, 4, 4, 1)], ids=["line", "net"])
 @each_module
+@may_warn("restriction is rejected")
 def test_fit_resume_validation_attacks_and_summaries(kind, model):
     rows = {**confounded(), "x": torch.randn(400, 1), "weight": torch.rand(400) + 0.1}
     data = IVDataModule(**rows, cluster=torch.arange(400) % 40, test_data=rows)
@@ -138,6 +153,7 @@ def test_a_training_step_never_waits_for_the_host(model, options):
     assert count.waits == 0
 
 
+@may_warn("cannot hold the estimate")
 def test_tf32_does_not_move_a_linear_estimate():
     rows, year, found = confounded(), 2000 + 5 * torch.rand(400, 1), []
     data = IVDataModule(rows["t"], rows["y"] + 2 * (year - 2000), rows["z"], year, val_fraction=0)
@@ -191,6 +207,7 @@ def test_scores_and_sensitivity_stay_on_the_device():
 
 
 @each_module
+@may_warn("gross outliers", "A few rows carry")
 def test_wrong_rows_are_found_on_the_device(kind):
     rows = {**confounded(), "x": torch.randn(400, 2)}
     rows["y"][[3, 77]] = 9999

@@ -87,7 +87,7 @@ def test_a_year_and_its_square(name, first):
 
 def test_a_row_of_totals_is_refused():
     frame = (table(40) + 5).round(2)
-    with pytest.raises(ValueError, match=r"Row 40 .* sum of the other rows"):
+    with pytest.raises(ValueError, match=r"Row 40 .* sums of the other rows"):
         ours(pd.concat([frame, frame.sum().round(1).to_frame().T]))
 
 
@@ -97,7 +97,8 @@ def test_a_row_that_carries_the_estimate_is_named(fault):
     frame = table()
     frame.loc[3, "x"], frame.loc[77, list(fault)] = np.nan, list(fault.values())
     with pytest.warns(UserWarning, match="Dropped 1 of 500 rows"):
-        assert any("row 77 of your data" in w for w in ours(frame, drop_missing=True).warnings)
+        found = ours(frame, settings={"kernel": "linear", "contamination": 0}, drop_missing=True)
+    assert any("row 77 of your data" in warning for warning in found.warnings)
 
 
 @pytest.mark.parametrize("cluster", [["firm"], ["firm", "year"]])
