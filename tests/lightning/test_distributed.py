@@ -13,7 +13,7 @@ from torch.testing import assert_close
 
 from smm_lightning.data.ranks import Ranks
 
-pytestmark = pytest.mark.xdist_group("ranks")
+pytestmark = [pytest.mark.xdist_group("ranks"), cut_short, may_warn("gross outliers")]
 SCRIPT = scenarios.__file__
 
 
@@ -38,8 +38,6 @@ def alone():
 
 
 @pytest.mark.parametrize("name", scenarios.FITS)
-@cut_short
-@may_warn("gross outliers")
 def test_two_ranks_fit_as_one(ranks, alone, name):
     assert_close(ranks[0]["fits"][name], ranks[1]["fits"][name], rtol=0, atol=0)
     # Distillation makes much of a change in rounding.
