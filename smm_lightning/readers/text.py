@@ -77,9 +77,8 @@ def find_header(text: str, names: Sequence[str], separator: str | None) -> Heade
 
 
 def _is_remark(fields: list[str], width: int) -> bool:
-    is_alone = len(fields) < width or width > 2
-    has_words = re.search(r"[^\W\d]{2}|```", fields[0]) is not None
-    return is_alone and has_words and not "".join(fields[1:]).strip()
+    is_alone = (len(fields) < width or width > 2) and not "".join(fields[1:]).strip()
+    return is_alone and re.search(r"[^\W\d]{2}|```", fields[0]) is not None
 
 
 def _rows(text: str, header: Header, path: str) -> Iterator[tuple[int, list[str]]]:
@@ -90,19 +89,20 @@ def _rows(text: str, header: Header, path: str) -> Iterator[tuple[int, list[str]
     body = "".join(itertools.islice(io.StringIO(text, newline=None), header.line, None))
     records = _records(body, header.separator, strict=True)
     line = header.line + 1
-    remarks: list[tuple[int, list[str]]] = []
+    heading = "".join(header.fields).strip()
+    # A remark is a row after all, if another row follows it.
+    waiting: list[tuple[int, list[str]]] = []
     try:
         for fields in records:
             joined = "".join(fields).strip(_BLANK)
-            is_header = fields[1:] == header.fields[1:] and joined == "".join(header.fields).strip()
-            if joined and not is_header:
-                remarks.append((line, fields))
-            if joined and not is_header and not _is_remark(fields, width):
-                for number, row in remarks:
-                    if len(row) < least or "".join(row[width:]).strip():
-                        raise _ragged_error(path, number, len(row), width)
-                    yield number, row
-                remarks = []
+            if joined and not (joined == heading and fields[1:] == header.fields[1:]):
+                waiting.append((line, fields))
+                if not _is_remark(fields, width):
+                    for number, row in waiting:
+                        if len(row) < least or "".join(row[width:]).strip():
+                            raise _ragged_error(path, number, len(row), width)
+                        yield number, row
+                    waiting = []
             line = header.line + records.line_num + 1
     except csv.Error as error:
         raise ValueError(
@@ -145,10 +145,17 @@ class TextTable:
         self.lines: list[int] = []
         chunks: dict[str, list[Any]] = {name: [] for name in places}
         rows = _rows(text, header, path)
-        while chunk := list(itertools.islice(rows, CHUNK_ROWS)):
-            self.lines += [line for line, _ in chunk]
-            for name, place in places.items():
-                chunks[name].append(arrow.array([row[place] for _, row in chunk], arrow.string()))
+        while True:
+            # One flat list, as many kept rows would have the garbage collector run all the time.
+            fields: list[str] = []
+            before = len(self.lines)
+            for line, row in itertools.islice(rows, CHUNK_ROWS):
+                self.lines.append(line)
+                fields.extend(map(row.__getitem__, places.values()))
+            if len(self.lines) == before:
+                break
+            for index, name in enumerate(places):
+                chunks[name].append(arrow.array(fields[index :: len(places)], arrow.string()))
         self.rows = len(self.lines)
         self.cells = {
             name: arrow.chunked_array(own, arrow.string()) for name, own in chunks.items()
