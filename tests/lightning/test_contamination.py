@@ -9,6 +9,7 @@ from helpers import (
     confounded,
     cut_short,
     each_module,
+    each_module_slowly,
     fit,
     linear,
     loader,
@@ -41,12 +42,11 @@ def spoiled(n=600):
     return rows
 
 
-@each_module
+@each_module_slowly
 def test_a_network_learns_the_curve_from_poisoned_rows(kind):
     data = IVDataModule(**spoil(skewed(2000, 0), "y poisoned", 0)[0])
     module = fit(kind(StandardizedMLP(), contamination=0.2), data, check_val_every_n_epoch=50)
     assert error(module, skewed(2000, 1)) < 0.01
-    assert error(module, skewed(2000, 1)) < 0.02
 
 
 def test_a_summary_is_that_of_the_other_rows():

@@ -10,6 +10,7 @@ from helpers import (
     cut_short,
     datamodule,
     each_module,
+    each_module_slowly,
     fit,
     linear,
     may_warn,
@@ -50,7 +51,7 @@ def test_least_squares_for_an_attack_is_a_ridge_regression(kind):
     assert module.model.weight.item() == pytest.approx(expected.item(), abs=0.03)
 
 
-@each_module
+@each_module_slowly
 def test_a_network_holds_under_pgd_and_under_torchattacks(kind):
     attacks = ["pgd", pytest.importorskip("torchattacks").BIM]
     data, test, errors = IVDataModule(**fragile(1000, 0)), fragile(500, 1), {}

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import cut_short, each_module, fit, mlp, shops
+from helpers import cut_short, each_module_slowly, fit, mlp, shops
 from torch import nn
 
 from benchmarks.experiments import discontinuity
@@ -18,7 +18,7 @@ def own_slope(kind, rows, **options):
     return (module(t + 0.05, x) - module(t - 0.05, x)).mean().item() / 0.1
 
 
-@each_module
+@each_module_slowly
 @cut_short
 def test_rows_that_share_a_covariates_value_and_a_trait_do_not_bias_the_network(kind, monkeypatch):
     rows = shops(4000, 10)
