@@ -87,7 +87,7 @@ class _SaveConfig(SaveConfigCallback):
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         path = os.path.join(trainer.log_dir or "", self.config_filename)
-        if trainer.is_global_zero and not is_among(path, self.read + _inputs(self.config)):
+        if trainer.is_global_zero and not is_among(path, self.read):
             text = self.parser.dump(self.config, skip_none=False)
             write_whole(path, redacted(text, _urls(self.config)))
 
@@ -128,7 +128,8 @@ class _CLI(LightningCLI):
         if command != "fit" and not config.get("ckpt_path"):
             raise SystemExit(f"{command} needs --ckpt_path, or it would use untrained weights.")
         outputs = {f"--{key}": config[key] for key in _OUTPUTS.get(command, []) if config[key]}
-        refuse_overwriting(outputs, self.save_config_kwargs["read"] + _inputs(config))
+        self.save_config_kwargs["read"] += _inputs(config)
+        refuse_overwriting(outputs, self.save_config_kwargs["read"])
 
 
 def _migrated(argument: str) -> str:

@@ -32,6 +32,11 @@ def _contrasts(effects: list[Effects], width: int, outcomes: int) -> Tensor:
     return torch.cat(found)
 
 
+def _with_interval(value: Tensor, error: Tensor) -> Estimate:
+    half = critical_value(0.95) * error
+    return Estimate(value, error, value - half, value + half, 0.95)
+
+
 def _estimate(iv: LinearIV, contrasts: Tensor) -> Estimate:
     """An effect that the instruments do not identify is NaN."""
     value = contrasts @ iv.slopes.T.flatten()
@@ -41,8 +46,7 @@ def _estimate(iv: LinearIV, contrasts: Tensor) -> Estimate:
     unseen = parts - parts @ iv.weights.T @ iv.first_stage
     blind = unseen.norm(dim=(1, 2)) > 1e-6 * parts.norm(dim=(1, 2))
     value, error = (v.masked_fill(blind, torch.nan) for v in (value, error))
-    half = critical_value(0.95) * error
-    return Estimate(value, error, value - half, value + half, 0.95)
+    return _with_interval(value, error)
 
 
 def linear_estimates(analysis: Analysis, effects: list[Effects]) -> dict[str, Estimate]:
@@ -80,6 +84,5 @@ def without_wrong_rows(analysis: Analysis, effects: list[Effects]) -> dict[str, 
     if not ((value - scores.estimate.value).abs() > scores.estimate.std_error).any():
         return {}
     error = sound.covariance(sound.shares()[:, None] * (kept - value)).diagonal().sqrt()
-    half = critical_value(0.95) * error
     name = f"without the {100 * float(wrong.double().mean()):.2g}% of rows that look wrong"
-    return {name: Estimate(value, error, value - half, value + half, 0.95)}
+    return {name: _with_interval(value, error)}

@@ -54,7 +54,7 @@ def test_another_code_page_is_detected_and_logged(caplog):
     with caplog.at_level(logging.INFO, logger.name):
         assert read(text.encode("cp1251"), ["цена", "город"])["город"][0] == "Москва и область"
     logger.removeHandler(caplog.handler)
-    assert "1251, separator ';'" in caplog.text
+    assert "Windows-1251, separator ';'" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -179,6 +179,7 @@ def test_another_file_settles_a_doubt_whichever_comes_first():
 def test_a_row_of_totals_is_refused_in_any_file_and_across_files():
     head, rows = "t,y,z,x\n", "".join(f"{i},{i + 1},{i + 2},1\n" for i in range(1, 8))
     assert re.search(r"Row 7 of .*1\.csv", outcome(head + rows, head + rows + "28,35,42,7\n"))
+    assert re.search(r"Row 7 of .*1\.csv", outcome(head + rows, head + rows + "56,70,84,14\n"))
     assert "Row 21 of the files" in outcome(*[head + rows] * 2, head + rows + "84,105,126,21\n")
 
 
