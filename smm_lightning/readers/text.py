@@ -35,8 +35,18 @@ class Header(NamedTuple):
     line: int
 
 
+def _refuse_mixed(raw: bytes, path: str) -> None:
+    """Refuse UTF-8 with stray bytes, whose labels any one encoding would garble."""
+    text = raw.decode("utf-8", "replace")
+    if 0 < text.count("\ufffd") < len(re.findall(r"[^\x00-\x7f\ufffd]", text)):
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise ValueError(f"{path} is UTF-8, but for line {line}. Repair it, or set encoding.")
+
+
 def decode(raw: bytes, encoding: str | None, path: str) -> tuple[str, str]:
     """Return a file's text and its encoding."""
+    if encoding is None and b"\0" not in raw:
+        _refuse_mixed(raw, path)
     # Among a table's numbers, its few words would count for too little. UTF-16 has NUL bytes.
     words = raw if b"\0" in raw else b" ".join(dict.fromkeys(re.findall(rb"[@-\xff]+", raw)))
     detect = require("chardet").detect

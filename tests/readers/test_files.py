@@ -69,6 +69,7 @@ def test_another_code_page_is_detected_and_logged(caplog):
         (b'a,b,c\n1,2,"late\n3,4,ok\n5,6,"late\n', "Line 2 .* quotation mark"),
         (gzip.compress(b"RDX3\nX\n"), "an R data file.* write.csv"),
         (b"$FL2@(#) IBM SPSS", "an SPSS file.*read_spss"),
+        ("a,b\né,1\né,2\n".encode() + b"\xe9,3\n", "UTF-8, but for line 4"),
         (b"a;b\n1.5;2,5\n", "mixes decimal marks"),
         (b"a,b\n1,2\n3,4\n" + bytes(500), "NUL bytes in line 4"),
         (b"a,b\n" + b"1,2\n" * 500 + b"3,\0\n", "NUL bytes in line 502"),
