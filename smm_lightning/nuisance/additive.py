@@ -48,6 +48,16 @@ def _adaptive_ridge(
     )
 
 
+def _left_out_share(degrees: float, treatments: int, instruments: int) -> float:
+    """Return how much of a row's pull on its own μ to take out, given z's degrees of freedom.
+
+    Two-stage least squares is biased by the instruments that it has beyond the treatments. Taking
+    out all of the pull would bias it the other way, by the number of treatments.
+    """
+    needed = min(treatments, instruments) - 1
+    return max(1 - needed / max(degrees, 1e-12), 0.0)
+
+
 @dataclass(frozen=True)
 class AdditiveFit(Predictor):
     """constant + u · slopes + level effects + curves.
@@ -156,6 +166,9 @@ class AdditiveRegressor(Regressor):
         inverse = line.root @ line.root[:z_width].T / len(u)
         own = inverse @ inverse_root(inverse[:z_width]) if z_width else inverse
         own = F.pad(own, (0, z_width - own.shape[1]))
+        if z_width:
+            pulls = len(u) * weight @ ((u - weight @ u) @ own).square().sum(1)
+            own = own * _left_out_share(float(pulls), target.shape[1], z_width) ** 0.5
         fit = AdditiveFit(constant, line.coefficients, tables, own, -weight @ u @ own, curves)
         if self.more_rows:
             fit = _solved_on(fit, self.more_rows(), len(u))

@@ -86,6 +86,15 @@ def test_many_instruments_do_not_leak_a_rows_own_treatment(encode):
     assert abs(leaks[1]) < 0.08
 
 
+def test_only_the_pull_of_instruments_beyond_the_treatments_is_left_out():
+    z, u = torch.randn(1000, 20).double(), torch.randn(1000, 1).double()
+    t = 0.6 * z + 0.7 * u + 0.3 * torch.randn(1000, 20)
+    mean = Learner(instruments=20, quick=True).fit(z, t, independent(1000))[0]
+    assert 0 <= mean.leverage(z).sum() <= 1.1
+    alone = Learner(instruments=20, quick=True).fit(z, t[:, :1], independent(1000))[0]
+    assert 10 < alone.leverage(z).sum() <= 20
+
+
 @pytest.mark.parametrize("covariates", [0, 3])
 @cut_short
 def test_draws_do_not_depend_on_a_rows_own_treatment_where_z_repeats(covariates):
