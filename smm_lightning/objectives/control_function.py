@@ -16,7 +16,7 @@ from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, partial_out, products, with_constant
 from smm_lightning.maths.variance import wald_pvalue
 from smm_lightning.nuisance.curves import Curves
-from smm_lightning.nuisance.features import soft_steps
+from smm_lightning.nuisance.features import Whitening, soft_steps
 from smm_lightning.nuisance.selection import Groups, select
 from smm_lightning.nuisance.trees import Trees
 from smm_lightning.objectives.design import Rows
@@ -94,7 +94,7 @@ class ControlFunction:
         lines, curves = model.control_basis(given).tensor_split([model.directions], 1)
         if self.modifiers is None:
             return [lines, curves]
-        in_mean = soft_steps(model.means(given.mean)[:, :1], 3)
+        in_mean = soft_steps(model.means(given.mean), 3)
         residual = (given.v * given.scale) @ model.residuals.axes[:, :1] / model.spread.mean()
         return [lines, curves, products(residual, in_mean), products(residual, in_x)]
 
@@ -185,13 +185,17 @@ class ControlFunction:
         for sample in filter(None, (data.train, data.validation)):
             batches.append(batch := sample.rows.some(count))
             rows = self.design.convert(batch, training=sample is data.train)
-            assert rows.conditional is not None
-            phi = soft_steps(self.treatment_model.means(rows.conditional.mean), 3)
-            parts.append(
-                (phi, self.smoothed.evaluate(batch, data.ranks), rows.weight, rows.controls)
-            )
-        phi, psi, weight, partialled = (torch.cat(column) for column in zip(*parts, strict=True))
-        weight, partialled = weight / weight.sum(), with_constant(partialled)
+            given = rows.conditional
+            assert given is not None
+            psi = self.smoothed.evaluate(batch, data.ranks)
+            parts.append((given.mean, given.centre, psi, rows.weight, rows.controls))
+        mean, centre, psi, weight, controls = (
+            torch.cat(column) for column in zip(*parts, strict=True)
+        )
+        weight, partialled = weight / weight.sum(), with_constant(controls)
+        phi, at_centre = (soft_steps(self.treatment_model.means(mu), 3) for mu in (mean, centre))
+        # Where z takes few values, other directions hold only the trace of leaving a row out.
+        phi = Whitening.of(at_centre, weight)(phi)
         phi, psi = (partial_out(values, partialled, weight) for values in (phi, psi))
         scores = weight[:, None] * products(phi, psi)
         pairs = zip(batches, scores.split(list(map(len, batches))), strict=True)

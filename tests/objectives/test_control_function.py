@@ -213,3 +213,29 @@ def test_random_designs_meet_the_moment_restriction(number):
     u = torch.cat([rows["z"], rows.get("x", rows["z"])], 1)
     moments = (rows["y"] - rows["f_true"]) * torch.cat([u, u.abs()], 1)
     assert (moments.mean(0) / moments.std(0)).abs().max() * 20_000**0.5 < 4
+
+
+@pytest.mark.parametrize("levels", [2, 3])
+@may_warn("instrument takes only")
+def test_an_instrument_with_few_values_does_not_fail_the_pooled_test(levels):
+    class Spy(Callback):
+        def on_train_batch_start(self, trainer, module, *_):
+            self.function = module.engine.selector.control_function
+
+    z, u = torch.randint(levels, (1000, 1)).float(), torch.randn(1000, 1)
+    t = z + u + 0.3 * torch.randn(1000, 1)
+    module, seen = SMMLitModule(mlp(1, 8, 1)), Spy()
+    fit(module, IVDataModule(t, t + u + 0.3 * torch.randn(1000, 1), z), callbacks=[seen])
+    assert seen.function.pooled_z_score(1000) < 2.3
+    assert module.record.test_result == "accepted"
+
+
+@may_warn("The instruments explain", "instrument is weak")
+def test_confounding_may_vary_with_the_instrument_of_any_treatment():
+    design = RandomDesign(130)
+    assert (len(design.treatments), design.confounding) == (5, "changing sign")
+    rows = design(design.rows, 100_260)
+    module = SMMLitModule(StandardizedMLP(5))
+    fit(module, IVDataModule(**rows, seed=130))
+    # Training that takes this confounding for curves in t ends above 0.04.
+    assert error(module, rows) < 0.015
