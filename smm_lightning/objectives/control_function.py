@@ -193,9 +193,11 @@ class ControlFunction:
             torch.cat(column) for column in zip(*parts, strict=True)
         )
         weight, partialled = weight / weight.sum(), with_constant(controls)
-        phi, at_centre = (soft_steps(self.treatment_model.means(mu), 3) for mu in (mean, centre))
-        # Where z takes few values, other directions hold only the trace of leaving a row out.
-        phi = Whitening.of(at_centre, weight)(phi)
+        means = self.treatment_model.means
+        lines, curves = soft_steps(means(centre), 3).tensor_split([means.axes.shape[1]], 1)
+        # Where z takes few values, curves in μ would hold only the trace of leaving a row out.
+        curves = partial_out(curves, with_constant(lines), weight)
+        phi = torch.cat([means(mean), Whitening.of(curves, weight)(curves)], 1)
         phi, psi = (partial_out(values, partialled, weight) for values in (phi, psi))
         scores = weight[:, None] * products(phi, psi)
         pairs = zip(batches, scores.split(list(map(len, batches))), strict=True)

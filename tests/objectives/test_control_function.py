@@ -215,17 +215,19 @@ def test_random_designs_meet_the_moment_restriction(number):
     assert (moments.mean(0) / moments.std(0)).abs().max() * 20_000**0.5 < 4
 
 
-@pytest.mark.parametrize("levels", [2, 3])
+@pytest.mark.parametrize(("levels", "covariates"), [(2, 0), (3, 0), (2, 4)])
 @may_warn("instrument takes only")
-def test_an_instrument_with_few_values_does_not_fail_the_pooled_test(levels):
+def test_an_instrument_with_few_values_does_not_fail_the_pooled_test(levels, covariates):
     class Spy(Callback):
         def on_train_batch_start(self, trainer, module, *_):
             self.function = module.engine.selector.control_function
 
     z, u = torch.randint(levels, (1000, 1)).float(), torch.randn(1000, 1)
     t = z + u + 0.3 * torch.randn(1000, 1)
-    module, seen = SMMLitModule(mlp(1, 8, 1)), Spy()
-    fit(module, IVDataModule(t, t + u + 0.3 * torch.randn(1000, 1), z), callbacks=[seen])
+    y = t + u + 0.3 * torch.randn(1000, 1)
+    x = torch.randn(1000, covariates) if covariates else None
+    module, seen = SMMLitModule(mlp(1 + covariates, 8, 1)), Spy()
+    fit(module, IVDataModule(t, y, z, x), callbacks=[seen])
     assert seen.function.pooled_z_score(1000) < 2.3
     assert module.record.test_result == "accepted"
 
