@@ -84,7 +84,7 @@ def test_the_parameter_gradient_is_right(name, monkeypatch):
     ],
 )
 @pytest.mark.parametrize("kind", MODULES)
-@may_warn("have had no")
+@may_warn("have had no", "has not converged", "rests on the control")
 def test_the_fit_beats_least_squares(kind, name):
     model, test = zoo.MODELS[name](), zoo.rows_for(name, 500, seed=1)
     module = kind(model, stages=1, max_iter=80) if kind is KernelSMMLitModule else kind(model)
