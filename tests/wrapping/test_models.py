@@ -76,15 +76,17 @@ def test_the_parameter_gradient_is_right(name, monkeypatch):
     assert analytic.item() == pytest.approx(numeric.item(), rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.slow] * (name not in ("LayerNorm", "dropout")))
-        for name in zoo.MODELS
-    ],
-)
+def fit_case(name):
+    marks = [] if name in ("LayerNorm", "dropout") else [pytest.mark.slow]
+    if name == "spectral norm":
+        # It is still drifting at step 200, and held-out rows reject its control function.
+        marks.append(may_warn("has not converged", "rests on the control"))
+    return pytest.param(name, marks=marks)
+
+
+@pytest.mark.parametrize("name", [fit_case(name) for name in zoo.MODELS])
 @pytest.mark.parametrize("kind", MODULES)
-@may_warn("have had no", "has not converged", "rests on the control")
+@may_warn("have had no")
 def test_the_fit_beats_least_squares(kind, name):
     model, test = zoo.MODELS[name](), zoo.rows_for(name, 500, seed=1)
     module = kind(model, stages=1, max_iter=80) if kind is KernelSMMLitModule else kind(model)
