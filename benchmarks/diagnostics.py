@@ -20,7 +20,6 @@ WARNINGS = {
     "unseen": "do not identify this",
     "unmoved": "does not move the treatment",
     "unbalanced": "balanced on the covariates",
-    "autocorrelated": "Neighbouring rows",
     "untested": "rests on the control function",
     "beyond reach": "leaves the treatments",
 }

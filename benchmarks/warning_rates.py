@@ -11,7 +11,6 @@ from smm_lightning import IVDataModule, KernelSMMLitModule, summarize
 KINDS = {
     "weak instrument": "is weak",
     "restriction rejected": "is rejected",
-    "weakly identified": "weakly identified",
     "few rows": "few rows carry",
     "not converged": "not converged",
 }

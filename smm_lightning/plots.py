@@ -139,7 +139,10 @@ def plot_effects(
     labels = encoder.columns[column].levels if encoder and column in encoder.columns else None
     if labels:
         values = values @ torch.arange(1, len(labels)).to(values)[:, None]
-    curve = effect_curve(scores.of_sample(), values[:, 0], rows, level, levels=bool(labels))
+    textbook = summary._analysis.textbook
+    curve = effect_curve(
+        scores.of_sample(), values[:, 0], rows, level, levels=bool(labels), textbook=textbook
+    )
     grid, value, width = (part.cpu() for part in curve[:3])
     ax, label = _axes(ax), f"{100 * level:g}% band"
     if curve.smooth:

@@ -46,7 +46,7 @@ class Batch:
     cluster: Tensor | None = None
     # How many equal units each row stands for. Its `weight` is that of all of them.
     frequency_weight: Tensor | None = None
-    # Set by a summary with lags, and never read from a loader: the time, in Bartlett windows.
+    # Set by a summary, and never read from a loader. Rows are independent if it differs by one.
     time: Tensor | None = None
 
     def __len__(self) -> int:
@@ -97,7 +97,7 @@ class Batch:
 
     def covariance(self, scores: Tensor) -> Tensor:
         """Return the covariance of the sum of these rows' scores."""
-        if self.time is not None:
+        if self.time is not None and (self.cluster is None or self.cluster.ndim == 1):
             return bartlett_covariance(scores, self.time)
         return covariance(scores, self.cluster, self.frequency_weight)
 

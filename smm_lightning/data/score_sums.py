@@ -25,7 +25,7 @@ class ScoreSums:
         self.clustered: list[tuple[Tensor, Tensor]] = []
 
     def add(self, rows: Batch, scores: Tensor) -> None:
-        if rows.cluster is None:
+        if rows.cluster is None or rows.time is not None:
             self.independent = self.independent + rows.covariance(scores)
             return
         self.clustered.append((scores, rows.cluster))

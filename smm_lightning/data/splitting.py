@@ -11,23 +11,36 @@ from smm_lightning.data.permutation import Permutation
 from smm_lightning.data.sample import sample_size
 from smm_lightning.data.stored import StoredTable
 from smm_lightning.data.table import Table
+from smm_lightning.maths.linalg import flat, median
+
+# If the instrument is on in so few clusters, the fit cannot spare any of them.
+FEW_OFFERED = 4
 
 
-def _cluster_labels(table: Table | StoredTable) -> np.ndarray | None:
-    """Return the labels of the clusters that must stay whole, if there are such."""
+def _cluster_labels(table: Table | StoredTable) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the labels of the clusters that must stay whole, if any, and those to train on."""
     if "cluster" not in table.shapes():
         return None
     width = as_batch(table.take(np.arange(1))).width()
     examined = np.arange(min(len(table), sample_size(width)))
-    column = split_column(as_batch(table.take(Permutation(len(table), 0, run=table.run)(examined))))
-    return None if column is None else table.cluster_labels().reshape(len(table), -1)[:, column]
+    rows = as_batch(table.take(Permutation(len(table), 0, run=table.run)(examined)))
+    if (column := split_column(rows)) is None:
+        return None
+    assert rows.cluster is not None
+    z = flat(rows.z).double()
+    offered = flat(rows.cluster)[(z != median(z)).any(1), column].unique().numpy()
+    labels = table.cluster_labels().reshape(len(table), -1)[:, column]
+    return labels, offered if len(offered) <= FEW_OFFERED else offered[:0]
 
 
-def _by_cluster(labels: np.ndarray, fraction: float, seed: int) -> tuple[np.ndarray, int]:
+def _by_cluster(
+    labels: np.ndarray, needed: np.ndarray, fraction: float, seed: int
+) -> tuple[np.ndarray, int]:
     """Return the rows of a share of the clusters followed by the others, and their number."""
     clusters = np.unique(labels)
     count = np.clip(round(fraction * len(clusters)), 1, len(clusters) - 1)
-    held = np.isin(labels, clusters[Permutation(len(clusters), seed)(np.arange(count))])
+    drawn = clusters[Permutation(len(clusters), seed)(np.arange(len(clusters)))]
+    held = np.isin(labels, drawn[~np.isin(drawn, needed)][:count])
     return np.argsort(~held, kind="stable"), int(held.sum())
 
 
@@ -37,8 +50,8 @@ def split(table: Table | StoredTable, fraction: float, seed: int) -> tuple[Subse
     if not count:
         return Subset(table, 0, len(table)), None
     order: Callable[[np.ndarray], np.ndarray] | None
-    if (labels := _cluster_labels(table)) is not None:
-        rows, count = _by_cluster(labels, fraction, seed)
+    if clusters := _cluster_labels(table):
+        rows, count = _by_cluster(*clusters, fraction, seed)
         order = rows.take
     else:
         # A stored table is in a random order already.

@@ -149,6 +149,12 @@ class Stream:
         places = np.asarray(self.rows)[positions] if isinstance(self.rows, list) else positions
         return places, len(self.loader.dataset)
 
+    def labels_in_order(self) -> Tensor | None:
+        """Return the clusters' codes in the order of their labels, if those had to be coded."""
+        table = self.loader.rows.table if isinstance(self.loader, RowLoader) else None
+        codes = getattr(table, "labels_in_order", None)
+        return None if codes is None else torch.from_numpy(codes)
+
     def placed(self) -> Iterator[tuple[Batch, Tensor]]:
         """Yield one process's batches, each with its rows' places."""
         start = 0

@@ -1,7 +1,9 @@
 """Checked columns of data, which may be far larger than memory."""
 
 import hashlib
+import math
 import mmap
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -24,6 +26,21 @@ def _code(label: str) -> int:
     )
 
 
+def _as_number(label: str) -> tuple[float, str]:
+    """Return a key that sorts numbers by their value, and other labels as text."""
+    return float(label) if re.fullmatch(r"-?\d+(\.\d*)?", label) else math.inf, label
+
+
+def _coded(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each label's code, or NaN for a missing one, and all codes in their labels' order."""
+    values = labels.ravel().tolist()
+    texts, index = np.unique([str(label) for label in values], return_inverse=True)
+    codes = np.array([_code(text) for text in texts])
+    missing = [label is None or label != label for label in values]
+    order = sorted(range(len(texts)), key=lambda place: _as_number(texts[place]))
+    return np.where(missing, np.nan, codes[index]).reshape(labels.shape), codes[order]
+
+
 def as_array(name: str, value: Any) -> np.ndarray:
     if isinstance(value, Tensor):
         value = value.detach().cpu()
@@ -33,12 +50,8 @@ def as_array(name: str, value: Any) -> np.ndarray:
     array = np.asanyarray(value)
     if array.ndim == 0:
         raise ValueError(f"{name} must have one entry per row, got the single value {value!r}.")
-    if name == "cluster" and array.dtype.kind not in "iu":
-        labels = array.ravel().tolist()
-        texts, index = np.unique([str(label) for label in labels], return_inverse=True)
-        codes = np.array([_code(text) for text in texts])[index]
-        missing = [label is None or label != label for label in labels]
-        return np.where(missing, np.nan, codes).reshape(array.shape)
+    if name == "cluster":
+        return array
     if array.dtype.kind == "O" and not any(isinstance(v, str | bytes) for v in array.flat):
         try:
             return array.astype(np.float64)
@@ -111,6 +124,8 @@ class Table:
 
     # How many neighbouring rows must be read together to be read fast.
     run = 1
+    # The codes of clusters that were not given as whole numbers, in the order of their labels.
+    labels_in_order: np.ndarray | None = None
 
     def __init__(self, data: Any, *, drop_missing: bool, where: str) -> None:
         given = named_fields(data)
@@ -122,6 +137,8 @@ class Table:
             parts = whole.values() if isinstance(whole, Mapping) else whole
             given.update(zip(tree_leaves(own), parts, strict=True))
         self.arrays = {name: as_array(name, v) for name, v in given.items()}
+        if "cluster" in self.arrays and self.arrays["cluster"].dtype.kind not in "iu":
+            self.arrays["cluster"], self.labels_in_order = _coded(self.arrays["cluster"])
         check_row_counts(self.arrays)
         self.kept: np.ndarray | None = None
         scan = ValueScan()
@@ -191,10 +208,10 @@ class Table:
     def __getstate__(self) -> dict[str, Any]:
         # Spawned ranks reopen a memory map; pickling it would copy the whole file.
         arrays = {name: _MappedView.of(a) or a for name, a in self.arrays.items()}
-        return {"arrays": arrays, "kept": self.kept, "structure": self.structure}
+        return vars(self) | {"arrays": arrays}
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
-        self.kept, self.structure = state["kept"], state["structure"]
+        vars(self).update(state)
         self.arrays = {
             name: a.open() if isinstance(a, _MappedView) else a
             for name, a in state["arrays"].items()

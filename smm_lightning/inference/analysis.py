@@ -30,6 +30,8 @@ from smm_lightning.wrapping.representation import represent
 # With more instruments than this, or with this much evidence (n·R²) that z moves t, a network's
 # Anderson–Rubin set uses μ as its one instrument.
 MAX_INSTRUMENTS, STRONG = 100, 50
+# The points whose features are in memory at once.
+BLOCK_POINTS = 2**15
 
 
 def _subgroup(parts: Sequence[Sample], mask: Any) -> Tensor:
@@ -61,12 +63,15 @@ class Analysis:
         design: Design,
         parts: Sequence[Sample],
         linearisation: Linearisation | None,
+        *,
+        textbook: bool,
     ) -> None:
+        self.textbook = textbook
         self.moment = moment
         self.design = design
         self.parts = parts
         self.rows = parts[0].rows
-        self.score = DebiasedScore(moment, design, parts)
+        self.score = DebiasedScore(moment, design, parts, textbook=textbook)
         self.linearisation = linearisation or self.score
 
     @property
@@ -109,8 +114,12 @@ class Analysis:
     def answer(self, query: Query, level: float) -> tuple[Estimate, list[str]]:
         """Return an estimate, and the warnings about it."""
         critical_value(level)
-        influence = self.linearisation.linearise(query)
-        return as_estimate(query, influence, level), list(filter(None, influence.warnings))
+        estimates, warnings = [], list[str | None]()
+        for part in query.split(BLOCK_POINTS):
+            influence = self.linearisation.linearise(part)
+            estimates.append(as_estimate(query, influence, level))
+            warnings += influence.warnings
+        return Estimate.stacked(estimates), list(dict.fromkeys(filter(None, warnings)))
 
     def answer_all(self, effects: list[Effects], level: float) -> tuple[Estimate, list[str]]:
         """The same for several effects, as one flat estimate."""
@@ -189,7 +198,7 @@ class Analysis:
         columns, own, warnings = self._linear_columns(self.all_rows), None, list[str]()
         if not self.moment.traits.parametric:
             gradients = self._gradients(query)
-            columns = columns._replace(z=self.debiased.linearise(gradients).weights)
+            columns = columns._replace(z=self.debiased.linearise(gradients)[0].weights)
             estimate, warnings = self.answer(query, level)
             own = float(estimate.value), float(estimate.std_error)
         iv = LinearIV.on(self.all_rows, columns)

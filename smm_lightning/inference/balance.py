@@ -11,6 +11,7 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.units import narrowed
 from smm_lightning.inference.debiased import Debiased, Linearised
+from smm_lightning.inference.grouping import groupings
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, flat, orthonormal, partial_out, with_constant
 from smm_lightning.maths.variance import cluster_sums, pair_sum
@@ -33,12 +34,10 @@ def _dictionary(x: Tensor) -> Tensor:
 
 
 def _groups(rows: Batch) -> Tensor:
-    """Return labels such that rows with different ones are about independent."""
-    if rows.cluster is not None:
-        found = [labels.unique(return_inverse=True)[1] for labels in flat(rows.cluster).unbind(1)]
-        return min(found, key=torch.max)
+    """Return labels from zero such that rows with different ones are about independent."""
     alone = torch.arange(len(rows), device=rows.t.device)
-    return alone if rows.time is None else (rows.time // 2).unique(return_inverse=True)[1]
+    found = [alone if own.labels is None else own.labels for own in groupings(rows)]
+    return min((labels.unique(return_inverse=True)[1] for labels in found), key=torch.max)
 
 
 class Balance:
@@ -49,7 +48,6 @@ class Balance:
         self.sample = spread(torch.arange(len(shares), device=shares.device), MAX_ROWS)
         self.rows = debiased.rows[self.sample]
         self.outcomes = debiased.outcomes
-        self.part = debiased.shrink * shares[self.sample].sum()
         self.weight, self.groups = self.rows.shares(), _groups(self.rows)
         self.lines = debiased.sieve.columns(self.rows.x)
         # The dictionary stays well below the number of rows.
@@ -103,10 +101,14 @@ class Balance:
         total, error = pair_sum((self.basis[:, :, None] * rest[:, None]).flatten(1), self.groups)
         return total / float(size) if total > SIGNIFICANT * error else 0.0
 
-    def bias(self, found: Linearised, errors: Tensor) -> Tensor:
+    def bias(self, found: list[Linearised], errors: Tensor) -> Tensor:
         """Return each quantity's bias, or zero unless it is clear and half its standard error."""
-        weights = torch.stack(list(map(self._from_others, found.weights[self.sample].T)), 1)
-        parts = cluster_sums(weights * found.residual[self.sample] / self.part, self.groups)
+        products = [
+            self._from_others(weights) * self.weight * own.noise.residuals[self.sample, 0]
+            for own in found
+            for weights in own.weights[self.sample].T
+        ]
+        parts = cluster_sums(torch.stack(products, 1), self.groups)
         bias = parts.sum(0)
         return bias * (bias.abs() > (SIGNIFICANT * parts.norm(dim=0)).maximum(errors / 2))
 

@@ -14,6 +14,7 @@ from smm_lightning.data.sample import Sample
 from smm_lightning.inference.influence import Influence
 from smm_lightning.inference.query import Query, evaluate
 from smm_lightning.maths.linalg import flat
+from smm_lightning.maths.spread import Spread
 from smm_lightning.wrapping.calling import Caller
 
 
@@ -23,8 +24,9 @@ def _reweighted(rows: Batch, generator: np.random.Generator) -> Batch:
     A row of k separate units takes the mean of k such draws.
     """
     weight, counts = rows.weights(), rows.frequency_weight
-    alone = torch.arange(len(rows), device=rows.t.device) if rows.time is None else rows.time // 1
-    for labels in flat(alone if rows.cluster is None else rows.cluster).unbind(1):
+    alone = torch.arange(len(rows), device=rows.t.device)
+    groups = rows.cluster if rows.time is None else rows.time.floor()
+    for labels in flat(alone if groups is None else groups).unbind(1):
         index = labels.unique(return_inverse=True)[1]
         units = np.ones(int(index.max()) + 1)
         if counts is not None and rows.cluster is None:
@@ -70,5 +72,6 @@ class Bootstrap:
         """Deviations are taken from the estimate, so a refit's systematic shift counts too."""
         value = self._values(query, self.caller, self.samples[0].rows.shares())
         moves = [(self._values(query, *refit) - value).flatten() for refit in self.refits]
-        scores = torch.eye(self.draws).to(value) / self.draws**0.5
-        return Influence(value, scores, None, torch.stack(moves, 1), freedom=self.draws - 1)
+        scores = torch.stack(moves) / self.draws**0.5
+        spread = Spread.of(scores.square().sum(0), self.draws - 1)
+        return Influence(value, spread, scores.T @ scores if query.joint else None)

@@ -26,11 +26,8 @@ from smm_lightning.inference.identification_checks import (
     unidentified_shape,
     unmoved_directions,
     weak_instrument,
-    weakly_identified_parameters,
 )
 from smm_lightning.inference.row_checks import (
-    autocorrelated_rows,
-    few_clusters,
     gross_outliers,
     influential_rows,
     too_many_wrong_rows,
@@ -66,12 +63,9 @@ IN_SUMMARY: list[Diagnostic[SummaryEvidence]] = [
     unidentified_parameters,
     rejected_restriction,
     not_converged_on_rows,
-    few_clusters,
     untested_control_function,
     unidentified_shape,
-    weakly_identified_parameters,
     influential_rows,
-    autocorrelated_rows,
     rounding_error,
 ]
 

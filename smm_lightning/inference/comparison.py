@@ -1,21 +1,26 @@
 """Other estimates of the effects that stand for a fit: linear ones, and one of fewer rows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from smm_lightning.data.batch import Batch
+from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.sample import Sample
+from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.debiased import supports
 from smm_lightning.inference.estimate import Estimate
 from smm_lightning.inference.headline import Effects
+from smm_lightning.inference.influence import Influence
+from smm_lightning.inference.noise import WEAK_DIRECTIONS, FirstStage, Noise, Pulls, hat_basis
+from smm_lightning.inference.projection import mean_of
 from smm_lightning.inference.scores import Scores
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.linalg import flat, products, with_constant
-from smm_lightning.maths.variance import critical_value
+from smm_lightning.maths.spread import Spread
 from smm_lightning.nuisance.outlier_detector import fit_detector
 
 # More wrong rows than this share are a population of their own. So many rows teach the detector.
@@ -32,21 +37,48 @@ def _contrasts(effects: list[Effects], width: int, outcomes: int) -> Tensor:
     return torch.cat(found)
 
 
-def _with_interval(value: Tensor, error: Tensor) -> Estimate:
-    half = critical_value(0.95) * error
-    return Estimate(value, error, value - half, value + half, 0.95)
+def _spread(iv: LinearIV, contrasts: Tensor, samples: Sequence[Sample]) -> Spread:
+    """Return that of the contrasts, from the rows that the samples hold."""
+    rows = concatenate([sample.rows for sample in samples])
+    each = torch.eye(iv.slopes.shape[1]).to(contrasts)
+
+    def pulls_and_residuals(some: Batch) -> tuple[Tensor, Tensor]:
+        y, t, z = iv.residuals(iv.columns(some))
+        pulls = torch.einsum("mk,np->nmkp", each, z @ iv.weights).flatten(2)
+        return pulls @ contrasts.T, y - t @ iv.slopes
+
+    def scores(_: Sample, some: Batch) -> Tensor:
+        return torch.einsum("nmk,nm->nk", *pulls_and_residuals(some))
+
+    pulls, residuals = pulls_and_residuals(rows)
+    whole = whole_cluster_scores(samples, scores) if is_part_of_clusters(samples) else None
+    columns = iv.columns(rows)
+    _, t, z = iv.residuals(columns)
+    fitted, on_slopes = z @ iv.first_stage, z @ iv.weights
+    basis = hat_basis(torch.cat([fitted, columns.x], 1)[:, None], rows).expand(-1, len(each), -1)
+    first_stage = FirstStage(
+        *(torch.einsum("mk,np->nmkp", each, own).flatten(2) for own in (fitted - t, on_slopes))
+    )
+    noise = Noise(
+        rows, residuals, basis, first_stage if t.shape[1] <= WEAK_DIRECTIONS else None, samples
+    )
+    return noise.spread(Pulls(pulls, whole=whole))
 
 
-def _estimate(iv: LinearIV, contrasts: Tensor) -> Estimate:
+def _estimate(iv: LinearIV, contrasts: Tensor, analysis: Analysis) -> Estimate:
     """An effect that the instruments do not identify is NaN."""
-    value = contrasts @ iv.slopes.T.flatten()
-    covariance = iv.covariance(lambda y, t, z: products(y - t @ iv.slopes, z @ iv.weights))
-    error, width = ((contrasts @ covariance) * contrasts).sum(1).sqrt(), len(iv.slopes)
-    parts = contrasts.view(len(contrasts), -1, width)
+    if analysis.textbook:
+        covariance = iv.covariance(lambda y, t, z: products(y - t @ iv.slopes, z @ iv.weights))
+        spread = Spread.of((contrasts @ covariance * contrasts).sum(1))
+    else:
+        spread = _spread(iv, contrasts, analysis.linearisation.samples)
+    parts = contrasts.view(len(contrasts), -1, len(iv.slopes))
     unseen = parts - parts @ iv.weights.T @ iv.first_stage
     blind = unseen.norm(dim=(1, 2)) > 1e-6 * parts.norm(dim=(1, 2))
-    value, error = (v.masked_fill(blind, torch.nan) for v in (value, error))
-    return _with_interval(value, error)
+    found = Influence(contrasts @ iv.slopes.T.flatten(), spread).estimate(0.95)
+    for figure in (found.value, found.std_error, found.low, found.high):
+        figure[blind] = torch.nan
+    return found
 
 
 def linear_estimates(analysis: Analysis, effects: list[Effects]) -> dict[str, Estimate]:
@@ -64,7 +96,9 @@ def linear_estimates(analysis: Analysis, effects: list[Effects]) -> dict[str, Es
         return Columns(flat(rows.y).double(), t, z if instrumented else t, with_constant(x))
 
     return {
-        name: _estimate(LinearIV(sample, partial(columns, instrumented=instrumented)), contrasts)
+        name: _estimate(
+            LinearIV(sample, partial(columns, instrumented=instrumented)), contrasts, analysis
+        )
         for name, instrumented in (("least squares", False), ("two-stage least squares", True))
     }
 
@@ -79,10 +113,8 @@ def without_wrong_rows(analysis: Analysis, effects: list[Effects]) -> dict[str, 
     if not wrong.any() or detector.share > MOST_WRONG:
         return {}
     scores, sound = Scores(analysis, effects), rows[~wrong]
-    kept = scores.of_sample()[~wrong]
-    value = sound.shares() @ kept
-    if not ((value - scores.estimate.value).abs() > scores.estimate.std_error).any():
+    found = mean_of(scores.of_sample()[~wrong], sound, textbook=analysis.textbook)
+    if not ((found.value - scores.estimate.value).abs() > scores.estimate.std_error).any():
         return {}
-    error = sound.covariance(sound.shares()[:, None] * (kept - value)).diagonal().sqrt()
     name = f"without the {100 * float(wrong.double().mean()):.2g}% of rows that look wrong"
-    return {name: _with_interval(value, error)}
+    return {name: found}

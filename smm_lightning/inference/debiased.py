@@ -18,7 +18,8 @@ from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
 from smm_lightning.inference.level import Level
-from smm_lightning.inference.sieve import Sieve
+from smm_lightning.inference.noise import FirstStage, Noise, Pulls
+from smm_lightning.inference.sieve import FREE, Sieve
 from smm_lightning.maths.derivatives import gradients
 from smm_lightning.maths.linalg import cross, inverse_root, regress
 from smm_lightning.maths.seeds import seeded
@@ -37,25 +38,30 @@ USUAL_MISFIT = 0.15
 
 
 class Linearised(NamedTuple):
-    """k quantities to first order.
+    """k quantities of one outcome, to first order.
 
     Attributes:
         shift: What is added to their plug-in values.
-        weights: Each row's q, of shape (n, k).
-        residual: What that multiplies to give the row's part of their error.
+        pulls: Each row's q.
+        noise: What that multiplies to give the row's part of their error.
         bias_bound: B, where BᵀB is the variance of what the data cannot see.
-        in_clusters: If the rows are only some of their clusters', the influence of all those.
     """
 
     shift: Tensor
-    weights: Tensor
-    residual: Tensor
+    pulls: Pulls
+    noise: Noise
     bias_bound: Tensor
-    in_clusters: Tensor | None = None
 
     @property
-    def influence(self) -> Tensor:
-        return self.weights * self.residual if self.in_clusters is None else self.in_clusters
+    def weights(self) -> Tensor:
+        """q, of shape (n, k)."""
+        return self.pulls.on_noise[:, 0]
+
+    def mixed(self, mix: Tensor) -> "Linearised":
+        """Return the quantities times a matrix."""
+        return Linearised(
+            self.shift @ mix, self.pulls.mixed(mix), self.noise, self.bias_bound @ mix
+        )
 
 
 def supports(moment: Moment, design: Design, rows: Batch) -> bool:
@@ -129,7 +135,10 @@ class Debiased:
         parts: Sequence[Sample],
         sieve: Callable[..., Sieve] = Sieve,
         level: Level | None = None,
+        *,
+        textbook: bool,
     ) -> None:
+        self.textbook = textbook
         self.moment, self.parts, self.outcomes = moment, parts, len(moment.scale)
         self.rows = rows = concatenate([part.rows for part in parts])
         self.streams = not all(part.complete for part in parts)
@@ -160,7 +169,7 @@ class Debiased:
                 whole_cluster_scores(parts, self._scores).chunk(self.outcomes, 1),
                 strict=True,
             )
-            self.solutions = [solution._replace(in_clusters=own) for solution, own in pairs]
+            self.solutions = [s._replace(pulls=s.pulls._replace(whole=own)) for s, own in pairs]
 
     def _all_blocks(self) -> Iterator[_Block]:
         return (self._block_of(part, rows) for part in self.parts for rows in part.blocks())
@@ -245,11 +254,12 @@ class Debiased:
         ridge = equations.ridge * torch.eye(len(equations.gram)).to(weight)
         root = inverse_root(equations.gram + ridge, 0.0)
         slopes = root.T @ equations.slopes[outcome] * scale
-        noise = (weight @ psi.square()).sqrt().clamp_min(1e-150)
+        noise_size = (weight @ psi.square()).sqrt().clamp_min(1e-150)
         unit = (equations.ridge * self.design.design_effect).sqrt()
-        moments = equations.moments[:, outcome] @ root / noise
+        moments = equations.moments[:, outcome] @ root / noise_size
         prior = self.sieve.prior(slopes / unit, moments / unit, outcome)
-        inverse = torch.linalg.inv(slopes.T @ slopes + ridge / prior.square())
+        half = inverse_root(slopes.T @ slopes + ridge / prior.square(), 0.0)
+        inverse = half @ half.T
         response = root @ slopes @ inverse
         step = equations.moments[:, outcome] @ response
         residual = psi - self.features[:, self.outcomes :] @ step * slope * scale
@@ -257,14 +267,17 @@ class Debiased:
             # A network has absorbed some of its own rows' noise, which the others still show.
             sizes = [weight[m] @ residual[m].square() / weight[m].sum() for m in (unseen, ~unseen)]
             residual = residual.where(unseen, residual * (sizes[0] / sizes[1]).clamp(1, 4).sqrt())
-        size = noise.maximum((slopes @ step).norm() / USUAL_MISFIT)
+        size = noise_size.maximum((slopes @ step).norm() / USUAL_MISFIT)
         self._responses.append(scale * response)
-        return Linearised(
-            scale * step,
-            instruments @ self._responses[-1],
-            (self.shrink * weight * residual)[:, None],
-            scale * size * (ridge / prior) @ inverse,
-        )
+        pulls = (instruments @ self._responses[-1])[:, None]
+        noise = Noise(self.rows, residual[:, None], None, samples=self.parts)
+        if not self.textbook:
+            noise.basis = (instruments @ (root @ slopes @ half))[:, None]
+            left = self.design.units.treatments(self.rows) - self.means
+            on_slopes = FREE * pulls[:, :, 1 : self.sieve.curves.start]
+            noise.first_stage = FirstStage(-(slope[:, None] * left)[:, None], on_slopes)
+        bias_bound = scale * size * (ridge / prior) @ inverse
+        return Linearised(scale * step, Pulls(pulls), noise, bias_bound)
 
     @torch.no_grad()
     def corrections(self, part: Sample, rows: Batch, gradients: Tensor) -> Tensor:
@@ -283,14 +296,6 @@ class Debiased:
             total, count = total + weight @ function(batch), count + weight.sum()
         return total / count
 
-    def linearise(self, gradients: Tensor) -> Linearised:
-        """Return the quantities that are `gradients` on the features, outcome by outcome."""
-        solutions = self.solutions
-        clustered = [s.in_clusters @ gradients.T for s in solutions if s.in_clusters is not None]
-        return Linearised(
-            torch.cat([gradients @ s.shift for s in solutions]),
-            torch.cat([s.weights @ gradients.T for s in solutions], 1),
-            torch.cat([s.residual for s in solutions], 1).repeat_interleave(len(gradients), 1),
-            torch.block_diag(*(s.bias_bound @ gradients.T for s in solutions)),
-            torch.cat(clustered, 1) if clustered else None,
-        )
+    def linearise(self, gradients: Tensor) -> list[Linearised]:
+        """Return the quantities that are `gradients` on the features, for each outcome."""
+        return [solution.mixed(gradients.T) for solution in self.solutions]

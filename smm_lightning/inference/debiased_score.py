@@ -1,6 +1,6 @@
 """A network's predictions and effects, from its debiased score."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,9 @@ from smm_lightning.inference.debiased import Debiased
 from smm_lightning.inference.influence import Influence
 from smm_lightning.inference.pointwise import PointwiseSieve
 from smm_lightning.inference.query import Query, evaluate
+from smm_lightning.inference.sieve import Sieve
 from smm_lightning.maths.linalg import flat
+from smm_lightning.maths.spread import Spread
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.wrapping.calling import Caller
@@ -106,18 +108,25 @@ def mean_features(query: Query, caller: Caller, debiased: Debiased) -> tuple[Ten
 class DebiasedScore:
     """The influence scores of a network's effects, and the checks that they call for."""
 
-    def __init__(self, moment: Moment, design: Design, samples: Sequence[Sample]) -> None:
+    def __init__(
+        self, moment: Moment, design: Design, samples: Sequence[Sample], *, textbook: bool
+    ) -> None:
+        self.textbook = textbook
         self.moment = moment
         self.design = design
         self.samples = samples
 
     @cached_property
     def debiased(self) -> Debiased:
-        return Debiased(self.moment, self.design, self.samples)
+        return Debiased(self.moment, self.design, self.samples, textbook=self.textbook)
 
     @cached_property
     def pointwise(self) -> Debiased:
-        return Debiased(self.moment, self.design, self.samples, PointwiseSieve, self.debiased.level)
+        return self.on_sieve(PointwiseSieve, self.samples)
+
+    def on_sieve(self, sieve: Callable[..., Sieve], samples: Sequence[Sample]) -> Debiased:
+        level = self.debiased.level
+        return Debiased(self.moment, self.design, samples, sieve, level, textbook=self.textbook)
 
     @cached_property
     def balance(self) -> Balance:
@@ -159,17 +168,20 @@ class DebiasedScore:
         direct: Tensor | None,
     ) -> Influence:
         """The linearisation runs outcome by outcome, as only a derivative's values do."""
-        linearised = debiased.linearise(gradients)
-        value = plug_in.T + linearised.shift.view(debiased.outcomes, -1)
-        scores = linearised.influence if direct is None else linearised.influence + direct
-        bias_bound = linearised.bias_bound
-        errors = Influence(value, scores, debiased.rows, bias_bound=bias_bound).std_errors()
+        found = debiased.linearise(gradients)
+        if direct is not None:
+            pairs = zip(found, direct.chunk(len(found), 1), strict=True)
+            found = [own._replace(pulls=own.pulls._replace(direct=part)) for own, part in pairs]
+        value = plug_in.T + torch.stack([own.shift for own in found])
+        spread = Spread.joined([own.noise.spread(own.pulls) for own in found], 1)
+        bias_bound = torch.block_diag(*(own.bias_bound for own in found))
+        errors = spread.plus(bias_bound.square().sum(0)).std_errors()
         warnings: list[str | None] = []
         is_effect = query.t is None or len(query.signs) > 1
         if is_effect and (bias_bound.square().sum(0) > MAX_BIAS_SHARE * errors.square()).any():
             warnings.append(NOT_IDENTIFIED)
         if is_effect and query.picks is not None and debiased.rows.x is not None:
-            bias = self.balance.bias(linearised, errors)
+            bias = self.balance.bias(found, errors)
             unseen = self.balance.unseen_bias(debiased.sieve.slopes(gradients))
             value = value - bias.view_as(value)
             bias_bound = torch.cat([bias_bound, bias[None], unseen])
@@ -180,22 +192,23 @@ class DebiasedScore:
         else:
             value = value.T
             order = order.T
-        return Influence(
-            value,
-            scores[:, order.flatten()],
-            debiased.rows,
-            bias_bound=bias_bound[:, order.flatten()],
-            warnings=tuple(warnings),
-        )
+        order, covariance = order.flatten(), None
+        if query.joint:
+            scores = torch.cat([own.noise.scores(own.pulls) for own in found], 1)
+            covariance = (debiased.rows.covariance(scores) + bias_bound.T @ bias_bound)[order][
+                :, order
+            ]
+        spread = spread.plus(bias_bound.square().sum(0)).take(order)
+        return Influence(value, spread, covariance, warnings=tuple(warnings))
 
 
 def _at_points(debiased: Debiased, plug_in: Tensor, gradients: Tensor) -> Influence:
     """Return the influence on any number of points, through that on the sieve's coefficients."""
     solutions = debiased.solutions
-    return Influence(
-        plug_in + torch.stack([gradients @ solution.shift for solution in solutions], 1),
-        torch.cat([solution.influence for solution in solutions], 1),
-        debiased.rows,
-        gradients,
-        torch.block_diag(*(solution.bias_bound for solution in solutions)),
-    )
+    spreads = [
+        own.noise.spread(own.pulls, gradients).plus((gradients @ own.bias_bound.T).square().sum(1))
+        for own in solutions
+    ]
+    order = torch.arange(plug_in.numel(), device=plug_in.device).view(len(solutions), -1).T
+    value = plug_in + torch.stack([gradients @ own.shift for own in solutions], 1)
+    return Influence(value, Spread.joined(spreads, 1).take(order.flatten()))

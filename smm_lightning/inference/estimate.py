@@ -35,6 +35,15 @@ class Estimate:
         value, error, low, high = torch.cat([own._rows() for own in estimates]).unbind(1)
         return Estimate(value, error, low, high, estimates[0].level)
 
+    @staticmethod
+    def stacked(estimates: Sequence["Estimate"]) -> "Estimate":
+        """Return the points of several, one after the other."""
+        if len(estimates) == 1:
+            return estimates[0]
+        figures = zip(*((e.value, e.std_error, e.low, e.high) for e in estimates), strict=True)
+        value, error, low, high = map(torch.cat, figures)
+        return Estimate(value, error, low, high, estimates[0].level)
+
     def _rows(self) -> Tensor:
         return torch.stack(
             [v.flatten() for v in (self.value, self.std_error, self.low, self.high)], 1

@@ -9,7 +9,7 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.units import MAX_COLUMNS
-from smm_lightning.inference.sandwich import Parameters
+from smm_lightning.inference.parameters import Parameters
 from smm_lightning.linear_iv.strength import Strength
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.linalg import products, with_constant
@@ -53,7 +53,6 @@ class FitResult:
         strength: That of the instruments.
         pvalue: That of the moment restriction.
         influence: Each training row's on the slopes in t, unless t or z is high-dimensional.
-        scores: What shows the rows' autocorrelation: that influence, or else ψ.
         warnings: The reasons not to trust the fit.
     """
 
@@ -66,7 +65,6 @@ class FitResult:
     strength: Strength
     pvalue: float
     influence: SlopeScores | None
-    scores: Tensor
     warnings: tuple[str, ...] = ()
 
 

@@ -15,8 +15,6 @@ FEW_VALUES = 4
 MIN_CURVE_EVIDENCE = 50.0
 # A curve counts as straight if its mean squared second difference is under this share of var y.
 STRAIGHT = 0.01
-# A warning is due if a kernel's pull toward least squares is this many standard errors.
-MAX_PULL = 1.0
 
 
 def weak_instrument(evidence: Evidence) -> str | None:
@@ -98,24 +96,11 @@ def unidentified_shape(evidence: Evidence) -> str | None:
 def unidentified_parameters(evidence: SummaryEvidence) -> str | None:
     if (parameters := evidence.result.parameters) is None:
         return None
-    blind = [parameters.names[place] for place in parameters.std_errors.isinf().nonzero()]
+    blind = [parameters.names[place] for place in parameters.estimate.std_error.isinf().nonzero()]
     if not blind:
         return None
     listed = ", ".join(blind[:8]) + f" and {len(blind) - 8} more" * (len(blind) > 8)
     return (
         f"Some parameters are not identified, and have infinite errors: {listed}. Their "
         "columns are collinear, or the model has more terms than z can identify."
-    )
-
-
-def weakly_identified_parameters(evidence: SummaryEvidence) -> str | None:
-    """Return a warning if the jackknife had to leave a bias that matters."""
-    if (parameters := evidence.result.parameters) is None or evidence.strength.is_weak:
-        return None
-    if not (parameters.bias.abs() > MAX_PULL * parameters.std_errors).any():
-        return None
-    return (
-        "Some of the model's terms are only weakly identified. Their estimates are biased toward "
-        "least squares, and their intervals are not reliable. Try a simpler model, or "
-        'kernel="linear".'
     )

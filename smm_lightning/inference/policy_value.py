@@ -14,8 +14,8 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.inference.analysis import Analysis
-from smm_lightning.inference.debiased import Debiased
 from smm_lightning.inference.influence import Influence
+from smm_lightning.inference.noise import Noise, Pulls, hat_basis
 from smm_lightning.inference.policy import Reward
 from smm_lightning.inference.sandwich import Sandwich
 from smm_lightning.inference.sieve import FREE, Sieve
@@ -45,11 +45,12 @@ def _total_reward(arms: list[Arm], outcomes: list[Tensor]) -> Tensor:
 
 
 class _Correction(NamedTuple):
-    """The predictions behind a plug-in value, and each row's score of that value's error."""
+    """The predictions behind a plug-in value, and each row's pulls on its error, with the noise."""
 
     at_arms: list[Tensor]
     at_own: Tensor
-    scores: Tensor
+    pulls: Tensor
+    noise: Noise
     bias_variance: float = 0.0
     warnings: tuple[str | None, ...] = ()
 
@@ -86,7 +87,7 @@ def _of_network(analysis: Analysis, arms: list[Arm], rows: Batch, *, learnt: boo
     if learnt or debiased.streams:
         samples = [Sample.of(part.rows) for part in analysis.parts]
         sieve = partial(_PolicySieve, arms) if learnt else Sieve
-        debiased = Debiased(analysis.moment, analysis.design, samples, sieve, debiased.level)
+        debiased = analysis.score.on_sieve(sieve, samples)
     outcomes, shares = debiased.outcomes, rows.shares()
     features = [debiased.sieve(arm.t, rows.x, debiased.covariates) for arm in arms]
     pairs = zip(arms, features, strict=True)
@@ -94,20 +95,25 @@ def _of_network(analysis: Analysis, arms: list[Arm], rows: Batch, *, learnt: boo
         [cross(arm.reward.slope, own[:, outcomes:], shares) for arm, own in pairs]
     ).sum(0)
     # Each outcome has a gradient of its own.
-    found, own = debiased.linearise(gradients), slice(None, None, outcomes + 1)
+    found = [own.mixed(g[:, None]) for own, g in zip(debiased.solutions, gradients, strict=True)]
     at_own = debiased.features[:, :outcomes]
-    scores = (found.weights[:, own] * (flat(rows.y) - at_own)).sum(1)
-    bias, warnings = found.bias_bound[:, own].sum(1).square().sum(), tuple[str | None, ...]()
+    basis = None
+    if not analysis.textbook:
+        basis = torch.cat([own.noise.basis for own in found if own.noise.basis is not None], 1)
+    noise = Noise(rows, flat(rows.y) - at_own, basis)
+    pulls = torch.cat([own.pulls.on_noise for own in found], 1)
+    bias = torch.cat([own.bias_bound for own in found]).square().sum()
+    warnings = tuple[str | None, ...]()
     if rows.x is not None:
         balance = analysis.score.balance
         unseen = balance.unseen_bias(debiased.sieve.slopes(gradients))
-        bias = bias + unseen[:, own].sum(1).square().sum()
+        bias = bias + unseen[:, :: outcomes + 1].sum(1).square().sum()
         warnings = (
             analysis.score.compliance_warning(shares > 0),
             balance.warning(torch.zeros(1), torch.ones(1)),
         )
     return _Correction(
-        [own[:, :outcomes] for own in features], at_own, scores, float(bias), warnings
+        [own[:, :outcomes] for own in features], at_own, pulls, noise, float(bias), warnings
     )
 
 
@@ -119,10 +125,11 @@ def _of_parametric(sandwich: Sandwich, arms: list[Arm], rows: Batch) -> _Correct
         total = _total_reward(arms, at_arms)
         slopes = gradients(rows.shares() * total, trainable(caller.network), create_graph=False)
     gradient = sandwich.along_axes(flatten(slopes).double()[None])
-    scores = sandwich.unit_scores @ gradient[0]
+    basis = None if sandwich.textbook else hat_basis(sandwich.pulls, rows)
+    noise, pulls = Noise(rows, sandwich.residuals, basis), sandwich.pulls @ gradient.T
     at_own = flat(moment.predict(rows)).double()
     bias = math.inf if sandwich.unidentified(gradient) else 0.0
-    return _Correction([y.detach() for y in at_arms], at_own, scores, bias)
+    return _Correction([y.detach() for y in at_arms], at_own, pulls, noise, bias)
 
 
 def _held_out(analysis: Analysis) -> Tensor:
@@ -151,19 +158,21 @@ def policy_value(
         found = _of_parametric(linearisation, arms, rows)
     else:
         found = _of_network(analysis, arms, rows, learnt=learnt)
-    plug_in, scores = _total_reward(arms, found.at_arms), found.scores
+    plug_in = _total_reward(arms, found.at_arms)
+    corrections = (found.pulls[:, :, 0] * found.noise.residuals).sum(1)
+    scores = corrections
     if observed:
         plug_in = plug_in - observed(found.at_own)
         scores = scores - observed(rows.y) + observed(found.at_own)
-    values, influences = [], []
+    values, direct = [], []
     for terms, picks in ((plug_in, averaged), (scores, judging)):
         shares = rows.shares() * picks / (rows.shares() * picks).sum()
         values.append(shares @ terms)
-        influences.append(shares * (terms - values[-1]))
+        direct.append(shares * (terms - values[-1]))
+    on_noise = found.pulls * (shares / rows.shares())[:, None, None]
+    pulls = Pulls(on_noise, (direct[0] + direct[1] - shares * corrections)[:, None])
     return Influence(
         torch.stack(values).sum().view(1, 1),
-        torch.stack(influences, 1).sum(1, keepdim=True),
-        rows,
-        bias_bound=scores.new_full((1, 1), found.bias_variance**0.5),
+        found.noise.spread(pulls).plus(scores.new_tensor(found.bias_variance)),
         warnings=(*warnings, *found.warnings),
     )

@@ -1,5 +1,6 @@
 """How an effect varies with covariates, by regressions of its scores."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,9 +9,12 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.inference.estimate import Estimate, paragraph
+from smm_lightning.inference.influence import Influence
+from smm_lightning.inference.joint_test import joint_pvalue
+from smm_lightning.inference.noise import Noise, Pulls
 from smm_lightning.maths.kernels import spread
-from smm_lightning.maths.linalg import cross, inverse_root, products, with_constant
-from smm_lightning.maths.variance import critical_value, largest_of_normals, wald_pvalue
+from smm_lightning.maths.linalg import cross, inverse_root, with_constant
+from smm_lightning.maths.variance import wald_pvalue
 from smm_lightning.nuisance.features import soft_steps
 
 # A covariate with more values than this gets a curve.
@@ -24,33 +28,51 @@ class Projection(Estimate):
     names: list[str]
     pvalue: float
 
+    @property
+    def _test(self) -> str:
+        found = (
+            "not testable on so few clusters"
+            if math.isnan(self.pvalue)
+            else f"p = {self.pvalue:.3f}"
+        )
+        return f"No variation: {found}"
+
     def to_frame(self, index: Any = None) -> Any:
         return super().to_frame(self.names if index is None else index)
 
     def _repr_html_(self) -> str:
-        return self.as_html(self.names) + paragraph(f"No variation: p = {self.pvalue:.3f}")
+        return self.as_html(self.names) + paragraph(self._test)
 
     def __str__(self) -> str:
         pairs = zip(self.names, super().__str__().splitlines(), strict=True)
         lines = [f"{name}: {line}" for name, line in pairs]
-        return "\n".join([*lines, f"No variation: p = {self.pvalue:.3f}"])
+        return "\n".join([*lines, self._test])
 
 
-def regress_scores(scores: Tensor, design: Tensor, rows: Batch) -> tuple[Tensor, Tensor]:
-    """Return coefficients of shape (columns, scores), and their flat covariance."""
-    weight = rows.shares()
+def regress_scores(
+    scores: Tensor, design: Tensor, rows: Batch, *, textbook: bool
+) -> tuple[Tensor, Noise, Pulls]:
+    """Return coefficients of shape (columns, scores), and the pulls on them, flat."""
+    weight, each = rows.shares(), torch.eye(scores.shape[1]).to(scores)
     root = inverse_root(cross(design, design, weight))
     white = design @ root
-    pull = weight[:, None] * white @ root.T
-    coefficients = pull.T @ scores
-    # A row's own pull has shrunk its residual.
-    kept = (1 - rows.unit_shares() * white.square().sum(1)).clamp_min(0.01).sqrt()
-    residual = (scores - design @ coefficients) / kept[:, None]
-    return coefficients, rows.covariance(products(pull, residual))
+    pull = white @ root.T
+    coefficients = cross(pull, scores, weight)
+    basis = None if textbook else white[:, None].expand(-1, len(each), -1)
+    noise = Noise(rows, scores - design @ coefficients, basis)
+    return coefficients, noise, Pulls(torch.einsum("np,mk->nmpk", pull, each).flatten(2))
+
+
+def mean_of(scores: Tensor, rows: Batch, *, textbook: bool) -> Estimate:
+    """Return the mean of each column, with its 95% interval."""
+    means, noise, pulls = regress_scores(
+        scores, torch.ones_like(scores[:, :1]), rows, textbook=textbook
+    )
+    return Influence(means[0], noise.spread(pulls)).estimate(0.95)
 
 
 def project(
-    scores: Tensor, columns: Tensor, rows: Batch, names: list[str], level: float
+    scores: Tensor, columns: Tensor, rows: Batch, names: list[str], level: float, *, textbook: bool
 ) -> Projection:
     """Regress scores of shape (n, k) on columns and a constant, under that many times k names."""
     weight, count = rows.shares(), columns.shape[1] * scores.shape[1]
@@ -58,15 +80,18 @@ def project(
     design = torch.cat([columns - centre, torch.ones_like(scores[:, :1])], 1)
     if inverse_root(cross(design, design, weight)).shape[1] < design.shape[1]:
         raise ValueError("Some of these columns are constant or collinear. Name fewer in columns=.")
-    coefficients, covariance = regress_scores(scores, design, rows)
-    pvalue = wald_pvalue(coefficients.flatten()[:count], covariance[:count, :count])
+    coefficients, noise, pulls = regress_scores(scores, design, rows, textbook=textbook)
+    if textbook:
+        covariance = noise.covariance(pulls)[:count, :count]
+        pvalue = wald_pvalue(coefficients.flatten()[:count], covariance)
+    else:
+        ones = torch.ones_like(scores)[:, :, None]
+        pvalue = joint_pvalue(pulls.on_noise[:, :, :count], scores - weight @ scores, ones, rows)
     uncentre = torch.eye(len(centre) + 1).to(centre)
     uncentre[-1, :-1] = -centre
-    each = torch.kron(uncentre, torch.eye(scores.shape[1]).to(centre))
-    error = (each @ covariance @ each.T).diagonal().clamp_min(0).sqrt().view_as(coefficients)
-    value, error = (uncentre @ coefficients).squeeze(1), error.squeeze(1)
-    width = critical_value(level) * error
-    return Projection(value, error, value - width, value + width, level, names, pvalue)
+    spread = noise.spread(pulls, torch.kron(uncentre, torch.eye(scores.shape[1]).to(centre)))
+    found = Influence((uncentre @ coefficients).squeeze(1), spread).estimate(level)
+    return Projection(**vars(found), names=names, pvalue=pvalue)
 
 
 class Curve(NamedTuple):
@@ -79,7 +104,7 @@ class Curve(NamedTuple):
 
 
 def effect_curve(
-    scores: Tensor, column: Tensor, rows: Batch, level: float, *, levels: bool
+    scores: Tensor, column: Tensor, rows: Batch, level: float, *, levels: bool, textbook: bool
 ) -> Curve:
     """Regress one effect's scores on a column's `levels` or few values, or on curves in it."""
     grid, ordered = column.unique(), column.sort().values
@@ -97,7 +122,8 @@ def effect_curve(
     if smooth:
         tail = len(ordered) // 50
         grid = spread(ordered[tail : len(ordered) - tail], 80).unique()
-    coefficients, covariance = regress_scores(scores, basis(column), rows)
-    covariance = basis(grid) @ covariance @ basis(grid).T
-    width = largest_of_normals(covariance, level) * covariance.diagonal().clamp_min(0).sqrt()
-    return Curve(grid, (basis(grid) @ coefficients)[:, 0], width, smooth)
+    coefficients, noise, pulls = regress_scores(scores, basis(column), rows, textbook=textbook)
+    pulls = pulls.mixed(basis(grid).T)
+    value = (basis(grid) @ coefficients)[:, 0]
+    band = Influence(value, noise.spread(pulls), noise.covariance(pulls)).estimate(level)
+    return Curve(grid, value, band.high - value, smooth)

@@ -56,6 +56,13 @@ class Query:
             return [Batch(self.t, self.t, self.t, self.x)]
         return [replace(data, t=self.placed(point, data.t)) for point in self.t]
 
+    def split(self, size: int) -> list["Query"]:
+        """Return it in parts of so many points, if those are at given x and stand alone."""
+        if self.t is None or self.picks is not None or self.joint or len(self.t) <= size:
+            return [self]
+        blocks = Batch(self.t, self.t, self.t, self.x).split(size)
+        return [replace(self, t=block.t, x=block.x) for block in blocks]
+
     def shares(self, shares: Tensor) -> Tensor | None:
         return None if self.picks is None else shares * self.picks / (shares * self.picks).sum()
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
+from smm_lightning.inference.joint_test import joint_pvalue
 from smm_lightning.maths.linalg import cross, inverse_root, orthonormal, products, with_constant
 from smm_lightning.maths.variance import wald_pvalue
 from smm_lightning.objectives.basis import scoring_basis
@@ -20,24 +21,36 @@ MAX_LINEAR_FEATURES = 64
 
 
 def moment_test(
-    phi: Tensor, psi: Tensor, rows: Batch, jacobian: Tensor | None, inflation: float = 1.0
+    phi: Tensor,
+    psi: Tensor,
+    rows: Batch,
+    jacobian: Tensor | None,
+    inflation: float = 1.0,
+    *,
+    textbook: bool,
 ) -> float:
-    """Return the p-value of mean[φ ⊗ ψ] = 0, or NaN if the parameters can absorb all of it.
+    """Return the p-value of mean[φ ⊗ ψ] = 0, or NaN if none of it can be tested.
 
     Only combinations that θ cannot move are tested, so it does not matter how θ was estimated.
-    The larger of Sargan's and the robust p-value is returned: the first needs constant variance,
-    and the second many rows.
+    By the `textbook`, it is the larger of Sargan's and the robust p-value.
     """
     weight = rows.shares()
     phi, outcomes = orthonormal(phi, weight, 1e-20), psi.shape[1]
-    contrasts = torch.eye(phi.shape[1] * outcomes).to(phi)
+    contrasts, rank = torch.eye(phi.shape[1] * outcomes).to(phi), 0
     if jacobian is not None:
         slopes = cross(phi, jacobian.flatten(1), weight).reshape(len(contrasts), -1)
         slopes = slopes @ inverse_root(torch.einsum("nmp,n,nmq->pq", jacobian, weight, jacobian))
-        left, values, _ = torch.linalg.svd(slopes)
-        contrasts = left[:, int((values > 1e-7).sum()) :]
-    if not contrasts.shape[1]:
+        contrasts, values, _ = torch.linalg.svd(slopes)
+        rank = int((values > 1e-7).sum())
+    if rank == len(contrasts):
         return math.nan
+    if not textbook:
+        weights = (phi @ contrasts.reshape(phi.shape[1], -1)).view(len(phi), outcomes, -1)
+        basis, weights = weights.tensor_split([rank], 2)
+        # Rows that the fit has not seen still hold some of what θ could move.
+        psi = psi - basis @ torch.einsum("n,nm,nmp->p", weight, psi, basis)
+        return joint_pvalue(weights, psi, basis, rows, inflation)
+    contrasts = contrasts[:, rank:]
     scores = weight[:, None] * products(phi, psi) @ contrasts
     pooled = torch.kron(cross(phi, phi, weight * rows.unit_shares()), cross(psi, psi, weight))
     tails = []
@@ -47,7 +60,13 @@ def moment_test(
 
 
 def restriction_pvalue(
-    design: Design, psi: Tensor, rows: Batch, jacobian: Tensor | None, inflation: float = 1.0
+    design: Design,
+    psi: Tensor,
+    rows: Batch,
+    jacobian: Tensor | None,
+    inflation: float = 1.0,
+    *,
+    textbook: bool,
 ) -> float:
     """Test the linear moments and a few leading kernel features, by Bonferroni's rule."""
     u, few = design.units.instruments(rows), rows.some(8192)
@@ -55,17 +74,17 @@ def restriction_pvalue(
     count = max(basis.own, 0 if jacobian is None else jacobian.shape[2]) + EXTRA_FEATURES
     count = min(count, int((basis.values > 1e-8).sum()))
     phi = torch.cat([basis(block)[:, :count] for block in u.split(16384)])
-    curved = moment_test(phi, psi, rows, jacobian, inflation)
+    curved = moment_test(phi, psi, rows, jacobian, inflation, textbook=textbook)
     linear = math.nan
     if u.shape[1] <= MAX_LINEAR_FEATURES:
-        linear = moment_test(with_constant(u), psi, rows, jacobian, inflation)
+        linear = moment_test(with_constant(u), psi, rows, jacobian, inflation, textbook=textbook)
     if math.isnan(linear) or math.isnan(curved):
         return curved if math.isnan(linear) else linear
     return min(1.0, linear / LINEAR_SHARE, curved / (1 - LINEAR_SHARE))
 
 
 def network_pvalue(
-    moment: Moment, design: Design, train: Sample, validation: Sample | None
+    moment: Moment, design: Design, train: Sample, validation: Sample | None, *, textbook: bool
 ) -> float:
     """Test a network on the validation rows, if there are any.
 
@@ -79,4 +98,4 @@ def network_pvalue(
     if rows.x is not None:
         lines = with_constant(design.units.split(design.units.instruments(rows))[1])
         absorbed = torch.einsum("np,mk->nmpk", lines, torch.eye(psi.shape[1]).to(lines)).flatten(2)
-    return restriction_pvalue(design, psi, rows, absorbed, inflation)
+    return restriction_pvalue(design, psi, rows, absorbed, inflation, textbook=textbook)

@@ -25,6 +25,7 @@ from smm_lightning.inference.policy import RewardFn, best_places, beyond_reach, 
 from smm_lightning.inference.policy_value import Arm, policy_value
 from smm_lightning.inference.projection import Projection, project
 from smm_lightning.inference.query import Query
+from smm_lightning.inference.sandwich import Sandwich
 from smm_lightning.inference.scores import Scores
 from smm_lightning.linear_iv.anderson_rubin import in_words
 from smm_lightning.linear_iv.sensitivity import Sensitivity
@@ -90,8 +91,8 @@ class Summary:
     ) -> "Summary":
         strength, parameters = result.strength, result.parameters
         summary = cls(
-            flatten(list(result.moment.caller.network.parameters())).double(),
-            parameters.std_errors if parameters else None,
+            flatten(list(analysis.moment.caller.network.parameters())).double(),
+            parameters.estimate.std_error if parameters else None,
             parameters.names if parameters else [],
             strength.f,
             strength.robust_f,
@@ -105,6 +106,7 @@ class Summary:
             result.test_result,
             encoders,
             analysis,
+            (parameters.names, parameters.estimate, []) if parameters else None,
         )
         summary._prepare_printing()
         return summary
@@ -123,12 +125,11 @@ class Summary:
 
     def _leading(self, level: float) -> tuple[list[str], Estimate, list[str]]:
         """Return the names of the parameters or of a network's effects, those, and warnings."""
-        if self.std_errors is None:
-            effects = self._effects(None, None)
-            names = [name for e in effects for name in e.names]
-            return names, *self._analysis.answer_all(effects, level)
-        low, high = self.conf_int(level).unbind(1)
-        return self.names, Estimate(self.params, self.std_errors, low, high, level), []
+        if isinstance(sandwich := self._analysis.linearisation, Sandwich):
+            return self.names, sandwich.of_parameters(level), []
+        effects = self._effects(None, None)
+        names = [name for e in effects for name in e.names]
+        return names, *self._analysis.answer_all(effects, level)
 
     @property
     def _points(self) -> Points:
@@ -145,8 +146,8 @@ class Summary:
                 "A network's weights have no meaningful intervals. Use predict, effect or "
                 "average_derivative."
             )
-        width = critical_value(level) * self.std_errors
-        return torch.stack([self.params - width, self.params + width], 1)
+        found = self._table[1] if self._table and level == 0.95 else self._leading(level)[1]
+        return torch.stack([found.low, found.high], 1)
 
     @leaves_inference_mode
     def to_frame(self, level: float = 0.95) -> Any:
@@ -234,7 +235,10 @@ class Summary:
         if len(scores.names) > 1:
             names = [f"{name}: {effect}" for name in names for effect in scores.names]
         rows, values = self._analysis.all_rows, covariates.values[:, places]
-        return _warned(project(scores.of_sample(), values, rows, names, level), scores.warnings)
+        found = project(
+            scores.of_sample(), values, rows, names, level, textbook=self._analysis.textbook
+        )
+        return _warned(found, scores.warnings)
 
     @leaves_inference_mode
     def sensitivity(self, *, level: float = 0.95) -> Sensitivity:
@@ -331,8 +335,10 @@ class Summary:
             lines.append(f"Effective F: {self.effective_f:.1f}")
         if self._weak_iv_set is not None:
             lines[-1] += f"; 95% Anderson–Rubin set: {in_words(self._weak_iv_set)}"
-        untestable = math.isnan(self.overid_pvalue)
-        test = "exactly identified, not testable" if untestable else f"p = {self.overid_pvalue:.3f}"
+        test, rows = f"p = {self.overid_pvalue:.3f}", self._analysis.rows
+        if math.isnan(self.overid_pvalue):
+            grouped = rows.cluster is not None or rows.time is not None
+            test = f"exactly identified{' or too few clusters' * grouped}, not testable"
         lines.append(f"Moment restriction: {test}")
         if self.std_errors is None:
             lines.append(f"Control function: {TEST_RESULTS[self._test_result]}")

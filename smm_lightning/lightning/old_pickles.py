@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from lightning.pytorch.core.hooks import DataHooks
 
 from smm_lightning.data.fit_data import FitData
@@ -20,8 +21,8 @@ from smm_lightning.data.parts import Parts
 from smm_lightning.data.ranks import ALONE, HOST
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.stream import Reader, Stream
+from smm_lightning.inference.parameters import parameters_of
 from smm_lightning.inference.result import Summary
-from smm_lightning.inference.sandwich import parameters_of
 from smm_lightning.lightning import pickles, reading
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.planning.migrations import migrated_options
@@ -121,15 +122,26 @@ def _sandwich(
 ) -> dict[str, Any]:
     if hasattr(analysis, "result"):
         old = analysis.sandwich
-        tensors = old.influence, analysis.result.parameters.influence, old.unidentified, old.scale
-        return dict(zip(pickles.SANDWICH, tensors, strict=True))
+        # These hold each row's finished scores, which are its pulls on a residual of one.
+        scores = analysis.result.parameters.influence
+        return {
+            "textbook": True,
+            "pulls": scores[:, None],
+            "residuals": torch.ones_like(scores[:, :1]),
+            "null_space": old.unidentified,
+            "scale": old.scale,
+            "shift": torch.zeros_like(old.scale),
+            "whole": old.influence,
+        }
     # Formats 2 and 3 lack the validation rows' scores, but hold the module.
     assert fit.plan is not None
     arguments = migrated_options(pickles.arguments_of(analysis.module))
     module = pickles.module_of(model, arguments, fit)
     problem = Problem(module.moment(), fit.plan.design, FitData(samples[0], None, ALONE))
     equations = equations_of(problem, module.settings, module.adversary())
-    sandwich = parameters_of(problem.moment, problem.design, equations, samples, []).sandwich
+    sandwich = parameters_of(
+        problem.moment, problem.design, equations, samples, [], textbook=True
+    ).sandwich
     return {name: getattr(sandwich, name) for name in pickles.SANDWICH}
 
 
@@ -139,6 +151,7 @@ def _migrated(summary: Any) -> dict[str, Any]:
     record: dict[str, Any] = {
         "fit": _fit(summary),
         "figures": {name: stored[name] for name in pickles.FIGURES},
+        "textbook": True,
     }
     fit = Record.load(record["fit"])
     model = pickles.model_state(analysis.moment)

@@ -36,7 +36,7 @@ FIGURES = [
     for field in fields(Summary)
     if field.name not in ("_test_result", "_encoders", "_analysis", "_table")
 ]
-SANDWICH = ("scores", "unit_scores", "null_space", "scale")
+SANDWICH = [field.name for field in fields(Sandwich) if field.name not in ("moment", "samples")]
 
 
 class _StoredStream(Stream):
@@ -136,6 +136,7 @@ def _state(summary: Summary) -> dict[str, Any]:
     record: dict[str, Any] = {
         "fit": fit.dump(),
         "figures": {name: getattr(summary, name) for name in FIGURES},
+        "textbook": analysis.textbook,
     }
     model = model_state(analysis.moment)
     if summary._table:
@@ -205,7 +206,9 @@ def restore(state: Mapping[str, Any]) -> Summary:
         **record["figures"],
         _test_result=fit.test_result,
         _encoders={role: ColumnEncoder.of(encoding) for role, encoding in columns.items()},
-        _analysis=Analysis(moment, fit.plan.design, samples, linearisation),
+        _analysis=Analysis(
+            moment, fit.plan.design, samples, linearisation, textbook=record["textbook"]
+        ),
     )
     if "table" in record:
         names, estimate, warnings = record["table"]

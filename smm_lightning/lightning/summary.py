@@ -6,20 +6,20 @@ from dataclasses import replace
 from typing import Any
 
 from smm_lightning.data.fit_data import FitData
-from smm_lightning.data.sample import Sample, draw_sample, placed_sample
+from smm_lightning.data.sample import draw_sample, placed_sample
 from smm_lightning.data.stream import Stream
 from smm_lightning.errors import FitWarning, check_count
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.bootstrap import Bootstrap
 from smm_lightning.inference.checks import IN_SUMMARY, diagnose
 from smm_lightning.inference.debiased import supports
+from smm_lightning.inference.dependence import with_dependence
 from smm_lightning.inference.evidence import SummaryEvidence
 from smm_lightning.inference.fit_result import FitResult, slope_scores, snapshot
 from smm_lightning.inference.influence import Linearisation
-from smm_lightning.inference.lags import check_lags, chosen_lags, in_time
+from smm_lightning.inference.parameters import parameter_names, parameters_of
 from smm_lightning.inference.restriction import network_pvalue
 from smm_lightning.inference.result import Summary
-from smm_lightning.inference.sandwich import parameter_names, parameters_of
 from smm_lightning.lightning.module import IVModule
 from smm_lightning.lightning.refit import Refit, copy_with, streams, without_attack
 from smm_lightning.linear_iv.strength import instrument_strength
@@ -33,13 +33,20 @@ from smm_lightning.start.equations import equations_of
 __all__ = ["summarize"]
 
 
-def notes_on(module: IVModule, part: Sample, attack_strength: float) -> list[str]:
+def notes_on(module: IVModule, result: FitResult, attack_strength: float) -> list[str]:
+    part = result.samples[0]
     link, notes, y = module.settings.link, [], part.rows.y
     if attack_strength:
         notes.append(
             f"The model was trained for an attack of {attack_strength:g}, so its own predictions "
             "are biased on purpose. All figures here are of the causal function, from a refit "
             "without the attack."
+        )
+    if result.parameters and result.parameters.moved:
+        notes.append(
+            "The model's own parameters lean toward least squares by up to "
+            f"{result.parameters.moved:.1f} standard errors, as it was fitted on many functions of "
+            "z. All figures here are free of that: each row is left out of its own instrument."
         )
     if note := module.record.extras.get("start_note"):
         notes.append(note)
@@ -75,27 +82,29 @@ def _fit_result(
     train: Stream,
     validation: Stream | None,
     names: dict[str, list[str]],
-    lags: Any,
-) -> tuple[FitResult, int | None]:
-    """Return the result, and the number of lags that its rows have been given."""
+    lags: int | str | None,
+    *,
+    textbook: bool,
+) -> tuple[FitResult, str | None]:
+    """Return the result, and the name of any dependence that its rows have been given."""
     moment, plan, record = snapshot(module.moment()), module.plan, module.record
     assert plan is not None
     design, apart = plan.design, not train.has_table_of(validation)
     train = train.read_with(detector=plan.detector)
     validation = validation and validation.read_with(detector=plan.detector)
-    part, other = (placed_sample(s, dependent=lags is not None) for s in (train, validation))
+    part, other = (placed_sample(s, dependent=bool(lags)) for s in (train, validation))
     if part is None:
         raise ValueError("The training data has no rows with a positive weight.")
-    psi = moment.evaluate(part.rows)
-    influence = slope_scores(part.rows, psi, design)
-    scores = influence.scores if influence else psi
-    if lags is not None:
-        check_lags(lags, part)
-        lags = chosen_lags(part, scores) if isinstance(lags, str) else lags
-        part, other = in_time(part, lags), other and in_time(other, lags, part.length * apart)
-    if other and apart:
-        other = replace(other, places=None)
-    samples = (part, other) if other else (part,)
+    samples, dependence = with_dependence(
+        [part, other] if other else [part],
+        moment,
+        design,
+        train.labels_in_order(),
+        lags,
+        apart=apart,
+        textbook=textbook,
+    )
+    part, other = samples[0], samples[1] if other else None
     parameters = None
     if moment.traits.parametric:
         sample = draw_sample(train, "the training data")
@@ -103,30 +112,36 @@ def _fit_result(
         problem = Problem(moment, design, FitData(sample, None, train.ranks))
         equations = equations_of(problem, module.settings, module.adversary())
         parameters = parameters_of(
-            moment, design, equations, samples, parameter_names(module.model, names)
+            snapshot(moment),
+            design,
+            equations,
+            samples,
+            parameter_names(module.model, names),
+            textbook=textbook,
         )
     linear = getattr(module.settings, "linear", False)
     return FitResult(
         moment,
         design,
-        samples,
+        tuple(samples),
         record.test_result,
         converged=bool(record.converged) and (parameters is None or parameters.solved),
         parameters=parameters,
         strength=instrument_strength(part, linear=linear, intercept=design.intercept),
-        pvalue=parameters.pvalue if parameters else network_pvalue(moment, design, part, other),
-        influence=influence,
-        scores=scores,
-    ), lags
+        pvalue=parameters.pvalue
+        if parameters
+        else network_pvalue(moment, design, part, other, textbook=textbook),
+        influence=slope_scores(part.rows, moment.evaluate(part.rows), design),
+    ), dependence
 
 
-def _heading(module: IVModule, result: FitResult, lags: int | None) -> str:
+def _heading(module: IVModule, result: FitResult, dependence: str | None) -> str:
     train = result.samples[0]
     if result.parameters:
         about = "robust errors" if train.rows.cluster is None else "clustered errors"
     else:
         about = f"a network of {sum(p.numel() for p in module.model.parameters()):,} weights"
-    about += f", {lags} lags" * (lags is not None)
+    about += f", {dependence}" * (dependence is not None)
     return f"{type(module).__name__} ({module.settings.objective}), {train.total:,} rows, {about}"
 
 
@@ -135,6 +150,7 @@ def summarize(
     module: IVModule,
     datamodule: Any,
     *,
+    errors: str = "auto",
     lags: int | str | None = None,
     bootstrap_draws: int | None = None,
     trainer_options: Mapping[str, Any] | None = None,
@@ -152,13 +168,19 @@ def summarize(
     Args:
         module: A fitted `SMMLitModule` or `KernelSMMLitModule`.
         datamodule: The data module, or the training loader, that it was fitted on.
-        lags: Says that the rows are in time order. Errors are then Newey and West's, with Bartlett
-            weights over this many lags, or over a number chosen from the data if "auto".
+        errors: "auto" gives intervals that also hold with few rows or clusters, and with weak or
+            many instruments. "sandwich" gives the textbook's, as `linearmodels` does.
+        lags: Over how many neighbouring rows, or clusters such as periods, the noise may last.
+            "auto" takes Andrews's rule, and 0 none. With None and errors="auto", the rule is used
+            if the data show such dependence.
         bootstrap_draws: Take a network's intervals from this many refits, which run when first
             needed, and not from the debiased score. A high-dimensional treatment gets 20.
         trainer_options: Arguments for any refit's `Trainer`.
         progress: Show their progress.
     """
+    if errors not in ("auto", "sandwich"):
+        raise ValueError(f'errors must be "auto" or "sandwich", got {errors!r}.')
+    textbook = errors == "sandwich"
     if bootstrap_draws is not None:
         check_count("bootstrap_draws", bootstrap_draws, 5)
     attack_strength = module.settings.attack_strength
@@ -167,7 +189,7 @@ def summarize(
     train, validation = streams(module, datamodule)
     encoders = encoders_of(module, datamodule)
     names = {role: encoder.names for role, encoder in encoders.items()}
-    result, lags = _fit_result(module, train, validation, names, lags)
+    result, dependence = _fit_result(module, train, validation, names, lags, textbook=textbook)
     assert module.plan is not None
     (part, *others), detector = result.samples, module.plan.detector
     held_out = next(iter(others), None)
@@ -186,9 +208,11 @@ def summarize(
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=3)
 
+    moment = result.moment
     linearisation: Linearisation | None = None
     if result.parameters:
         linearisation = result.parameters.sandwich
+        moment = result.parameters.sandwich.moment
     elif bootstrap_draws or not supports(result.moment, result.design, part.rows):
         refit = Refit(copy_with(module), getattr(datamodule, "batch_size", None), trainer_options)
         draws = bootstrap_draws or 20
@@ -199,9 +223,9 @@ def summarize(
     one_table = [train, validation] if validation and train.has_table_of(validation) else [train]
     return Summary.of(
         result,
-        Analysis(result.moment, result.design, result.samples, linearisation),
-        _heading(module, result, lags),
-        notes_on(module, part, attack_strength),
+        Analysis(moment, result.design, result.samples, linearisation, textbook=textbook),
+        _heading(module, result, dependence),
+        notes_on(module, result, attack_strength),
         suspect_rows(one_table, detector, evidence.outliers),
         encoders,
     )

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from smm_lightning.maths.linalg import cross, inverse_root, running_sum
+from smm_lightning.maths.linalg import inverse_root, running_sum
 
 
 def covariance(scores: Tensor, cluster: Tensor | None, count: Tensor | None = None) -> Tensor:
@@ -25,14 +25,20 @@ def covariance(scores: Tensor, cluster: Tensor | None, count: Tensor | None = No
     return sums.T @ sums
 
 
-def bartlett_covariance(scores: Tensor, time: Tensor) -> Tensor:
-    """Return Σᵢⱼ sᵢsⱼᵀ·max(0, 1 − |timeᵢ − timeⱼ|), for rows in any order and with any gaps.
+def window_sums(scores: Tensor, time: Tensor) -> Tensor:
+    """Return F with FᵀF = Σᵢⱼ sᵢsⱼᵀ·max(0, 1 − |timeᵢ − timeⱼ|), for any order and any gaps.
 
-    That weight is the overlap of two windows of length one, so this integrates a moving sum.
+    That weight is the overlap of two windows of length one, so F holds a moving sum.
     """
+    sums, time = cluster_sums(scores, time), time.unique()
     events, order = torch.cat([time, time + 1]).sort()
-    sums = running_sum(torch.cat([scores, -scores])[order])[:-1]
-    return cross(sums, sums, events.diff())
+    return running_sum(torch.cat([sums, -sums])[order])[:-1] * events.diff().sqrt()[:, None]
+
+
+def bartlett_covariance(scores: Tensor, time: Tensor) -> Tensor:
+    """Return the covariance of the column sums, if dependence ends after a time of one."""
+    sums = window_sums(scores, time)
+    return sums.T @ sums
 
 
 def cluster_sums(scores: Tensor, labels: Tensor | None) -> Tensor:

@@ -26,8 +26,8 @@ from benchmarks.intervals import experiment
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, StandardizedMLP, summarize
 
 
-def summarised(module, data, **limits):
-    return summarize(fit(module, data, **limits), data)
+def summarised(module, data, errors="auto", **limits):
+    return summarize(fit(module, data, **limits), data, errors=errors)
 
 
 def holds(estimate, truth, errors=3.0):
@@ -145,14 +145,14 @@ def test_an_instrument_that_identifies_nothing_gives_a_wide_interval():
 
 
 def test_a_lines_band_has_scheffes_width():
-    summary = summarised(KernelSMMLitModule(linear()), datamodule())
+    summary = summarised(KernelSMMLitModule(linear()), datamodule(), "sandwich")
     band = summary.band(torch.linspace(-1.57, 1.57, 200).tan())
     width = ((band.high - band.value) / band.std_error)[0].item()
     assert width == pytest.approx(stats.chi2.ppf(0.95, 2) ** 0.5, rel=0.02)
 
 
 @pytest.mark.parametrize("clustered", [False, True])
-@may_warn("With only", "instrument is weak")
+@may_warn("instrument is weak")
 def test_the_anderson_rubin_set_matches_its_definition(clustered):
     frame = card.load().assign(group=lambda f: f["id"] // 50)
     z, x = ["nearc2", "nearc4"], ["exper", "expersq", "black", "smsa", "south"]
@@ -160,7 +160,7 @@ def test_the_anderson_rubin_set_matches_its_definition(clustered):
     data = IVDataModule.from_dataframe(
         frame, **roles, cluster="group" if clustered else None, val_fraction=0
     )
-    summary = summarised(KernelSMMLitModule(linear(6), kernel="linear"), data)
+    summary = summarised(KernelSMMLitModule(linear(6), kernel="linear"), data, "sandwich")
     covariates = frame[x].assign(one=1.0).to_numpy(float)
     both = frame[["lwage", "educ", *z]].to_numpy(float)
     rest = both - covariates @ np.linalg.lstsq(covariates, both)[0]
@@ -232,7 +232,9 @@ def test_a_moment_fn_gets_a_note():
     assert "model's own output" in summarised(module, datamodule()).notes[0]
 
 
+@may_warn("restriction is rejected")
 def test_frames_go_in_and_come_out():
+    """y is linear in a dose, of which the model is given only the sign."""
     rows = {name: values[:, 0].numpy() for name, values in confounded().items()}
     frame = pd.DataFrame(
         {**rows, "arm": np.where(rows["t"] > 0, "new", "old"), "city": list("abcd") * 100}

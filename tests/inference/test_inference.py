@@ -31,19 +31,20 @@ def reference(frame, instruments, covariates, **options):
     return IV2SLS(frame["lwage"], exogenous, frame["educ"], frame[instruments], **options)
 
 
-def summary_of(data, model=None, **options):
-    return summarize(fit(KernelSMMLitModule(model or linear(), **options), data), data)
+def summary_of(data, model=None, errors="auto", **options):
+    return summarize(
+        fit(KernelSMMLitModule(model or linear(), **options), data), data, errors=errors
+    )
 
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("clustered", [False, True])
-@may_warn("With only")
 def test_card_matches_linearmodels(clustered, weighted):
     frame = card.load().assign(group=lambda f: f["id"] // 50)
     data = wages(
         frame, *CARD, cluster="group" if clustered else None, weight="weight" if weighted else None
     )
-    ours = summary_of(data, linear(15), kernel="linear")
+    ours = summary_of(data, linear(15), "sandwich", kernel="linear")
     model = reference(frame, *CARD, weights=frame["weight"] if weighted else None)
     theirs = model.fit(cov_type="clustered", clusters=frame["group"]) if clustered else model.fit()
     assert ours.names == ["educ", *CARD[1], "constant"]
@@ -59,7 +60,7 @@ def test_card_matches_linearmodels(clustered, weighted):
 
 def test_mroz_agrees_with_sargans_test():
     frame = mroz.load().dropna()
-    ours = summary_of(wages(frame, *MROZ), linear(3), kernel="linear")
+    ours = summary_of(wages(frame, *MROZ), linear(3), "sandwich", kernel="linear")
     theirs = reference(frame, *MROZ).fit()
     assert ours.params[0] == pytest.approx(theirs.params["educ"], rel=1e-3)
     assert ours.std_errors[0] == pytest.approx(theirs.std_errors["educ"], rel=1e-3)
@@ -98,7 +99,7 @@ def test_nonlinear_parameters_and_effects_follow_the_delta_method():
 
 
 @pytest.mark.parametrize("objective", ["smm", "vmm", "mmr", "smd", "least_squares"])
-@may_warn("With only", "instrument is weak")
+@may_warn("instrument is weak")
 def test_errors_match_the_estimators_own_sensitivity(objective):
     """A row's influence is the estimate's derivative in its weight."""
     rows = confounded(300, dtype=torch.float64)
@@ -108,6 +109,7 @@ def test_errors_match_the_estimators_own_sensitivity(objective):
         summary_of(
             IVDataModule(**rows, weight=w, cluster=cluster, val_fraction=0),
             linear().double(),
+            "sandwich",
             **options,
         )
         for w in (None, 1 + 0.01 * cluster.double())
@@ -155,12 +157,11 @@ def two_treatments():
         ({**confounded(), "z": confounded(seed=1)["z"]}, "instrument is weak"),
         (invalid(), "restriction is rejected"),
         (two_treatments(), r"more treatments \(2\)"),
-        ({**confounded(), "cluster": torch.arange(400) % 5}, "only 5 clusters"),
         ({**confounded(), "x": torch.ones(400, 1)}, "not identified"),
     ],
 )
 @pytest.mark.parametrize("kernel", ["rbf", "linear"])
-@may_warn("instrument is weak", "not identified", "only weakly identified")
+@may_warn("instrument is weak", "not identified")
 def test_faults_are_named_in_plain_words(kernel, rows, message):
     data, width = IVDataModule(**rows), rows["t"].shape[1] + ("x" in rows)
     module = fit(KernelSMMLitModule(linear(width), kernel=kernel), data)

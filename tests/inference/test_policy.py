@@ -43,10 +43,10 @@ def prices(n=3000):
     return pd.DataFrame({"t": t, "y": 10 + 2 * x - t + u, "z": z, "x": x})
 
 
-def summary_of(frame, model, covariates="x", **options):
+def summary_of(frame, model, covariates="x", errors="auto", **options):
     data = IVDataModule.from_dataframe(frame, **ROLES, covariates=covariates, **options)
     torch.manual_seed(0)
-    return summarize(fit(KernelSMMLitModule(model()), data), data)
+    return summarize(fit(KernelSMMLitModule(model()), data), data, errors=errors)
 
 
 @pytest.fixture(scope="module", params=[Interacted, StandardizedMLP])
@@ -88,7 +88,7 @@ def test_one_treatment_for_all_against_another_is_their_effect(offered):
     assert found.std_error.item() == pytest.approx(effect.std_error.item(), rel=0.1)
 
 
-@may_warn("only weakly identified", "restriction is rejected")
+@may_warn("restriction is rejected")
 def test_a_rule_that_has_followed_noise_claims_no_gain():
     claims = []
     for seed in range(8):
@@ -190,7 +190,7 @@ def test_the_comparison_is_that_of_linearmodels_on_the_same_rows(model):
         t=lambda f: 3 * f["t"], firm=np.arange(1000) % 50, w=1 + np.arange(1000) % 3, one=1
     )
     options = {"val_fraction": 0} if model is Interacted else {}
-    summary = summary_of(frame, model, weight="w", cluster="firm", **options)
+    summary = summary_of(frame, model, errors="sandwich", weight="w", cluster="firm", **options)
     found = summary.compare()
     for name, roles in {
         "least squares": (frame[["one", "x", "t"]], None, None),

@@ -8,6 +8,7 @@ import pytest
 import statsmodels.api as sm
 import torch
 from helpers import confounded, cut_short, fit, linear, may_warn, mlp
+from torch import nn
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, StandardizedMLP, summarize
 from smm_lightning.inference.headline import headline
@@ -27,16 +28,18 @@ def offers(n=2000):
     return frame.assign(shop=np.arange(n) // 10, share=random.uniform(0.5, 2, n))
 
 
-def summary_of(frame, model, covariates=("age", "other", "town"), **options):
+def summary_of(frame, model, covariates=("age", "other", "town"), errors="auto", **options):
     roles = {"treatment": "t", "outcome": "y", "instruments": "z", **options}
     data = IVDataModule.from_dataframe(frame, covariates=list(covariates), **roles)
-    return summarize(fit(KernelSMMLitModule(model), data), data)
+    return summarize(fit(KernelSMMLitModule(model), data), data, errors=errors)
 
 
 @pytest.fixture(scope="module")
 def summary():
     torch.manual_seed(0)
-    return summary_of(offers(), StandardizedMLP(), cluster="shop", weight="share")
+    return summary_of(
+        offers(), StandardizedMLP(), errors="sandwich", cluster="shop", weight="share"
+    )
 
 
 def test_scores_follow_each_rows_effect_and_average_to_the_estimate(summary):
@@ -140,3 +143,12 @@ def test_a_treatment_that_the_model_looks_up_gets_each_codes_effect():
     table = summarize(module, data).to_frame()
     assert table.index.tolist() == ["effect[0=1]", "effect[0=2]"]
     assert table.estimate.tolist() == pytest.approx([2, -1], abs=0.2)
+
+
+def test_by_default_the_projection_allows_for_leverage_and_finds_the_same():
+    found, textbook = (
+        summary_of(offers(), nn.Linear(5, 1), errors=errors).best_linear_projection("age")
+        for errors in ("auto", "sandwich")
+    )
+    assert found.pvalue < 1e-6
+    assert ((found.low < textbook.low) & (found.std_error < 1.1 * textbook.std_error)).all()

@@ -28,14 +28,22 @@ def table(n=500, seed=0):
     return pd.DataFrame({"z": z, "x": x, "t": t, "y": 2 * t + x + u + e / 2})
 
 
-def ours(frame, covariates=("x",), kind=KernelSMMLitModule, settings=None, bias=True, **options):
+def ours(
+    frame,
+    covariates=("x",),
+    kind=KernelSMMLitModule,
+    settings=None,
+    bias=True,
+    errors="sandwich",
+    **options,
+):
     data = IVDataModule.from_dataframe(
         frame, **{**ROLES, **options}, covariates=covariates, val_fraction=0
     )
     torch.manual_seed(0)
     model = nn.Linear(1 + len(data.columns.get("x", [])), 1, bias=bias)
     module = kind(model, **({"kernel": "linear"} if settings is None else settings))
-    return summarize(fit(module, data, max_steps=200), data)
+    return summarize(fit(module, data, max_steps=200), data, errors=errors)
 
 
 def theirs(frame, covariates=("x",), **options):
@@ -108,7 +116,6 @@ def test_clusters_match_linearmodels(cluster):
     assert slope(ours(frame, cluster=cluster)) == pytest.approx(expected, rel=1e-5)
 
 
-@may_warn("Neighbouring rows")
 def test_a_declared_categorical_is_no_identifier():
     frame = table(96).assign(state=np.arange(96) // 2)[1:]
     expected = theirs(frame.astype({"state": "category"}), ["x", "state"])
@@ -185,6 +192,9 @@ def test_clustered_errors_from_a_sample_are_those_of_all_rows(size, tolerance, m
     assert len(found._analysis.rows) == 1500
     expected = theirs(frame, cov_type="clustered", clusters=frame["firm"])
     assert slope(found) == pytest.approx(expected, rel=tolerance)
+    found = ours(frame, cluster="firm", errors="auto")
+    monkeypatch.undo()
+    assert slope(found) == pytest.approx(slope(ours(frame, cluster="firm", errors="auto")), rel=0.1)
 
 
 @pytest.mark.parametrize("size", [4, 200])

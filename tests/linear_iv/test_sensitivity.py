@@ -15,7 +15,7 @@ CONTROLS += [f"reg66{region}" for region in range(2, 10)]
 
 
 def summary_of(data, model, kernel="linear"):
-    return summarize(fit(KernelSMMLitModule(model, kernel=kernel), data), data)
+    return summarize(fit(KernelSMMLitModule(model, kernel=kernel), data), data, errors="sandwich")
 
 
 @pytest.mark.parametrize("val_fraction", [0, 0.2])
@@ -52,7 +52,7 @@ def test_the_interval_holds_the_truth_under_a_hidden_variable_of_the_stated_stre
         found.interval(5, 5)
 
 
-@may_warn("Neighbouring rows", "The instrument takes")
+@may_warn("The instrument takes")
 def test_clusters_widen_it():
     rows = {name: v.repeat_interleave(9, 0) for name, v in confounded(200).items()}
     found = [

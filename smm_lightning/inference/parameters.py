@@ -1,0 +1,188 @@
+"""Linearising the equations that a parametric model solves, for its errors and its test."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.data.sample import Sample
+from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
+from smm_lightning.inference.estimate import Estimate
+from smm_lightning.inference.noise import first_stage_of
+from smm_lightning.inference.restriction import moment_test, restriction_pvalue
+from smm_lightning.inference.sandwich import Sandwich
+from smm_lightning.maths import profiles
+from smm_lightning.maths.linalg import inverse_root
+from smm_lightning.maths.vectors import assign, flatten, unflatten
+from smm_lightning.objectives.design import Design
+from smm_lightning.objectives.moment import Moment
+from smm_lightning.start.gmm import BLOCK_ROWS, GMM, Equations
+
+# The standard errors by which an estimate may miss its equations, if they are exact and if not.
+EXACT_GAP, APPROXIMATE_GAP = 0.5, 2.0
+# A summary takes the pull toward least squares out of its parameters from this many errors on.
+NOTABLE_PULL = 0.25
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Figures for each parameter, in the order of `model.parameters()`.
+
+    Attributes:
+        names: Their names.
+        estimate: Their values and errors.
+        sandwich: How they depend on the rows.
+        pvalue: That of the moments which they cannot absorb.
+        solved: Whether they solve their equations on these rows.
+        moved: By how many errors at most the summary has moved them from the model's own.
+    """
+
+    names: list[str]
+    estimate: Estimate
+    sandwich: Sandwich
+    pvalue: float
+    solved: bool
+    moved: float
+
+
+def parameter_names(model: nn.Module, columns: Mapping[str, list[str]]) -> list[str]:
+    """Name a linear model's weights after their columns, and other entries by their index."""
+    inputs = columns.get("t", []) + columns.get("x", [])
+    if type(model) is nn.Linear and model.weight.shape == (1, len(inputs)):
+        return inputs + ["constant"] * (model.bias is not None)
+    return [
+        f"{name}[{', '.join(map(str, index))}]" if p.numel() > 1 else name
+        for name, p in model.named_parameters()
+        for index in itertools.product(*map(range, p.shape))
+    ]
+
+
+def _bread(instruments: Tensor, jacobian: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return what turns a row's instruments into its pulls, then θ's null space and scale.
+
+    The instruments a and ∂ψ/∂θ have the shape (n, m, p).
+    """
+    weighted = (weight[:, None, None] * jacobian).flatten(0, 1)
+    gram = jacobian.flatten(0, 1).T @ weighted
+    scale = gram.diagonal().sqrt()
+    scale = scale.where(scale > 0, 1.0)
+    # In these coordinates the predictions are uncorrelated, so the rank is free of units.
+    root = inverse_root(gram)
+    left, values, right = torch.linalg.svd(root.T @ instruments.flatten(0, 1).T @ weighted @ root)
+    keep = values > 1e-11 * values[:1]
+    inverse = root @ (right[keep].T / values[keep]) @ left[:, keep].T @ root.T
+    spectrum, axes = torch.linalg.eigh(gram / scale / scale[:, None])
+    collinear = axes[:, : len(spectrum) - root.shape[1]] / scale[:, None]
+    return -inverse.T, torch.cat([collinear, root @ right[~keep].T], 1), scale
+
+
+def _own_share(gmm: GMM, rows: Batch, instruments: Tensor, jacobian: Tensor) -> Tensor:
+    """Return the share of each row's ∂ψ/∂θ that spare instruments put into its own a.
+
+    Its confounding comes with it, and pulls the estimate toward least squares. Taking it out is
+    Ackerberg and Devereux's (2009) jackknife, less what as many instruments as θ would leave.
+    """
+    assert gmm.equations is not None
+    features = map(gmm.equations.features, rows.split(BLOCK_ROWS))
+    of_all = torch.cat([profiles.leverage(own, gmm.weighting, 0) for own in features])
+    pulls = instruments @ _bread(instruments, jacobian, rows.shares())[0]
+    of_all, of_needed = (
+        rows.unit_shares() * leverage.mean(1)
+        for leverage in (of_all.diagonal(dim1=1, dim2=2), -(pulls * instruments).sum(2))
+    )
+    share = (of_all - of_needed) / (1 - of_needed).clamp_min(1e-3)
+    return share.where(share > 1e-9, 0).clamp_max(1)[:, None, None]
+
+
+def _misses_equations(scores: Tensor, scale: Tensor, equations: Equations | None) -> bool:
+    """The scores add up to the Newton step that would solve the equations."""
+    size = scores.norm(dim=0)
+    gap = float((scores.sum(0).abs() / size).where(size * scale > 1e-9, 0).max())
+    return gap >= (EXACT_GAP if equations is None or equations.exact else APPROXIMATE_GAP)
+
+
+def _take_out_pull(sandwich: Sandwich) -> tuple[Estimate, float]:
+    """Move the model to its intervals' centre, if that is well defined and notably far."""
+    found, moment = sandwich.of_parameters(0.95), sandwich.moment
+    free = [p for p in moment.caller.network.parameters() if p.requires_grad]
+    errors = found.std_error[found.std_error > 0]
+    step = moment.traits.to_parameters(sandwich.shift)
+    is_bounded = (found.high - found.low)[found.std_error.isfinite()].isfinite().all()
+    if len(errors) != len(step) or not is_bounded:
+        return found, 0.0
+    if (distance := float((step / errors).abs().max())) < NOTABLE_PULL:
+        return found, 0.0
+    assign(free, unflatten(flatten(free) + step, free))
+    sandwich.shift = torch.zeros_like(step)
+    return sandwich.of_parameters(0.95), distance
+
+
+def parameters_of(
+    moment: Moment,
+    design: Design,
+    equations: Equations | None,
+    samples: Sequence[Sample],
+    names: list[str],
+    *,
+    textbook: bool,
+) -> Parameters:
+    """Linearise the equations that the model solves on the first of the samples.
+
+    The model may be moved, so it must be a copy.
+    """
+    train, *others = samples
+    rows = train.rows
+    weight = rows.shares()
+    gmm = GMM(moment, design, equations, Sample.of(rows))
+    gmm.reweight(moment)
+    blocks = [(*gmm.partialled(part), gmm.instruments(part)) for part in rows.split(BLOCK_ROWS)]
+    psi, jacobian, instruments = map(torch.cat, zip(*blocks, strict=True))
+    # Partialling has shrunk the residuals, by their degrees of freedom.
+    controls = design.covariates.other.shape[1] if design.covariates else 0
+    restoring = rows.units() / max(rows.units() - controls, 1)
+    psi = psi * restoring**0.5
+    solved_by = instruments
+    if gmm.leverage is not None:
+        solved_by = instruments - gmm.jackknife_share * gmm.leverage @ jacobian
+    own_share = None
+    if equations and not textbook:
+        own_share = _own_share(gmm, rows, instruments, jacobian)
+    instruments = solved_by if own_share is None else instruments - own_share * jacobian
+    bread, null_space, scale = _bread(instruments, jacobian, weight)
+
+    def scores_of(instruments: Tensor, psi: Tensor) -> Tensor:
+        return (psi[:, None] @ instruments)[:, 0] @ bread
+
+    missed = _misses_equations(weight[:, None] * scores_of(solved_by, psi), scale, equations)
+    # Each of all rows has had less pull on itself than one of a sample has.
+    shift = weight @ scores_of(instruments - solved_by, psi) * len(rows) / train.total
+    psi = psi + jacobian @ shift
+    # The tested moments are apart from those controls, and had not been shrunk.
+    tested = psi, rows, jacobian, 1.0 if textbook else restoring
+    if equations and equations.linear:
+        pvalue = moment_test(equations.features(rows), *tested, textbook=textbook)
+    else:
+        pvalue = restriction_pvalue(design, *tested, textbook=textbook)
+    whole = None
+    if is_part_of_clusters([train]):
+        whole = whole_cluster_scores(
+            [train], lambda _, new: scores_of(gmm.instruments(new), gmm.partialled(new)[0])
+        )
+    unseen = [part for other in others for part in other.rows.split(BLOCK_ROWS)]
+    pulls = torch.cat([instruments, *map(gmm.instruments, unseen)]) @ bread
+    residuals = torch.cat([psi, *(gmm.partialled(part)[0] for part in unseen)])
+    sandwich = Sandwich(
+        moment, [train], textbook, pulls, residuals, null_space, scale, shift, whole
+    )
+    if own_share is not None:
+        sandwich.first_stage = first_stage_of(pulls[: len(rows)], jacobian, rows)
+        both = torch.cat([psi[:, :, None], sandwich.first_stage[0]], 2)
+        own = torch.einsum("n,nmv,nmp->vp", weight, both, own_share * jacobian) @ bread
+        # That variance is the square of the rows' own pull, over the number of spare instruments.
+        spare = (weight / rows.unit_shares()) @ own_share.flatten()
+        sandwich.paired = own * (len(rows) / train.total) / spare.clamp_min(1e-9).sqrt()
+    estimate, moved = _take_out_pull(sandwich)
+    return Parameters(names, estimate, sandwich, pvalue, not (train.complete and missed), moved)
