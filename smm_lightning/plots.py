@@ -130,12 +130,12 @@ def plot_effects(
     The effect is that of `Summary.scores`. A covariate of few values gets a bar for each.
     """
     covariates, scores = summary._covariates(), summary._scores(t0, t1)
-    places, rows = covariates.find(column), summary._analysis.all_rows
+    places, rows = covariates.find(column), scores.rows
     if len(scores.names) > 1:
         raise ValueError(f"There are several effects, {scores.names}. Pick one with t0 and t1.")
     for message in scores.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
-    values, encoder = covariates.values[:, places], summary._encoders.get("x")
+    values, encoder = covariates.values[scores.picks][:, places], summary._encoders.get("x")
     labels = encoder.columns[column].levels if encoder and column in encoder.columns else None
     if labels:
         values = values @ torch.arange(1, len(labels)).to(values)[:, None]

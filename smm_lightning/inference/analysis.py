@@ -1,5 +1,6 @@
 """What a summary keeps in order to answer questions."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -15,7 +16,7 @@ from smm_lightning.data.sample import Sample
 from smm_lightning.inference.debiased import Debiased, conditional_of, supports
 from smm_lightning.inference.debiased_score import DebiasedScore, mean_features
 from smm_lightning.inference.estimate import Estimate
-from smm_lightning.inference.headline import Effects, between_labels, headline
+from smm_lightning.inference.headline import Effects, between_labels, headline, knots_of
 from smm_lightning.inference.influence import Linearisation, as_estimate
 from smm_lightning.inference.query import NO_DERIVATIVE, Query, evaluate
 from smm_lightning.linear_iv.anderson_rubin import anderson_rubin
@@ -30,6 +31,8 @@ from smm_lightning.wrapping.representation import represent
 # With more instruments than this, or with this much evidence (n·R²) that z moves t, a network's
 # Anderson–Rubin set uses μ as its one instrument.
 MAX_INSTRUMENTS, STRONG = 100, 50
+# A slope that z weighs leads a network's table if the average one has this many times its error.
+MORE_PRECISE = 1.4
 # The points whose features are in memory at once.
 BLOCK_POINTS = 2**15
 
@@ -82,10 +85,6 @@ class Analysis:
     def all_rows(self) -> Batch:
         return concatenate([part.rows for part in self.parts])
 
-    def _everyone(self, parts: Sequence[Sample]) -> Tensor:
-        count = sum(len(part.rows) for part in parts)
-        return torch.ones(count, dtype=torch.bool, device=self.rows.t.device)
-
     def with_features(self, x: Any) -> Any:
         """Return new covariates as the fit reads them."""
         if features_of(self.rows.x) is None:
@@ -96,7 +95,30 @@ class Analysis:
     def picks(self, mask: Any) -> Tensor:
         """Return which rows an average is over."""
         parts = self.linearisation.samples
-        return self._everyone(parts) if mask is None else _subgroup(parts, mask)
+        if mask is not None:
+            return _subgroup(parts, mask)
+        return torch.cat([self.averaged(part.rows) for part in parts])
+
+    def averaged(self, rows: Batch) -> Tensor:
+        """Return which of any rows count in an average. A network's is of the identified ones."""
+        if self.linearisation is self.score:
+            return self.score.identified(rows)
+        return torch.ones(len(rows), dtype=torch.bool, device=rows.t.device)
+
+    def identified_in_order(self) -> Tensor:
+        """Return at which of the user's rows z moves t. Those that the fit left out are False."""
+        found = torch.zeros(self.parts[0].length, dtype=torch.bool, device=self.rows.t.device)
+        can_tell = supports(self.moment, self.design, self.rows)
+        for rows, places in (block for part in self.parts for block in part.placed_blocks()):
+            found[places] = self.score.identified(rows) if can_tell else True
+        return found
+
+    def slope(self, mask: Any) -> Query:
+        """Return the query of the mean slope. A network's is between knots where t has heaps."""
+        t = self.all_rows.t
+        is_exact = self.moment.traits.parametric or self.design.high_dimensional
+        knots = {} if is_exact or isinstance(t, Parts) else knots_of(t)
+        return Query(None, picks=self.picks(mask), knots=knots)
 
     def headline(self, names: list[str]) -> list[Effects]:
         """Return the effects that stand for the model, under these names of t's columns."""
@@ -108,8 +130,49 @@ class Analysis:
         if coded and not evaluate(Query(None), moment.caller, self.rows.some(64)).any():
             found = between_labels(t, outcomes, names)
         else:
-            found = headline(t, outcomes, names, high_dimensional=self.design.high_dimensional)
-        return [e._replace(query=replace(e.query, picks=self.picks(None))) for e in found]
+            found = headline(
+                t, outcomes, names, self.slope(None), high_dimensional=self.design.high_dimensional
+            )
+        picks = self.picks(None)
+        where = "" if picks.all() else ", where z moves t"
+        return [
+            Effects(replace(query, picks=picks), places, [name + where for name in own])
+            for query, places, own in found
+        ]
+
+    def leading(self, names: list[str]) -> list[Effects]:
+        """Return the `headline`, or the slope that z weighs if that is more precise."""
+        found = self.headline(names)
+        query, places, labels = found[0]
+        if (
+            self.linearisation is not self.score
+            or query.t is not None
+            or self.rows.t[0].numel() > 1
+        ):
+            return found
+        weighted = replace(query, by_instrument=True)
+        errors = [self.answer(own, 0.95)[0].std_error for own in (query, weighted)]
+        own, by_instrument = (
+            mean_features(each, self.moment.caller, self.debiased)[0][0, : len(places)]
+            for each in (query, weighted)
+        )
+        if (
+            (errors[0] > MORE_PRECISE * errors[1]) & ((own - by_instrument).abs() < errors[1])
+        ).all():
+            labels = [re.sub(r"^average \w+", "IV-weighted slope", label) for label in labels]
+            return [Effects(weighted, places, labels)]
+        return found
+
+    def notes(self) -> list[str]:
+        """Return what the averages are of, if that is not plain."""
+        notes = []
+        if share := float(self.all_rows.shares() @ (~self.averaged(self.all_rows)).double()):
+            notes.append(
+                f"The instrument does not move the treatment at {100 * share:.2g}% of the rows: "
+                "they have no compliers, or all the same z. Averages are over the other rows, "
+                "which Summary.identified marks."
+            )
+        return notes
 
     def answer(self, query: Query, level: float) -> tuple[Estimate, list[str]]:
         """Return an estimate, and the warnings about it."""
@@ -142,13 +205,14 @@ class Analysis:
     def _gradients(self, query: Query) -> Tensor:
         """Return an average effect's value for each feature of the debiased score."""
         self.require_scores()
-        query = replace(query, picks=self._everyone(self.parts))
+        query = replace(query, picks=self.averaged(self.all_rows))
         features = mean_features(query, self.moment.caller, self.debiased)[0]
         return features[:, self.debiased.outcomes :]
 
     def scorer(self, query: Query) -> Callable[[Sample, Batch], Tensor]:
         """Return what gives any of a part's rows their scores of an average effect."""
-        gradients = self._gradients(query)
+        share = self.all_rows.shares() @ self.averaged(self.all_rows).double()
+        gradients = share * self._gradients(query)
 
         def score(part: Sample, rows: Batch) -> Tensor:
             own = evaluate(query, self.moment.caller, query.batches(rows)[0])

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -26,6 +25,8 @@ from smm_lightning.nuisance.outlier_detector import fit_detector
 # More wrong rows than this share are a population of their own. So many rows teach the detector.
 MOST_WRONG = 0.2
 DETECTOR_ROWS = 2**13
+# Two estimates disagree from this many errors on, reckoned as if they were independent.
+CLEARLY_APART = 2.0
 
 
 def _contrasts(effects: list[Effects], width: int, outcomes: int) -> Tensor:
@@ -65,13 +66,15 @@ def _spread(iv: LinearIV, contrasts: Tensor, samples: Sequence[Sample]) -> Sprea
     return noise.spread(Pulls(pulls, whole=whole))
 
 
-def _estimate(iv: LinearIV, contrasts: Tensor, analysis: Analysis) -> Estimate:
+def _estimate(
+    iv: LinearIV, contrasts: Tensor, samples: Sequence[Sample], *, textbook: bool
+) -> Estimate:
     """An effect that the instruments do not identify is NaN."""
-    if analysis.textbook:
+    if textbook:
         covariance = iv.covariance(lambda y, t, z: products(y - t @ iv.slopes, z @ iv.weights))
         spread = Spread.of((contrasts @ covariance * contrasts).sum(1))
     else:
-        spread = _spread(iv, contrasts, analysis.linearisation.samples)
+        spread = _spread(iv, contrasts, samples)
     parts = contrasts.view(len(contrasts), -1, len(iv.slopes))
     unseen = parts - parts @ iv.weights.T @ iv.first_stage
     blind = unseen.norm(dim=(1, 2)) > 1e-6 * parts.norm(dim=(1, 2))
@@ -81,26 +84,45 @@ def _estimate(iv: LinearIV, contrasts: Tensor, analysis: Analysis) -> Estimate:
     return found
 
 
-def linear_estimates(analysis: Analysis, effects: list[Effects]) -> dict[str, Estimate]:
-    """Return both, with x as linear controls, on the rows that the fit's own estimate is of."""
-    units, (first, *others) = analysis.design.units, analysis.linearisation.samples
-    sample = first
-    if others:
-        held = all(part.complete for part in analysis.parts)
-        sample = Sample.of(analysis.all_rows) if held else replace(first, rest=others[0])
-    scale, outcomes = units.t_scale.where(units.t_scale > 0, 1.0), first.rows.y[0].numel()
+def _linear_estimate(
+    analysis: Analysis, effects: list[Effects], sample: Sample, *, instrumented: bool
+) -> Estimate:
+    units = analysis.design.units
+    scale, outcomes = units.t_scale.where(units.t_scale > 0, 1.0), sample.rows.y[0].numel()
     contrasts = _contrasts(effects, len(scale), outcomes).to(scale) / scale.repeat(outcomes)
 
-    def columns(rows: Batch, *, instrumented: bool) -> Columns:
+    def columns(rows: Batch) -> Columns:
         t, (z, x) = units.treatments(rows), units.instruments(rows).tensor_split([units.z_width], 1)
         return Columns(flat(rows.y).double(), t, z if instrumented else t, with_constant(x))
 
+    samples = [sample] if sample.complete and not sample.rest else analysis.linearisation.samples
+    return _estimate(LinearIV(sample, columns), contrasts, samples, textbook=analysis.textbook)
+
+
+def linear_estimates(analysis: Analysis, effects: list[Effects]) -> dict[str, Estimate]:
+    """Return both, with x as linear controls, on the rows that the fit's own estimate is of."""
+    sample, *others = analysis.linearisation.samples
+    if others:
+        held = all(part.complete for part in analysis.parts)
+        sample = Sample.of(analysis.all_rows) if held else replace(sample, rest=others[0])
     return {
-        name: _estimate(
-            LinearIV(sample, partial(columns, instrumented=instrumented)), contrasts, analysis
-        )
+        name: _linear_estimate(analysis, effects, sample, instrumented=instrumented)
         for name, instrumented in (("least squares", False), ("two-stage least squares", True))
     }
+
+
+def disagreement(analysis: Analysis, names: list[str], found: Estimate) -> list[str]:
+    """Return a note for the first of a network's effects that a line clearly contradicts."""
+    line = _linear_estimate(
+        analysis, analysis.headline([]), Sample.of(analysis.all_rows), instrumented=True
+    )
+    apart = (found.value - line.value).abs() > CLEARLY_APART * found.std_error.hypot(line.std_error)
+    return [
+        f"Two-stage least squares gives {line.value[at]:.4g} (standard error "
+        f"{line.std_error[at]:.3g}) for {names[at]}. It weighs rows by how far z moves them, and "
+        "controls for x by a line, so an effect that varies or a curve in x can explain the gap."
+        for at in apart.nonzero()[:1, 0].tolist()
+    ]
 
 
 def without_wrong_rows(analysis: Analysis, effects: list[Effects]) -> dict[str, Estimate]:
@@ -112,8 +134,9 @@ def without_wrong_rows(analysis: Analysis, effects: list[Effects]) -> dict[str, 
     wrong = torch.cat([detector.rejects(block) for block in rows.split(4096)])
     if not wrong.any() or detector.share > MOST_WRONG:
         return {}
-    scores, sound = Scores(analysis, effects), rows[~wrong]
-    found = mean_of(scores.of_sample()[~wrong], sound, textbook=analysis.textbook)
+    scores = Scores(analysis, effects)
+    sound = ~wrong[scores.picks]
+    found = mean_of(scores.of_sample()[sound], scores.rows[sound], textbook=analysis.textbook)
     if not ((found.value - scores.estimate.value).abs() > scores.estimate.std_error).any():
         return {}
     name = f"without the {100 * float(wrong.double().mean()):.2g}% of rows that look wrong"

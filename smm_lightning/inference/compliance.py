@@ -13,8 +13,8 @@ from smm_lightning.nuisance.learner import Learner
 
 # Rows are unmoved if z explains nothing of their t, or under the first share of what it usually
 # does, and if they are enough to rule out the second share.
-NEGLIGIBLE, RULED_OUT = 0.005, 0.25
-# An average gets a warning if this share of its rows is unmoved.
+NEGLIGIBLE, RULED_OUT = 0.005, 0.05
+# A subgroup's average is not identified if this share of its rows is unmoved.
 MAX_SHARE = 0.05
 
 
@@ -50,25 +50,20 @@ class Compliance:
         unmoved[:-1] &= ranks.diff(dim=0) > 0
         return ranks.where(unmoved, -torch.inf).amax(0)
 
-    def warning_at(self, x: Any) -> str | None:
-        share = float((self.pull(self.sieve.columns(x)) <= self.limits).any(1).double().mean())
-        return _warning(share, "the given points") if share else None
+    def unmoved_at(self, x: Any) -> Tensor:
+        return (self.pull(self.sieve.columns(x)) <= self.limits).any(1)
 
-    def warning_over(self, picks: Tensor) -> str | None:
+    def is_unmoved(self, picks: Tensor) -> bool:
+        """Whether a notable share of the picked rows is, by their own t too."""
         unmoved = (self.ranks <= self.limits.maximum(self._limits(picks))).any(1)
-        share = float(self.weight[picks & unmoved].sum() / self.weight[picks].sum())
-        return _warning(share, "the rows that are averaged") if share >= MAX_SHARE else None
+        return bool(self.weight[picks & unmoved].sum() >= MAX_SHARE * self.weight[picks].sum())
 
 
-def _warning(share: float, what: str) -> str:
-    return (
-        f"The instrument does not move the treatment at {100 * share:.3g}% of {what}: rows like "
-        "these have no compliers, or all the same z. Their effect is not identified, but carried "
-        "over from other rows, and the interval does not hold for it. Leave them out, with mask= "
-        "for an average."
-    )
-
-
+UNMOVED = (
+    "The instrument does not move the treatment at some of these rows: they have no compliers, or "
+    "all the same z. The data say nothing of their effect, so its interval has no bounds. "
+    "Summary.identified marks the other rows."
+)
 NO_VARIATION = (
     "The covariates determine the instrument, as a cutoff in a running variable does, so it does "
     "not vary given x. The effect then rests on how smooth the model is in x, and its intervals "

@@ -19,7 +19,7 @@ from smm_lightning.data.sample import Sample
 from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
 from smm_lightning.inference.level import Level
 from smm_lightning.inference.noise import FirstStage, Noise, Pulls
-from smm_lightning.inference.sieve import FREE, Sieve
+from smm_lightning.inference.sieve import Sieve
 from smm_lightning.maths.derivatives import gradients
 from smm_lightning.maths.linalg import cross, inverse_root, regress
 from smm_lightning.maths.seeds import seeded
@@ -116,6 +116,8 @@ class _Equations(NamedTuple):
 
     gram: Tensor
     slopes: Tensor
+    # The slopes of the lines in t, with μ in the place of t.
+    expected_slopes: Tensor
     moments: Tensor
     # One over the effective number of rows.
     ridge: Tensor
@@ -228,16 +230,19 @@ class Debiased:
         return psi.detach().double(), -slope.double()
 
     def _equations(self, blocks: Iterable[_Block]) -> _Equations:
-        sums: list[Any] = [0.0] * 5
+        sums: list[Any] = [0.0] * 6
         for block in blocks:
             q, (psi, slope) = self._instruments(block), self._residual(block)
-            weight, phi = block.rows.weights().double(), block.features[:, self.outcomes :]
-            slopes = torch.stack([cross(q, phi, weight * column) for column in slope.unbind(1)])
+            weight = block.rows.weights().double()
+            slopes = [
+                torch.stack([cross(q, phi, weight * column) for column in slope.unbind(1)])
+                for phi in (block.features[:, self.outcomes :], q[:, self.sieve.lines])
+            ]
             squares = weight @ block.rows.unit_shares() * weight.sum()
-            found = cross(q, q, weight), slopes, cross(q, psi, weight), squares, weight.sum()
+            found = cross(q, q, weight), *slopes, cross(q, psi, weight), squares, weight.sum()
             sums = [total + part for total, part in zip(sums, found, strict=True)]
-        gram, slopes, moments, squares, total = sums
-        return _Equations(gram / total, slopes / total, moments / total, squares / total**2)
+        gram, slopes, expected, moments, squares = (own / sums[-1] for own in sums[:-1])
+        return _Equations(gram, slopes, expected, moments, squares / sums[-1])
 
     def _solve(
         self,
@@ -258,9 +263,11 @@ class Debiased:
         unit = (equations.ridge * self.design.design_effect).sqrt()
         moments = equations.moments[:, outcome] @ root / noise_size
         prior = self.sieve.prior(slopes / unit, moments / unit, outcome)
-        half = inverse_root(slopes.T @ slopes + ridge / prior.square(), 0.0)
-        inverse = half @ half.T
-        response = root @ slopes @ inverse
+        # What q follows of t by chance is confounded, so only μ may choose the lines' instruments.
+        chosen = slopes.clone()
+        chosen[:, self.sieve.lines] = root.T @ equations.expected_slopes[outcome] * scale
+        inverse = torch.linalg.inv(slopes.T @ chosen + ridge / prior.square())
+        response = root @ chosen @ inverse
         step = equations.moments[:, outcome] @ response
         residual = psi - self.features[:, self.outcomes :] @ step * slope * scale
         if unseen.any() and not unseen.all():
@@ -272,9 +279,10 @@ class Debiased:
         pulls = (instruments @ self._responses[-1])[:, None]
         noise = Noise(self.rows, residual[:, None], None, samples=self.parts)
         if not self.textbook:
-            noise.basis = (instruments @ (root @ slopes @ half))[:, None]
+            half = inverse_root(chosen.T @ chosen + ridge / prior.square(), 0.0)
+            noise.basis = (instruments @ (root @ chosen @ half))[:, None]
             left = self.design.units.treatments(self.rows) - self.means
-            on_slopes = FREE * pulls[:, :, 1 : self.sieve.curves.start]
+            on_slopes = pulls @ self._along_t.T
             noise.first_stage = FirstStage(-(slope[:, None] * left)[:, None], on_slopes)
         bias_bound = scale * size * (ridge / prior) @ inverse
         return Linearised(scale * step, Pulls(pulls), noise, bias_bound)

@@ -12,7 +12,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
 from smm_lightning.inference.balance import Balance
-from smm_lightning.inference.compliance import NO_VARIATION, Compliance
+from smm_lightning.inference.compliance import NO_VARIATION, UNMOVED, Compliance
 from smm_lightning.inference.debiased import Debiased
 from smm_lightning.inference.influence import Influence
 from smm_lightning.inference.pointwise import PointwiseSieve
@@ -34,10 +34,15 @@ NOT_IDENTIFIED = (
 )
 
 
-def _feature_slopes(debiased: Debiased, shares: Tensor) -> Tensor:
+def _feature_slopes(query: Query, debiased: Debiased, shares: Tensor) -> Tensor:
     """Return the mean of ∂(f, Φ)/∂t for each column of t, by a difference."""
     rows, slopes = debiased.rows, []
     for column, size in enumerate(debiased.design.units.t_scale.tolist()):
+        if column in query.knots:
+            slopes.append(
+                shares @ query.secant(debiased.sieve, column, rows.t, rows.x, debiased.covariates)
+            )
+            continue
         step = torch.zeros_like(debiased.design.units.t_scale)
         step[column] = max(0.01, 8 * debiased.sieve.caller.resolution) * (size or 1.0)
         # Stepping toward the middle keeps t in the model's domain.
@@ -47,6 +52,21 @@ def _feature_slopes(debiased: Debiased, shares: Tensor) -> Tensor:
         )
         slopes.append((shares * side[:, 0]) @ (moved - debiased.features) / step[column])
     return torch.stack(slopes)
+
+
+def _weighted_slope(debiased: Debiased, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the IV slope of (f, Φ) in one treatment, and each row's own influence on that of f.
+
+    It is a mean of the slopes from each row's usual t to its own, so no level in x enters it.
+    """
+    rows, units, given = debiased.rows, debiased.design.units, debiased.covariates
+    usual = (shares @ debiased.means).expand_as(debiased.means) if given is None else given[:, :1]
+    start = (usual * units.t_scale + units.t_mean).clamp(rows.t.min(), rows.t.max())
+    rise = debiased.features - debiased.sieve(start.view(rows.t.shape), rows.x, given)
+    run, pull = flat(rows.t) - start, shares * (debiased.means - usual)[:, 0]
+    pull = pull / (pull @ run)
+    slope = pull @ rise
+    return slope[None], pull[:, None] * (rise - run * slope)[:, : debiased.outcomes]
 
 
 def _averages(query: Query, debiased: Debiased, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,8 +106,10 @@ def mean_features(query: Query, caller: Caller, debiased: Debiased) -> tuple[Ten
     if shares is None:
         assert query.t is not None
         both = query.combine(debiased.sieve, query.t, query.x)
+    elif query.by_instrument:
+        return _weighted_slope(debiased, shares)
     elif query.t is None:
-        both, slopes = _feature_slopes(debiased, shares), evaluate(query, caller, data)
+        both, slopes = _feature_slopes(query, debiased, shares), evaluate(query, caller, data)
         both[:, :outcomes] = (shares @ slopes).view(outcomes, -1).T
         direct = shares[:, None] * (slopes - shares @ slopes)
     else:
@@ -136,13 +158,25 @@ class DebiasedScore:
     def compliance(self) -> Compliance:
         return Compliance(self.debiased)
 
-    def compliance_warning(self, picks: Tensor | None, x: Any = None) -> str | None:
-        """Return one if the instrument does not move t in the picked rows, or else at x."""
+    def identified(self, rows: Batch) -> Tensor:
+        """Return at which of any rows the instrument moves the treatment."""
+        if rows.x is None or self.debiased.treatment_model.determined:
+            return torch.ones(len(rows), dtype=torch.bool, device=rows.t.device)
+        return ~self.compliance.unmoved_at(rows.x)
+
+    def checked(self, influence: Influence, picks: Tensor | None, x: Any = None) -> Influence:
+        """Mark the values that the instrument says nothing of: in the picked rows, or else at x."""
         if self.debiased.treatment_model.determined:
-            return NO_VARIATION
+            return replace(influence, warnings=(NO_VARIATION, *influence.warnings))
         if picks is None:
-            return self.compliance.warning_at(x)
-        return self.compliance.warning_over(picks)
+            unmoved = self.compliance.unmoved_at(x)[:, None]
+        else:
+            is_default = picks.equal(self.identified(self.debiased.rows))
+            unmoved = picks.new_tensor(not is_default and self.compliance.is_unmoved(picks))
+        if not unmoved.any():
+            return influence
+        unidentified = unmoved.expand_as(influence.value).flatten()
+        return replace(influence, unidentified=unidentified, warnings=(UNMOVED,))
 
     @torch.no_grad()
     def linearise(self, query: Query) -> Influence:
@@ -154,10 +188,7 @@ class DebiasedScore:
             influence = _at_points(debiased, plug_in, gradients)
         else:
             influence = self._of_few_values(query, debiased, plug_in, gradients, direct)
-        if not has_covariates:
-            return influence
-        warning = self.compliance_warning(query.picks, query.x)
-        return replace(influence, warnings=(warning, *influence.warnings))
+        return self.checked(influence, query.picks, query.x) if has_covariates else influence
 
     def _of_few_values(
         self,

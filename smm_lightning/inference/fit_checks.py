@@ -16,8 +16,9 @@ from smm_lightning.maths.variance import pair_sum
 from smm_lightning.start.applicability import why_no_baseline
 from smm_lightning.training.schedule import LEAST_SCORED
 from smm_lightning.training.solver import Solver
-from smm_lightning.training.state import TEST_RESULTS
 
+# The p-value of the restriction under which a warning is due.
+REJECTED = 0.025
 # A fit is called poor if the instruments explain this share of ψ², by this many standard errors.
 POOR_SHARE, POOR_ERRORS = 0.15, 4.0
 # It is called worse than a line or a constant from this z-score on, if by this share of mean ψ².
@@ -42,16 +43,16 @@ def not_converged_on_rows(evidence: SummaryEvidence) -> str | None:
 
 
 def untested_control_function(evidence: Evidence) -> str | None:
-    if evidence.test_result not in ("untested", "unreplaced"):
+    if evidence.test_result != "untested":
         return None
     return (
-        "The curve rests on the control function, an assumption that can be far off. It was "
-        f"{TEST_RESULTS[evidence.test_result]}. Train longer, or pass control_function=False."
+        "The curve rests on the control function, an assumption that can be far off. The fit ended "
+        "before that was tested. Train longer, or pass control_function=False."
     )
 
 
 def rejected_restriction(evidence: SummaryEvidence) -> str | None:
-    if not (pvalue := evidence.result.pvalue) < 0.05:
+    if not (pvalue := evidence.result.pvalue) < REJECTED:
         return None
     return (
         f"The moment restriction is rejected (p = {pvalue:.2g}): an instrument is invalid, or "

@@ -6,7 +6,11 @@ import torch
 from torch import Tensor
 
 from smm_lightning.inference.query import Query
+from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat
+
+# A value of t that has this share of the rows is a heap. Knots are so many of t's deviations apart.
+HEAP, KNOT_GAP = 0.05, 0.5
 
 
 class Effects(NamedTuple):
@@ -29,6 +33,29 @@ def _categories(high: Tensor, binary: list[int]) -> list[list[int]]:
     return groups
 
 
+def knots_of(t: Tensor) -> dict[int, Tensor]:
+    """Return well-supported values for each column that has heaps, as a capped or rounded one does.
+
+    Rows next to a heap differ from those in it by their confounders, and z hardly moves any row
+    between the two. So the data say nothing of a derivative there.
+    """
+    found = {}
+    for place, column in enumerate(flat(t).double().unbind(1)):
+        values, counts = column.unique(return_counts=True)
+        if len(values) < 2 or counts.max() < max(HEAP * len(column), 3):
+            continue
+        quantiles = spread(column.sort().values, 41)[1:-1].unique()
+        by_size = counts[torch.searchsorted(values, quantiles)].argsort(
+            descending=True, stable=True
+        )
+        knots, gap = list[float](), KNOT_GAP * float(column.std())
+        for value in quantiles[by_size].tolist():
+            if all(abs(value - knot) >= gap for knot in knots):
+                knots.append(value)
+        found[place] = column.new_tensor(sorted(knots)) if len(knots) > 1 else values[[0, -1]]
+    return found
+
+
 def between_labels(t: Tensor, outcomes: int, names: list[str]) -> list[Effects]:
     """Return the effects of one column of codes, which the model looks up in a table."""
     (first, *others), name = t.double().unique(dim=0), names[0] if len(names) == 1 else "0"
@@ -44,11 +71,12 @@ def between_labels(t: Tensor, outcomes: int, names: list[str]) -> list[Effects]:
 
 
 def headline(
-    t: Tensor, outcomes: int, names: list[str], *, high_dimensional: bool
+    t: Tensor, outcomes: int, names: list[str], slope: Query, *, high_dimensional: bool
 ) -> list[Effects]:
     """Return the effects of all columns of t. While one changes, the others keep their values.
 
-    With several outcomes, the effects are numbered outcome by outcome.
+    Those that are not binary get the `slope`. With several outcomes, the effects are numbered
+    outcome by outcome.
     """
     columns = flat(t).double()
     width, low, high = columns.shape[1], columns.amin(0), columns.amax(0)
@@ -77,5 +105,9 @@ def headline(
     if others := (~two_valued).nonzero()[:, 0].tolist():
         pairs = [(column, outcome) for outcome in range(outcomes) for column in others]
         places = [outcome * width + column for column, outcome in pairs]
-        found.append(Effects(Query(None), places, [named("average derivative", *p) for p in pairs]))
+        labels = [
+            named("average slope" if column in slope.knots else "average derivative", column, own)
+            for column, own in pairs
+        ]
+        found.append(Effects(slope, places, labels))
     return found

@@ -108,10 +108,7 @@ def _of_network(analysis: Analysis, arms: list[Arm], rows: Batch, *, learnt: boo
         balance = analysis.score.balance
         unseen = balance.unseen_bias(debiased.sieve.slopes(gradients))
         bias = bias + unseen[:, :: outcomes + 1].sum(1).square().sum()
-        warnings = (
-            analysis.score.compliance_warning(shares > 0),
-            balance.warning(torch.zeros(1), torch.ones(1)),
-        )
+        warnings = (balance.warning(torch.zeros(1), torch.ones(1)),)
     return _Correction(
         [own[:, :outcomes] for own in features], at_own, pulls, noise, float(bias), warnings
     )
@@ -171,8 +168,15 @@ def policy_value(
         direct.append(shares * (terms - values[-1]))
     on_noise = found.pulls * (shares / rows.shares())[:, None, None]
     pulls = Pulls(on_noise, (direct[0] + direct[1] - shares * corrections)[:, None])
-    return Influence(
+    influence = Influence(
         torch.stack(values).sum().view(1, 1),
         found.noise.spread(pulls).plus(scores.new_tensor(found.bias_variance)),
         warnings=(*warnings, *found.warnings),
     )
+    if isinstance(linearisation, Sandwich) or rows.x is None:
+        return influence
+    # Rows that both arms treat alike add nothing, whatever their effect.
+    differs = flat(arms[0].t != (rows.t if observed else arms[1].t)).any(1)
+    if not differs.any():
+        return influence
+    return analysis.score.checked(influence, differs)

@@ -1,7 +1,7 @@
 """A prediction or an effect that a summary is asked for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -23,7 +23,9 @@ class Query:
     """Σⱼ cⱼ f(tⱼ, x) at each point, with t of shape (points, len(c), …), or else ∂f/∂t.
 
     It is averaged over the rows that `picks` marks, or else taken at x. If `sets` marks some
-    columns of t, the others keep each row's own values.
+    columns of t, the others keep each row's own values. A column with `knots` has the slope
+    between those in place of its derivative. `by_instrument` weighs each row's slope by how far z
+    moves its t, which only the debiased score can do.
     """
 
     t: Any
@@ -32,6 +34,8 @@ class Query:
     picks: Tensor | None = None
     joint: bool = False
     sets: Tensor | None = None
+    knots: dict[int, Tensor] = field(default_factory=dict)
+    by_instrument: bool = False
 
     def placed(self, point: Any, own: Any) -> Any:
         """Return one point for rows whose `own` t is this."""
@@ -45,8 +49,25 @@ class Query:
             [c * flat(function(t[:, j], *rest)) for j, c in enumerate(self.signs)]
         ).sum(0)
 
+    def secant(self, function: Callable[..., Tensor], column: int, t: Tensor, *rest: Any) -> Tensor:
+        """Return each row's slope from the last knot below its t to the first above it."""
+        knots, own = self.knots[column], flat(t)[:, column].double().contiguous()
+        below = (torch.searchsorted(knots, own) - 1).clamp(0, len(knots) - 2)
+        above = torch.searchsorted(knots, own, right=True).clamp(1, len(knots) - 1)
+        values = []
+        for end in (below, above):
+            moved = flat(t).double().clone()
+            moved[:, column] = knots[end]
+            values.append(flat(function(moved.view(t.shape), *rest)))
+        return (values[1] - values[0]) / (knots[above] - knots[below])[:, None]
+
     def per_row(self, caller: Caller, rows: Batch) -> Tensor:
-        return _derivative(caller, rows) if self.t is None else self.combine(caller, rows.t, rows.x)
+        if self.t is not None:
+            return self.combine(caller, rows.t, rows.x)
+        slopes = _derivative(caller, rows).double().clone().view(len(rows), -1, rows.t[0].numel())
+        for column in self.knots:
+            slopes[:, :, column] = self.secant(caller, column, rows.t, rows.x)
+        return slopes.flatten(1)
 
     def batches(self, data: Batch) -> list[Batch]:
         """Return the rows to evaluate: the points themselves, or the data once for each point."""

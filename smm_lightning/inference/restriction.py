@@ -1,12 +1,14 @@
 """Testing E[ψ | z, x] = 0."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
+from smm_lightning.inference.debiased import Debiased
 from smm_lightning.inference.joint_test import joint_pvalue
 from smm_lightning.maths.linalg import cross, inverse_root, orthonormal, products, with_constant
 from smm_lightning.maths.variance import wald_pvalue
@@ -65,37 +67,52 @@ def restriction_pvalue(
     rows: Batch,
     jacobian: Tensor | None,
     inflation: float = 1.0,
+    controls: Tensor | None = None,
     *,
     textbook: bool,
 ) -> float:
-    """Test the linear moments and a few leading kernel features, by Bonferroni's rule."""
+    """Test the linear moments and a few leading kernel features, by Bonferroni's rule.
+
+    `controls` are further functions of x, which are their own instruments.
+    """
     u, few = design.units.instruments(rows), rows.some(8192)
+    controls = u[:, :0] if controls is None else controls
     basis, _ = scoring_basis(design, few, parametric=jacobian is not None)
     count = max(basis.own, 0 if jacobian is None else jacobian.shape[2]) + EXTRA_FEATURES
     count = min(count, int((basis.values > 1e-8).sum()))
     phi = torch.cat([basis(block)[:, :count] for block in u.split(16384)])
+    phi = torch.cat([phi, controls], 1)
     curved = moment_test(phi, psi, rows, jacobian, inflation, textbook=textbook)
     linear = math.nan
     if u.shape[1] <= MAX_LINEAR_FEATURES:
-        linear = moment_test(with_constant(u), psi, rows, jacobian, inflation, textbook=textbook)
+        phi = torch.cat([with_constant(u), controls], 1)
+        linear = moment_test(phi, psi, rows, jacobian, inflation, textbook=textbook)
     if math.isnan(linear) or math.isnan(curved):
         return curved if math.isnan(linear) else linear
     return min(1.0, linear / LINEAR_SHARE, curved / (1 - LINEAR_SHARE))
 
 
 def network_pvalue(
-    moment: Moment, design: Design, train: Sample, validation: Sample | None, *, textbook: bool
+    moment: Moment,
+    design: Design,
+    samples: Sequence[Sample],
+    debiased: Debiased | None,
+    *,
+    textbook: bool,
 ) -> float:
     """Test a network on the validation rows, if there are any.
 
-    There the fit's own error adds to the moments' noise.
-
-    Lines in x are not tested. On real data the level is always a little off, through no fault of z.
+    There the fit's own error adds to the moments' noise. On real data the level in x is always a
+    little off, through no fault of z. So lines in x are not tested, and nor is what the `debiased`
+    score has learnt of x.
     """
-    rows = (validation or train).rows
-    inflation = 1 + len(rows) / design.rows if validation else 1.0
-    psi, absorbed = moment.evaluate(rows), None
+    rows = samples[-1].rows
+    inflation = 1 + len(rows) / design.rows if len(samples) > 1 else 1.0
+    psi, absorbed, learnt = moment.evaluate(rows), None, None
     if rows.x is not None:
         lines = with_constant(design.units.split(design.units.instruments(rows))[1])
+        if debiased and debiased.covariates is not None:
+            learnt = debiased.covariates[-len(rows) :, : debiased.means.shape[1] + psi.shape[1]]
+            lines = torch.cat([lines, learnt], 1)
         absorbed = torch.einsum("np,mk->nmpk", lines, torch.eye(psi.shape[1]).to(lines)).flatten(2)
-    return restriction_pvalue(design, psi, rows, absorbed, inflation, textbook=textbook)
+    return restriction_pvalue(design, psi, rows, absorbed, inflation, learnt, textbook=textbook)

@@ -15,7 +15,7 @@ from smm_lightning.data.parts import Parts, first_group
 from smm_lightning.errors import FitWarning
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.bootstrap import Bootstrap
-from smm_lightning.inference.comparison import linear_estimates, without_wrong_rows
+from smm_lightning.inference.comparison import disagreement, linear_estimates, without_wrong_rows
 from smm_lightning.inference.estimate import Estimate, paragraph
 from smm_lightning.inference.fit_result import FitResult
 from smm_lightning.inference.headline import Effects
@@ -109,6 +109,9 @@ class Summary:
             (parameters.names, parameters.estimate, []) if parameters else None,
         )
         summary._prepare_printing()
+        summary.notes += analysis.notes()
+        if summary._table and not parameters:
+            summary.notes += disagreement(analysis, *summary._table[:2])
         return summary
 
     def _prepare_printing(self) -> None:
@@ -127,7 +130,7 @@ class Summary:
         """Return the names of the parameters or of a network's effects, those, and warnings."""
         if isinstance(sandwich := self._analysis.linearisation, Sandwich):
             return self.names, sandwich.of_parameters(level), []
-        effects = self._effects(None, None)
+        effects = self._analysis.leading(self._columns.get("t", []))
         names = [name for e in effects for name in e.names]
         return names, *self._analysis.answer_all(effects, level)
 
@@ -138,6 +141,12 @@ class Summary:
     @property
     def _columns(self) -> dict[str, list[str]]:
         return {role: encoder.names for role, encoder in self._encoders.items()}
+
+    @property
+    @leaves_inference_mode
+    def identified(self) -> np.ndarray:
+        """For each row of your data, whether the instrument moves the treatment at its x."""
+        return self._analysis.identified_in_order().cpu().numpy()
 
     def conf_int(self, level: float = 0.95) -> Tensor:
         """Return the parameters' intervals, of shape (p, 2)."""
@@ -164,7 +173,7 @@ class Summary:
         return _warned(found, messages).to_frame(names)
 
     def _effects(self, t0: Any, t1: Any) -> list[Effects]:
-        """Return the average effect of one change in t, or without one those of `to_frame`."""
+        """Return the average effect of one change in t, or without one those of each treatment."""
         analysis = self._analysis
         if t0 is None and t1 is None:
             return analysis.headline(self._columns.get("t", []))
@@ -207,7 +216,7 @@ class Summary:
     @leaves_inference_mode
     def average_derivative(self, *, level: float = 0.95, mask: Any = None) -> Estimate:
         """Return the mean of ∂f/∂t over the rows or a subgroup, for each outcome and treatment."""
-        return _warned(*self._analysis.answer(Query(None, picks=self._analysis.picks(mask)), level))
+        return _warned(*self._analysis.answer(self._analysis.slope(mask), level))
 
     @leaves_inference_mode
     def scores(self, t0: Any = None, t1: Any = None) -> Tensor:
@@ -215,7 +224,7 @@ class Summary:
 
         Their weighted mean is `effect(t0, t1)`. Without arguments they are of the derivative, or
         of a binary or categorical treatment's levels. Several effects have a column each, and a
-        row that the fit left out has NaN.
+        row that the fit left out, or that is not `identified`, has NaN.
         """
         scores = self._scores(t0, t1)
         return _warned(scores.in_order().squeeze(1), scores.warnings)
@@ -234,7 +243,7 @@ class Summary:
         names = [*(covariates.names[place] for place in places), "constant"]
         if len(scores.names) > 1:
             names = [f"{name}: {effect}" for name in names for effect in scores.names]
-        rows, values = self._analysis.all_rows, covariates.values[:, places]
+        rows, values = scores.rows, covariates.values[scores.picks][:, places]
         found = project(
             scores.of_sample(), values, rows, names, level, textbook=self._analysis.textbook
         )
@@ -262,10 +271,10 @@ class Summary:
         three are of the same rows, weights and clusters, and the first two control for x linearly.
         If rows that look wrong move the effect by more than its error, a fourth is without them.
         """
-        effects = self._effects(None, None)
+        effects = self._analysis.leading(self._columns.get("t", []))
         found, messages = self._analysis.answer_all(effects, 0.95)
         estimates = linear_estimates(self._analysis, effects) | {"this fit": found}
-        estimates |= without_wrong_rows(self._analysis, effects)
+        estimates |= without_wrong_rows(self._analysis, self._effects(None, None))
         names = [name for e in effects for name in e.names]
         index = [f"{own}: {name}" if len(names) > 1 else own for own in estimates for name in names]
         return _warned(Estimate.joined(list(estimates.values())), messages).to_frame(index)

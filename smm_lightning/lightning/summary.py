@@ -1,5 +1,6 @@
 """Summarising a fit: how sure it is, and whether the instrument is any good."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -104,7 +105,6 @@ def _fit_result(
         apart=apart,
         textbook=textbook,
     )
-    part, other = samples[0], samples[1] if other else None
     parameters = None
     if moment.traits.parametric:
         sample = draw_sample(train, "the training data")
@@ -127,10 +127,8 @@ def _fit_result(
         record.test_result,
         converged=bool(record.converged) and (parameters is None or parameters.solved),
         parameters=parameters,
-        strength=instrument_strength(part, linear=linear, intercept=design.intercept),
-        pvalue=parameters.pvalue
-        if parameters
-        else network_pvalue(moment, design, part, other, textbook=textbook),
+        strength=instrument_strength(samples[0], linear=linear, intercept=design.intercept),
+        pvalue=parameters.pvalue if parameters else math.nan,
         influence=slope_scores(part.rows, moment.evaluate(part.rows), design),
     ), dependence
 
@@ -190,14 +188,29 @@ def summarize(
     encoders = encoders_of(module, datamodule)
     names = {role: encoder.names for role, encoder in encoders.items()}
     result, dependence = _fit_result(module, train, validation, names, lags, textbook=textbook)
+    moment = result.moment
+    linearisation: Linearisation | None = None
+    if result.parameters:
+        linearisation = result.parameters.sandwich
+        moment = result.parameters.sandwich.moment
+    elif bootstrap_draws or not supports(moment, result.design, result.samples[0].rows):
+        refit = Refit(copy_with(module), getattr(datamodule, "batch_size", None), trainer_options)
+        draws, seed = bootstrap_draws or 20, module.record.seed
+        linearisation = Bootstrap(refit, moment.caller, result.samples, draws, seed, progress)
+    analysis = Analysis(moment, result.design, result.samples, linearisation, textbook=textbook)
+    if not result.parameters:
+        debiased = None if linearisation else analysis.debiased
+        pvalue = network_pvalue(
+            result.moment, result.design, result.samples, debiased, textbook=textbook
+        )
+        result = replace(result, pvalue=pvalue)
     assert module.plan is not None
     (part, *others), detector = result.samples, module.plan.detector
-    held_out = next(iter(others), None)
     evidence = SummaryEvidence(
         result.moment,
         result.design,
         part,
-        held_out,
+        next(iter(others), None),
         detector,
         names,
         result.test_result,
@@ -207,23 +220,10 @@ def summarize(
     result = replace(result, warnings=tuple(diagnose(IN_SUMMARY, evidence)))
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=3)
-
-    moment = result.moment
-    linearisation: Linearisation | None = None
-    if result.parameters:
-        linearisation = result.parameters.sandwich
-        moment = result.parameters.sandwich.moment
-    elif bootstrap_draws or not supports(result.moment, result.design, part.rows):
-        refit = Refit(copy_with(module), getattr(datamodule, "batch_size", None), trainer_options)
-        draws = bootstrap_draws or 20
-        caller = result.moment.caller
-        linearisation = Bootstrap(
-            refit, caller, result.samples, draws, module.record.seed, progress
-        )
     one_table = [train, validation] if validation and train.has_table_of(validation) else [train]
     return Summary.of(
         result,
-        Analysis(moment, result.design, result.samples, linearisation, textbook=textbook),
+        analysis,
         _heading(module, result, dependence),
         notes_on(module, result, attack_strength),
         suspect_rows(one_table, detector, evidence.outliers),

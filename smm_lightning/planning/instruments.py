@@ -28,6 +28,7 @@ from smm_lightning.objectives.covariates import covariate_space
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.objectives.settings import Settings
+from smm_lightning.planning.exact_instrument import refuse_exact_instrument
 from smm_lightning.wrapping.probing import precise_copy
 
 # The most rows that refine the treatment model, and that the user's own learner predicts.
@@ -137,6 +138,7 @@ def plan_instruments(
     rows, parametric = data.train.rows, moment.traits.parametric
     if not settings.estimator.instrumented:
         return problem
+    refuse_exact_instrument(rows, design.units)
     if not parametric and rows.cluster is not None:
         problem = _plan_clusters(problem)
     if linear:

@@ -8,9 +8,15 @@ import pytest
 import statsmodels.api as sm
 import torch
 from helpers import confounded, cut_short, fit, linear, may_warn, mlp
-from torch import nn
 
-from smm_lightning import IVDataModule, KernelSMMLitModule, StandardizedMLP, summarize
+from smm_lightning import (
+    IVDataModule,
+    KernelSMMLitModule,
+    SMMLitModule,
+    StandardizedMLP,
+    TabularMLP,
+    summarize,
+)
 from smm_lightning.inference.headline import headline
 from smm_lightning.plots import plot_effects
 
@@ -146,8 +152,12 @@ def test_a_treatment_that_the_model_looks_up_gets_each_codes_effect():
 
 
 def test_by_default_the_projection_allows_for_leverage_and_finds_the_same():
+    data = IVDataModule.from_dataframe(
+        offers(), treatment="t", outcome="y", instruments="z", covariates=["age", "other"]
+    )
+    module = fit(SMMLitModule(TabularMLP()), data)
     found, textbook = (
-        summary_of(offers(), nn.Linear(5, 1), errors=errors).best_linear_projection("age")
+        summarize(module, data, errors=errors).best_linear_projection("age")
         for errors in ("auto", "sandwich")
     )
     assert found.pvalue < 1e-6

@@ -1,0 +1,64 @@
+"""Refusing an instrument from which, with the covariates, the treatment can be computed."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from smm_lightning.data.batch import Batch
+from smm_lightning.data.units import Units
+from smm_lightning.maths.kernels import spread
+from smm_lightning.maths.linalg import partial_out, with_constant
+from smm_lightning.maths.variance import cluster_sums
+
+# A fit is exact if it leaves this share of a variance, with so many rows to spare.
+EXACT, SPARE_ROWS = 1e-7, 30
+# The columns of t, of z and of codes in x that are tried.
+TRIED = 8
+
+
+def _categories(x: Tensor) -> Iterator[Tensor]:
+    """Yield the rows' levels in each run of indicators, and in columns of few values."""
+    is_high = x == x.amax(0)
+    is_binary = (is_high | (x == x.amin(0))).all(0)
+    yield from spread(x.T[~is_binary], TRIED)
+    levels = torch.zeros_like(x[:, 0])
+    for place, on in enumerate(is_high.T[is_binary]):
+        if levels[on].any():
+            yield levels
+            levels = torch.zeros_like(levels)
+        levels[on] = place + 1.0
+    yield levels
+
+
+def _is_exact_within(levels: Tensor, t: Tensor, z: Tensor) -> Tensor:
+    """Return for each column of t whether one of z gives it, by a line of its own in each level."""
+    index, counts = levels.unique(return_inverse=True, return_counts=True)[1:]
+    t, z = (v - (cluster_sums(v, index) / counts[:, None])[index] for v in (t, z))
+    total = cluster_sums(t.square(), index)
+    explained = cluster_sums(t[:, :, None] * z[:, None], index).square()
+    explained = explained / cluster_sums(z.square(), index)[:, None].clamp_min(1e-12)
+    spare = ((counts[:, None] - 2) * (total > 1e-12)).sum(0)
+    return (explained.sum(0).amax(1) > (1 - EXACT) * total.sum(0)) & (spare >= SPARE_ROWS)
+
+
+def refuse_exact_instrument(rows: Batch, units: Units) -> None:
+    """Such an instrument holds each row's own confounding, as a leave-one-out mean of t does."""
+    z, x = units.split(units.instruments(rows))
+    if not x.shape[1]:
+        return
+    t, weight = spread(units.treatments(rows).T, TRIED).T, rows.shares()
+
+    def is_exact(columns: Tensor) -> Tensor:
+        return weight @ partial_out(t, with_constant(columns), weight).square() < EXACT
+
+    exact = is_exact(torch.cat([z, x], 1)) & (len(rows) >= z.shape[1] + x.shape[1] + SPARE_ROWS)
+    for levels in _categories(x):
+        exact |= _is_exact_within(levels, t, spread(z.T, TRIED).T)
+    if exact.any() and (exact & ~is_exact(z) & ~is_exact(x)).any():
+        raise ValueError(
+            "Given the covariates, the instrument gives the treatment exactly, so the fit would be "
+            "as confounded as least squares. That happens if z is a group's mean of t over its "
+            "other rows, and x names the group: leave that covariate out. If t itself was "
+            "randomised given x, pass t as the instrument."
+        )
