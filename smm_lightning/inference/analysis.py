@@ -68,13 +68,14 @@ class Analysis:
         linearisation: Linearisation | None,
         *,
         textbook: bool,
+        stiff: bool,
     ) -> None:
         self.textbook = textbook
         self.moment = moment
         self.design = design
         self.parts = parts
         self.rows = parts[0].rows
-        self.score = DebiasedScore(moment, design, parts, textbook=textbook)
+        self.score = DebiasedScore(moment, design, parts, textbook, stiff)
         self.linearisation = linearisation or self.score
 
     @property

@@ -112,22 +112,12 @@ class Balance:
         bias = parts.sum(0)
         return bias * (bias.abs() > (SIGNIFICANT * parts.norm(dim=0)).maximum(errors / 2))
 
-    def warning(self, bias: Tensor, errors: Tensor) -> str | None:
-        if bias.any():
-            finding = (
-                "The score's weights are not balanced on the covariates. That had moved the "
-                f"estimate by {(bias.abs() / errors).nan_to_num().max():.1f} standard errors, "
-                "which were taken out, and the interval allows for as much again."
-            )
-        elif self.complexity > DIFFUSE:
-            finding = (
-                "The score's weights may not be balanced on the covariates: the instrument "
-                f"depends on more than {FEW} of them, and not linearly. The interval allows for as "
-                "much bias again as the model's curves in x have removed."
-            )
-        else:
+    def warning(self) -> str | None:
+        if self.complexity <= DIFFUSE:
             return None
         return (
-            f"{finding} What these rows cannot show of that dependence can bias the estimate "
-            "by more. If you know the score or chance by which z was assigned, add it to x."
+            "The score's weights may not be balanced on the covariates: the instrument depends on "
+            f"more than {FEW} of them, and not linearly. The interval allows for as much bias "
+            "again as the model's curves in x have removed, but these rows cannot rule out more. "
+            "If you know the score or chance by which z was assigned, add it to x."
         )

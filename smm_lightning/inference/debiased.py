@@ -18,6 +18,7 @@ from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
 from smm_lightning.inference.level import Level
+from smm_lightning.inference.missed import Missed
 from smm_lightning.inference.noise import FirstStage, Noise, Pulls
 from smm_lightning.inference.sieve import Sieve
 from smm_lightning.maths.derivatives import gradients
@@ -128,6 +129,7 @@ class Debiased:
 
     If those are samples, the equations are still solved on all rows, in one pass. The samples then
     only show how much a row can move the solution, and `shrink` scales that to all of them.
+    What has been learnt of the fit is taken from one `like` it, if there is any.
     """
 
     def __init__(
@@ -136,9 +138,10 @@ class Debiased:
         design: Design,
         parts: Sequence[Sample],
         sieve: Callable[..., Sieve] = Sieve,
-        level: Level | None = None,
+        like: "Debiased | None" = None,
         *,
         textbook: bool,
+        stiff: bool,
     ) -> None:
         self.textbook = textbook
         self.moment, self.parts, self.outcomes = moment, parts, len(moment.scale)
@@ -150,8 +153,13 @@ class Debiased:
             self.treatment_model = _treatment_model(design, parts[0].rows)
             self.design = replace(design, treatment_model=self.treatment_model)
             converted = [self.design.convert(p.rows, training=p is parts[0]) for p in parts]
-            self.level = level or Level.of(moment, self.design, rows, conditional_of(converted))
-            self.sieve = sieve(moment, self.design, rows, self.level)
+            if like:
+                self.level: Level = like.level
+                missed = like.sieve.missed
+            else:
+                self.level = Level.of(moment, self.design, rows, conditional_of(converted))
+                missed = Missed.of(moment, self.design, parts[0].rows) if stiff else None
+            self.sieve: Sieve = sieve(moment, self.design, rows, self.level, missed)
             sample = self._block(rows, converted, [p is parts[0] for p in parts])
         self.means, self.covariates = sample.means, sample.covariates
         self.features = sample.features

@@ -1,7 +1,7 @@
 """A network's predictions and effects, from its debiased score."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -127,28 +127,39 @@ def mean_features(query: Query, caller: Caller, debiased: Debiased) -> tuple[Ten
     return both, direct
 
 
+@dataclass
 class DebiasedScore:
-    """The influence scores of a network's effects, and the checks that they call for."""
+    """The influence on a network's effects, and the checks that they call for.
 
-    def __init__(
-        self, moment: Moment, design: Design, samples: Sequence[Sample], *, textbook: bool
-    ) -> None:
-        self.textbook = textbook
-        self.moment = moment
-        self.design = design
-        self.samples = samples
+    A `stiff` model has been seen not to follow the sparse IV regression.
+    """
+
+    moment: Moment
+    design: Design
+    samples: Sequence[Sample]
+    textbook: bool
+    stiff: bool
 
     @cached_property
     def debiased(self) -> Debiased:
-        return Debiased(self.moment, self.design, self.samples, textbook=self.textbook)
+        return Debiased(
+            self.moment, self.design, self.samples, textbook=self.textbook, stiff=self.stiff
+        )
 
     @cached_property
     def pointwise(self) -> Debiased:
         return self.on_sieve(PointwiseSieve, self.samples)
 
     def on_sieve(self, sieve: Callable[..., Sieve], samples: Sequence[Sample]) -> Debiased:
-        level = self.debiased.level
-        return Debiased(self.moment, self.design, samples, sieve, level, textbook=self.textbook)
+        return Debiased(
+            self.moment,
+            self.design,
+            samples,
+            sieve,
+            self.debiased,
+            textbook=self.textbook,
+            stiff=self.stiff,
+        )
 
     @cached_property
     def balance(self) -> Balance:
@@ -216,7 +227,7 @@ class DebiasedScore:
             unseen = self.balance.unseen_bias(debiased.sieve.slopes(gradients))
             value = value - bias.view_as(value)
             bias_bound = torch.cat([bias_bound, bias[None], unseen])
-            warnings.append(self.balance.warning(bias, errors))
+            warnings.append(self.balance.warning())
         order = torch.arange(value.numel(), device=value.device).view_as(value)
         if query.t is None:
             value = value.reshape(1, -1)

@@ -47,6 +47,15 @@ def _check_lags(lags: int | str, rows: Batch) -> None:
         )
 
 
+def _check_clusters(rows: Batch) -> None:
+    columns = [] if rows.cluster is None else flat(rows.cluster).unbind(1)
+    if any(len(labels.unique()) < 3 for labels in columns):
+        raise ValueError(
+            "With fewer than 3 clusters, the noise that their rows share cannot be told from an "
+            "effect. Pass that column as a covariate, and cluster by a finer one or by none."
+        )
+
+
 def shared_groups(rows: Batch, units: Units) -> tuple[Tensor, float] | None:
     """Return the groups of rows with one z, and their design effect, if they share a residual.
 
@@ -160,6 +169,8 @@ def with_dependence(
         samples = [first, *(replace(other, places=None) for other in samples[1:])]
     if lags is not None:
         _check_lags(lags, rows)
+    if not textbook:
+        _check_clusters(first.rows)
     scores, found = _scores(rows, moment, design), []
     if lags or (lags is None and not textbook):
         found.append(_in_time(rows, places, labels_in_order, scores, lags, textbook=textbook))

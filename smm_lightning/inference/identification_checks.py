@@ -28,8 +28,8 @@ def weak_instrument(evidence: Evidence) -> str | None:
         return None
     return (
         f"The instrument is weak: the first-stage F is {min(strength.f, strength.robust_f):.1f}, "
-        f"below {WEAK_F:.0f}. The estimate may be close to the confounded one, and its intervals "
-        "are not reliable."
+        f"below {WEAK_F:.0f}. The estimate may be close to the confounded one, so go by its "
+        "interval, which allows for that unless errors='sandwich'."
     )
 
 
@@ -102,5 +102,5 @@ def unidentified_parameters(evidence: SummaryEvidence) -> str | None:
     listed = ", ".join(blind[:8]) + f" and {len(blind) - 8} more" * (len(blind) > 8)
     return (
         f"Some parameters are not identified, and have infinite errors: {listed}. Their "
-        "columns are collinear, or the model has more terms than z can identify."
+        "columns are collinear on the training rows, or z cannot tell so many terms apart."
     )

@@ -7,7 +7,7 @@ everywhere. The second counts as far as the first cannot rule it out.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import torch
@@ -25,7 +25,6 @@ from smm_lightning.maths.linalg import (
     orthonormal,
     partial_out,
     principal_axes,
-    products,
 )
 from smm_lightning.maths.spread import Spread
 from smm_lightning.maths.variance import cluster_sums
@@ -301,14 +300,18 @@ class Noise:
 
         def variance(scores: Tensor, by: Grouping = grouping) -> Tensor:
             factor = by.factor(flat(scores), self.rows.frequency_weight)
-            return _forms(gradients, factor.view(len(factor), -1, pulls.on_noise.shape[2]))
+            return _forms(gradients, factor.view(len(factor), *scores.shape[1:]))
 
-        scores = torch.stack([products(own.restored, pull) for own, pull in pairs]).sum(0)
+        scores = reduce(
+            torch.add, (own.restored[:, :, None] * pull[:, None] for own, pull in pairs)
+        )
         if pulls.direct is not None:
-            scores[:, : pulls.direct.shape[1]] += pulls.direct
+            scores[:, 0] += pulls.direct
         if pulls.whole is not None:
-            sampled = self.scores(pulls._replace(whole=None))
-            return variance(scores) * _ratio(variance(self.scores(pulls)), variance(sampled))
+            whole, sampled = (
+                self.scores(own)[:, None] for own in (pulls, pulls._replace(whole=None))
+            )
+            return variance(scores) * _ratio(variance(whole), variance(sampled))
         if grouping.labels is None or (share := pair_share(self.samples)) == 1:
             return variance(scores)
         alone = variance(scores, Grouping())

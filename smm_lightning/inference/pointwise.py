@@ -1,7 +1,8 @@
 """More ways in which a network may be wrong at a given x, which an average over x would cancel.
 
-They are rough random functions of the covariates that the fit depends on: one in the level, and
-one in each slope in t. Their sizes are weighed by the evidence in the residuals.
+They are rough random functions of the covariates that the fit depends on: one in the level, one in
+each slope in t, and one in each short stretch of t, as where a threshold moves with x. Their sizes
+are weighed by the evidence in the residuals.
 """
 
 from dataclasses import dataclass
@@ -11,7 +12,6 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.inference.level import Level
 from smm_lightning.inference.sieve import Sieve, log_evidence
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat, products, with_constant
@@ -27,8 +27,10 @@ LENGTH = 0.6
 # The share of that distance that all covariates have alike, as the fit may have missed some.
 EVEN = 0.05
 # A field is at least this share of the fit's own curvature in x: in the level, which each row shows
-# directly, and in the slopes.
-LEAST = 0.2, 1.0
+# directly, and in the slopes. In the stretches, it is a share of the fit's curvature in t.
+LEAST = 0.2, 1.0, 0.35
+# The middles of the stretches, in standard deviations of t, and the features of each.
+STRETCHES, STRETCH_RANK = torch.linspace(-2.5, 2.5, 11, dtype=torch.float64), 8
 # The sizes that are weighed, in standard deviations of the residual.
 SIZES = torch.logspace(-1.5, 1, 11, dtype=torch.float64)
 
@@ -84,10 +86,10 @@ class Field(FeatureMap):
 
 
 class PointwiseSieve(Sieve):
-    """The features of `Sieve`, then those of the level's field, and of the slopes'."""
+    """The features of `Sieve`, then those of the level, the slopes and the stretches."""
 
-    def __init__(self, moment: Moment, design: Design, sample: Batch, level: Level) -> None:
-        super().__init__(moment, design, sample, level)
+    def __init__(self, moment: Moment, design: Design, sample: Batch, *learnt: Any) -> None:
+        super().__init__(moment, design, sample, *learnt)
         few, self.treatments = sample.some(2048), len(design.units.t_mean)
         values = few.t.unique(dim=0)
         places = ((torch.arange(4) + 0.5) / 4 * len(values)).long().unique().tolist()
@@ -97,13 +99,20 @@ class PointwiseSieve(Sieve):
         scaled = torch.stack([self.units.treatments(Batch(t, t, t))[0] for t in points])
         slopes = (fits - middle) / scaled.var(0, correction=0).sum().sqrt().clamp_min(1e-150)
         self.in_level = Field.of(columns, middle, RANK)
-        self.in_slope = Field.of(columns, flat(slopes.transpose(0, 1)), -(-RANK // self.treatments))
+        self.in_slope, self.in_stretch = (
+            Field.of(columns, flat(slopes.transpose(0, 1)), -(-rank // self.treatments))
+            for rank in (RANK, STRETCH_RANK)
+        )
         curvature = [_curvature(columns, v, few.shares()) for v in (middle, *slopes)]
-        sizes = torch.stack([curvature[0], torch.stack(curvature[1:]).mean(0)], 1).sqrt()
+        trend = with_constant(scaled)
+        bends = (fits.flatten(1) - trend @ torch.linalg.pinv(trend) @ fits.flatten(1)).view_as(fits)
+        in_slopes, in_t = torch.stack(curvature[1:]).mean(0), bends.square().mean((0, 1))
+        sizes = torch.stack([curvature[0], in_slopes, in_t], 1).sqrt()
         self.least = sizes * sizes.new_tensor(LEAST)
 
     def _fields(self, x: Any, *, new: bool) -> list[Tensor]:
-        return [field(self.columns(x), new=new) for field in (self.in_level, self.in_slope)]
+        fields = self.in_level, self.in_slope, self.in_stretch
+        return [field(self.columns(x), new=new) for field in fields]
 
     def covariates(self, x: Any, usual: Tensor, level: Tensor) -> Tensor:
         return torch.cat([super().covariates(x, usual, level), *self._fields(x, new=False)], 1)
@@ -113,19 +122,24 @@ class PointwiseSieve(Sieve):
 
     def __call__(self, t: Tensor, x: Any, covariates: Tensor | None = None) -> Tensor:
         given = self._of_new_rows(x) if covariates is None else covariates
-        ends = [-self.in_level.width - self.in_slope.width, -self.in_slope.width]
-        given, level, slope = given.tensor_split(ends, 1)
-        gap = self.units.treatments(Batch(t, t, t)) - given[:, : self.treatments]
-        varying = products(gap, slope)
-        return torch.cat([super().__call__(t, x, given), level, varying], 1)
+        widths = [field.width for field in (self.in_level, self.in_slope, self.in_stretch)]
+        given, level, slope, stretch = given.split([given.shape[1] - sum(widths), *widths], 1)
+        scaled = self.units.treatments(Batch(t, t, t))
+        varying = products(scaled - given[:, : self.treatments], slope)
+        distances = (scaled[:, :, None] - STRETCHES.to(scaled)) / float(STRETCHES[1] - STRETCHES[0])
+        bends = products((1 - distances.abs()).clamp_min(0).flatten(1), with_constant(stretch))
+        return torch.cat([super().__call__(t, x, given), level, varying, bends], 1)
 
     def prior(self, slopes: Tensor, moments: Tensor, outcome: int) -> Tensor:
         """Give each field the posterior mean of its log size, one after the other."""
-        last = slopes.shape[1] - self.treatments * self.in_slope.width
-        groups = slice(last - self.in_level.width, last), slice(last, None)
+        end = slopes.shape[1] - self.treatments * len(STRETCHES) * (self.in_stretch.width + 1)
+        middle = end - self.treatments * self.in_slope.width
+        groups = slice(middle - self.in_level.width, middle), slice(middle, end)
         sizes, grid = super().prior(slopes, moments, outcome), SIZES.to(slopes)
+        # The instruments blur the stretches too much to weigh them.
+        *leasts, sizes[end:] = self.least[outcome].clamp_min(1e-4)
         for _ in range(2):
-            for group, least in zip(groups, self.least[outcome], strict=True):
+            for group, least in zip(groups, leasts, strict=True):
                 sizes[group] = 0
                 chances = log_evidence(slopes * sizes, slopes[:, group], moments, grid).softmax(0)
                 sizes[group] = (chances @ grid.log()).exp().hypot(least)

@@ -108,7 +108,7 @@ def _of_network(analysis: Analysis, arms: list[Arm], rows: Batch, *, learnt: boo
         balance = analysis.score.balance
         unseen = balance.unseen_bias(debiased.sieve.slopes(gradients))
         bias = bias + unseen[:, :: outcomes + 1].sum(1).square().sum()
-        warnings = (balance.warning(torch.zeros(1), torch.ones(1)),)
+        warnings = (balance.warning(),)
     return _Correction(
         [own[:, :outcomes] for own in features], at_own, pulls, noise, float(bias), warnings
     )

@@ -118,7 +118,7 @@ class Summary:
         """Compute all that printing shows, but for what takes a bootstrap."""
         if self._table is None and not isinstance(self._analysis.linearisation, Bootstrap):
             self._table = self._leading(0.95)
-        if self._weak_iv_set is None and self._is_weak:
+        if self._weak_iv_set is None and self._is_weak and self._analysis.textbook:
             with suppress(ValueError):
                 self._weak_iv_set = self.weak_iv_set()
 

@@ -12,6 +12,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.parts import as_columns
 from smm_lightning.data.units import narrowed
 from smm_lightning.inference.level import Level
+from smm_lightning.inference.missed import Missed
 from smm_lightning.maths.linalg import flat, products, with_constant
 from smm_lightning.nuisance.features import Whitening, kernel_map, soft_steps
 from smm_lightning.nuisance.ridge import ridge
@@ -37,10 +38,13 @@ FACTORS = torch.logspace(-2, 0.5, 11, dtype=torch.float64)
 class Sieve:
     """Evaluates a fitted model together with its features."""
 
-    def __init__(self, moment: Moment, design: Design, sample: Batch, level: Level) -> None:
+    def __init__(
+        self, moment: Moment, design: Design, sample: Batch, level: Level, missed: Missed | None
+    ) -> None:
         assert design.treatment_model is not None
         self.caller, self.units, self.outcomes = moment.caller, design.units, len(moment.scale)
         few, self.usual, self.level = sample.some(2048), design.treatment_model.usual, level
+        self.missed = missed
         if sample.x is not None:
             self.x_axes = Whitening.of(self.columns(few.x), few.shares(), MAX_FEATURES)
         fitted, own = self._model(few.t, few.x).tensor_split([self.outcomes], 1)
@@ -52,7 +56,8 @@ class Sieve:
         )
 
         smooth = self.curve.on_each(self.units.treatments(few))
-        self.trend = ridge(fitted, smooth, few.shares())
+        best = fitted if missed is None else fitted + missed(few.t, few.x)
+        self.trend = ridge(best, smooth, few.shares())
         self.noise = (few.shares() @ (flat(few.y) - fitted).square()).sqrt().clamp_min(1e-150)
         start = 1 + len(self.units.t_mean)
         self.lines = slice(1, start)
@@ -60,6 +65,7 @@ class Sieve:
             start, start + (start - 1) * sum(len(k.mix) for k in (self.curve, self.detail))
         )
         self.bend = moment.second_differences(few).square().mean(0).sqrt() / self.noise
+        self.bend = self.bend.hypot((best - fitted).std(0) / self.noise)
 
     def columns(self, x: Any) -> Tensor:
         """Return the covariates as standardised columns."""
@@ -85,9 +91,11 @@ class Sieve:
         own = self.own_axes(model[:, self.outcomes :])
         fitted, smooth = model[:, : self.outcomes], self.curve.on_each(scaled)
         detail = self.detail.on_each(scaled)
-        wiggles = (fitted - self.trend[0] - smooth @ self.trend[1].coefficients) / self.noise
+        missed = fitted[:, :0] if self.missed is None else self.missed(t, x)
+        best = fitted if self.missed is None else fitted + missed
+        wiggles = (best - self.trend[0] - smooth @ self.trend[1].coefficients) / self.noise
         parts = [fitted, FREE * with_constant(scaled), CURVE * smooth, DETAIL * detail]
-        parts += [WIGGLES * wiggles, OWN * own]
+        parts += [WIGGLES * wiggles, missed / self.noise[: missed.shape[1]], OWN * own]
         if x is not None:
             given = self._of_new_rows(x) if covariates is None else covariates
             usual, level, axes = given.tensor_split(

@@ -361,6 +361,7 @@ class IVModule(FittedModule):
         extras = super()._extras()
         if self.engine is not None:
             extras["start_note"] = self.engine.start_note()
+            extras["start_misfit"] = self.engine.selector.stopping.start_misfit
         return extras
 
     def _current_record(self) -> Record:

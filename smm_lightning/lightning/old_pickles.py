@@ -151,7 +151,7 @@ def _migrated(summary: Any) -> dict[str, Any]:
     record: dict[str, Any] = {
         "fit": _fit(summary),
         "figures": {name: stored[name] for name in pickles.FIGURES},
-        "textbook": True,
+        "analysis": {"textbook": True, "stiff": False},
     }
     fit = Record.load(record["fit"])
     model = pickles.model_state(analysis.moment)

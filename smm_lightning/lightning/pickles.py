@@ -136,7 +136,7 @@ def _state(summary: Summary) -> dict[str, Any]:
     record: dict[str, Any] = {
         "fit": fit.dump(),
         "figures": {name: getattr(summary, name) for name in FIGURES},
-        "textbook": analysis.textbook,
+        "analysis": {"textbook": analysis.textbook, "stiff": analysis.score.stiff},
     }
     model = model_state(analysis.moment)
     if summary._table:
@@ -206,9 +206,7 @@ def restore(state: Mapping[str, Any]) -> Summary:
         **record["figures"],
         _test_result=fit.test_result,
         _encoders={role: ColumnEncoder.of(encoding) for role, encoding in columns.items()},
-        _analysis=Analysis(
-            moment, fit.plan.design, samples, linearisation, textbook=record["textbook"]
-        ),
+        _analysis=Analysis(moment, fit.plan.design, samples, linearisation, **record["analysis"]),
     )
     if "table" in record:
         names, estimate, warnings = record["table"]

@@ -18,6 +18,7 @@ from smm_lightning.inference.dependence import with_dependence
 from smm_lightning.inference.evidence import SummaryEvidence
 from smm_lightning.inference.fit_result import FitResult, slope_scores, snapshot
 from smm_lightning.inference.influence import Linearisation
+from smm_lightning.inference.missed import is_stiff
 from smm_lightning.inference.parameters import parameter_names, parameters_of
 from smm_lightning.inference.restriction import network_pvalue
 from smm_lightning.inference.result import Summary
@@ -197,7 +198,10 @@ def summarize(
         refit = Refit(copy_with(module), getattr(datamodule, "batch_size", None), trainer_options)
         draws, seed = bootstrap_draws or 20, module.record.seed
         linearisation = Bootstrap(refit, moment.caller, result.samples, draws, seed, progress)
-    analysis = Analysis(moment, result.design, result.samples, linearisation, textbook=textbook)
+    stiff = is_stiff(module.record.extras.get("start_misfit", 0.0), result.samples[0].rows)
+    analysis = Analysis(
+        moment, result.design, result.samples, linearisation, textbook=textbook, stiff=stiff
+    )
     if not result.parameters:
         debiased = None if linearisation else analysis.debiased
         pvalue = network_pvalue(
