@@ -4,13 +4,21 @@ import math
 from functools import partial
 
 import numpy as np
+import torch
 from torch import nn
 
 from benchmarks import coverage_designs as designs
 from benchmarks.diagnostics import kinds_of, recorded
-from benchmarks.estimators import trainer
+from benchmarks.estimators import covers, trainer
 from benchmarks.harness import run
-from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, TabularMLP, summarize
+from smm_lightning import (
+    IVDataModule,
+    KernelSMMLitModule,
+    SMMLitModule,
+    StandardizedMLP,
+    TabularMLP,
+    summarize,
+)
 
 DESIGNS = {
     "ordinary": designs.ordinary,
@@ -55,9 +63,24 @@ CASES = {
     for fit, (_, seeds) in FITS.items()
     if (name, fit) not in LEFT_OUT
 }
+CASES["sharp curve", "stiff network"] = 20
+
+
+def measure_band(seed, quick):
+    """A model of three hidden units cannot follow the curve, and its band should still hold it."""
+    frame, roles, _ = designs.sharp_curve(np.random.default_rng(seed))
+    data = IVDataModule.from_dataframe(frame, **roles, seed=seed)
+    module, grid = SMMLitModule(StandardizedMLP(hidden=(3,))), torch.linspace(-6, 6, 49)
+    trainer(fast_dev_run=quick).fit(module, data)
+    band = summarize(module, data).band(grid)
+    share = covers(band, torch.from_numpy(designs.wave(grid.numpy())))
+    width = (band.high - band.low).median().item()
+    return {"covers": float(share == 1), "points held": share, "width": width}
 
 
 def measure(name, fit, seed, quick):
+    if name == "sharp curve":
+        return measure_band(seed, quick)
     frame, roles, truth = DESIGNS[name](np.random.default_rng(seed))
     data, module = IVDataModule.from_dataframe(frame, **roles, seed=seed), FITS[fit][0]()
     with recorded() as said:
@@ -70,8 +93,8 @@ def measure(name, fit, seed, quick):
     figures = {f"{test} rejected": p < 0.05 for test, p in tests.items() if not math.isnan(p)}
     if truth := truth[: len(table)]:
         width = (table.high - table.low).iloc[0]
-        covers = ((table.low <= truth) & (truth <= table.high)).mean()
-        figures = {"covers": covers, "unbounded": math.isinf(width), **figures}
+        share = ((table.low <= truth) & (truth <= table.high)).mean()
+        figures = {"covers": share, "unbounded": math.isinf(width), **figures}
         if math.isfinite(width):
             figures |= {"width": width, "miss": abs(table.estimate.iloc[0] - truth[0])}
     return {key: float(value) for key, value in (figures | kinds_of(said)).items()}

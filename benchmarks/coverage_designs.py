@@ -191,3 +191,14 @@ def never_treated(random):
     (x, u, v, e), z = random.normal(size=(4, 4000)), 1.0 * (random.random(4000) < 0.5)
     t = z * (x > 0) * (u + 0.5 * v > -0.3)
     return case([1], {"z": z, "x": x, "t": t, "y": t + x + u + e})
+
+
+def wave(t):
+    return 0.2 * t + np.cos(3 * t)
+
+
+def sharp_curve(random):
+    """The truth is `wave`."""
+    z, (u, v, e) = random.uniform(-7, 7, 6000), random.normal(size=(3, 6000))
+    t = z + u + 0.3 * v
+    return case([], {"z": z, "t": t, "y": wave(t) + u + 0.3 * e})

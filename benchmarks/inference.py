@@ -10,7 +10,6 @@ from smm_lightning import IVDataModule, summarize
 ROWS, SLOPE, STRENGTH = 1000, 1.0, 0.5
 SEEDS = {"linear": 1000, "heteroskedastic": 1000, "invalid": 200, "noise": 200, "shift-share": 200}
 CASES = {("Kernel-SMM", design): seeds for design, seeds in SEEDS.items()}
-WEAK_CASES = {("Kernel-SMM", design): 300 for design in ("heteroskedastic", "clustered")}
 
 
 def linear_design(design, seed):
@@ -46,31 +45,8 @@ def measure(method, design, seed, quick):
     }
 
 
-def measure_weak(method, design, seed, quick):
-    """The Anderson–Rubin set, with two instruments whose robust F is about 2."""
-    generator = torch.Generator().manual_seed(100_000 + seed)
-    draws, cluster = torch.randn(ROWS, 4, generator=generator), None
-    if design == "clustered":
-        cluster = torch.arange(ROWS) % 50
-        draws = (draws + torch.randn(50, 4, generator=generator)[cluster]) / 2**0.5
-    z, u, e = draws[:, :2], draws[:, 2], draws[:, 3]
-    t = (0.075 if design == "clustered" else 0.032) * z.sum(1) + u
-    noise = (0.8 * u + 0.6 * e) * (0.5 + z[:, 0].abs())
-    data = IVDataModule(t, SLOPE * t + noise, z, cluster=cluster, val_fraction=0, batch_size=ROWS)
-    module = build(method, nn.Linear(1, 1), kernel="linear")
-    trainer().fit(module, data)
-    result = summarize(module, data)
-    low, high = result.conf_int()[0].tolist()
-    return {
-        "set covers": any(a <= SLOPE <= b for a, b in result.weak_iv_set()),
-        "usual interval covers": low <= SLOPE <= high,
-        "robust F": result.robust_first_stage_f,
-    }
-
-
 def main():
     run("inference", __doc__, CASES, measure)
-    run("weak_sets", __doc__, WEAK_CASES, measure_weak)
 
 
 if __name__ == "__main__":

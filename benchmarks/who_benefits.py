@@ -1,11 +1,10 @@
-"""Intervals at a given x, the test of no variation, targeted offers, and rows in time order."""
+"""Intervals at a given x, the test of no variation, and targeted offers."""
 
 from functools import partial
 
 import torch
-from torch import nn
 
-from benchmarks import experiments, ordinary_designs, stress_designs
+from benchmarks import experiments, stress_designs
 from benchmarks.diagnostics import recorded
 from benchmarks.estimators import build, covers, effects, trainer
 from benchmarks.harness import run
@@ -35,14 +34,9 @@ QUESTIONS = {
     "average": {
         "targeted": (experiments.targeted, 8000, 10),
         "targeted, smooth": (partial(experiments.targeted, smooth=True), 8000, 10),
-        "no_compliers": (experiments.no_compliers, 8000, 10),
         "households": (experiments.households, 8000, 10),
         "households, a dose": (partial(experiments.households, dose=True), 8000, 10),
         "discontinuity": (experiments.discontinuity, 4000, 10),
-    },
-    "in time": {
-        "line": (ordinary_designs.series, 1000, 200),
-        "network": (ordinary_designs.series, 1000, 40),
     },
 }
 CASES = {
@@ -75,7 +69,7 @@ def measure(question, name, seed, quick):
     test = design(1000, 100_001 + 2 * seed)
     rows.pop("effect", None)
     method = "Neural-SMM" if question == "at x" else "Kernel-SMM"
-    module = build(method, nn.Linear(1, 1) if name == "line" else StandardizedMLP())
+    module = build(method, StandardizedMLP())
     data = IVDataModule(**rows, seed=seed)
     trainer(fast_dev_run=quick).fit(module, data)
     summary = summarize(module, data)
@@ -83,12 +77,6 @@ def measure(question, name, seed, quick):
         return at_x(summary, test)
     if question == "no variation":
         return {"finds variation": summary.best_linear_projection().pvalue < 0.05}
-    if question == "in time":
-        return {
-            "covers": covers(summarize(module, data, lags="auto").average_derivative(), 1),
-            "covers without lags": covers(summary.average_derivative(), 1),
-            "warned": any("lags=" in warning for warning in summary.warnings),
-        }
     with recorded() as said:
         found, truth = summary.effect(0, 1), test["effect"].mean()
     return {

@@ -98,7 +98,12 @@ class Analysis:
         parts = self.linearisation.samples
         if mask is not None:
             return _subgroup(parts, mask)
-        return torch.cat([self.averaged(part.rows) for part in parts])
+        return self.in_averages[: sum(len(part.rows) for part in parts)]
+
+    @cached_property
+    def in_averages(self) -> Tensor:
+        """Which of `all_rows` are `averaged`."""
+        return self.averaged(self.all_rows)
 
     def averaged(self, rows: Batch) -> Tensor:
         """Return which of any rows count in an average. A network's is of the identified ones."""
@@ -141,33 +146,38 @@ class Analysis:
             for query, places, own in found
         ]
 
-    def leading(self, names: list[str]) -> list[Effects]:
-        """Return the `headline`, or the slope that z weighs if that is more precise."""
-        found = self.headline(names)
-        query, places, labels = found[0]
+    def leading(self, names: list[str], level: float) -> tuple[list[str], Estimate, list[str]]:
+        """Return the names of the `headline`'s effects, those, and the warnings about them.
+
+        Where the fit is about straight in one treatment, every mean of its slopes is the same. The
+        one that z weighs then stands in, if it is much more precise.
+        """
+        effects = self.headline(names)
+        query, labels = effects[0].query, [name for e in effects for name in e.names]
         if (
             self.linearisation is not self.score
             or query.t is not None
             or self.rows.t[0].numel() > 1
         ):
-            return found
-        weighted = replace(query, by_instrument=True)
-        errors = [self.answer(own, 0.95)[0].std_error for own in (query, weighted)]
-        own, by_instrument = (
-            mean_features(each, self.moment.caller, self.debiased)[0][0, : len(places)]
-            for each in (query, weighted)
+            return labels, *self.answer_all(effects, level)
+        found, weighted = (
+            self.score.linearise(replace(query, by_instrument=by)) for by in (False, True)
         )
-        if (
-            (errors[0] > MORE_PRECISE * errors[1]) & ((own - by_instrument).abs() < errors[1])
-        ).all():
-            labels = [re.sub(r"^average \w+", "IV-weighted slope", label) for label in labels]
-            return [Effects(weighted, places, labels)]
-        return found
+        assert found.plug_in is not None
+        assert weighted.plug_in is not None
+        errors = weighted.spread.std_errors()
+        is_same = (found.plug_in - weighted.plug_in).flatten().abs() < errors
+        if (is_same & (found.spread.std_errors() > MORE_PRECISE * errors)).all():
+            found, labels = (
+                weighted,
+                [re.sub(r"^average \w+", "IV-weighted slope", own) for own in labels],
+            )
+        return labels, Estimate.joined([found.estimate(level)]), list(filter(None, found.warnings))
 
     def notes(self) -> list[str]:
         """Return what the averages are of, if that is not plain."""
         notes = []
-        if share := float(self.all_rows.shares() @ (~self.averaged(self.all_rows)).double()):
+        if share := float(self.all_rows.shares() @ (~self.in_averages).double()):
             notes.append(
                 f"The instrument does not move the treatment at {100 * share:.2g}% of the rows: "
                 "they have no compliers, or all the same z. Averages are over the other rows, "
@@ -206,13 +216,13 @@ class Analysis:
     def _gradients(self, query: Query) -> Tensor:
         """Return an average effect's value for each feature of the debiased score."""
         self.require_scores()
-        query = replace(query, picks=self.averaged(self.all_rows))
+        query = replace(query, picks=self.in_averages)
         features = mean_features(query, self.moment.caller, self.debiased)[0]
         return features[:, self.debiased.outcomes :]
 
     def scorer(self, query: Query) -> Callable[[Sample, Batch], Tensor]:
         """Return what gives any of a part's rows their scores of an average effect."""
-        share = self.all_rows.shares() @ self.averaged(self.all_rows).double()
+        share = self.all_rows.shares() @ self.in_averages.double()
         gradients = share * self._gradients(query)
 
         def score(part: Sample, rows: Batch) -> Tensor:

@@ -36,6 +36,7 @@ class Compliance:
             self.pull = Learner().fit(columns[few], pull[few].abs(), sampling)[0]
         self.ranks = self.pull(columns)
         self.limits = self._limits(self.weight > 0)
+        self.unmoved = (self.ranks <= self.limits).any(1)
 
     def _limits(self, picks: Tensor) -> Tensor:
         """Return, for each treatment, the highest rank up to which the picked rows are unmoved."""

@@ -182,7 +182,7 @@ class DebiasedScore:
         if picks is None:
             unmoved = self.compliance.unmoved_at(x)[:, None]
         else:
-            is_default = picks.equal(self.identified(self.debiased.rows))
+            is_default = picks.equal(~self.compliance.unmoved)
             unmoved = picks.new_tensor(not is_default and self.compliance.is_unmoved(picks))
         if not unmoved.any():
             return influence
@@ -241,7 +241,7 @@ class DebiasedScore:
                 :, order
             ]
         spread = spread.plus(bias_bound.square().sum(0)).take(order)
-        return Influence(value, spread, covariance, warnings=tuple(warnings))
+        return Influence(value, spread, covariance, plug_in=plug_in, warnings=tuple(warnings))
 
 
 def _at_points(debiased: Debiased, plug_in: Tensor, gradients: Tensor) -> Influence:

@@ -25,6 +25,7 @@ class Influence:
         covariance: Theirs, if a band is to hold them all.
         shift: What takes the flat values to the centre of their intervals, if anything.
         unidentified: Which of the flat values the data say nothing about.
+        plug_in: The model's own values, if the estimates correct them.
         warnings: Reasons not to trust the values.
     """
 
@@ -33,6 +34,7 @@ class Influence:
     covariance: Tensor | None = None
     shift: Tensor | float = 0.0
     unidentified: Tensor | None = None
+    plug_in: Tensor | None = None
     warnings: tuple[str | None, ...] = ()
 
     def estimate(self, level: float) -> Estimate:

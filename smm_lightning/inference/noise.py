@@ -8,6 +8,7 @@ everywhere. The second counts as far as the first cannot rule it out.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import torch
@@ -90,14 +91,13 @@ def first_stage_of(pulls: Tensor, jacobian: Tensor, rows: Batch) -> tuple[Tensor
 
 def _forms(gradients: Tensor | None, factor: Tensor) -> Tensor:
     """Return Σᵢ fᵢfᵢᵀ of shape (values, v, v), for a factor of shape (n, v, k)."""
-    if gradients is None:
-        pairs = [[(a * b).sum(0) for a in factor.unbind(1)] for b in factor.unbind(1)]
-    else:
-        pairs = [
-            [(gradients @ (a.T @ b) * gradients).sum(1) for a in factor.unbind(1)]
-            for b in factor.unbind(1)
-        ]
-    return torch.stack([torch.stack(own, 1) for own in pairs], 1)
+    _, variants, count = factor.shape
+    forms = factor.new_empty(count if gradients is None else len(gradients), variants, variants)
+    for first, second in combinations_with_replacement(range(variants), 2):
+        a, b = factor[:, first], factor[:, second]
+        own = (a * b).sum(0) if gradients is None else (gradients @ (a.T @ b) * gradients).sum(1)
+        forms[:, first, second] = forms[:, second, first] = own
+    return forms
 
 
 def _ratio(a: Tensor, b: Tensor) -> Tensor:

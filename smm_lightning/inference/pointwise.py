@@ -1,8 +1,8 @@
 """More ways in which a network may be wrong at a given x, which an average over x would cancel.
 
 They are rough random functions of the covariates that the fit depends on: one in the level, one in
-each slope in t, and one in each short stretch of t, as where a threshold moves with x. Their sizes
-are weighed by the evidence in the residuals.
+each slope in t, and one in each short stretch of t, as where a threshold moves with x. The sizes
+of the first two are weighed by the evidence in the residuals.
 """
 
 from dataclasses import dataclass
@@ -27,8 +27,11 @@ LENGTH = 0.6
 # The share of that distance that all covariates have alike, as the fit may have missed some.
 EVEN = 0.05
 # A field is at least this share of the fit's own curvature in x: in the level, which each row shows
-# directly, and in the slopes. In the stretches, it is a share of the fit's curvature in t.
-LEAST = 0.2, 1.0, 0.35
+# directly, and in the slopes.
+LEAST = 0.2, 1.0
+# The instruments blur the stretches too much to weigh them. They get this share of the fit's own
+# curvature in t, and are left out if that is negligible.
+STRETCH_SHARE, NEGLIGIBLE = 0.35, 0.01
 # The middles of the stretches, in standard deviations of t, and the features of each.
 STRETCHES, STRETCH_RANK = torch.linspace(-2.5, 2.5, 11, dtype=torch.float64), 8
 # The sizes that are weighed, in standard deviations of the residual.
@@ -106,8 +109,12 @@ class PointwiseSieve(Sieve):
         curvature = [_curvature(columns, v, few.shares()) for v in (middle, *slopes)]
         trend = with_constant(scaled)
         bends = (fits.flatten(1) - trend @ torch.linalg.pinv(trend) @ fits.flatten(1)).view_as(fits)
-        in_slopes, in_t = torch.stack(curvature[1:]).mean(0), bends.square().mean((0, 1))
-        sizes = torch.stack([curvature[0], in_slopes, in_t], 1).sqrt()
+        size = STRETCH_SHARE * float(bends.square().mean((0, 1)).amax().sqrt())
+        self.stretch_size, self.stretches = (
+            size,
+            STRETCHES.to(scaled)[: None if size > NEGLIGIBLE else 0],
+        )
+        sizes = torch.stack([curvature[0], torch.stack(curvature[1:]).mean(0)], 1).sqrt()
         self.least = sizes * sizes.new_tensor(LEAST)
 
     def _fields(self, x: Any, *, new: bool) -> list[Tensor]:
@@ -126,20 +133,19 @@ class PointwiseSieve(Sieve):
         given, level, slope, stretch = given.split([given.shape[1] - sum(widths), *widths], 1)
         scaled = self.units.treatments(Batch(t, t, t))
         varying = products(scaled - given[:, : self.treatments], slope)
-        distances = (scaled[:, :, None] - STRETCHES.to(scaled)) / float(STRETCHES[1] - STRETCHES[0])
-        bends = products((1 - distances.abs()).clamp_min(0).flatten(1), with_constant(stretch))
+        distances = (scaled[:, :, None] - self.stretches) / float(STRETCHES[1] - STRETCHES[0])
+        tents = self.stretch_size * (1 - distances.abs()).clamp_min(0).flatten(1)
+        bends = products(tents, with_constant(stretch))
         return torch.cat([super().__call__(t, x, given), level, varying, bends], 1)
 
     def prior(self, slopes: Tensor, moments: Tensor, outcome: int) -> Tensor:
         """Give each field the posterior mean of its log size, one after the other."""
-        end = slopes.shape[1] - self.treatments * len(STRETCHES) * (self.in_stretch.width + 1)
+        end = slopes.shape[1] - self.treatments * len(self.stretches) * (self.in_stretch.width + 1)
         middle = end - self.treatments * self.in_slope.width
         groups = slice(middle - self.in_level.width, middle), slice(middle, end)
         sizes, grid = super().prior(slopes, moments, outcome), SIZES.to(slopes)
-        # The instruments blur the stretches too much to weigh them.
-        *leasts, sizes[end:] = self.least[outcome].clamp_min(1e-4)
         for _ in range(2):
-            for group, least in zip(groups, leasts, strict=True):
+            for group, least in zip(groups, self.least[outcome], strict=True):
                 sizes[group] = 0
                 chances = log_evidence(slopes * sizes, slopes[:, group], moments, grid).softmax(0)
                 sizes[group] = (chances @ grid.log()).exp().hypot(least)

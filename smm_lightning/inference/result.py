@@ -130,9 +130,7 @@ class Summary:
         """Return the names of the parameters or of a network's effects, those, and warnings."""
         if isinstance(sandwich := self._analysis.linearisation, Sandwich):
             return self.names, sandwich.of_parameters(level), []
-        effects = self._analysis.leading(self._columns.get("t", []))
-        names = [name for e in effects for name in e.names]
-        return names, *self._analysis.answer_all(effects, level)
+        return self._analysis.leading(self._columns.get("t", []), level)
 
     @property
     def _points(self) -> Points:
@@ -271,11 +269,10 @@ class Summary:
         three are of the same rows, weights and clusters, and the first two control for x linearly.
         If rows that look wrong move the effect by more than its error, a fourth is without them.
         """
-        effects = self._analysis.leading(self._columns.get("t", []))
-        found, messages = self._analysis.answer_all(effects, 0.95)
+        effects = self._effects(None, None)
+        names, found, messages = self._analysis.leading(self._columns.get("t", []), 0.95)
         estimates = linear_estimates(self._analysis, effects) | {"this fit": found}
-        estimates |= without_wrong_rows(self._analysis, self._effects(None, None))
-        names = [name for e in effects for name in e.names]
+        estimates |= without_wrong_rows(self._analysis, effects)
         index = [f"{own}: {name}" if len(names) > 1 else own for own in estimates for name in names]
         return _warned(Estimate.joined(list(estimates.values())), messages).to_frame(index)
 

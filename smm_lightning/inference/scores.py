@@ -18,7 +18,7 @@ class Scores:
         self.estimate, self.warnings = analysis.answer_all(effects, 0.95)
         self.names = [name for e in effects for name in e.names]
         # Those of the analysis's `all_rows` that have scores.
-        self.picks = analysis.averaged(analysis.all_rows)
+        self.picks = analysis.in_averages
         self.rows = analysis.all_rows[self.picks]
 
     def _of(self, part: Sample, rows: Batch) -> Tensor:

@@ -74,3 +74,8 @@ def test_points_in_blocks_get_the_same_answers(monkeypatch):
     expected = summary.predict(x, x).to_frame()
     monkeypatch.setattr("smm_lightning.inference.analysis.BLOCK_POINTS", 16)
     np.testing.assert_allclose(summary.predict(x, x).to_frame(), expected, rtol=1e-5)
+
+
+def test_two_clusters_are_refused():
+    with pytest.raises(ValueError, match="fewer than 3 clusters"):
+        summarize(*fitted(designs.offered_clusters, offered=1, clusters=2)[1:])
