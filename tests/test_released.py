@@ -37,7 +37,7 @@ def test_a_checkpoint_with_every_stored_part_predicts_summarises_and_resumes(nam
         return module(rows["t"][:3], rows["x"][:3]).flatten().tolist()
 
     assert predictions() == pytest.approx(expected["predictions"], abs=1e-5)
-    summary = summarize(module, released.data())
+    summary = summarize(module, released.data(), errors="sandwich")
     assert summary.suspect_rows.tolist()[:3] == [0, 100, 200]
     for figure in ("first_stage_f", "robust_first_stage_f"):
         assert getattr(summary, figure) == pytest.approx(expected[figure], rel=1e-6)

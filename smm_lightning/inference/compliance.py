@@ -35,6 +35,7 @@ class Compliance:
         with seeded(0, columns.device):
             self.pull = Learner().fit(columns[few], pull[few].abs(), sampling)[0]
         self.ranks = self.pull(columns)
+        self.margin = 2 * (self.inflation * self.weight.square() @ self.explained.square()).sqrt()
         self.limits = self._limits(self.weight > 0)
         self.unmoved = (self.ranks <= self.limits).any(1)
 
@@ -46,6 +47,8 @@ class Compliance:
         mean, usual = running_sum(values) / total, self.weight @ self.explained
         margin = 2 * (self.inflation * running_sum(values.square())).sqrt() / total
         unmoved = (mean < margin.maximum(NEGLIGIBLE * usual)) & (mean + margin < RULED_OUT * usual)
+        # If z hardly moves any row, it is weak, and none stands out.
+        unmoved &= usual > 2 * self.margin
         # A handful of rows can show no noise by chance, and equal ranks cannot be told apart.
         unmoved[:30] = False
         unmoved[:-1] &= ranks.diff(dim=0) > 0

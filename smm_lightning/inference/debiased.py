@@ -117,8 +117,8 @@ class _Equations(NamedTuple):
 
     gram: Tensor
     slopes: Tensor
-    # The slopes of the lines in t, with μ in the place of t.
-    expected_slopes: Tensor
+    # The part of those slopes that goes through t − μ.
+    unexpected: Tensor
     moments: Tensor
     # One over the effective number of rows.
     ridge: Tensor
@@ -242,15 +242,16 @@ class Debiased:
         for block in blocks:
             q, (psi, slope) = self._instruments(block), self._residual(block)
             weight = block.rows.weights().double()
+            left = self.design.units.treatments(block.rows) - block.means
             slopes = [
                 torch.stack([cross(q, phi, weight * column) for column in slope.unbind(1)])
-                for phi in (block.features[:, self.outcomes :], q[:, self.sieve.lines])
+                for phi in (block.features[:, self.outcomes :], left)
             ]
             squares = weight @ block.rows.unit_shares() * weight.sum()
             found = cross(q, q, weight), *slopes, cross(q, psi, weight), squares, weight.sum()
             sums = [total + part for total, part in zip(sums, found, strict=True)]
-        gram, slopes, expected, moments, squares = (own / sums[-1] for own in sums[:-1])
-        return _Equations(gram, slopes, expected, moments, squares / sums[-1])
+        gram, slopes, on_left, moments, squares = (own / sums[-1] for own in sums[:-1])
+        return _Equations(gram, slopes, on_left @ self._along_t, moments, squares / sums[-1])
 
     def _solve(
         self,
@@ -271,9 +272,8 @@ class Debiased:
         unit = (equations.ridge * self.design.design_effect).sqrt()
         moments = equations.moments[:, outcome] @ root / noise_size
         prior = self.sieve.prior(slopes / unit, moments / unit, outcome)
-        # What q follows of t by chance is confounded, so only μ may choose the lines' instruments.
-        chosen = slopes.clone()
-        chosen[:, self.sieve.lines] = root.T @ equations.expected_slopes[outcome] * scale
+        # What q follows of t − μ is chance or a level in x, so it may not choose the instruments.
+        chosen = slopes - root.T @ equations.unexpected[outcome] * scale
         inverse = torch.linalg.inv(slopes.T @ chosen + ridge / prior.square())
         response = root @ chosen @ inverse
         step = equations.moments[:, outcome] @ response

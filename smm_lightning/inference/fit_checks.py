@@ -47,7 +47,7 @@ def untested_control_function(evidence: Evidence) -> str | None:
         return None
     return (
         "The curve rests on the control function, an assumption that can be far off. The fit ended "
-        "before that was tested. Train longer, or pass control_function=False."
+        "before it was tested. Train longer, or pass control_function=False."
     )
 
 

@@ -7,6 +7,8 @@ from smm_lightning.nuisance.gross_outliers import outlying_values
 
 # One row may move a slope by this many standard errors.
 MAX_SHIFT = 1.5
+# In a sample of some size, this many rows may hold this share of a slope's variance.
+FEW, MAX_SHARE, MIN_ROWS = 3, 0.6, 200
 
 
 def undeclared_clusters(evidence: Evidence) -> str | None:
@@ -48,10 +50,15 @@ def influential_rows(evidence: SummaryEvidence) -> str | None:
     # A row that has a parameter to itself says nothing of the slopes.
     shift = (unit / (1 - leverage)).where((1 - leverage).abs() > 1e-9, 0)[:, None] * scores / error
     named = (shift.abs().amax(1) > MAX_SHIFT).nonzero()[:, 0].tolist()[:5]
+    # A rare event's rows are meant to carry the error.
+    if rows.units() >= MIN_ROWS and len(rows.y.unique()) > 2:
+        top = (variances * (unit / weight)[:, None] / error.square()).topk(min(FEW, len(rows)), 0)
+        if top.values.sum(0).max() > MAX_SHARE:
+            named += top.indices[top.values > MAX_SHARE / FEW].tolist()
     if not named or part.places is None:
         return None
     places = ", ".join(map(str, sorted({int(part.places[index]) for index in named})))
     return (
-        f"A few rows carry the estimate: row {places} of your data, counting from 0. "
+        f"A few rows carry the estimate or its error: row {places} of your data, counting from 0. "
         "Look there for totals, other units or typing errors, and compare a fit without them."
     )

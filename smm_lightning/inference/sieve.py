@@ -60,7 +60,6 @@ class Sieve:
         self.trend = ridge(best, smooth, few.shares())
         self.noise = (few.shares() @ (flat(few.y) - fitted).square()).sqrt().clamp_min(1e-150)
         start = 1 + len(self.units.t_mean)
-        self.lines = slice(1, start)
         self.curves = slice(
             start, start + (start - 1) * sum(len(k.mix) for k in (self.curve, self.detail))
         )
@@ -108,7 +107,7 @@ class Sieve:
 
     def slopes(self, gradients: Tensor) -> Tensor:
         """Return the part of some quantities' gradients on Φ that is on the standardised t."""
-        return gradients[:, self.lines] / FREE
+        return gradients[:, 1 : self.curves.start] / FREE
 
     def prior(self, slopes: Tensor, moments: Tensor, outcome: int) -> Tensor:
         """Return each coefficient's prior size, given moments with unit noise and their slopes.

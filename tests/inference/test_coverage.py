@@ -34,7 +34,6 @@ def test_many_judges_give_the_jackknifes_estimate():
     assert textbook.params[0].item() == pytest.approx(module.model.weight.item())
 
 
-@may_warn("few rows carry")
 def test_no_event_among_the_offered_is_no_proof_of_harm():
     _, module, data = next(
         found

@@ -24,13 +24,13 @@ def said(call, *arguments, **options):
 
 
 @pytest.mark.parametrize("cluster", [None, torch.arange(4000) // 10], ids=["alone", "clustered"])
-def test_rows_without_compliers_are_named_by_their_share(cluster):
+def test_rows_without_compliers_have_no_identified_effect(cluster):
     rows = {**no_compliers(4000, 0), "cluster": cluster}
     summary, below = summary_of(rows), rows["x"][:, 0] < 0
-    share = float(said(summary.effect, 0, 1).split("treatment at ")[1].split("%")[0])
-    assert share == pytest.approx(50, abs=5)
-    assert "at 100% of the rows" in said(summary.effect, 0, 1, mask=below)
-    assert "at 50% of the given points" in said(summary.effect, 0, 1, torch.tensor([[-1.0], [1.0]]))
+    assert (summary.identified != below.numpy()).mean() > 0.95
+    assert not said(summary.effect, 0, 1)
+    with pytest.warns(FitWarning, match="does not move the treatment"):
+        assert summary.effect(0, 1, mask=below).std_error.isinf()
     assert "no compliers" in " ".join(str(summary).split())
     assert not said(summary.effect, 0, 1, mask=~below)
     assert not said(summary.effect, 0, 1, torch.ones(1))

@@ -46,7 +46,7 @@ def test_more_training_changes_no_answer(make, options):
 @may_warn("instrument is weak")
 def test_printing_only_formats(monkeypatch):
     data = IVDataModule(**{**confounded(), "z": torch.randn(400), "x": torch.randn(400, 2)})
-    summary = summarize(fit(SMMLitModule(mlp(3, 8, 1)), data, max_steps=5), data)
+    summary = summarize(fit(SMMLitModule(mlp(3, 8, 1)), data, max_steps=5), data, errors="sandwich")
     monkeypatch.setattr(Caller, "_adapted", lambda *_: pytest.fail("the model was called"))
     monkeypatch.setattr(Learner, "fit", lambda *_: pytest.fail("a regression was fitted"))
     assert "average derivative" in repr(summary)

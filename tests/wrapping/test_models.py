@@ -79,8 +79,8 @@ def test_the_parameter_gradient_is_right(name, monkeypatch):
 def fit_case(name):
     marks = [] if name in ("LayerNorm", "dropout") else [pytest.mark.slow]
     if name == "spectral norm":
-        # It is still drifting at step 200, and held-out rows reject its control function.
-        marks.append(may_warn("has not converged", "rests on the control"))
+        # It is still drifting at step 200.
+        marks.append(may_warn("has not converged"))
     return pytest.param(name, marks=marks)
 
 
