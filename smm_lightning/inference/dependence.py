@@ -27,6 +27,7 @@ LEAST_CORRELATION, CORRELATION_ERRORS = 0.05, 2.5
 LONGER = 1.5
 # Rows with one z move together from this design effect on, if it is this many errors above one.
 LEAST_EFFECT, EFFECT_ERRORS = 1.5, 4.0
+BY_INSTRUMENT = "grouped by the instrument's values"
 
 
 class Dependence(NamedTuple):
@@ -157,8 +158,8 @@ def with_dependence(
     *,
     apart: bool,
     textbook: bool,
-) -> tuple[list[Sample], str | None]:
-    """Give the rows any `time` that `lags` or the data call for, and return its name too.
+) -> tuple[list[Sample], Design, str | None]:
+    """Give the rows any time or clusters that `lags` or the data call for, and name those.
 
     Validation rows that are `apart` from the training table follow it, and lose their places.
     """
@@ -174,12 +175,17 @@ def with_dependence(
     scores, found = _scores(rows, moment, design), []
     if lags or (lags is None and not textbook):
         found.append(_in_time(rows, places, labels_in_order, scores, lags, textbook=textbook))
-    if not textbook and (groups := shared_groups(rows, design.units)):
-        found.append(Dependence(groups[0].double(), "clustered by the instrument's values"))
+    if groups := None if textbook else shared_groups(rows, design.units):
+        found.append(Dependence(groups[0].double(), BY_INSTRUMENT))
     if not any(found):
-        return samples, None
+        return samples, design, None
     time, name = max(
         filter(None, found), key=lambda own: float(bartlett_covariance(scores, own.time).trace())
     )
     pairs = zip(samples, time.split([len(sample.rows) for sample in samples]), strict=True)
-    return [replace(s, rows=replace(s.rows, time=own)) for s, own in pairs], name
+    if name != BY_INSTRUMENT or not groups or not all(sample.complete for sample in samples):
+        return [replace(s, rows=replace(s.rows, time=own)) for s, own in pairs], design, name
+    if design.treatment_model:
+        # It may have learnt each group's confounding from its z, and is fitted anew.
+        design = replace(design, treatment_model=None, cluster=0, design_effect=groups[1])
+    return [replace(s, rows=replace(s.rows, cluster=own)) for s, own in pairs], design, name

@@ -47,11 +47,11 @@ class Summary:
 
     Attributes:
         params: The parameters, flat, in the order of `model.parameters()`.
-        std_errors: Their sandwich standard errors; None for a network.
+        std_errors: Their standard errors; None for a network.
         names: Their names; empty for a network.
         first_stage_f: The classical F statistic of the instruments, given the covariates.
         robust_first_stage_f: The same with robust or clustered errors.
-        overid_pvalue: The p-value of the moment restriction; NaN if nothing is left to test.
+        overid_pvalue: The p-value of the moment restriction; NaN if it cannot be tested.
         warnings: Reasons not to trust the fit, in plain words.
         control_function: Whether the fitted curve rests on the control function.
         effective_f: The effective F statistic of Montiel Olea and Pflueger.
@@ -161,7 +161,8 @@ class Summary:
         """Return a pandas frame of the parameters: estimate, std_error, low and high, by name.
 
         A network's frame holds each treatment's average derivative instead, or for a binary or
-        categorical one each level's average effect against the first.
+        categorical one each level's average effect against the first. The labels say if the
+        data identify only another mean of the slopes, or that of some rows.
         """
         if level == 0.95:
             self._table = self._table or self._leading(level)
@@ -213,7 +214,10 @@ class Summary:
 
     @leaves_inference_mode
     def average_derivative(self, *, level: float = 0.95, mask: Any = None) -> Estimate:
-        """Return the mean of ∂f/∂t over the rows or a subgroup, for each outcome and treatment."""
+        """Return the mean of ∂f/∂t over the rows or a subgroup, for each outcome and treatment.
+
+        Where t has heaps, a network gives the mean slope between those.
+        """
         return _warned(*self._analysis.answer(self._analysis.slope(mask), level))
 
     @leaves_inference_mode

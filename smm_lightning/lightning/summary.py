@@ -97,7 +97,7 @@ def _fit_result(
     part, other = (placed_sample(s, dependent=bool(lags)) for s in (train, validation))
     if part is None:
         raise ValueError("The training data has no rows with a positive weight.")
-    samples, dependence = with_dependence(
+    samples, design, dependence = with_dependence(
         [part, other] if other else [part],
         moment,
         design,
@@ -158,11 +158,11 @@ def summarize(
     """Return standard errors, diagnostics and effects of a fitted module, and warn of its faults.
 
     Errors are robust to heteroskedasticity, use the rows' weights, and are clustered if the rows
-    have a `"cluster"`. Up to 131,072 training rows are held in memory, or all if they have lags
-    or two clusterings.
-    Each F and a network's effects take further passes over any others. The summary answers from a
-    copy of the weights, so the module may go on training. A module that was trained for an attack
-    is biased on purpose, so a copy is fitted again without the attack, and that is summarised.
+    have a `"cluster"`. Up to 131,072 training rows are held in memory, or all if you pass lags or
+    they have two clusterings. Each F and a network's effects take further passes over any others.
+    The summary answers from a copy of the weights, so the module may go on training. A module that
+    was trained for an attack is biased on purpose, so a copy is fitted again without the attack,
+    and that is summarised.
 
     Args:
         module: A fitted `SMMLitModule` or `KernelSMMLitModule`.
