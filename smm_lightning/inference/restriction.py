@@ -10,7 +10,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.inference.debiased import Debiased
 from smm_lightning.inference.joint_test import joint_pvalue
-from smm_lightning.maths.linalg import cross, inverse_root, orthonormal, products, with_constant
+from smm_lightning.maths.linalg import cross, orthonormal, products, with_constant
 from smm_lightning.maths.variance import wald_pvalue
 from smm_lightning.objectives.basis import scoring_basis
 from smm_lightning.objectives.design import Design
@@ -20,6 +20,36 @@ from smm_lightning.objectives.moment import Moment
 LINEAR_SHARE = 0.9
 EXTRA_FEATURES = 5
 MAX_LINEAR_FEATURES = 64
+
+
+def _moments(phi: Tensor, columns: Tensor, weight: Tensor) -> Tensor:
+    """Return mean[φ ⊗ column] for columns of shape (n, m, k)."""
+    means = cross(phi, columns.flatten(1), weight)
+    return means.view(phi.shape[1] * columns.shape[1], columns.shape[2])
+
+
+def _identified(phi: Tensor, jacobian: Tensor, weight: Tensor) -> Tensor:
+    """Return ∂ψ/∂θ along orthonormal directions of θ that move the moments."""
+    each = weight.repeat_interleave(jacobian.shape[1])
+    slopes = orthonormal(jacobian.flatten(0, 1), each).unflatten(0, jacobian.shape[:2])
+    _, values, axes = torch.linalg.svd(_moments(phi, slopes, weight), full_matrices=False)
+    return slopes @ axes[values > 1e-7].T
+
+
+def _most_favourable(
+    phi: Tensor, psi: Tensor, slopes: Tensor, weight: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return ψ at the θ under which φ explains least of it, as LIML does, and its slopes there.
+
+    That keeps a test's level with weak or many instruments. The slopes lose their part along ψ, so
+    that the confounding has no say in which moments are tested.
+    """
+    psi = psi - slopes @ torch.einsum("n,nm,nmp->p", weight, psi, slopes)
+    psi = psi / (weight @ psi.square().sum(1)).sqrt().clamp_min(1e-150)
+    both = torch.cat([slopes, psi[:, :, None]], 2)
+    mix = torch.linalg.svd(_moments(phi, both, weight), full_matrices=False)[2][-1]
+    psi = both @ mix
+    return psi, slopes - psi[:, :, None] * mix[:-1]
 
 
 def moment_test(
@@ -40,17 +70,16 @@ def moment_test(
     phi, outcomes = orthonormal(phi, weight, 1e-20), psi.shape[1]
     contrasts, rank = torch.eye(phi.shape[1] * outcomes).to(phi), 0
     if jacobian is not None:
-        slopes = cross(phi, jacobian.flatten(1), weight).reshape(len(contrasts), -1)
-        slopes = slopes @ inverse_root(torch.einsum("nmp,n,nmq->pq", jacobian, weight, jacobian))
-        contrasts, values, _ = torch.linalg.svd(slopes)
-        rank = int((values > 1e-7).sum())
+        jacobian = _identified(phi, jacobian, weight)
+        rank = jacobian.shape[2]
+        if rank < len(contrasts) and not textbook:
+            psi, jacobian = _most_favourable(phi, psi, jacobian, weight)
+        contrasts = torch.linalg.svd(_moments(phi, jacobian, weight))[0]
     if rank == len(contrasts):
         return math.nan
     if not textbook:
         weights = (phi @ contrasts.reshape(phi.shape[1], -1)).view(len(phi), outcomes, -1)
         basis, weights = weights.tensor_split([rank], 2)
-        # Rows that the fit has not seen still hold some of what θ could move.
-        psi = psi - basis @ torch.einsum("n,nm,nmp->p", weight, psi, basis)
         return joint_pvalue(weights, psi, basis, rows, inflation)
     contrasts = contrasts[:, rank:]
     scores = weight[:, None] * products(phi, psi) @ contrasts
