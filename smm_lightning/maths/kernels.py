@@ -33,7 +33,13 @@ def spread(rows: Tensor, count: int = SPREAD_ROWS) -> Tensor:
 
 def canonical_order(*columns: Tensor) -> Tensor:
     """Return a row order that depends on neither the arrival order nor the columns' units."""
-    keys = [key for block in columns for key in spread(block.reshape(len(block), -1).T, 8)]
+    keys: list[Tensor] = []
+    for block in (own.reshape(len(own), -1) for own in columns):
+        keys += spread(block.T, 8)
+        if block.shape[1] > 8:
+            # Rows of different levels must not be ordered by t or y, as landmarks follow the order.
+            places = torch.arange(1, block.shape[1] + 1, device=block.device)
+            keys.append(((block > block.amin(0)) * places).sum(1))
     order = torch.arange(len(columns[0]), device=columns[0].device)
     for key in reversed(keys):
         order = order[key[order].double().argsort(stable=True)]

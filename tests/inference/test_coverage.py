@@ -11,6 +11,7 @@ from torch import nn
 
 from benchmarks import coverage_designs as designs
 from smm_lightning import IVDataModule, KernelSMMLitModule, summarize
+from smm_lightning.maths.kernels import canonical_order
 
 
 def fitted(design, seed=0, val_fraction=0, **options):
@@ -78,3 +79,8 @@ def test_points_in_blocks_get_the_same_answers(monkeypatch):
 def test_two_clusters_are_refused():
     with pytest.raises(ValueError, match="fewer than 3 clusters"):
         summarize(*fitted(designs.offered_clusters, offered=1, clusters=2)[1:])
+
+
+def test_the_order_of_levels_has_nothing_to_do_with_their_treatments():
+    levels, t = torch.eye(40), torch.randn(40, 1)
+    assert canonical_order(levels, t).equal(canonical_order(levels, -t))
