@@ -168,10 +168,8 @@ class Analysis:
         errors = weighted.spread.std_errors()
         is_same = (found.plug_in - weighted.plug_in).flatten().abs() < errors
         if (is_same & (found.spread.std_errors() > MORE_PRECISE * errors)).all():
-            found, labels = (
-                weighted,
-                [re.sub(r"^average \w+", "IV-weighted slope", own) for own in labels],
-            )
+            found = weighted
+            labels = [re.sub(r"^average \w+", "IV-weighted slope", own) for own in labels]
         return labels, Estimate.joined([found.estimate(level)]), list(filter(None, found.warnings))
 
     def notes(self) -> list[str]:

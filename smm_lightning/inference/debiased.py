@@ -128,7 +128,7 @@ class Debiased:
     """The correction of one fitted network, on its training and then its validation rows.
 
     If those are samples, the equations are still solved on all rows, in one pass. The samples then
-    only show how much a row can move the solution, and `shrink` scales that to all of them.
+    only show how much a row can move the solution, and its `Noise` scales that to all of them.
     What has been learnt of the fit is taken from one `like` it, if there is any.
     """
 
@@ -147,8 +147,7 @@ class Debiased:
         self.moment, self.parts, self.outcomes = moment, parts, len(moment.scale)
         self.rows = rows = concatenate([part.rows for part in parts])
         self.streams = not all(part.complete for part in parts)
-        total = sum(part.total for part in parts)
-        self.shrink, weight = (len(rows) / total) ** 0.5, rows.shares()
+        weight = rows.shares()
         with seeded(0, weight.device):
             self.treatment_model = _treatment_model(design, parts[0].rows)
             self.design = replace(design, treatment_model=self.treatment_model)

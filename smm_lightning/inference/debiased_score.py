@@ -121,7 +121,8 @@ def mean_features(query: Query, caller: Caller, debiased: Debiased) -> tuple[Ten
             return evaluate(query, caller, query.batches(rows)[0])
 
         mean = debiased.mean_of_all(values)
-        both[:, :outcomes], direct = mean.view(outcomes, -1).T, debiased.shrink * direct
+        both[:, :outcomes] = mean.view(outcomes, -1).T
+        direct = debiased.solutions[0].noise.shrink * direct
         if is_part_of_clusters(debiased.parts):
             direct = whole_cluster_scores(debiased.parts, lambda _, rows: values(rows) - mean)
     return both, direct

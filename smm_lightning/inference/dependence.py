@@ -170,10 +170,12 @@ def with_dependence(
         samples = [first, *(replace(other, places=None) for other in samples[1:])]
     if lags is not None:
         _check_lags(lags, rows)
+    if textbook and not lags:
+        return samples, design, None
     if not textbook:
         _check_clusters(first.rows)
     scores, found = _scores(rows, moment, design), []
-    if lags or (lags is None and not textbook):
+    if lags != 0:
         found.append(_in_time(rows, places, labels_in_order, scores, lags, textbook=textbook))
     if groups := None if textbook else shared_groups(rows, design.units):
         found.append(Dependence(groups[0].double(), BY_INSTRUMENT))

@@ -9,7 +9,7 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.inference.grouping import Grouping, groupings
 from smm_lightning.maths.leverage import Leverage, restored
-from smm_lightning.maths.linalg import cross, inverse_root
+from smm_lightning.maths.linalg import cross, orthonormal
 
 # With fewer groups, even all of them on one side would not be significant at 5%.
 MIN_GROUPS = 6
@@ -76,9 +76,8 @@ def joint_pvalue(
     """
     share = rows.shares()
     size = (share @ residuals.square()).sqrt().clamp_min(1e-150)
-    weights = weights * size[:, None]
-    columns = weights.flatten(0, 1)
-    weights = weights @ inverse_root(cross(columns, columns, share.repeat_interleave(len(size))))
+    columns = (weights * size[:, None]).flatten(0, 1)
+    weights = orthonormal(columns, share.repeat_interleave(len(size))).unflatten(0, residuals.shape)
     residuals = residuals / size
     total = torch.einsum("n,nm,nmk->k", share, residuals, weights) / inflation**0.5
     found = [_pvalue(total, weights, residuals, basis, rows, own) for own in groupings(rows)]

@@ -110,10 +110,8 @@ class PointwiseSieve(Sieve):
         trend = with_constant(scaled)
         bends = (fits.flatten(1) - trend @ torch.linalg.pinv(trend) @ fits.flatten(1)).view_as(fits)
         size = STRETCH_SHARE * float(bends.square().mean((0, 1)).amax().sqrt())
-        self.stretch_size, self.stretches = (
-            size,
-            STRETCHES.to(scaled)[: None if size > NEGLIGIBLE else 0],
-        )
+        self.stretch_size = size
+        self.stretches = (STRETCHES if size > NEGLIGIBLE else STRETCHES[:0]).to(scaled)
         sizes = torch.stack([curvature[0], torch.stack(curvature[1:]).mean(0)], 1).sqrt()
         self.least = sizes * sizes.new_tensor(LEAST)
 

@@ -132,6 +132,13 @@ class Summary:
             return self.names, sandwich.of_parameters(level), []
         return self._analysis.leading(self._columns.get("t", []), level)
 
+    def _table_at(self, level: float) -> tuple[list[str], Estimate, list[str]]:
+        """Return `_leading`, which is kept at the printed level."""
+        if level != 0.95:
+            return self._leading(level)
+        self._table = self._table or self._leading(level)
+        return self._table
+
     @property
     def _points(self) -> Points:
         return Points(self._analysis, self._encoders)
@@ -153,7 +160,7 @@ class Summary:
                 "A network's weights have no meaningful intervals. Use predict, effect or "
                 "average_derivative."
             )
-        found = self._table[1] if self._table and level == 0.95 else self._leading(level)[1]
+        found = self._table_at(level)[1]
         return torch.stack([found.low, found.high], 1)
 
     @leaves_inference_mode
@@ -164,11 +171,7 @@ class Summary:
         categorical one each level's average effect against the first. The labels say if the
         data identify only another mean of the slopes, or that of some rows.
         """
-        if level == 0.95:
-            self._table = self._table or self._leading(level)
-        names, found, messages = (
-            self._table if self._table and level == 0.95 else self._leading(level)
-        )
+        names, found, messages = self._table_at(level)
         return _warned(found, messages).to_frame(names)
 
     def _effects(self, t0: Any, t1: Any) -> list[Effects]:

@@ -42,7 +42,9 @@ def test_effects_and_predictions_at_given_x_cover_across_a_jump():
     ):
         assert ((found.low < truth) & (truth < found.high)).double().mean() > 0.88
         # Far down in x, hardly anyone takes the offer up.
-        assert found.std_error[test["x"][:, 0] > -1.5].mean() < 0.7
+        unbounded = found.std_error.isinf()
+        assert (test["x"][unbounded, 0] < -1.5).all()
+        assert found.std_error[~unbounded].mean() < 0.7
     band = summary.band(torch.tensor([0.0, 1.0]), test["x"][0])
     single = summary.predict(torch.tensor([0.0, 1.0]), test["x"][0])
     torch.testing.assert_close(band.std_error, single.std_error)
