@@ -14,7 +14,7 @@ from smm_lightning.maths.linalg import flat
 MIN_CLUSTERS = 10
 
 
-def _varies_within(values: Tensor, groups: Tensor) -> Tensor:
+def varies_within(values: Tensor, groups: Tensor) -> Tensor:
     """Return, for each row, whether its group has several values."""
     group = groups.unique(return_inverse=True)[1]
     value = flat(values).unique(dim=0, return_inverse=True)[1]
@@ -28,7 +28,7 @@ def _are_named_by(columns: Tensor, labels: Tensor) -> bool:
     for column in columns.T[(columns == columns.round()).all(0)]:
         values = column.unique()
         if values[-1] - values[0] < 2 * len(values) or (column == labels).all():
-            named |= ~_varies_within(labels, column)
+            named |= ~varies_within(labels, column)
     return bool(named.double().mean() > 0.5)
 
 
@@ -37,7 +37,7 @@ def _must_stay_whole(rows: Batch, labels: Tensor) -> bool:
     if len(labels.unique()) < MIN_CLUSTERS or _are_named_by(flat(rows.z).double(), labels):
         return False
     named = rows.x is not None and _are_named_by(as_columns(rows.x), labels)
-    return not (named and _varies_within(rows.z, labels).any())
+    return not (named and varies_within(rows.z, labels).any())
 
 
 def split_column(rows: Batch) -> int | None:

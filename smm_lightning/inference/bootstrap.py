@@ -10,6 +10,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.clusters import varies_within
 from smm_lightning.data.sample import Sample
 from smm_lightning.inference.influence import Influence
 from smm_lightning.inference.query import Query, evaluate
@@ -25,8 +26,12 @@ def _reweighted(rows: Batch, generator: np.random.Generator) -> Batch:
     """
     weight, counts = rows.weights(), rows.frequency_weight
     alone = torch.arange(len(rows), device=rows.t.device)
-    groups = rows.cluster if rows.time is None else rows.time.floor()
-    for labels in flat(alone if groups is None else groups).unbind(1):
+    clusterings = list(flat(alone if rows.cluster is None else rows.cluster).unbind(1))
+    if rows.time is not None:
+        # The windows stand in for the rows, or for the clusters that they are made of.
+        windows = rows.time.floor()
+        clusterings = [own for own in clusterings if varies_within(windows, own).any()] + [windows]
+    for labels in clusterings:
         index = labels.unique(return_inverse=True)[1]
         units = np.ones(int(index.max()) + 1)
         if counts is not None and rows.cluster is None:

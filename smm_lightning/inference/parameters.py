@@ -173,7 +173,7 @@ def parameters_of(
         )
     unseen = [part for other in others for part in other.rows.split(BLOCK_ROWS)]
     pulls = torch.cat([instruments, *map(gmm.instruments, unseen)]) @ bread
-    residuals = torch.cat([psi, *(gmm.partialled(part)[0] for part in unseen)])
+    residuals = torch.cat([psi, *(own + j @ shift for own, j in map(gmm.partialled, unseen))])
     sandwich = Sandwich(
         moment, [train], textbook, pulls, residuals, null_space, scale, shift, whole
     )

@@ -21,6 +21,7 @@ from smm_lightning.inference.sandwich import Sandwich
 from smm_lightning.inference.sieve import FREE, Sieve
 from smm_lightning.maths.derivatives import gradients, twice_differentiable
 from smm_lightning.maths.linalg import cross, flat, products, with_constant
+from smm_lightning.maths.spread import Spread
 from smm_lightning.maths.vectors import flatten
 from smm_lightning.wrapping.networks import evaluating, trainable
 
@@ -45,12 +46,16 @@ def _total_reward(arms: list[Arm], outcomes: list[Tensor]) -> Tensor:
 
 
 class _Correction(NamedTuple):
-    """The predictions behind a plug-in value, and each row's pulls on its error, with the noise."""
+    """The predictions behind a plug-in value, and each row's pulls on its error, with the noise.
+
+    `of_fit` is the whole fit's influence on that value, which shows how weak its instruments are.
+    """
 
     at_arms: list[Tensor]
     at_own: Tensor
     pulls: Tensor
     noise: Noise
+    of_fit: Influence
     bias_variance: float = 0.0
     warnings: tuple[str | None, ...] = ()
 
@@ -109,9 +114,10 @@ def _of_network(analysis: Analysis, arms: list[Arm], rows: Batch, *, learnt: boo
         unseen = balance.unseen_bias(debiased.sieve.slopes(gradients))
         bias = bias + unseen[:, :: outcomes + 1].sum(1).square().sum()
         warnings = (balance.warning(),)
-    return _Correction(
-        [own[:, :outcomes] for own in features], at_own, pulls, noise, float(bias), warnings
-    )
+    spread = Spread.joined([own.noise.spread(own.pulls) for own in found], 1)
+    of_fit = Influence(torch.cat([own.shift for own in found]), spread)
+    at_arms = [own[:, :outcomes] for own in features]
+    return _Correction(at_arms, at_own, pulls, noise, of_fit, float(bias), warnings)
 
 
 def _of_parametric(sandwich: Sandwich, arms: list[Arm], rows: Batch) -> _Correction:
@@ -121,12 +127,16 @@ def _of_parametric(sandwich: Sandwich, arms: list[Arm], rows: Batch) -> _Correct
         at_arms = [flat(caller(arm.t, rows.x)).double() for arm in arms]
         total = _total_reward(arms, at_arms)
         slopes = gradients(rows.shares() * total, trainable(caller.network), create_graph=False)
-    gradient = sandwich.along_axes(flatten(slopes).double()[None])
+    gradient = flatten(slopes).double()[None]
+    of_fit = sandwich.delta_method(gradient.new_zeros(1), gradient)
+    gradient = sandwich.along_axes(gradient)
     basis = None if sandwich.textbook else hat_basis(sandwich.pulls, rows)
     noise, pulls = Noise(rows, sandwich.residuals, basis), sandwich.pulls @ gradient.T
     at_own = flat(moment.predict(rows)).double()
-    bias = math.inf if sandwich.unidentified(gradient) else 0.0
-    return _Correction([y.detach() for y in at_arms], at_own, pulls, noise, bias)
+    bias = 0.0 if sandwich.paired is None else float(sandwich.paired[0] @ gradient[0]) ** 2
+    if sandwich.unidentified(gradient):
+        bias = math.inf
+    return _Correction([y.detach() for y in at_arms], at_own, pulls, noise, of_fit, bias)
 
 
 def _held_out(analysis: Analysis) -> Tensor:
@@ -168,9 +178,11 @@ def policy_value(
         direct.append(shares * (terms - values[-1]))
     on_noise = found.pulls * (shares / rows.shares())[:, None, None]
     pulls = Pulls(on_noise, (direct[0] + direct[1] - shares * corrections)[:, None])
+    spread = found.noise.spread(pulls).plus(scores.new_tensor(found.bias_variance))
     influence = Influence(
         torch.stack(values).sum().view(1, 1),
-        found.noise.spread(pulls).plus(scores.new_tensor(found.bias_variance)),
+        spread.as_weak_as(found.of_fit.spread),
+        shift=found.of_fit.shift,
         warnings=(*warnings, *found.warnings),
     )
     if isinstance(linearisation, Sandwich) or rows.x is None:

@@ -58,8 +58,11 @@ def regress_scores(
     white = design @ root
     pull = white @ root.T
     coefficients = cross(pull, scores, weight)
-    basis = None if textbook else white[:, None].expand(-1, len(each), -1)
-    noise = Noise(rows, scores - design @ coefficients, basis)
+    noise = Noise(rows, scores - design @ coefficients, white[:, None].expand(-1, len(each), -1))
+    if textbook:
+        # HC2: a row's own pull has shrunk its residual.
+        kept = (1 - rows.unit_shares() * white.square().sum(1)).clamp_min(0.01)
+        noise = Noise(rows, noise.residuals / kept.sqrt()[:, None], None)
     return coefficients, noise, Pulls(torch.einsum("np,mk->nmpk", pull, each).flatten(2))
 
 

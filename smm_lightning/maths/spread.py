@@ -40,6 +40,11 @@ class Spread(NamedTuple):
         share = (self.variance / (self.variance + variance)).nan_to_num(1.0)
         return self._replace(variance=self.variance + variance, freedom=self.freedom / share**2)
 
+    def as_weak_as(self, terms: "Spread") -> "Spread":
+        """Return that of one value, a sum of these terms and of others that need no instrument."""
+        tilt, weakness = terms.tilt.sum(1, keepdim=True), terms.weakness.amax(1, keepdim=True)
+        return self._replace(tilt=tilt, weakness=weakness)
+
     def std_errors(self) -> Tensor:
         return self.variance.amax(0).clamp_min(0).sqrt()
 

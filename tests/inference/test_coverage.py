@@ -30,6 +30,8 @@ def test_many_judges_give_the_jackknifes_estimate():
         assert own.params[0].item() == pytest.approx(expected, abs=0.004)
         assert own.effect(0, 1).value.item() == pytest.approx(own.params[0].item())
         assert own.effect(0, 1).low.item() == pytest.approx(own.conf_int()[0, 0].item())
+    gain, interval = summary.policy_value(1.0, against=0.0), summary.conf_int()[0]
+    assert [gain.low.item(), gain.high.item()] == pytest.approx(interval.tolist(), abs=0.003)
     assert "lean toward least squares" in summary.notes[0]
     textbook = summarize(module, data, errors="sandwich")
     assert textbook.params[0].item() == pytest.approx(module.model.weight.item())
@@ -59,7 +61,8 @@ def test_the_only_offered_cluster_is_never_held_out():
 @may_warn("instrument is weak")
 def test_an_instrument_of_pure_noise_gives_no_bounds():
     summary = summarize(*fitted(designs.weak, instruments=1, f=1)[1:])
-    for found in (summary.to_frame().iloc[0], summary.compare().iloc[1], summary.effect(0, 1)):
+    tables = summary.to_frame().iloc[0], summary.compare().iloc[1]
+    for found in (*tables, summary.effect(0, 1), summary.policy_value(1.0)):
         assert (float(found.low), float(found.high)) == (-math.inf, math.inf)
 
 
@@ -84,3 +87,12 @@ def test_two_clusters_are_refused():
 def test_the_order_of_levels_has_nothing_to_do_with_their_treatments():
     levels, t = torch.eye(40), torch.randn(40, 1)
     assert canonical_order(levels, t).equal(canonical_order(levels, -t))
+
+
+@may_warn("instrument is weak")
+def test_a_policys_interval_is_as_lopsided_as_its_effects():
+    summary = summarize(*fitted(designs.weak, 1, instruments=1, f=8)[1:])
+    gain, effect = summary.policy_value(1.0, against=0.0), summary.effect(0, 1)
+    assert effect.value - effect.low > 1.5 * (effect.high - effect.value)
+    assert gain.low.item() == pytest.approx(effect.low.item(), rel=0.02)
+    assert gain.high.item() == pytest.approx(effect.high.item(), rel=0.02)

@@ -9,7 +9,7 @@ from helpers import confounded, cut_short, datamodule, each_module, fit, linear,
 
 from benchmarks.ordinary_designs import few_rows
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, summarize
-from smm_lightning.data.batch import as_batch
+from smm_lightning.data.batch import Batch, as_batch
 from smm_lightning.inference.bootstrap import _reweighted
 from smm_lightning.moments import BoundedMoment
 from smm_lightning.nuisance.learner import Learner
@@ -87,3 +87,13 @@ def test_the_log_and_the_notes_say_why_there_was_no_start(make, rows, reason, ca
     module = fit(make(mlp(1, 8, 1)), data := datamodule(rows), max_steps=2)
     for text in (caplog.text, " ".join(summarize(module, data).notes)):
         assert reason in text if reason else "sparse IV" not in text
+
+
+def test_the_bootstrap_keeps_a_second_clustering_beside_windows_of_time():
+    store, week = torch.cartesian_prod(torch.arange(5), torch.arange(12)).T
+    t = torch.zeros(60, 1)
+    rows = Batch(t, t, t, cluster=torch.stack([store, week], 1), time=week / 3)
+    weight = _reweighted(rows, np.random.default_rng(0)).weight.view(5, 4, 3)
+    assert weight.equal(weight[:, :, :1].expand(5, 4, 3))
+    assert len(weight.unique()) == 20
+    assert torch.linalg.matrix_rank(weight[:, :, 0]) == 1
