@@ -18,7 +18,7 @@ from smm_lightning.inference.noise import WEAK_DIRECTIONS, FirstStage, Noise, Pu
 from smm_lightning.inference.projection import mean_of
 from smm_lightning.inference.scores import Scores
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
-from smm_lightning.maths.linalg import flat, products, with_constant
+from smm_lightning.maths.linalg import flat, for_each_outcome, products, with_constant
 from smm_lightning.maths.spread import Spread
 from smm_lightning.nuisance.outlier_detector import fit_detector
 
@@ -41,11 +41,11 @@ def _contrasts(effects: list[Effects], width: int, outcomes: int) -> Tensor:
 def _spread(iv: LinearIV, contrasts: Tensor, samples: Sequence[Sample]) -> Spread:
     """Return that of the contrasts, from the rows that the samples hold."""
     rows = concatenate([sample.rows for sample in samples])
-    each = torch.eye(iv.slopes.shape[1]).to(contrasts)
+    outcomes = iv.slopes.shape[1]
 
     def pulls_and_residuals(some: Batch) -> tuple[Tensor, Tensor]:
         y, t, z = iv.residuals(iv.columns(some))
-        pulls = torch.einsum("mk,np->nmkp", each, z @ iv.weights).flatten(2)
+        pulls = for_each_outcome(z @ iv.weights, outcomes)
         return pulls @ contrasts.T, y - t @ iv.slopes
 
     def scores(_: Sample, some: Batch) -> Tensor:
@@ -56,10 +56,8 @@ def _spread(iv: LinearIV, contrasts: Tensor, samples: Sequence[Sample]) -> Sprea
     columns = iv.columns(rows)
     _, t, z = iv.residuals(columns)
     fitted, on_slopes = z @ iv.first_stage, z @ iv.weights
-    basis = hat_basis(torch.cat([fitted, columns.x], 1)[:, None], rows).expand(-1, len(each), -1)
-    first_stage = FirstStage(
-        *(torch.einsum("mk,np->nmkp", each, own).flatten(2) for own in (fitted - t, on_slopes))
-    )
+    basis = hat_basis(torch.cat([fitted, columns.x], 1)[:, None], rows).expand(-1, outcomes, -1)
+    first_stage = FirstStage(*(for_each_outcome(own, outcomes) for own in (fitted - t, on_slopes)))
     noise = Noise(
         rows, residuals, basis, first_stage if t.shape[1] <= WEAK_DIRECTIONS else None, samples
     )

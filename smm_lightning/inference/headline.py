@@ -7,7 +7,7 @@ from torch import Tensor
 
 from smm_lightning.inference.query import Query
 from smm_lightning.maths.kernels import spread
-from smm_lightning.maths.linalg import flat
+from smm_lightning.maths.linalg import flat, indicator_runs
 
 # A value of t that has this share of the rows is a heap. Knots are so many of t's deviations apart.
 HEAP, KNOT_GAP = 0.05, 0.5
@@ -19,18 +19,6 @@ class Effects(NamedTuple):
     query: Query
     places: list[int]
     names: list[str]
-
-
-def _categories(high: Tensor, binary: list[int]) -> list[list[int]]:
-    """Join neighbouring indicators, as long as no row has two of them."""
-    groups: list[list[int]] = []
-    for column in binary:
-        follows = bool(groups) and groups[-1][-1] == column - 1
-        if follows and high[:, [*groups[-1], column]].sum(1).max() == 1:
-            groups[-1].append(column)
-        else:
-            groups.append([column])
-    return groups
 
 
 def knots_of(t: Tensor) -> dict[int, Tensor]:
@@ -89,7 +77,7 @@ def headline(
         return f"{kind}[{names[column] if outcomes == 1 else outcome * width + column}]"
 
     found = []
-    for group in _categories(columns == high, two_valued.nonzero()[:, 0].tolist()):
+    for group in indicator_runs(columns == high, two_valued.nonzero()[:, 0].tolist()):
         first, sets = low.clone(), torch.zeros_like(two_valued)
         sets[group] = True
         if (columns == high)[:, group].any(1).all():

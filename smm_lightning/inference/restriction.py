@@ -10,7 +10,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.inference.debiased import Debiased
 from smm_lightning.inference.joint_test import joint_pvalue
-from smm_lightning.maths.linalg import cross, orthonormal, products, with_constant
+from smm_lightning.maths.linalg import cross, for_each_outcome, orthonormal, products, with_constant
 from smm_lightning.maths.variance import wald_pvalue
 from smm_lightning.objectives.basis import scoring_basis
 from smm_lightning.objectives.design import Design
@@ -143,5 +143,5 @@ def network_pvalue(
         if debiased and debiased.covariates is not None:
             learnt = debiased.covariates[-len(rows) :, : debiased.means.shape[1] + psi.shape[1]]
             lines = torch.cat([lines, learnt], 1)
-        absorbed = torch.einsum("np,mk->nmpk", lines, torch.eye(psi.shape[1]).to(lines)).flatten(2)
+        absorbed = for_each_outcome(lines, psi.shape[1])
     return restriction_pvalue(design, psi, rows, absorbed, inflation, learnt, textbook=textbook)

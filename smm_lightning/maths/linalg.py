@@ -29,6 +29,25 @@ def products(a: Tensor, b: Tensor) -> Tensor:
     return (a[:, :, None] * b[:, None, :]).flatten(1)
 
 
+def for_each_outcome(columns: Tensor, outcomes: int) -> Tensor:
+    """Return shape (n, m, m·p), in which each of m outcomes has its own copy of p columns."""
+    return torch.einsum("mk,np->nmkp", torch.eye(outcomes).to(columns), columns).flatten(2)
+
+
+def indicator_runs(is_on: Tensor, columns: list[int]) -> list[list[int]]:
+    """Join neighbours among these columns of booleans, as long as no row has two of them."""
+    runs: list[list[int]] = []
+    taken = is_on[:, :0].any(1)
+    for column in columns:
+        if runs and runs[-1][-1] == column - 1 and not (taken & is_on[:, column]).any():
+            runs[-1].append(column)
+            taken = taken | is_on[:, column]
+        else:
+            runs.append([column])
+            taken = is_on[:, column]
+    return runs
+
+
 def inverse_root(matrix: Tensor, tolerance: float = 1e-10) -> Tensor:
     """Return R with Rᵀ·matrix·R = I on the matrix's range, whatever the columns' scales."""
     scale = matrix.diagonal().clamp_min(0).sqrt()

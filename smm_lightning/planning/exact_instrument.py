@@ -8,7 +8,7 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.units import Units
 from smm_lightning.maths.kernels import spread
-from smm_lightning.maths.linalg import partial_out, with_constant
+from smm_lightning.maths.linalg import indicator_runs, partial_out, with_constant
 from smm_lightning.maths.variance import cluster_sums
 
 # A fit is exact if it leaves this share of a variance, with so many rows to spare.
@@ -22,13 +22,9 @@ def _categories(x: Tensor) -> Iterator[Tensor]:
     is_high = x == x.amax(0)
     is_binary = (is_high | (x == x.amin(0))).all(0)
     yield from spread(x.T[~is_binary], TRIED)
-    levels = torch.zeros_like(x[:, 0])
-    for place, on in enumerate(is_high.T[is_binary]):
-        if levels[on].any():
-            yield levels
-            levels = torch.zeros_like(levels)
-        levels[on] = place + 1.0
-    yield levels
+    # Without any indicators, all rows are of one level.
+    for run in indicator_runs(is_high, is_binary.nonzero()[:, 0].tolist()) or [[]]:
+        yield is_high[:, run].to(x) @ torch.arange(1, len(run) + 1).to(x)
 
 
 def _is_exact_within(levels: Tensor, t: Tensor, z: Tensor) -> Tensor:
