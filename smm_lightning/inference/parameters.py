@@ -7,14 +7,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
 from smm_lightning.inference.estimate import Estimate
+from smm_lightning.inference.jackknife import own_part, own_share
 from smm_lightning.inference.noise import first_stage_of
 from smm_lightning.inference.restriction import moment_test, restriction_pvalue
 from smm_lightning.inference.sandwich import Sandwich
-from smm_lightning.maths import profiles
 from smm_lightning.maths.linalg import inverse_root
 from smm_lightning.maths.vectors import assign, flatten, unflatten
 from smm_lightning.objectives.design import Design
@@ -79,24 +78,6 @@ def _bread(instruments: Tensor, jacobian: Tensor, weight: Tensor) -> tuple[Tenso
     return -inverse.T, torch.cat([collinear, root @ right[~keep].T], 1), scale
 
 
-def _own_share(gmm: GMM, rows: Batch, instruments: Tensor, jacobian: Tensor) -> Tensor:
-    """Return the share of each row's ∂ψ/∂θ that spare instruments put into its own a.
-
-    Its confounding comes with it, and pulls the estimate toward least squares. Taking it out is
-    Ackerberg and Devereux's (2009) jackknife, less what as many instruments as θ would leave.
-    """
-    assert gmm.equations is not None
-    features = map(gmm.equations.features, rows.split(BLOCK_ROWS))
-    of_all = torch.cat([profiles.leverage(own, gmm.weighting, 0) for own in features])
-    pulls = instruments @ _bread(instruments, jacobian, rows.shares())[0]
-    of_all, of_needed = (
-        rows.unit_shares() * leverage.mean(1)
-        for leverage in (of_all.diagonal(dim1=1, dim2=2), -(pulls * instruments).sum(2))
-    )
-    share = (of_all - of_needed) / (1 - of_needed).clamp_min(1e-3)
-    return share.where(share > 1e-9, 0).clamp_max(1)[:, None, None]
-
-
 def _misses_equations(scores: Tensor, scale: Tensor, equations: Equations | None) -> bool:
     """The scores add up to the Newton step that would solve the equations."""
     size = scores.norm(dim=0)
@@ -147,10 +128,13 @@ def parameters_of(
     solved_by = instruments
     if gmm.leverage is not None:
         solved_by = instruments - gmm.jackknife_share * gmm.leverage @ jacobian
-    own_share = None
-    if equations and not textbook:
-        own_share = _own_share(gmm, rows, instruments, jacobian)
-    instruments = solved_by if own_share is None else instruments - own_share * jacobian
+    jackknifed = equations is not None and not textbook
+    if jackknifed:
+        share = own_share(
+            gmm, rows, instruments, instruments @ _bread(instruments, jacobian, weight)[0]
+        )
+        left_out = own_part(gmm, rows, instruments, jacobian, share)
+    instruments = instruments - left_out if jackknifed else solved_by
     bread, null_space, scale = _bread(instruments, jacobian, weight)
 
     def scores_of(instruments: Tensor, psi: Tensor) -> Tensor:
@@ -177,12 +161,12 @@ def parameters_of(
     sandwich = Sandwich(
         moment, [train], textbook, pulls, residuals, null_space, scale, shift, whole
     )
-    if own_share is not None:
+    if jackknifed:
         sandwich.first_stage = first_stage_of(pulls[: len(rows)], jacobian, rows)
         both = torch.cat([psi[:, :, None], sandwich.first_stage[0]], 2)
-        own = torch.einsum("n,nmv,nmp->vp", weight, both, own_share * jacobian) @ bread
+        own = torch.einsum("n,nmv,nmp->vp", weight, both, left_out) @ bread
         # That variance is the square of the rows' own pull, over the number of spare instruments.
-        spare = (weight / rows.unit_shares()) @ own_share.flatten()
+        spare = (weight / rows.unit_shares()) @ share
         sandwich.paired = own * (len(rows) / train.total) / spare.clamp_min(1e-9).sqrt()
     estimate, moved = _take_out_pull(sandwich)
     return Parameters(names, estimate, sandwich, pvalue, not (train.complete and missed), moved)

@@ -48,7 +48,8 @@ def notes_on(module: IVModule, result: FitResult, attack_strength: float) -> lis
         notes.append(
             "The model's own parameters lean toward least squares by up to "
             f"{result.parameters.moved:.1f} standard errors, as it was fitted on many functions of "
-            "z. All figures here are free of that: each row is left out of its own instrument."
+            "z. All figures here are free of that: each row, with any cluster that it has, is left "
+            "out of its own instrument."
         )
     if note := module.record.extras.get("start_note"):
         notes.append(note)

@@ -96,3 +96,17 @@ def test_a_policys_interval_is_as_lopsided_as_its_effects():
     assert effect.value - effect.low > 1.5 * (effect.high - effect.value)
     assert gain.low.item() == pytest.approx(effect.low.item(), rel=0.02)
     assert gain.high.item() == pytest.approx(effect.high.item(), rel=0.02)
+
+
+def test_a_rows_whole_cluster_is_left_out_of_its_instrument():
+    random = np.random.default_rng(0)
+    case = np.repeat(np.arange(1200), 4)
+    judge, u = case % 100, random.normal(size=1200)[case]
+    t = random.normal(size=100)[judge] + u + 0.1 * random.normal(size=4800)
+    z = np.eye(100)[judge, 1:]
+    data = IVDataModule(t, u - t, z, cluster=case, val_fraction=0)
+    module = fit(KernelSMMLitModule(nn.Linear(1, 1), kernel="linear"), data)
+    others = np.bincount(judge, t)[judge] - np.bincount(case, t)[case]
+    expected = np.cov(others, u - t)[0, 1] / np.cov(others, t)[0, 1]
+    assert module.model.weight.item() > expected + 0.06
+    assert summarize(module, data).params[0].item() == pytest.approx(expected, abs=0.004)
