@@ -5,8 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from smm_lightning.maths.variance import cluster_sums
+
 # From this leverage on, a residual shows next to nothing of its own noise.
 HIDDEN = 0.9
+# Below this, it changes no error in its third digit.
+SLIGHT = 1e-3
 
 
 def seen(leverage: Tensor) -> Tensor:
@@ -30,15 +34,18 @@ def _spectrum(blocks: Tensor) -> tuple[Tensor, Tensor]:
 class Leverage:
     """The blocks of the hat matrix B·Bᵀ that belong to clusters, or without labels to rows.
 
-    A row of B with a count stands for that many separate units.
+    A row of B with a count stands for that many separate units. If no cluster has a leverage
+    above the `least`, the rows' own stands in for the blocks.
     """
 
-    def __init__(self, basis: Tensor, labels: Tensor | None, counts: Tensor | None = None) -> None:
+    def __init__(
+        self, basis: Tensor, labels: Tensor | None, counts: Tensor | None = None, least: float = 0.0
+    ) -> None:
         own = basis.square().sum(1, keepdim=True)
         self.of_rows = own if counts is None else own / counts[:, None].clamp_min(1)
         # The rows, eigenvalues and axes of all clusters of one size.
         self.blocks: list[tuple[Tensor, Tensor, Tensor]] = []
-        if labels is None:
+        if labels is None or cluster_sums(own, labels).max() < least:
             return
         order, sizes = labels.argsort(stable=True), labels.unique(return_counts=True)[1]
         sizes = sizes.repeat_interleave(sizes)

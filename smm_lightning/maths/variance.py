@@ -9,6 +9,20 @@ from torch import Tensor
 from smm_lightning.maths.linalg import inverse_root, running_sum
 
 
+def numbered(labels: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the sorted labels that occur, and each row's place among them.
+
+    Small whole numbers, such as those places, are counted, which is far quicker than sorting.
+    """
+    if labels.dtype == torch.int64 and labels.ndim == 1 and len(labels):
+        least, most = labels.aminmax()
+        if least >= 0 and most < 4 * len(labels):
+            occurs = labels.bincount() > 0
+            places = labels if occurs.all() else (occurs.cumsum(0) - 1)[labels]
+            return occurs.nonzero()[:, 0], places
+    return labels.unique(return_inverse=True)
+
+
 def covariance(scores: Tensor, cluster: Tensor | None, count: Tensor | None = None) -> Tensor:
     """Return the covariance of the column sums.
 
@@ -45,7 +59,7 @@ def cluster_sums(scores: Tensor, labels: Tensor | None) -> Tensor:
     """Return the scores' sums within each cluster. Without labels, each row is its own."""
     if labels is None:
         return scores
-    found, index = labels.unique(return_inverse=True)
+    found, index = numbered(labels)
     return scores.new_zeros(len(found), *scores.shape[1:]).index_add_(0, index, scores)
 
 
