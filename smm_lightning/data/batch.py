@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -19,9 +20,13 @@ from smm_lightning.data.parts import (
     with_features,
 )
 from smm_lightning.maths.kernels import spread
-from smm_lightning.maths.variance import bartlett_covariance, covariance
+from smm_lightning.maths.linalg import flat
+from smm_lightning.maths.panel import Panel, as_integers
+from smm_lightning.maths.variance import bartlett_covariance, covariance, numbered
 
 BatchAdapter = Callable[[Any], Any]
+# A sample keeps this many rows of a level together, and a split keeps smaller levels whole.
+RUN = 32
 
 _FORMS = (
     "A batch is (t, y, z), (t, y, z, x), or a mapping with the keys 't', 'y' and 'z'. "
@@ -46,8 +51,13 @@ class Batch:
     cluster: Tensor | None = None
     # How many equal units each row stands for. Its `weight` is that of all of them.
     frequency_weight: Tensor | None = None
+    # The codes of each row's levels, of shape (n, sets).
+    fixed_effects: Tensor | None = None
     # Set by a summary, and never read from a loader. Rows are independent if it differs by one.
     time: Tensor | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _NAMES}
 
     def __len__(self) -> int:
         return len(self.t)
@@ -57,7 +67,7 @@ class Batch:
 
     def columns(self) -> dict[str, Any]:
         """Return the fields that are present."""
-        return {name: value for name, value in vars(self).items() if value is not None}
+        return {name: value for name in _NAMES if (value := getattr(self, name)) is not None}
 
     def tensors(self) -> dict[str, Tensor]:
         """Return the fields that are present, with inputs in parts as plain columns."""
@@ -95,11 +105,31 @@ class Batch:
         """Return how many units the rows stand for."""
         return len(self) if self.frequency_weight is None else float(self.frequency_weight.sum())
 
+    @cached_property
+    def panel(self) -> Panel:
+        """What takes the fixed effects out of these rows' values, by these rows alone."""
+        return Panel(self.fixed_effects, self.shares(), self.frequency_weight)
+
+    @cached_property
+    def clusterings(self) -> list[Tensor]:
+        """For each column of `cluster`, the rows' places among its sorted labels."""
+        columns = () if self.cluster is None else flat(self.cluster).unbind(1)
+        return [numbered(labels)[1] for labels in columns]
+
+    def restored(self, scores: Tensor) -> Tensor:
+        """Scale scores up for the degrees of freedom that fixed effects have taken."""
+        if self.fixed_effects is None:
+            return scores
+        kept = [self.panel.kept(own) for own in self.clusterings] or [self.panel.kept()]
+        return scores / max(map(torch.mean, kept)).sqrt()
+
     def covariance(self, scores: Tensor) -> Tensor:
         """Return the covariance of the sum of these rows' scores."""
+        scores = self.restored(scores)
         if self.time is not None and (self.cluster is None or self.cluster.ndim == 1):
             return bartlett_covariance(scores, self.time)
-        return covariance(scores, self.cluster, self.frequency_weight)
+        cluster = self.clusterings[0] if len(self.clusterings) == 1 else self.cluster
+        return covariance(scores, cluster, self.frequency_weight)
 
     def counted(self) -> "Batch":
         """Drop rows of weight zero, such as padding."""
@@ -120,8 +150,18 @@ class Batch:
         """Return at most `count` rows from all over the batch."""
         return self[spread(torch.arange(len(self), device=self.t.device), count)]
 
+    def subpanel_places(self, count: int) -> Tensor:
+        """Return the places of `some` rows, among which the rows of a level have company."""
+        if self.fixed_effects is None or len(self) <= count:
+            return spread(torch.arange(len(self), device=self.t.device), count)
+        return self.panel.in_runs(RUN)[:count].sort().values
 
-FIELDS = tuple(field.name for field in fields(Batch) if field.name != "time")
+    def subpanel(self, count: int) -> "Batch":
+        return self[self.subpanel_places(count)]
+
+
+_NAMES = tuple(field.name for field in fields(Batch))
+FIELDS = tuple(name for name in _NAMES if name != "time")
 
 
 def concatenate(batches: Sequence[Batch]) -> Batch:
@@ -152,6 +192,9 @@ def as_rows(name: str, value: Any) -> Tensor:
 
 def as_field(name: str, value: Any) -> Any:
     """Return a field of a batch: rows, or for a structured t or x `Parts`."""
+    if name == "fixed_effects" and is_structured(value):
+        columns = value.values() if isinstance(value, Mapping) else value
+        return torch.cat([as_integers(as_rows(name, column)) for column in columns], 1)
     structured = name in ("t", "x") and is_structured(value)
     return as_parts(value) if structured else as_rows(name, value)
 

@@ -6,12 +6,14 @@ A held-out row tells nothing if a model can have learnt its noise from others of
 import torch
 from torch import Tensor
 
-from smm_lightning.data.batch import Batch
+from smm_lightning.data.batch import RUN, Batch
 from smm_lightning.data.parts import as_columns
 from smm_lightning.maths.linalg import flat
 
 # With fewer, a share of them would be too few to judge a fit on.
 MIN_CLUSTERS = 10
+# The columns of fixed effects are numbered after those of clusters.
+FIRST_SET = 2
 
 
 def varies_within(values: Tensor, groups: Tensor) -> Tensor:
@@ -41,12 +43,25 @@ def _must_stay_whole(rows: Batch, labels: Tensor) -> bool:
 
 
 def split_column(rows: Batch) -> int | None:
-    """Return the column of `cluster` to hold rows out by, if any. Of two, it is the coarser."""
+    """Return the column to hold rows out by, if any: the coarser cluster, or else small levels."""
     columns = [] if rows.cluster is None else flat(rows.cluster).unbind(1)
     counts = {i: len(c.unique()) for i, c in enumerate(columns) if _must_stay_whole(rows, c)}
-    return min(counts, key=counts.__getitem__, default=None)
+    if counts or rows.fixed_effects is None:
+        return min(counts, key=counts.__getitem__, default=None)
+    finest = rows.panel.finest
+    are_small = len(rows) <= RUN * len(rows.panel.codes[finest])
+    is_whole = are_small and _must_stay_whole(rows, rows.panel.index[finest])
+    return FIRST_SET + finest if is_whole else None
+
+
+def field_of(column: int) -> tuple[str, int]:
+    """Return the field of a batch that has this column, and its place there."""
+    return ("cluster", column) if column < FIRST_SET else ("fixed_effects", column - FIRST_SET)
 
 
 def cluster_labels(rows: Batch, column: int | None) -> Tensor | None:
-    """Return one column of the rows' `cluster`, if they have it."""
-    return None if rows.cluster is None or column is None else flat(rows.cluster)[:, column]
+    """Return that column of the rows, if they have it."""
+    if column is None:
+        return None
+    name, place = field_of(column)
+    return None if (labels := getattr(rows, name)) is None else flat(labels)[:, place]

@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from smm_lightning.data.levels import LevelEffects
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.stream import Stream
@@ -45,6 +46,9 @@ class FitData:
     learner: Any = None
     # How named columns are encoded, by role.
     encoders: dict[str, Any] = field(default_factory=dict)
+    # Those of the `Design`.
+    levels_of_t: LevelEffects | None = None
+    levels_of_y: LevelEffects | None = None
 
     @property
     def stream(self) -> Stream:

@@ -40,7 +40,9 @@ def hash_columns(columns: Tensor) -> Tensor:
 def row_keys(rows: Batch, u: Tensor, labels: Tensor | None) -> Tensor:
     """Return keys that only the rows of one cluster share, or without labels only equal rows."""
     if labels is None:
-        return hash_rows(as_numbers(rows.t), rows.y, u)
+        # A fit and its summary differ in the fixed effects that y holds.
+        marks = rows.y if rows.fixed_effects is None else rows.fixed_effects
+        return hash_rows(as_numbers(rows.t), marks, u)
     return (
         labels.double().contiguous().view(torch.int64)
         if labels.is_floating_point()

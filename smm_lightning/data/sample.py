@@ -3,7 +3,7 @@
 import itertools
 import math
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,6 +36,7 @@ class Sample:
         places: Where the rows stand in the user's own data, if that is known.
         length: How many rows that has, before any were dropped or split off.
         rest: Further rows, which the `blocks` go on with.
+        whole: All the rows, which every rank holds if they have fixed effects.
     """
 
     rows: Batch
@@ -46,6 +47,7 @@ class Sample:
     places: Tensor | None = None
     length: int = 0
     rest: "Sample | None" = None
+    whole: Batch | None = None
 
     @classmethod
     def of(cls, rows: Batch) -> "Sample":
@@ -54,14 +56,14 @@ class Sample:
     @property
     def ranks(self) -> Ranks:
         """The ranks that share the `blocks`."""
-        return ALONE if self.complete or self.stream is None else self.stream.ranks
+        return ALONE if self.complete or self.whole or self.stream is None else self.stream.ranks
 
     def blocks(self) -> Iterator[Batch]:
         """Yield all the rows that these stand for. A loader without a length may never end."""
         if self.rest:
             return itertools.chain(replace(self, rest=None).blocks(), self.rest.blocks())
-        if self.complete or self.stream is None:
-            return iter([self.rows])
+        if self.complete or self.whole or self.stream is None:
+            return iter([self.whole or self.rows])
         batches = self.stream if self.stream.length() is not None else self.stream.up_to(self.total)
         return filter(len, (batch.counted() for batch in batches))
 
@@ -82,6 +84,15 @@ def at_least_one(batches: Iterable[Batch], sample: Batch) -> Iterator[Batch]:
     remaining = filter(len, batches)
     yield next(remaining, None) or replace(sample[:1], weight=0 * sample[:1].weights())
     yield from remaining
+
+
+def rows_of(samples: Sequence[Sample]) -> Batch:
+    return samples[0].rows if len(samples) == 1 else concatenate([s.rows for s in samples])
+
+
+def in_canonical_order(rows: Batch) -> Batch:
+    columns = rows.tensors()
+    return rows[canonical_order(*(columns[name] for name in "zxty" if name in columns))]
 
 
 def sample_size(width: int) -> int:
@@ -180,18 +191,15 @@ def draw_sample(
         )
     if not (draw := reservoir.drawn_by_all(ranks)) or not len(kept := draw[0].counted()):
         return None
-    kept = replace(kept, f_true=None)
-    columns = kept.tensors()
-    order = canonical_order(*(columns[name] for name in "zxty" if name in columns))
-    return Sample(
-        kept[order], all(ends) and len(draw[0]) == sum(rows), sum(rows), batch_rows, stream
-    )
+    kept = in_canonical_order(replace(kept, f_true=None))
+    return Sample(kept, all(ends) and len(draw[0]) == sum(rows), sum(rows), batch_rows, stream)
 
 
 def placed_sample(stream: Stream | None, *, dependent: bool = False) -> Sample | None:
     """Read one process's rows with their places: a sample, or all if that could not give errors.
 
-    That is so if they are `dependent`, clustered in two ways, or clustered and not drawn at random.
+    That is so if they are `dependent`, have fixed effects, are clustered in two ways, or are
+    clustered and not drawn at random.
     """
     first = next(iter(stream), None) if stream else None
     if stream is None or first is None:
@@ -201,6 +209,7 @@ def placed_sample(stream: Stream | None, *, dependent: bool = False) -> Sample |
         size = len(stream.rows) if stream.rows else sum(map(len, stream))
     dependent |= first.cluster is not None and (first.cluster.ndim > 1 or not stream.rows)
     whole = size is not None and (size <= SUMMARY_ROWS or dependent)
+    whole |= first.fixed_effects is not None
     rows = concatenate(list(stream if whole else stream.up_to(SUMMARY_ROWS)))
     positions, size = np.arange(len(rows)), size or len(rows)
     places, length = stream.places(

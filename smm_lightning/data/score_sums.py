@@ -28,7 +28,7 @@ class ScoreSums:
         if rows.cluster is None or rows.time is not None:
             self.independent = self.independent + rows.covariance(scores)
             return
-        self.clustered.append((scores, rows.cluster))
+        self.clustered.append((rows.restored(scores), rows.cluster))
         if len(self.clustered) > MERGE_EVERY:
             scores, labels = map(torch.cat, zip(*self.clustered, strict=True))
             labels, index = labels.unique(dim=0, return_inverse=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from smm_lightning.data.batch import as_batch
-from smm_lightning.data.clusters import split_column
+from smm_lightning.data.clusters import field_of, split_column
 from smm_lightning.data.loader import Subset
 from smm_lightning.data.permutation import Permutation
 from smm_lightning.data.sample import sample_size
@@ -19,17 +19,16 @@ FEW_OFFERED = 4
 
 def _cluster_labels(table: Table | StoredTable) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the labels of the clusters that must stay whole, if any, and those to train on."""
-    if "cluster" not in table.shapes():
+    if not {"cluster", "fixed_effects"} & table.shapes().keys():
         return None
     width = as_batch(table.take(np.arange(1))).width()
     examined = np.arange(min(len(table), sample_size(width)))
     rows = as_batch(table.take(Permutation(len(table), 0, run=table.run)(examined)))
     if (column := split_column(rows)) is None:
         return None
-    assert rows.cluster is not None
-    z = flat(rows.z).double()
-    offered = flat(rows.cluster)[(z != median(z)).any(1), column].unique().numpy()
-    labels = table.cluster_labels().reshape(len(table), -1)[:, column]
+    z, (name, place) = flat(rows.z).double(), field_of(column)
+    offered = flat(getattr(rows, name))[(z != median(z)).any(1), place].unique().numpy()
+    labels = table.labels(name).reshape(len(table), -1)[:, place]
     return labels, offered if len(offered) <= FEW_OFFERED else offered[:0]
 
 

@@ -149,8 +149,8 @@ class StoredTable:
         blocks = np.array_split(rows, len(rows) // 2**16 + 1)
         return np.concatenate([self._records(block)[name].copy() for block in blocks])
 
-    def cluster_labels(self) -> np.ndarray:
-        return self._field("cluster", np.arange(self.rows))
+    def labels(self, name: str) -> np.ndarray:
+        return self._field(name, np.arange(self.rows))
 
     def places(self, rows: np.ndarray) -> tuple[np.ndarray, int]:
         """Return where rows stood in the files, and how many rows those have."""

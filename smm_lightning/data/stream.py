@@ -68,6 +68,8 @@ class Reader:
     adapter: BatchAdapter | None
     # Gives the rows that do not belong a weight of zero.
     detector: Callable[[Batch], Batch] | None = None
+    # Takes a line's fixed effects out of y.
+    absorb: Callable[[Batch], Batch] | None = None
     # Gives the inputs that are no table their features.
     represent: Callable[[Batch], Batch] = Batch.without_features
 
@@ -178,6 +180,7 @@ class Stream:
             for raw in map(self.reader.transfer, batches):
                 batch = as_batch(raw, self.reader.adapter).to(self.ranks.device)
                 batch = self.reader.detector(batch) if self.reader.detector else batch
+                batch = self.reader.absorb(batch) if self.reader.absorb else batch
                 yield raw, self.reader.represent(batch)
 
     def as_it_comes(self) -> Iterator[tuple[Any, Batch]]:

@@ -5,7 +5,7 @@ import math
 import mmap
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from smm_lightning.data.values import ValueScan, constant_error
 _SCAN_VALUES = 2**21
 
 
-def _code(label: str) -> int:
+def label_code(label: str) -> int:
     """Return a number that float64 holds exactly, and that the label has in any other table too."""
     return int.from_bytes(
         hashlib.blake2b(label.encode(errors="replace"), digest_size=6).digest(), "big"
@@ -31,14 +31,18 @@ def _as_number(label: str) -> tuple[float, str]:
     return float(label) if re.fullmatch(r"-?\d+(\.\d*)?", label) else math.inf, label
 
 
+def first_places(values: Sequence[Any]) -> tuple[list[Any], np.ndarray]:
+    """Return the distinct values in the order in which they come, and each value's place there."""
+    places = {value: place for place, value in enumerate(dict.fromkeys(values))}
+    return list(places), np.fromiter(map(places.__getitem__, values), int, len(values))
+
+
 def _coded(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each label's code, or NaN for a missing one, and all codes in their labels' order."""
-    values = labels.ravel().tolist()
-    texts, index = np.unique([str(label) for label in values], return_inverse=True)
-    codes = np.array([_code(text) for text in texts])
-    missing = [label is None or label != label for label in values]
-    order = sorted(range(len(texts)), key=lambda place: _as_number(texts[place]))
-    return np.where(missing, np.nan, codes[index]).reshape(labels.shape), codes[order]
+    distinct, index = first_places(labels.ravel().tolist())
+    codes = {text: label_code(text) for text in sorted(map(str, distinct), key=_as_number)}
+    own = [np.nan if label is None or label != label else codes[str(label)] for label in distinct]
+    return np.array(own, float)[index].reshape(labels.shape), np.array(list(codes.values()))
 
 
 def as_array(name: str, value: Any) -> np.ndarray:
@@ -79,7 +83,7 @@ def as_tensor(name: str, rows: np.ndarray) -> Tensor:
         return torch.from_numpy(rows.astype(rows.dtype.newbyteorder("="), copy=False))
     if rows.dtype.kind != "f" or not rows.dtype.isnative:
         wide = rows.dtype.itemsize > 2 and rows.dtype.kind != "f" and name != "x"
-        keep_whole = rows.dtype.kind in "iu" and name in ("x", "cluster")
+        keep_whole = rows.dtype.kind in "iu" and name in ("x", "cluster", "fixed_effects")
         rows = rows.astype(np.int64 if keep_whole else np.float64 if wide else np.float32)
     tensor = torch.from_numpy(rows)
     return (
@@ -172,8 +176,8 @@ class Table:
         """Return the shape of a row of each array."""
         return {name: array.shape[1:] for name, array in self.arrays.items()}
 
-    def cluster_labels(self) -> np.ndarray:
-        labels = self.arrays["cluster"]
+    def labels(self, name: str) -> np.ndarray:
+        labels = self.arrays[name]
         return labels if self.kept is None else labels[self.kept]
 
     def count_by_weight(self) -> None:

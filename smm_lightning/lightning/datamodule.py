@@ -21,6 +21,7 @@ from smm_lightning.readers.cells import Format
 from smm_lightning.readers.columns import as_matrix, imputing_encoder
 from smm_lightning.readers.encoding import ColumnEncoder
 from smm_lightning.readers.files import Files
+from smm_lightning.readers.levels import Labels, as_levels
 from smm_lightning.readers.roles import Names, Roles
 from smm_lightning.readers.series import as_frame, is_frame
 from smm_lightning.readers.source import InputLoader, read_files
@@ -45,6 +46,8 @@ class IVDataModule(LightningDataModule):
         f_true: The noise-free f₀(t) of a simulation. It is used for reporting only.
         cluster: One or two group labels for each row. Clusters are held out whole, and a fit's
             tests and errors allow for them.
+        fixed_effects: One or more columns of labels, each of which adds a level to y. The model
+            never sees them, and predicts at their mean.
         batch_size: Rows per batch and device; by default 256, rising to 4096 for large data.
         val_fraction: Share of the rows or clusters held out, unless `val_data` is given.
         val_data: Validation rows, as `(t, y, z)`, `(t, y, z, x)` or a mapping.
@@ -66,6 +69,7 @@ class IVDataModule(LightningDataModule):
         frequency_weights: bool = False,
         f_true: Any = None,
         cluster: Any = None,
+        fixed_effects: Any = None,
         batch_size: int | None = None,
         val_fraction: float = 0.2,
         val_data: Any = None,
@@ -77,9 +81,16 @@ class IVDataModule(LightningDataModule):
         super().__init__()
         _check_options(batch_size, val_fraction)
         imputer = imputing_encoder(x) if impute_covariates and x is not None else None
-        read = partial(_table, drop_missing=drop_missing, counts=frequency_weights, imputer=imputer)
+        self.level_labels: Labels = {}
+        read = partial(
+            _table,
+            drop_missing=drop_missing,
+            counts=frequency_weights,
+            imputer=imputer,
+            labels=self.level_labels,
+        )
         given = {"t": t, "y": y, "z": z, "x": x, "weight": weight, "f_true": f_true}
-        table = read({**given, "cluster": cluster}, "the data")
+        table = read({**given, "cluster": cluster, "fixed_effects": fixed_effects}, "the data")
         table.require_variation("z", "instrument z")
         if frequency_weights and weight is None:
             table.count_by_weight()
@@ -120,6 +131,7 @@ class IVDataModule(LightningDataModule):
         covariates: Names = (),
         weight: Names = None,
         cluster: Names = None,
+        fixed_effects: Names = (),
         categorical: Names = (),
         val_data: Any = None,
         test_data: Any = None,
@@ -134,15 +146,27 @@ class IVDataModule(LightningDataModule):
         of its values. `cluster` takes one column or two. `val_data` and `test_data` may be frames.
         `options` go to the constructor.
         """
-        names = treatment, outcome, instruments, covariates, weight, cluster, categorical
+        names = (
+            treatment,
+            outcome,
+            instruments,
+            covariates,
+            weight,
+            cluster,
+            fixed_effects,
+            categorical,
+        )
         roles = Roles(*names, drop_missing=drop_missing, impute_covariates=impute_covariates)
         survey = Survey([("the data frame", as_frame(df))].copy, roles, "the data frame")
         for name, data in {"val_data": val_data, "test_data": test_data}.items():
             if is_frame(data):
-                data = Survey([(name, as_frame(data))].copy, roles, name, survey.encoders).arrays()
+                other = Survey([(name, as_frame(data))].copy, roles, name, survey.encoders)
+                data = other.arrays()
+                for column, labels in other.level_labels.items():
+                    survey.level_labels[column] |= labels
             options[name] = data
         module = cls(**survey.arrays(), drop_missing=drop_missing, **options)
-        module.encoders = survey.encoders
+        module.encoders, module.level_labels = survey.encoders, survey.level_labels
         return module
 
     @classmethod
@@ -157,6 +181,7 @@ class IVDataModule(LightningDataModule):
         weight: Names = None,
         frequency_weights: bool = False,
         cluster: Names = None,
+        fixed_effects: Names = (),
         categorical: Names = (),
         test_path: Any = None,
         predict_path: Any = None,
@@ -176,17 +201,28 @@ class IVDataModule(LightningDataModule):
         held in memory: it is checked here, and `prepare_data` shuffles it into a file in TMPDIR.
         """
         _check_options(batch_size, val_fraction)
-        names = treatment, outcome, instruments, covariates, weight, cluster, categorical
+        names = (
+            treatment,
+            outcome,
+            instruments,
+            covariates,
+            weight,
+            cluster,
+            fixed_effects,
+            categorical,
+        )
         roles = Roles(*names, drop_missing=drop_missing, impute_covariates=impute_covariates)
         form = Format(separator, decimal, encoding)
         fraction = 0 if frequency_weights else val_fraction
-        table, encoders = read_files(paths, roles, form, seed, counts=frequency_weights)
+        table, survey = read_files(paths, roles, form, seed, counts=frequency_weights)
         module = cls.__new__(cls)
         LightningDataModule.__init__(module)
         module._serve(table, fraction, batch_size, seed)
-        module.encoders = encoders
+        module.encoders, module.level_labels = survey.encoders, survey.level_labels
         if test_path is not None:
-            test = read_files(test_path, roles, form, seed, encoders, counts=frequency_weights)[0]
+            test = read_files(
+                test_path, roles, form, seed, survey.encoders, counts=frequency_weights
+            )[0]
             module._given["test_data"] = test
         module._inputs = predict_path or test_path or paths, form
         return module
@@ -275,11 +311,19 @@ class IVDataModule(LightningDataModule):
 
 
 def _table(
-    data: Any, where: str, *, drop_missing: bool, counts: bool, imputer: ColumnEncoder | None
+    data: Any,
+    where: str,
+    *,
+    drop_missing: bool,
+    counts: bool,
+    imputer: ColumnEncoder | None,
+    labels: Labels,
 ) -> Table:
     columns = named_fields(data)
     if imputer and "x" in columns:
         columns["x"] = imputer.expand(as_matrix(columns["x"]))
+    if "fixed_effects" in columns:
+        columns["fixed_effects"] = as_levels(columns["fixed_effects"], len(columns["y"]), labels)
     table = Table(columns, drop_missing=drop_missing, where=where)
     if counts and "weight" in columns:
         table.count_by_weight()

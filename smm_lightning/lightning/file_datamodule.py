@@ -15,6 +15,7 @@ class CSVDataModule(IVDataModule):
         weight: A column of row weights.
         frequency_weights: The weights count equal units.
         cluster: One or two columns of groups, for clustered errors.
+        fixed_effects: Columns of labels, each of which adds a level to y.
         categorical: Columns whose numbers are codes.
         test_path: A file of rows to test on.
         predict_path: A file of treatments and covariates to predict for; by default the test
@@ -40,6 +41,7 @@ class CSVDataModule(IVDataModule):
         weight: str | None = None,
         frequency_weights: bool = False,
         cluster: str | list[str] | None = None,
+        fixed_effects: str | list[str] | None = None,
         categorical: str | list[str] | None = None,
         test_path: str | None = None,
         predict_path: str | None = None,

@@ -42,6 +42,7 @@ class Roles:
         covariates: Names,
         weight: Names,
         cluster: Names,
+        fixed_effects: Names,
         categorical: Names,
         *,
         drop_missing: bool,
@@ -53,7 +54,8 @@ class Roles:
         _check_roles(names)
         if len(cluster) > 2:
             raise ValueError(f"cluster takes one or two columns, got {cluster}.")
-        allowed = [*names["t"], *names["z"], *names["x"], *cluster]
+        self.fixed_effects = list(dict.fromkeys(as_names(fixed_effects)))
+        allowed = [*names["t"], *names["z"], *names["x"], *cluster, *self.fixed_effects]
         if stray := [name for name in categorical if name not in allowed]:
             raise ValueError(
                 f"categorical names {stray[0]!r}, which is no treatment, instrument or covariate."
@@ -65,7 +67,7 @@ class Roles:
     @property
     def used(self) -> list[Any]:
         """The names of all the columns that are read."""
-        return list(dict.fromkeys([*self.played, *self.cluster]))
+        return list(dict.fromkeys([*self.played, *self.cluster, *self.fixed_effects]))
 
 
 def plain_name(name: Any) -> str:

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import narwhals as nw
 import numpy as np
 
+from smm_lightning.data.table import first_places
+
 # However few the rows, this many different texts may be categories.
 FEW_LABELS = 20
 # A day, a month and a year in some order, and perhaps a time. The month may have a name.
@@ -57,14 +59,15 @@ def is_frame(value: Any) -> bool:
 
 def label_of(value: Any) -> str:
     """A whole number has one label, whether it is kept as an integer, a float or text."""
+    if isinstance(value, int):
+        return str(value)
     text = str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
     return re.sub(r"^(-?\d+)[.,]0$", r"\1", unicodedata.normalize("NFC", text).strip())
 
 
 def as_labels(values: Sequence[Any], kind: str = "categories") -> Values:
     """Read plain values, of which None, NaN and blank ones are missing."""
-    distinct: dict[Any, int] = {}
-    index = np.fromiter((distinct.setdefault(v, len(distinct)) for v in values), int, len(values))
+    distinct, index = first_places(values)
     texts = ["" if value is None or value != value else label_of(value) for value in distinct]
     places = {text: place for place, text in enumerate(dict.fromkeys(filter(None, texts)))}
     codes = np.array([places.get(text, np.nan) for text in texts], dtype=np.float64)

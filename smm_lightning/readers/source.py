@@ -48,24 +48,24 @@ def read_files(
     known: Encoders | None = None,
     *,
     counts: bool,
-) -> tuple[Table | StoredTable, Encoders]:
-    """Return the files' rows and their encoders. Test files get the `known` ones.
+) -> tuple[Table | StoredTable, Survey]:
+    """Return the files' rows and their survey. Test files get the `known` encoders.
 
     `counts` says that the weights count equal units.
     """
     files, (labels, dates) = Files(paths, roles.used, form), _kinds_of(known or {})
-    labels += [*roles.categorical, *(name for name in roles.cluster if name not in roles.played)]
+    labels += [*roles.categorical, *(name for name in roles.used if name not in roles.played)]
     maybe_codes = [] if known else [*roles.names["z"], *roles.names["x"]]
     kinds = Kinds(labels, maybe_codes, dates, [*roles.names["t"], *roles.names["z"]])
     where = "the test files" if known else "the files"
     if files.parquet_values() > MEMORY_VALUES:
         survey = Survey(partial(files.parts, kinds), roles, where, known)
-        return _stored(survey, seed, counts), survey.encoders
+        return _stored(survey, seed, counts), survey
     survey = Survey(list(files.parts(kinds)).copy, roles, where, known)
     table = Table(survey.arrays(), drop_missing=roles.drop_missing, where=where)
     if counts:
         table.count_by_weight()
-    return table, survey.encoders
+    return table, survey
 
 
 @dataclass

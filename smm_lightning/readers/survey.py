@@ -10,6 +10,7 @@ from smm_lightning.data.values import non_finite_error
 from smm_lightning.readers.columns import ColumnSurvey
 from smm_lightning.readers.containers import require
 from smm_lightning.readers.encoding import ColumnEncoder, Encoders
+from smm_lightning.readers.levels import Labels, read_levels
 from smm_lightning.readers.roles import Roles
 from smm_lightning.readers.series import Values, as_frame, read_column
 
@@ -50,11 +51,12 @@ def _refuse_totals(columns: dict[Any, np.ndarray], where: str) -> None:
 
 
 class _Part(NamedTuple):
-    """The columns of some rows, those of their clusters, and the rows that miss a needed value."""
+    """Some rows' columns, clusters and levels, and which of them miss a needed value."""
 
     where: str
     values: dict[Any, Values]
     clusters: list[Values]
+    levels: list[np.ndarray]
     missing: dict[Any, np.ndarray]
 
     @property
@@ -77,6 +79,7 @@ class Survey:
         self.declared = {*roles.categorical, *(name for name in known if known[name].levels)}
         self.columns = {name: ColumnSurvey(name) for name in roles.played}
         self.total, self.rows, self.whole_weights = 0, 0, True
+        self.level_labels: Labels = {}
         missing: Counter[Any] = Counter()
         for part in self._read():
             missing += Counter({name: int(rows.sum()) for name, rows in part.missing.items()})
@@ -106,7 +109,9 @@ class Survey:
             clusters = {name: read_column(frame, name, declared=True) for name in roles.cluster}
             needed = {name: own for name, own in values.items() if name not in roles.imputed}
             missing = {name: own.missing for name, own in (clusters | needed).items()}
-            yield _Part(where, values, list(clusters.values()), missing)
+            levels = {n: read_levels(frame, n, self.level_labels) for n in roles.fixed_effects}
+            missing |= {name: np.isnan(codes) for name, codes in levels.items()}
+            yield _Part(where, values, list(clusters.values()), list(levels.values()), missing)
 
     def _summable(self, part: _Part) -> dict[Any, np.ndarray]:
         names = (name for role in "tyz" for name in self.roles.names[role])
@@ -144,11 +149,10 @@ class Survey:
     def arrays(self) -> dict[str, Any]:
         """Return all rows by role, encoded. Those that are to be dropped have NaN or None."""
         parts = list(self._read())
-        sums = [self._summable(part) for part in parts if len(part.kept)]
-        names = set.intersection(*map(set, sums))
-        _refuse_totals(
-            {name: np.concatenate([own[name] for own in sums]) for name in names}, self.where
-        )
+        if len(sums := [self._summable(part) for part in parts if len(part.kept)]) > 1:
+            names = set.intersection(*map(set, sums))
+            joined = {name: np.concatenate([own[name] for own in sums]) for name in names}
+            _refuse_totals(joined, self.where)
         found = {
             role: encoder.expand(np.concatenate([encoder.code(p.values, p.kept) for p in parts]))
             for role, encoder in self.encoders.items()
@@ -157,6 +161,8 @@ class Survey:
             found["weight"] = found["weight"][:, 0]
         if self.roles.cluster:
             found["cluster"] = np.concatenate([part.cluster_labels() for part in parts])
+        if self.roles.fixed_effects:
+            found["fixed_effects"] = np.concatenate([np.stack(part.levels, 1) for part in parts])
         return found
 
     def coded_parts(self) -> Iterator[dict[str, np.ndarray]]:
@@ -176,4 +182,6 @@ class Survey:
                 labels = part.cluster_labels()[kept]
                 hashes = require("pandas").util.hash_array(labels.ravel())
                 found["cluster"] = hashes.view(np.int64).reshape(labels.shape)
+            if part.levels:
+                found["fixed_effects"] = np.stack(part.levels, 1)[kept]
             yield found
