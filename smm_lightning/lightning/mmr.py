@@ -102,7 +102,14 @@ class MMRValidation(EvaluationCallback):
         prediction = caller_of(module)(batch.t, batch.x)
         psi = apply_moment(prediction, batch.y.to(prediction), getattr(module, "moment_fn", None))
         # Only residuals and instruments are kept, with the residuals in the place of y.
-        rows = Batch(psi.new_zeros(len(psi), 1), psi, batch.z, batch.x, batch.weight)
+        rows = Batch(
+            psi.new_zeros(len(psi), 1),
+            psi,
+            batch.z,
+            batch.x,
+            batch.weight,
+            fixed_effects=batch.fixed_effects,
+        )
         if batch.f_true is not None:
             rows.f_true = apply_moment(prediction, batch.f_true, None)
         return rows
@@ -139,7 +146,7 @@ class MMRValidation(EvaluationCallback):
             gram = discrepancy.Gram(
                 units.instruments(rows), self.bandwidth, sample=landmarks, total=ranks.sum
             )
-        psi, weight = rows.y.double(), rows.weights().double()
+        psi, weight = rows.panel.within(rows.y.double()), rows.weights().double()
         weight = weight / gram.total(weight.sum())
         figures = {
             "mmr": discrepancy.mmr(gram, psi, weight, unbiased=self.unbiased),

@@ -41,6 +41,7 @@ from smm_lightning.optim import OptimisticAdam
 from smm_lightning.planning.inputs import represent_data
 from smm_lightning.planning.migrations import OLD_OPTIONS, migrated_options
 from smm_lightning.planning.model import plan_model
+from smm_lightning.planning.panel import absorb
 from smm_lightning.planning.record import KEY, Plan, Record, complete_for_resuming
 from smm_lightning.readers.encoding import encode_as
 from smm_lightning.training.schedule import LEAST_SCORED
@@ -125,6 +126,16 @@ class IVModule(FittedModule):
         self._say(trimming_note(detector, share))
         return detector
 
+    def _absorb(self, data: FitData) -> None:
+        if not any(s and s.rows.fixed_effects is not None for s in (data.train, data.validation)):
+            return
+        if self.moment_fn is not None or self.settings.link != "identity":
+            raise ValueError(
+                "Fixed effects add to the mean of y, so they cannot be absorbed under a link or a "
+                "moment_fn. Model y or its logarithm directly, or pass the levels as covariates."
+            )
+        absorb(data)
+
     def _with_pretrained(self, problem: Problem) -> Problem:
         """Find a large model's backbones. What an earlier fit of this module trained is none."""
         places = self.plan.model.pretrained if self.plan else []
@@ -207,6 +218,7 @@ class IVModule(FittedModule):
             data, settings = read_fit_data(self, seed), replace(self.settings, seed=seed)
             data.learner = self.treatment_model
             detector = self._trim(data)
+            self._absorb(data)
             if self.extra_loss is not None:
                 data.extra = ExtraLoss(self.extra_loss, self.model, data.stream, self._extra_rows)
             caller = replace(Caller.of(self.model, adapter=self.output_adapter), link=settings.link)
@@ -286,9 +298,12 @@ class IVModule(FittedModule):
         self._publish()
 
     def trimmed(self, rows: Batch) -> Batch:
-        """During a fit, give the rows that do not belong a weight of zero."""
-        detector = self.engine and self.plan and self.plan.detector
-        return detector(rows) if detector else rows
+        """During a fit, give the rows that do not belong a weight of zero, and absorb effects."""
+        if not (self.engine and self.plan):
+            return rows
+        rows = self.plan.detector(rows) if self.plan.detector else rows
+        levels = self.plan.design.levels_of_y
+        return levels.out_of("y", rows) if levels else rows
 
     def _training_rows(self, batch: Any, batch_idx: int) -> Batch:
         rows = self.trimmed(as_batch(batch, self.batch_adapter))

@@ -134,7 +134,7 @@ def refuse_changed_data(module: Any, data: FitData, units: Units) -> None:
     """Check that a reloaded training loader still serves rows like those that were planned for."""
     own = data.stream.reader
     stream = _stream(module, module.trainer.train_dataloader, 0, training=True)
-    stream = stream.read_with(detector=own.detector, represent=own.represent)
+    stream = stream.read_with(detector=own.detector, absorb=own.absorb, represent=own.represent)
     if (sample := draw_sample(stream, "the reloaded training data", most=4096)) is None:
         return
     (old, old_variance), (new, variance) = (_profile(s.rows, units) for s in (data.train, sample))

@@ -119,6 +119,7 @@ def _strength_like(rows: Batch, t: Tensor, split: Split, column: str | int) -> t
     """
     (own, others), weight, z = split(column), rows.shares(), flat(rows.z).double()
     both, others = torch.cat([flat(rows.y), flat(rows.t)], 1).double(), with_constant(others)
+    own, others, z, both = map(rows.panel.within, (own, others, z, both))
     z = z @ regress(t, partial_out(z, torch.cat([others, own], 1), weight), weight)
 
     def odds(targets: Tensor, given: Tensor) -> float:

@@ -92,7 +92,8 @@ def instrument_strength(
     `linear` rules out the curved one. `narrow` bounds the cost of very many columns.
     """
     rows, units = sample.rows, Units.of(sample.rows, standardize=True)
-    directions, leading, through_zero = units.z_width, None, linear and not intercept
+    directions, leading = units.z_width, None
+    through_zero = linear and not intercept and rows.fixed_effects is None
     if sample.ranks.first_object(is_high_dimensional(rows, units)):
         axes = torch.linalg.svd(spread(units.treatments(rows), 512), full_matrices=False)[2]
         directions, leading = 1, agreed(axes[:4].T, sample.ranks)

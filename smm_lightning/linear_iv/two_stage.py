@@ -38,10 +38,11 @@ class LinearIV:
     """
 
     def __init__(self, sample: Sample, columns: Callable[[Batch], Columns]) -> None:
-        self.sample, self.columns = sample, columns
+        self.sample, self._columns = sample, columns
+        self._demeaned: tuple[Batch, Columns] | None = None
         roots, units, weight = list[Tensor](), 0.0, 0.0
         for rows in sample.blocks():
-            weighted = rows.weights().double().sqrt()[:, None] * torch.cat(columns(rows), 1)
+            weighted = rows.weights().double().sqrt()[:, None] * torch.cat(self.columns(rows), 1)
             roots = [torch.linalg.qr(torch.cat([*roots, weighted]), mode="r").R]
             units, weight = units + rows.units(), weight + float(rows.weights().double().sum())
         self.units, self._weight = (sum(sample.ranks.gather(own)) for own in (units, weight))
@@ -65,10 +66,21 @@ class LinearIV:
         """Return that of rows in memory."""
         return cls(Sample.of(rows), lambda _: columns)
 
+    def columns(self, rows: Batch) -> Columns:
+        """Return those of some rows, without any fixed effects."""
+        if rows.fixed_effects is None:
+            return self._columns(rows)
+        if self._demeaned is None or self._demeaned[0] is not rows:
+            given = self._columns(rows)
+            within = rows.panel.within(torch.cat(given, 1))
+            self._demeaned = rows, Columns(*within.split([own.shape[1] for own in given], 1))
+        return self._demeaned[1]
+
     @property
     def freedom(self) -> float:
         """The degrees of freedom of the first stage."""
-        return self.units - len(self.first_stage) - self.x_axes.shape[1]
+        levels = (self.sample.whole or self.sample.rows).panel.freedom
+        return self.units - len(self.first_stage) - self.x_axes.shape[1] - levels
 
     def residuals(self, columns: Columns) -> tuple[Tensor, Tensor, Tensor]:
         """Return y, t and orthonormal instruments, all with x partialled out."""

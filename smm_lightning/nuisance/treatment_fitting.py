@@ -11,6 +11,7 @@ from smm_lightning.data.folds import Sampling
 from smm_lightning.data.units import MAX_COLUMNS, Units, narrowed
 from smm_lightning.maths.kernels import SPREAD_ROWS, spread
 from smm_lightning.maths.linalg import coarsened, cross, flat, inverse_root, running_sum
+from smm_lightning.maths.panel import Panel
 from smm_lightning.nuisance.additive import AdditiveFit
 from smm_lightning.nuisance.features import Whitening, soft_steps
 from smm_lightning.nuisance.regressor import Predictor, Regressor
@@ -29,7 +30,7 @@ Fit = TypeVar("Fit", bound=LocationScale)
 
 
 def _moves(
-    fit: LocationScale, inputs: Tensor, residual: Tensor, sampling: Sampling
+    fit: LocationScale, inputs: Tensor, residual: Tensor, sampling: Sampling, panel: Panel
 ) -> tuple[Tensor, Tensor]:
     """Swap z between rows, to see how far it moves μ given x.
 
@@ -37,7 +38,8 @@ def _moves(
     """
     z, x = inputs.tensor_split([fit.instruments], 1)
     weight, folds = sampling.weight, sampling.folds
-    swapped = torch.cat([z[torch.randperm(len(z)).to(z.device)], x], 1)
+    within = panel.within(z)
+    swapped = torch.cat([z - within + within[torch.randperm(len(z)).to(z.device)], x], 1)
     moves = fit.mean(inputs, folds) - fit.mean(swapped, folds)
     moved = cross(moves, moves, weight) / 2
     root = inverse_root(moved + cross(residual, residual, weight), 1e-6)
@@ -45,10 +47,10 @@ def _moves(
 
 
 def _identified_axes(
-    fit: LocationScale, inputs: Tensor, residual: Tensor, sampling: Sampling
+    fit: LocationScale, inputs: Tensor, residual: Tensor, sampling: Sampling, panel: Panel
 ) -> Tensor | None:
     """Return the axes that z moves, if each instrument clearly moves one and others are left."""
-    shares, axes = _moves(fit, inputs, residual, sampling)
+    shares, axes = _moves(fit, inputs, residual, sampling, panel)
     moved = int((shares > CLEARLY_MOVED * sampling.weight.square().sum()).sum())
     return axes[:, -moved:] if moved == fit.z_width < len(shares) else None
 
@@ -74,10 +76,19 @@ def with_usual_shift(fit: Fit, u: Tensor, sampling: Sampling, learner: Regressor
 
 @torch.no_grad()
 def fit_treatment_model(
-    rows: Batch, units: Units, sampling: Sampling, learner: Regressor, mean: Predictor | None = None
+    rows: Batch,
+    units: Units,
+    sampling: Sampling,
+    learner: Regressor,
+    mean: Predictor | None = None,
+    level: Tensor | float = 0.0,
 ) -> TreatmentModel:
-    """Fit μ, unless it is given, and σ with the learner, and the rest on their residuals."""
-    u, t = units.instruments(rows), units.treatments(rows)
+    """Fit μ, unless it is given, and σ with the learner, and the rest on their residuals.
+
+    The rows' fixed effects on t are their `level`. Draws borrow that from other rows, as a row's
+    own holds its confounding.
+    """
+    u, t = units.instruments(rows), units.treatments(rows) - level
     weight, folds, clusters, _ = sampling
     inputs, own = narrowed(u, units.z_width), weight[:, None] * len(u)
     instruments = min(units.z_width, MAX_COLUMNS)
@@ -86,7 +97,9 @@ def fit_treatment_model(
     fit = LocationScale(mean=mean, spread=t.new_ones(()), z_width=units.z_width)
     residual = fit.conditional(u, t, own, folds).v
     if t.shape[1] > units.z_width:
-        fit = replace(fit, identified_axes=_identified_axes(fit, inputs, residual, sampling))
+        fit = replace(
+            fit, identified_axes=_identified_axes(fit, inputs, residual, sampling, rows.panel)
+        )
         residual = fit.conditional(u, t, own, folds).v
     size, partly = (weight @ residual.abs()).clamp_min(1e-3), fit.identified_axes is not None
     varying, evidence = replace(learner, quick=True).fit(inputs, residual.abs() / size, sampling)
@@ -105,23 +118,28 @@ def fit_treatment_model(
     mix[:axes, axes:] = -cross(v, curves[:, axes:], weight)
     white = Whitening.of(curves @ mix, weight)
     shift, line = ridge(white(curves @ mix), centres, weight, clusters)
-    matched, level = bool(axes) and line.evidence > MIN_EVIDENCE, -weight @ curves @ mix
+    matched, constant = bool(axes) and line.evidence > MIN_EVIDENCE, -weight @ curves @ mix
     if matched:
         back = torch.linalg.pinv(white.axes)
-        mix, level = torch.cat([mix, -line.coefficients @ back]), level - shift @ back
+        mix, constant = torch.cat([mix, -line.coefficients @ back]), constant - shift @ back
 
-    order = v[:, :1].sum(1).argsort(stable=True)
+    pool = conditional.v
+    if isinstance(level, Tensor):
+        pool = pool + level[torch.randperm(len(level)).to(level.device)] / conditional.scale
+    order = residuals(pool)[:, :1].sum(1).argsort(stable=True)
     places = (torch.arange(SPREAD_ROWS).to(weight) + 0.5) / SPREAD_ROWS
     order = order[torch.searchsorted(running_sum(weight[order]), places).clamp_max(len(v) - 1)]
     return TreatmentModel(
         **vars(fit),
         residuals=residuals,
         means=means,
-        pool=coarsened(conditional.v)[order],
+        pool=coarsened(pool)[order],
         pool_means=coarsened(means(conditional.centre))[order] if matched else None,
         support=spread(coarsened(flat(rows.t).double()).sort(0).values).T.contiguous(),
         mix=mix,
-        level=level,
-        explained=0.0 if partly else float(_moves(fit, inputs, residual, sampling)[0][:1].sum()),
+        level=constant,
+        explained=0.0
+        if partly
+        else float(_moves(fit, inputs, residual, sampling, rows.panel)[0][:1].sum()),
         reference=(weight @ flat(rows.y).double()).reshape(rows.y.shape[1:]),
     )

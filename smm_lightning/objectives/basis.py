@@ -22,6 +22,7 @@ from smm_lightning.maths.linalg import (
     regress,
     with_constant,
 )
+from smm_lightning.maths.panel import Panel
 from smm_lightning.nuisance.features import FeatureMap, kernel_map
 from smm_lightning.objectives.design import CovariateSpace, Design
 
@@ -33,7 +34,7 @@ INTERACTION_SHARE = 0.03
 
 @dataclass
 class Basis(FeatureMap):
-    """Uncorrelated features with second moments `values`.
+    """Features that are uncorrelated within any fixed effects, with second moments `values`.
 
     With a covariate space, the first `own` features are the model's own functions of x, and the
     rest keep only what varies with z given x.
@@ -61,16 +62,16 @@ class Basis(FeatureMap):
 def principal_basis(
     raw: Callable[[Tensor], Tensor],
     u: Tensor,
-    weight: Tensor,
+    panel: Panel,
     space: CovariateSpace | None,
     ranks: Ranks,
 ) -> Basis:
-    phi = raw(u)
+    phi, weight = panel.within(raw(u)), panel.shares
     floor = 1e-14 * float(weight @ phi.square().sum(1))
     if space is None:
         values, axes = ranks.first_object(principal_axes(phi, weight, floor))
         return Basis(raw, axes, values)
-    dictionary, both = space(u), torch.cat([space.own, space.other], 1)
+    dictionary, both = panel.within(space(u)), torch.cat([space.own, space.other], 1)
     explained = both @ regress(phi, dictionary @ both, weight)
     values, axes = ranks.first_object(principal_axes(phi - dictionary @ explained, weight, floor))
     own = space.own.shape[1]
@@ -86,7 +87,7 @@ def principal_basis(
 
 def kernel_basis(
     u: Tensor,
-    weight: Tensor,
+    panel: Panel,
     space: CovariateSpace | None,
     *,
     bandwidth: float,
@@ -111,7 +112,7 @@ def kernel_basis(
         def raw(u: Tensor) -> Tensor:
             return torch.cat([main(u[:, : space.z_width]), share**0.5 * features(u)], 1)
 
-    basis = principal_basis(raw, u, weight, space, ranks)
+    basis = principal_basis(raw, u, panel, space, ranks)
     if len(features.mix) == max_rank < len(candidates):
         basis.cut = share * float(features(candidates, kernel)[:, -5:].square().mean())
     return basis
@@ -120,30 +121,30 @@ def kernel_basis(
 def whitened_basis(
     raw: Callable[[Tensor], Tensor],
     u: Tensor,
-    weight: Tensor,
+    panel: Panel,
     space: CovariateSpace | None = None,
     ranks: Ranks = ALONE,
 ) -> Basis:
     """Return an orthonormal basis of given features, so that no column's scale matters."""
-    columns = raw(u)
+    columns, weight = panel.within(raw(u)), panel.shares
     root = ranks.first_object(inverse_root(cross(columns, columns, weight), EXACT))
-    return principal_basis(lambda u: raw(u) @ root, u, weight, space, ranks)
+    return principal_basis(lambda u: raw(u) @ root, u, panel, space, ranks)
 
 
 def spline_basis(
-    u: Tensor, weight: Tensor, space: CovariateSpace | None, ranks: Ranks = ALONE
+    u: Tensor, panel: Panel, space: CovariateSpace | None, ranks: Ranks = ALONE
 ) -> Basis:
     """Return additive cubic splines with knots at the quartiles; linear past 32 columns."""
     width = space.z_width if space else u.shape[1]
     if width > 32:
-        return whitened_basis(lambda u: with_constant(u[:, :width]), u, weight, space, ranks)
+        return whitened_basis(lambda u: with_constant(u[:, :width]), u, panel, space, ranks)
     knots = u[:, :width].quantile(u.new_tensor([0.25, 0.5, 0.75]), dim=0)
 
     def splines(u: Tensor) -> Tensor:
         u = u[:, :width]
         return with_constant(torch.cat([u, u**2, u**3, *((u - k).relu() ** 3 for k in knots)], 1))
 
-    return whitened_basis(splines, u, weight, space, ranks)
+    return whitened_basis(splines, u, panel, space, ranks)
 
 
 def scoring_basis(
@@ -153,9 +154,15 @@ def scoring_basis(
 
     A network can be wrong in finer detail than a parametric model, so its kernel is narrower.
     """
-    u, weight = design.units.instruments(rows), rows.shares()
+    u = design.units.instruments(rows)
     bandwidth = median_bandwidth(u) * (1.0 if parametric else 0.5)
     basis = kernel_basis(
-        u, weight, design.covariates, bandwidth=bandwidth, tolerance=1e-7, max_rank=192, ranks=ranks
+        u,
+        rows.panel,
+        design.covariates,
+        bandwidth=bandwidth,
+        tolerance=1e-7,
+        max_rank=192,
+        ranks=ranks,
     )
     return basis, DEFAULT_RIDGE if parametric else 1e-4

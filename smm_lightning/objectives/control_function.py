@@ -10,9 +10,9 @@ from scipy import stats
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.levels import joint_panel
 from smm_lightning.data.packing import Stored, pack, unpack
 from smm_lightning.data.ranks import Ranks
-from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, partial_out, products, with_constant
 from smm_lightning.maths.variance import wald_pvalue
 from smm_lightning.nuisance.curves import Curves
@@ -132,6 +132,7 @@ class ControlFunction:
         sums = self.coefficients.new_zeros(width, width)
         for block in blocks:
             both = torch.cat([block.columns, self.moment.evaluate(block.batch, ranks)], 1)
+            both = block.batch.panel.within(both)
             sums += cross(both, both, block.weight)
         return sums
 
@@ -139,8 +140,8 @@ class ControlFunction:
         """Fit g on up to `count` rows."""
         stream, sample, ranks = self.data.stream, self.data.train, self.data.ranks
         streamed = count // STREAM_COST
-        if sample.complete or stream.rows is None or streamed <= len(sample.rows):
-            chosen = spread(torch.arange(len(sample.rows), device=ranks.device), count)
+        if sample.complete or sample.whole or stream.rows is None or streamed <= len(sample.rows):
+            chosen = sample.rows.subpanel_places(count)
             batch, weight, columns = self.sample
             sums = self._sums([_Block(batch[chosen], weight[chosen], columns[chosen])], ranks)
         else:
@@ -183,7 +184,7 @@ class ControlFunction:
         """
         data, parts, batches = self.data, [], []
         for sample in filter(None, (data.train, data.validation)):
-            batches.append(batch := sample.rows.some(count))
+            batches.append(batch := sample.rows.subpanel(count))
             rows = self.design.convert(batch, training=sample is data.train)
             given = rows.conditional
             assert given is not None
@@ -198,6 +199,7 @@ class ControlFunction:
         # Where z takes few values, curves in μ would hold only the trace of leaving a row out.
         curves = partial_out(curves, with_constant(lines), weight)
         phi = torch.cat([means(mean), Whitening.of(curves, weight)(curves)], 1)
+        phi, psi, partialled = map(joint_panel(batches).within, (phi, psi, partialled))
         phi, psi = (partial_out(values, partialled, weight) for values in (phi, psi))
         scores = weight[:, None] * products(phi, psi)
         pairs = zip(batches, scores.split(list(map(len, batches))), strict=True)

@@ -11,6 +11,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.clusters import cluster_labels
 from smm_lightning.data.folds import FOLDS, Sampling, fold_of, keys_of_occurrences
 from smm_lightning.data.holdout import hash_columns, is_among, row_keys
+from smm_lightning.data.levels import LevelEffects
 from smm_lightning.data.packing import Stored
 from smm_lightning.data.parts import as_columns, features_of, with_features
 from smm_lightning.data.ranks import Ranks, row_draws
@@ -71,6 +72,9 @@ class Design(Stored):
     # The column of `cluster` that rows are held out by, and how many rows then count as one.
     cluster: int | None = None
     design_effect: float = 1.0
+    # The fixed effects of two-stage least squares: on t, given z and x, and on y.
+    levels_of_t: LevelEffects | None = None
+    levels_of_y: LevelEffects | None = None
 
     @property
     def effective_rows(self) -> float:
@@ -96,6 +100,12 @@ class Design(Stored):
     def labels(self, batch: Batch) -> Tensor | None:
         """Return the clusters that rows are held out by, if any."""
         return cluster_labels(batch, self.cluster)
+
+    def level_of_t(self, batch: Batch) -> Tensor | float:
+        """Return the rows' fixed effects on the standardised t, which the treatment model lacks."""
+        if self.levels_of_t is None:
+            return 0.0
+        return self.levels_of_t(batch) / self.units.t_scale.clamp_min(1e-300)
 
     def _raw_instruments(self, batch: Batch, u: Tensor) -> Tensor:
         """Return u with x in place of its features, whose last bits differ between calls."""
@@ -146,7 +156,8 @@ class Design(Stored):
         if model := self.treatment_model:
             folds = self.folds(batch, u) if model.needs_folds else None
             own = weight[:, None] if training else None
-            conditional = model.conditional(u, self.units.treatments(batch), own, folds)
+            t = self.units.treatments(batch) - self.level_of_t(batch)
+            conditional = model.conditional(u, t, own, folds)
         return Rows(batch, weight, u.to(dtype), self.partialled(u).to(dtype), conditional)
 
     def draw(self, rows: Rows, uniform: Tensor) -> Tensor:

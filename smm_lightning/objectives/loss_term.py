@@ -85,6 +85,9 @@ class LossTerm:
     def refresh(self, phase: str) -> None:
         """Called after each check of the weights. Only here may a term wait for the device."""
 
+    def restart(self, phase: str, *, has_start: bool) -> None:
+        """Called when the weights have been set to a start, or back to untrained ones."""
+
     def score(self, rows: Batch) -> Tensor | None:
         """Return the term's mean, if it counts in the choice of weights on these held-out rows."""
         return None

@@ -58,6 +58,8 @@ class ModelTraits(Stored):
     discrete: bool = False
     # Those of the inputs that are no table.
     representations: list[Representation] = field(default_factory=list)
+    # Which of a parametric model's entries the fixed effects absorb. They stay at zero.
+    absorbed: Tensor | None = None
 
     @property
     def backbone(self) -> Backbone | None:
@@ -224,6 +226,8 @@ class Moment:
             found = parameter_jacobian(self.caller, partial(self._with_fixed_probes, 0), rows)
             if self.traits.linear and len(rows) > PROBE_ROWS:
                 self.known[:] = rows, found
+        if self.traits.absorbed is not None:
+            found = found.masked_fill(self.traits.absorbed, 0)
         return found if self.traits.axes is None else found @ self.traits.axes
 
     @property

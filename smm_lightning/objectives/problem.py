@@ -33,7 +33,7 @@ class Problem:
     def scoring_basis(self) -> tuple[Basis, float]:
         data, parametric = self.data, self.moment.traits.parametric
         if "scoring" not in data.cache:
-            rows = data.train.rows if parametric else data.train.rows.some(SPREAD_ROWS)
+            rows = data.train.rows if parametric else data.train.rows.subpanel(SPREAD_ROWS)
             data.cache["scoring"] = scoring_basis(
                 self.design, rows, parametric=parametric, ranks=data.ranks
             )

@@ -41,20 +41,23 @@ def _is_exact_within(levels: Tensor, t: Tensor, z: Tensor) -> Tensor:
 def refuse_exact_instrument(rows: Batch, units: Units) -> None:
     """Such an instrument holds each row's own confounding, as a leave-one-out mean of t does."""
     z, x = units.split(units.instruments(rows))
-    if not x.shape[1]:
+    panel = rows.panel
+    if not (x.shape[1] or panel.codes):
         return
     t, weight = spread(units.treatments(rows).T, TRIED).T, rows.shares()
 
-    def is_exact(columns: Tensor) -> Tensor:
+    def is_exact(t: Tensor, columns: Tensor) -> Tensor:
         return weight @ partial_out(t, with_constant(columns), weight).square() < EXACT
 
-    exact = is_exact(torch.cat([z, x], 1)) & (len(rows) >= z.shape[1] + x.shape[1] + SPARE_ROWS)
-    for levels in _categories(x):
+    spare = len(rows) - z.shape[1] - x.shape[1] - panel.freedom
+    t_within, x_within = panel.within(t), panel.within(x)
+    exact = is_exact(t_within, torch.cat([panel.within(z), x_within], 1)) & (spare >= SPARE_ROWS)
+    for levels in (*_categories(x), *panel.index):
         exact |= _is_exact_within(levels, t, spread(z.T, TRIED).T)
-    if exact.any() and (exact & ~is_exact(z) & ~is_exact(x)).any():
+    if exact.any() and (exact & ~is_exact(t, z) & ~is_exact(t_within, x_within)).any():
         raise ValueError(
             "Given the covariates, the instrument gives the treatment exactly, so the fit would be "
             "as confounded as least squares. That happens if z is a group's mean of t over its "
-            "other rows, and x names the group: leave that covariate out. If t itself was "
-            "randomised given x, pass t as the instrument."
+            "other rows, and a covariate or a fixed effect names the group: leave that one out. If "
+            "t itself was randomised given x, pass t as the instrument."
         )

@@ -64,7 +64,8 @@ def _rows_per_independent_row(rows: Batch, units: Units, labels: Tensor | None) 
     if labels is None:
         return 1.0
     weight, u = rows.shares(), with_constant(narrowed(units.instruments(rows), units.z_width))
-    residual = partial_out(rows.y.flatten(1) / units.y_scale, u, weight)
+    u, y = map(rows.panel.within, (u, rows.y.flatten(1) / units.y_scale))
+    residual = partial_out(y, u, weight)
     return design_effect(products(u, weight[:, None] * residual), labels)
 
 
@@ -95,7 +96,8 @@ def _fit_treatment_model(design: Design, data: FitData) -> TreatmentModel:
     def blocks() -> Iterator[Block]:
         for batch in data.stream.alone().up_to(REFINING_ROWS):
             _, weight, u, _, _ = design.convert(batch)
-            block = narrowed(u, design.units.z_width), design.units.treatments(batch), weight
+            t = design.units.treatments(batch) - design.level_of_t(batch)
+            block = narrowed(u, design.units.z_width), t, weight
             yield moved(block, HOST)
 
     more_rows = None if data.train.complete or data.brief else blocks
@@ -103,13 +105,19 @@ def _fit_treatment_model(design: Design, data: FitData) -> TreatmentModel:
     mean = None
     if data.learner is not None:
         everything = _with_folds(design, data)
+        targets = design.levels_of_t.out_of("t", rows) if design.levels_of_t else rows
         with data.progress("Fitting the treatment model"):
             mean = tabulate(
-                data.learner, rows, design.sampling(rows), design.units, everything, learner
+                data.learner, targets, design.sampling(rows), design.units, everything, learner
             )
     rows = rows.to(HOST)
     return fit_treatment_model(
-        rows, on_host.units, on_host.sampling(rows), learner, on_device(mean, HOST)
+        rows,
+        on_host.units,
+        on_host.sampling(rows),
+        learner,
+        on_device(mean, HOST),
+        on_host.level_of_t(rows),
     )
 
 
@@ -139,7 +147,7 @@ def plan_instruments(
     if not settings.estimator.instrumented:
         return problem
     refuse_exact_instrument(rows, design.units)
-    if not parametric and rows.cluster is not None:
+    if not parametric and (rows.cluster is not None or rows.fixed_effects is not None):
         problem = _plan_clusters(problem)
     if linear:
         return problem

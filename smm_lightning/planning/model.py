@@ -184,7 +184,7 @@ def plan_model(
     parametric, discrete = data.ranks.first_object((parametric, discrete))
     if parametric and caller.max_rows and len(rows) > SPREAD_ROWS:
         # Its start takes many passes over the sample.
-        data.train = replace(data.train, rows=rows.some(SPREAD_ROWS), complete=False)
+        data.train = replace(data.train, rows=rows.subpanel(SPREAD_ROWS), complete=False)
     roles = roles_to_represent(caller, data.train, discrete=discrete, parametric=parametric)
     representations = plan_inputs(caller, data, roles if represents else [], thaws=thaws)
     precise = master and parametric and caller.dtype != copy.dtype == torch.float64
@@ -194,6 +194,7 @@ def plan_model(
     units = Units.of(rows, standardize=settings.standardize)
     total = round(data.train.total * rows.units() / len(rows))
     design = Design(units, total, data.ranks.first_object(is_high_dimensional(rows, units)))
+    design = replace(design, levels_of_t=data.levels_of_t, levels_of_y=data.levels_of_y)
     traits = ModelTraits(
         units.y_scale,
         caller.forms,

@@ -26,13 +26,13 @@ def _new_basis(problem: Problem, settings: KernelSettings) -> Basis:
     ranks = problem.data.ranks
     u = design.units.instruments(rows)
     if settings.estimator.features == "splines":
-        return spline_basis(u, rows.shares(), design.covariates, ranks)
+        return spline_basis(u, rows.panel, design.covariates, ranks)
     if settings.linear or settings.estimator.features == "linear":
         basis_of = whitened_basis if settings.standardize else principal_basis
-        return basis_of(design.linear_instruments, u, rows.shares(), None, ranks)
+        return basis_of(design.linear_instruments, u, rows.panel, None, ranks)
     return kernel_basis(
         u,
-        rows.shares(),
+        rows.panel,
         design.covariates,
         bandwidth=settings.bandwidth or median_bandwidth(u),
         tolerance=settings.rank_tolerance,

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.levels import within_levels
 from smm_lightning.data.sample import Sample, at_least_one
 from smm_lightning.maths import profiles
 from smm_lightning.maths.linalg import cross, inverse_root
@@ -95,9 +96,17 @@ class GMM:
         self.moment = moment
         self.design = design
         self.equations = equations
-        self.sample = sample
+        self.sample = sample = Sample.of(sample.whole) if sample.whole else sample
         self.ranks = sample.ranks
+        self.blocks = (
+            [sample.rows] if len(sample.rows) <= BLOCK_ROWS else sample.rows.split(BLOCK_ROWS)
+        )
         self.parameters = trainable(moment.caller.network)
+        self._controls = self._within(
+            lambda rows: design.partialled(design.units.instruments(rows))
+        )
+        self.features = self._within(equations.features) if equations else self._controls
+        self._both: Callable[[Batch], Tensor] = self._psi_and_jacobian
         is_held = sample.complete and len(sample.rows) <= BLOCK_ROWS
         self._held = self._block(sample.rows) if is_held else None
         # A row's weight on its own ψ in its instrument, and the share that the jackknife removes.
@@ -105,19 +114,22 @@ class GMM:
         self.jackknife_share = 1.0
         self._own_instrument: Tensor | None = None
 
-    def _controls(self, rows: Batch) -> Tensor:
-        return self.design.partialled(self.design.units.instruments(rows))
+    def _within(self, function: Callable[[Batch], Tensor]) -> Callable[[Batch], Tensor]:
+        """The fixed effects also hold the mean, unless the model can."""
+        return within_levels(
+            function, self.sample.rows.panel, self.blocks, with_mean=not self.design.intercept
+        )
 
     def _block(self, rows: Batch) -> _Block:
         controls = self._controls(rows)
-        features = self.equations.features(rows) if self.equations else controls[:, :0]
+        features = self.features(rows) if self.equations else controls[:, :0]
         return _Block(rows, features, controls)
 
     def _blocks(self) -> Iterable[_Block]:
         if self._held:
             return [self._held]
         if self.sample.complete:
-            return map(self._block, self.sample.rows.split(BLOCK_ROWS))
+            return map(self._block, self.blocks)
         assert self.sample.stream is not None
         return map(self._block, at_least_one(self.sample.stream, self.sample.rows))
 
@@ -129,7 +141,7 @@ class GMM:
         """Return a block's weighted sums. Those that set W are taken only at a `target`."""
         rows, features, controls = block
         weight = rows.weights().double()
-        both = self._psi_and_jacobian(rows)
+        both = self._both(rows)
         by_outcome = both.flatten(0, 1)
         columns = torch.cat([features, controls], 1)
         sums = {
@@ -148,6 +160,7 @@ class GMM:
         return sums
 
     def _means(self, target: Moment | None = None) -> dict[str, Tensor]:
+        self._both = self._within(self._psi_and_jacobian)
         return self.ranks.means(self._sums(block, target) for block in self._blocks())
 
     def _expansion(self, means: dict[str, Tensor]) -> Expansion:
@@ -196,9 +209,9 @@ class GMM:
         rows, features, _ = self._held
         psi, _ = self.partialled(rows)
         leverage = profiles.leverage(features, self.weighting, exempt)
-        self.leverage = rows.unit_shares()[:, None, None] * leverage
+        self.leverage = (rows.unit_shares() / rows.panel.kept())[:, None, None] * leverage
         self.jackknife_share = profiles.jackknife_share(
-            self.leverage, self.moment.jacobian(rows), rows.shares(), self.latest.curvature
+            self.leverage, self._both(rows)[:, :, 1:], rows.shares(), self.latest.curvature
         )
         self._own_instrument = self.jackknife_share * (self.leverage @ psi[:, :, None])[:, :, 0]
         self.latest = self.expand()
@@ -214,8 +227,8 @@ class GMM:
             start = flatten(self.parameters)
             step = self.ranks.first(self.latest.step(damping))
             self._assign(start + moment.traits.to_parameters(step))
-            if moment.traits.linear and not self.sample.complete:
-                # The objective is quadratic, which saves a second pass over the stream.
+            if moment.traits.linear and not self._held:
+                # The objective is quadratic, which saves a second pass over many rows.
                 gain = float(self.latest.gradient @ step) / 2
                 self.latest = self.latest._replace(loss=self.latest.loss + gain)
                 return step
@@ -257,7 +270,7 @@ class GMM:
 
     def partialled(self, rows: Batch) -> tuple[Tensor, Tensor]:
         """Return ψ and ∂ψ/∂θ, less their fit on the functions of x that the model lacks."""
-        both = self._psi_and_jacobian(rows)
+        both = self._both(rows)
         if self.equations:
             both = both - (self._controls(rows) @ self._control_fit).view_as(both)
         return both[:, :, 0], both[:, :, 1:]
@@ -265,6 +278,7 @@ class GMM:
     def instruments(self, rows: Batch) -> Tensor:
         """Return each row's a before any jackknife, shaped like ∂ψ/∂θ."""
         if self.equations is None:
-            return self.moment.jacobian(rows)
-        instruments = self.equations.features(rows) @ self._loadings
+            return self._both(rows)[:, :, 1:]
+        on_controls = self._control_inverse @ self._overlap.T @ self._loadings
+        instruments = self.features(rows) @ self._loadings - self._controls(rows) @ on_controls
         return instruments.view(len(rows), len(self.moment.scale), -1)

@@ -109,9 +109,10 @@ def start_network(problem: Problem, rates: dict[int, float], *, controlled: bool
     # The regression is of the smoothed function. Only a large ε makes that differ from f.
     smooths = problem.moment.transport.is_wide
     moment = problem.moment if smooths else problem.moment.stretched(0)
-    held_out = data.validation.rows.some(SPREAD_ROWS).to(HOST)
+    held_out = data.validation.rows.subpanel(SPREAD_ROWS).to(HOST)
     validation = _with_targets(baseline, held_out, scale)
-    noise = float(held_out.shares() @ (flat(held_out.y - validation[0].y) / scale).square().sum(1))
+    residual = held_out.panel.within(flat(held_out.y - validation[0].y))
+    noise = float(held_out.shares() @ (residual / scale).square().sum(1))
     floor = NEGLIGIBLE * noise / design.effective_rows
     validation = _where_finite(moment, validation, device)
     training = _where_finite(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from smm_lightning.data.folds import Sampling
 from smm_lightning.maths.linalg import regress, with_constant
+from smm_lightning.maths.panel import Panel
 from smm_lightning.nuisance.learner import Learner
 from smm_lightning.nuisance.trees import Trees, grow_trees
 
@@ -68,15 +69,21 @@ def _precision(x: Tensor, residual: Tensor, sampling: Sampling) -> Tensor:
     return powers[:, variances.argmin()]
 
 
-def fit_nuisances(y: Tensor, variables: dict[str, Tensor], sampling: Sampling) -> Nuisances:
+def fit_nuisances(
+    y: Tensor, variables: dict[str, Tensor], sampling: Sampling, panel: Panel
+) -> Nuisances:
     """The `variables` are x, and t in three parts: "usual", "moved" and "residual"."""
     x, usual, moved, rest = (variables[role] for role in ("x", "usual", "moved", "residual"))
     if not x.shape[1]:
         return Nuisances(0 * y, torch.ones_like(sampling.weight), {})
-    line = regress(y, torch.cat([moved, rest, with_constant(usual), x], 1), sampling.weight)
+    y, usual, moved, rest = map(panel.within, (y, usual, moved, rest))
+    columns = torch.cat([moved, rest, with_constant(usual), panel.within(x)], 1)
+    line = regress(y, columns, sampling.weight)
     effect, confounded, _ = line.tensor_split([moved.shape[1], 2 * moved.shape[1]])
     # A level is easier to learn once the slopes' share of the noise is gone.
     residual = y - (usual + moved) @ effect - rest @ confounded
+    # The learner sees x itself, so its line must be whole too.
+    residual = residual + panel.levels(x @ line[-x.shape[1] :])
     fit = Learner().fit(x, residual, sampling)[0]
     level = fit.left_out(x, residual, sampling)
     confounding, residual = _slopes(x, residual - level, rest, sampling)

@@ -20,6 +20,7 @@ from smm_lightning.objectives.problem import Problem
 from smm_lightning.objectives.settings import KernelSettings, Settings
 from smm_lightning.start.equations import adversary_equations, estimator_basis, whitened_equations
 from smm_lightning.start.gmm import GMM, Equations
+from smm_lightning.wrapping.networks import trainable
 
 # A nonlinear model's other starts, and how often a moment's scale follows the residuals.
 RESTARTS, RESCALINGS = 4, 4
@@ -76,8 +77,22 @@ def _approach(problem: Problem, equations: Equations | None) -> None:
         _on_sample(problem, without_jackknife).iterate()
 
 
+def _without_absorbed(problem: Problem) -> Problem:
+    """Set a linear model's coefficients to zero if their columns do not vary within levels."""
+    moment, rows = problem.moment, problem.data.train.rows
+    if rows.fixed_effects is None or not moment.traits.linear:
+        return problem
+    jacobian = moment.jacobian(rows)
+    absorbed = rows.panel.absorbs(jacobian.flatten(1)).view(jacobian.shape[1:])
+    absorbed = absorbed.any(0) & (absorbed | ~jacobian.any(0)).all(0)
+    parameters = trainable(moment.caller.network)
+    assign(parameters, unflatten(flatten(parameters).masked_fill(absorbed, 0), parameters))
+    return problem.with_traits(absorbed=absorbed)
+
+
 def plan_axes(problem: Problem) -> Problem:
     """Find coordinates for θ in which no column's offset costs precision, and its intercept."""
+    problem = _without_absorbed(problem)
     moment, rows = problem.moment, problem.data.train.rows
     weight = rows.shares()
     given = [
@@ -87,7 +102,7 @@ def plan_axes(problem: Problem) -> Problem:
     problem = problem.with_traits(
         axes=lifting(_weighted_jacobian(moment, rows), 1e-7 if coarse else 1e-13)
     )
-    if not moment.traits.linear:
+    if not moment.traits.linear and rows.fixed_effects is None:
         return problem
     left = partial_out(
         torch.ones_like(weight)[:, None], problem.moment.jacobian(rows)[:, 0], weight

@@ -82,6 +82,7 @@ class Search:
         two_stage: bool = False,
         precision: Tensor | None = None,
     ) -> None:
+        y = dictionary.within(y)
         self.dictionary, self.y, self.two_stage = dictionary, y, two_stage
         sampling = dictionary.sampling
         if precision is not None:
@@ -98,7 +99,7 @@ class Search:
             columns = self.dictionary.term(term, self.variables, expected=True)
         else:
             columns = self.dictionary.columns(term, self.variables)
-        return columns - self.dictionary.usual(term)
+        return self.dictionary.within(columns - self.dictionary.usual(term))
 
     def offer(self, thresholds: dict[Term, float], penalty: float = math.inf) -> None:
         """Add terms to choose from. With a finite `penalty` they are in use from the start."""

@@ -85,7 +85,11 @@ def _curvature_seen(curves: Regression) -> float:
             (dictionary.term(term, sample, expected=expected) - dictionary.usual(term)) @ own
             for term, own in curves.coefficients.items()
         ]
-        rest = partial_out(torch.stack(parts).sum(0), lines, dictionary.weight)
+        rest = partial_out(
+            dictionary.within(torch.stack(parts).sum(0)),
+            dictionary.within(lines),
+            dictionary.weight,
+        )
         return float(dictionary.weight @ rest.square().sum(1)) + 1e-12
 
     return variance(expected=True) / variance(expected=False)
@@ -190,7 +194,7 @@ class Baseline:
         dictionary, sample = regression.dictionary, regression.dictionary.sample
         if not dictionary.nuisances.level.any():
             return cls(regression, None)
-        residual = dictionary.y - regression(sample)
+        residual = dictionary.within(dictionary.y - regression(sample))
         return cls(regression, grow_trees(sample["x"], residual, dictionary.sampling))
 
     @cached_property

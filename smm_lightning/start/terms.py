@@ -67,8 +67,9 @@ class Dictionary:
         self.treatment_model = design.treatment_model
         self.sampling = design.sampling(self.rows)
         self.weight = self.sampling.weight
+        self.within = self.rows.panel.within
         raw = self._raw(rows)
-        self.nuisances = fit_nuisances(y, raw, self.sampling)
+        self.nuisances = fit_nuisances(y, raw, self.sampling, self.rows.panel)
         ranked = worth_a_curve(raw["x"], y, MAX_CURVED)
         trees = [tree for role in self.nuisances.slopes.values() for tree in role]
         self.modifiers = Modifiers(ranked, Curves.ranks(raw["x"][:, ranked]), trees)
@@ -93,7 +94,7 @@ class Dictionary:
             "v": self.treatment_model.control_basis(conditional),
             "usual": conditional.usual,
             "moved": conditional.moved,
-            "residual": t - conditional.mean,
+            "residual": t - conditional.mean - self.design.level_of_t(rows.batch),
         }
 
     def _of_covariates(self, x: Tensor, folds: Tensor | None = None) -> Variables:
@@ -147,7 +148,7 @@ class Dictionary:
             return self.factor(factor, variables)
         if factor not in self._first_stages:
             pair = self.factor(factor, self.sample), self._instruments(factor, self.sample)
-            self._first_stages[factor] = regress(*pair, self.weight)
+            self._first_stages[factor] = regress(*map(self.within, pair), self.weight)
         return self._instruments(factor, variables) @ self._first_stages[factor]
 
     def term(self, term: Term, variables: Variables, *, expected: bool = False) -> Tensor:
@@ -178,5 +179,5 @@ class Dictionary:
             return values
         if term not in self._leaks:
             pair = self.term(term, self.sample), self._instruments(Factor("t"), self.sample)
-            self._leaks[term] = regress(*pair, self.weight)
+            self._leaks[term] = regress(*map(self.within, pair), self.weight)
         return values - self._instruments(Factor("t"), variables) @ self._leaks[term]

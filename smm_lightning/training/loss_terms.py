@@ -4,12 +4,13 @@ from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.attack import AttackPenalty
 from smm_lightning.objectives.control_function import ControlFunction
 from smm_lightning.objectives.covariates import CovariateFit
+from smm_lightning.objectives.fixed_effects import FixedEffects
 from smm_lightning.objectives.least_squares import ControlFunctionLoss, LeastSquares
 from smm_lightning.objectives.loss_term import LossTerms
 from smm_lightning.objectives.orthogonal import Orthogonalisation
 from smm_lightning.objectives.own_gradient import OwnGradient
 from smm_lightning.objectives.problem import Problem
-from smm_lightning.objectives.settings import Settings
+from smm_lightning.objectives.settings import KernelSettings, Settings
 from smm_lightning.objectives.target_network import TargetNetwork
 from smm_lightning.objectives.warm_start import WarmStart
 from smm_lightning.training.schedule import Schedule
@@ -30,11 +31,13 @@ def loss_terms(
     if model and settings.own_gradient:
         own = OwnGradient(problem, target.moment, adversary, settings.reg)
     strength, weight = settings.attack_strength, settings.attack_weight
+    solved = isinstance(settings, KernelSettings) and moment.traits.parametric
     terms = [
         None if moment.estimator.instrumented else LeastSquares(),
         WarmStart(problem, lambda step: unit * schedule.warm_up(step))
         if schedule.warms_up
         else None,
+        FixedEffects(problem) if design.levels_of_y and not solved else None,
         CovariateFit(problem, all_rows=all_rows) if design.covariates else None,
         ControlFunctionLoss(control, unit) if control else None,
         own,

@@ -77,7 +77,9 @@ class HeldOutRows:
         self.design, traits = design, moment.traits
         self.moment, self.batch, self.weight, self.ranks = moment, batch, batch.shares(), ranks
         self.rows = rows = design.convert(batch, training=training)
-        self.partialled = orthonormal(rows.controls[:, : len(batch) // 3], self.weight)
+        self.partialled = orthonormal(
+            batch.panel.within(rows.controls[:, : len(batch) // 3]), self.weight
+        )
         self.high_dimensional = (
             design.high_dimensional and not traits.parametric and moment.estimator.instrumented
         )
@@ -88,12 +90,13 @@ class HeldOutRows:
             ]
         elif moment.estimator.instrumented:
             features, ridge = basis()
-            self.phi = features.whitened(rows.u, ridge)
+            self.phi = batch.panel.within(features.whitened(rows.u, ridge))
             # How much of its own ψ a row finds in the fit. Training has met the model's own terms.
             pull = self.phi[:, features.own if training else 0 :].square().sum(1)
             self.leverage = (traits.jackknife_share * batch.unit_shares() * pull)[:, None]
 
     def _partial_out(self, values: Tensor) -> Tensor:
+        values = self.batch.panel.within(values)
         return values - self.partialled @ cross(self.partialled, values, self.weight)
 
     def residuals(self, *, projected: bool = True) -> Residuals:
@@ -178,7 +181,8 @@ class HeldOutRows:
             total = total - 2 * control
             move = new.psi - old.psi
         if absorbed is not None:
-            move = partial_out(move, absorbed[:, : len(move) // 3], self.weight)
+            absorbed = self.batch.panel.within(absorbed[:, : len(move) // 3])
+            move = partial_out(move, absorbed, self.weight)
         if new.level is not None and old.level is not None:
             level_move = new.level - old.level
             counted = level_gain if self.mean(total, level_move).value < 0 else LEVEL_LOSS

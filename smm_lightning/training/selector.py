@@ -97,7 +97,7 @@ class ModelSelector:
             batch = sample.rows
         else:
             sample = data.validation or sample
-            batch = sample.rows.some(self.schedule.scored_rows)
+            batch = sample.rows.subpanel(self.schedule.scored_rows)
         basis, training = self.problem.scoring_basis, sample is data.train
         return HeldOutRows(self.moment, self.design, batch, basis, data.ranks, training=training)
 
@@ -353,7 +353,8 @@ class ModelSelector:
         if not self.schedule.selects:
             return self.schedule.round
         passes = 2 + (DRAWS if self.design.treatment_model and self.phase != "control" else 0)
-        steps = self.schedule.interval(passes * len(self.held_out.batch), length)
+        refitted = self.data.train.total if self.design.levels_of_y else 0
+        steps = self.schedule.interval(passes * len(self.held_out.batch) + refitted, length)
         return min(steps, int(self.schedule.patience)) if self.traits.parametric else steps
 
     def _steps_left(self, step: int) -> float:

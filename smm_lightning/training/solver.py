@@ -121,6 +121,8 @@ class Solver:
         selector.choose_start(given, kind, start.misfit, self.steps)
         self.refresh_target()
         self.restart()
+        for term in self.terms:
+            term.restart(selector.phase, has_start=True)
 
     def refresh_target(self, momentum: float = 0.0) -> None:
         self.target_network.refresh(momentum)
@@ -181,6 +183,8 @@ class Solver:
                 self.restart()
         for term in self.terms:
             term.refresh(self.selector.phase)
+            if self.selector.phase == "moments" != before and not self.selector.has_start:
+                term.restart("moments", has_start=False)
         if not self.converged():
             self.final = None
         return score

@@ -108,10 +108,10 @@ class Stages(Solver):
         def sums(chunk: Chunk) -> dict[str, Tensor]:
             (psi, _), part = single or self._residuals(chunk), self._part(chunk)
             part.instrument = None if self._dual is None else chunk.columns @ self._dual
-            return {
-                "b": cross(chunk.columns, psi, chunk.weight),
-                **self.terms.sums(part, self._less_offsets(part, psi)),
-            }
+            rest = self._less_offsets(part, psi)
+            # The `projection` takes the covariates' fit out of b, but not the fixed effects.
+            moments = cross(chunk.columns, rest if self.design.levels_of_y else psi, chunk.weight)
+            return {"b": moments, **self.terms.sums(part, rest)}
 
         profile, dual = self.weighting.new_zeros(()), None
         if on_moments or any(term.has_sums for term in self.terms):
