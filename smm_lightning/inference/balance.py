@@ -55,7 +55,8 @@ class Balance:
             self.lines.T, min(DICTIONARY_COLUMNS, max(int(len(self.rows) ** 0.5) - 10, 1))
         ).T
         self.basis = orthonormal(_dictionary(self.x), self.weight)
-        self.complexity = self._complexity(debiased.design.units.instruments(self.rows))
+        u = debiased.design.units.instruments(debiased.rows)[:, : self.rows.z[0].numel()]
+        self.complexity = self._complexity(debiased.rows.panel.within(u)[self.sample])
         self.adjusted = self._adjusted(debiased) if self.complexity > DIFFUSE else None
 
     def _adjusted(self, debiased: Debiased) -> Tensor:

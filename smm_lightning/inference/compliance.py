@@ -27,8 +27,8 @@ class Compliance:
         self.inflation = debiased.design.design_effect
         assert debiased.covariates is not None
         usual, self.weight = debiased.covariates[:, : debiased.means.shape[1]], rows.shares()
-        pull, columns = debiased.means - usual, self.sieve.columns(rows.x)
-        self.explained = pull * (debiased.design.units.treatments(rows) - usual)
+        pull, columns = rows.panel.within(debiased.means - usual), self.sieve.columns(rows.x)
+        self.explained = pull * rows.panel.within(debiased.design.units.treatments(rows) - usual)
         few = spread(torch.arange(len(rows), device=columns.device), 2**13)
         # A cluster's own z says nothing about how far z can move others with its x.
         sampling = debiased.design.sampling(rows[few])

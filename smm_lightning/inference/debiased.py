@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch, concatenate
+from smm_lightning.data.levels import LevelEffects
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
 from smm_lightning.inference.level import Level
@@ -78,9 +79,11 @@ def supports(moment: Moment, design: Design, rows: Batch) -> bool:
 
 
 def _treatment_model(design: Design, rows: Batch) -> TreatmentModel:
-    rows = rows.some(2**15)
+    rows = rows.subpanel(2**15)
     if design.treatment_model is None:
-        return fit_treatment_model(rows, design.units, design.sampling(rows), Learner())
+        return fit_treatment_model(
+            rows, design.units, design.sampling(rows), Learner(), level=design.level_of_t(rows)
+        )
     u = design.units.instruments(rows)
     return with_usual_shift(design.treatment_model, u, design.sampling(rows), Learner())
 
@@ -164,7 +167,12 @@ class Debiased:
         self.features = sample.features
         # The draws' mean is known, which takes most of their noise away.
         gap = self.features[:, self.outcomes :] - sample.expected
-        self._along_t = regress(gap, self.design.units.treatments(rows) - self.means, weight)
+        self._along_t = regress(gap, self._unexpected(sample), weight)
+        # The fixed effects in the instruments and in ψ. With any, all rows are at hand.
+        self._levels: list[LevelEffects] = []
+        if rows.fixed_effects is not None:
+            both = self._instruments(sample), self._residual(sample)[0]
+            self._levels = [LevelEffects.of(rows.panel, [values]) for values in both]
         equations = self._equations(self._all_blocks() if self.streams else [sample])
         instruments, (psi, slope) = self._instruments(sample), self._residual(sample)
         self._responses: list[Tensor] = []
@@ -225,7 +233,12 @@ class Debiased:
 
     def _instruments(self, block: _Block) -> Tensor:
         """Return E[Φ | z, x] under the treatment model."""
-        return torch.addmm(block.expected, block.missed, self._along_t)
+        instruments = torch.addmm(block.expected, block.missed, self._along_t)
+        return instruments - self._levels[0](block.rows) if self._levels else instruments
+
+    def _unexpected(self, block: _Block) -> Tensor:
+        """Return t − μ."""
+        return block.rows.panel.within(self.design.units.treatments(block.rows) - block.means)
 
     def _residual(self, block: _Block) -> tuple[Tensor, Tensor]:
         """Return ψ, and −∂ψ/∂f."""
@@ -234,14 +247,15 @@ class Debiased:
             prediction = prediction.detach().requires_grad_()
             psi = apply_moment(prediction, block.rows.y.to(prediction), self.moment.moment_fn)
             (slope,) = gradients(psi, [prediction], create_graph=False)
-        return psi.detach().double(), -slope.double()
+        psi = psi.detach().double()
+        return psi - self._levels[1](block.rows) if self._levels else psi, -slope.double()
 
     def _equations(self, blocks: Iterable[_Block]) -> _Equations:
         sums: list[Any] = [0.0] * 6
         for block in blocks:
             q, (psi, slope) = self._instruments(block), self._residual(block)
             weight = block.rows.weights().double()
-            left = self.design.units.treatments(block.rows) - block.means
+            left = self._unexpected(block)
             slopes = [
                 torch.stack([cross(q, phi, weight * column) for column in slope.unbind(1)])
                 for phi in (block.features[:, self.outcomes :], left)
@@ -276,7 +290,9 @@ class Debiased:
         inverse = torch.linalg.inv(slopes.T @ chosen + ridge / prior.square())
         response = root @ chosen @ inverse
         step = equations.moments[:, outcome] @ response
-        residual = psi - self.features[:, self.outcomes :] @ step * slope * scale
+        residual = (
+            psi - self.rows.panel.within(self.features[:, self.outcomes :] @ step) * slope * scale
+        )
         if unseen.any() and not unseen.all():
             # A network has absorbed some of its own rows' noise, which the others still show.
             sizes = [weight[m] @ residual[m].square() / weight[m].sum() for m in (unseen, ~unseen)]
@@ -288,7 +304,7 @@ class Debiased:
         if not self.textbook:
             half = inverse_root(chosen.T @ chosen + ridge / prior.square(), 0.0)
             noise.basis = (instruments @ (root @ chosen @ half))[:, None]
-            left = self.design.units.treatments(self.rows) - self.means
+            left = self.rows.panel.within(self.design.units.treatments(self.rows) - self.means)
             on_slopes = pulls @ self._along_t.T
             noise.first_stage = FirstStage(-(slope[:, None] * left)[:, None], on_slopes)
         bias_bound = scale * size * (ridge / prior) @ inverse

@@ -63,7 +63,7 @@ def _weighted_slope(debiased: Debiased, shares: Tensor) -> tuple[Tensor, Tensor]
     usual = (shares @ debiased.means).expand_as(debiased.means) if given is None else given[:, :1]
     start = (usual * units.t_scale + units.t_mean).clamp(rows.t.min(), rows.t.max())
     rise = debiased.features - debiased.sieve(start.view(rows.t.shape), rows.x, given)
-    run, pull = flat(rows.t) - start, shares * (debiased.means - usual)[:, 0]
+    run, pull = flat(rows.t) - start, shares * rows.panel.within(debiased.means - usual)[:, 0]
     pull = pull / (pull @ run)
     slope = pull @ rise
     return slope[None], pull[:, None] * (rise - run * slope)[:, : debiased.outcomes]

@@ -8,18 +8,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from smm_lightning.data.batch import Batch, concatenate
+from smm_lightning.data.batch import Batch
+from smm_lightning.data.clusters import MIN_CLUSTERS
 from smm_lightning.data.parts import as_columns
-from smm_lightning.data.sample import Sample
+from smm_lightning.data.sample import Sample, rows_of
 from smm_lightning.data.units import Units
 from smm_lightning.errors import check_count
-from smm_lightning.inference.fit_result import slope_scores
+from smm_lightning.inference.fit_result import SlopeScores
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.linalg import flat
-from smm_lightning.maths.variance import bartlett_covariance, cluster_sums, design_effect
+from smm_lightning.maths.variance import bartlett_covariance, cluster_sums, design_effect, numbered
 from smm_lightning.nuisance.features import soft_steps
 from smm_lightning.objectives.design import Design
-from smm_lightning.objectives.moment import Moment
 
 # Neighbours move together from this correlation on, if it is this many errors above zero.
 LEAST_CORRELATION, CORRELATION_ERRORS = 0.05, 2.5
@@ -27,6 +27,8 @@ LEAST_CORRELATION, CORRELATION_ERRORS = 0.05, 2.5
 LONGER = 1.5
 # Rows with one z move together from this design effect on, if it is this many errors above one.
 LEAST_EFFECT, EFFECT_ERRORS = 1.5, 4.0
+# Those of one level do so from this many errors on. In a panel that is the rule.
+LEVEL_ERRORS = 1.0
 BY_INSTRUMENT = "grouped by the instrument's values"
 
 
@@ -49,8 +51,7 @@ def _check_lags(lags: int | str, rows: Batch) -> None:
 
 
 def _check_clusters(rows: Batch) -> None:
-    columns = [] if rows.cluster is None else flat(rows.cluster).unbind(1)
-    if any(len(labels.unique()) < 3 for labels in columns):
+    if any(index.max() < 2 for index in rows.clusterings):
         raise ValueError(
             "With fewer than 3 clusters, the noise that their rows share cannot be told from an "
             "effect. Pass that column as a covariate, and cluster by a finer one or by none."
@@ -75,7 +76,8 @@ def shared_groups(rows: Batch, units: Units) -> tuple[Tensor, float] | None:
     means = cluster_sums(weight[:, None] * terms, index) / shares[:, None]
     # Two-stage least squares, with the groups as instruments, finds the most favourable curve.
     ones = torch.ones_like(y)
-    residual = y - LinearIV.on(rows, Columns(y, terms, means[index], ones)).predict(terms, ones)
+    fitted = LinearIV.on(rows, Columns(y, terms, means[index], ones)).predict(terms, ones)
+    residual = rows.panel.within(y - fitted)
     effect = design_effect(weight[:, None] * residual / shares[index, None].sqrt(), index)
     least = max(LEAST_EFFECT, 1 + EFFECT_ERRORS * (2 / count) ** 0.5)
     return (index, effect) if effect >= least else None
@@ -86,9 +88,8 @@ def _orders(rows: Batch, places: Tensor, labels_in_order: Tensor | None) -> Iter
     if rows.cluster is None:
         yield places
         return
-    for labels in flat(rows.cluster).unbind(1):
-        found, index = labels.unique(return_inverse=True)
-        by_label = found
+    for labels, index in zip(flat(rows.cluster).unbind(1), rows.clusterings, strict=True):
+        by_label = found = labels.new_zeros(int(index.max()) + 1).scatter_(0, index, labels)
         if labels_in_order is not None:
             codes, ranks = labels_in_order.to(found).sort()
             by_label = ranks[torch.searchsorted(codes, found).clamp_max(len(codes) - 1)]
@@ -99,7 +100,7 @@ def _orders(rows: Batch, places: Tensor, labels_in_order: Tensor | None) -> Iter
 
 def _autocorrelation(periods: Tensor, scores: Tensor) -> tuple[float, float]:
     """Return the columns' largest correlation between neighbouring periods, and its z-score."""
-    sums, adjacent = cluster_sums(scores, periods), periods.unique().diff() == 1
+    sums, adjacent = cluster_sums(scores, periods), numbered(periods)[0].diff() == 1
     products = (sums[1:] * sums[:-1])[adjacent]
     correlation = (products.mean(0) / sums.square().mean(0)).nan_to_num()
     z_score = (products.sum(0) / products.norm(dim=0)).nan_to_num()
@@ -140,10 +141,22 @@ def _in_time(
     return Dependence(periods.double() / (lags + 1), f"{lags} lags")
 
 
-def _scores(rows: Batch, moment: Moment, design: Design) -> Tensor:
+def _within_levels(rows: Batch, scores: Tensor) -> Iterator[Dependence]:
+    """Yield the sets of fixed effects whose levels' scores add up to more than chance allows."""
+    panel = rows.panel
+    for codes, index in zip(panel.codes, panel.index, strict=True) if rows.cluster is None else ():
+        effect = (
+            cluster_sums(scores, index).square().sum(0).max()
+            * panel.kept().mean()
+            / panel.kept(index).mean()
+        )
+        if len(codes) >= MIN_CLUSTERS and effect > 1 + LEVEL_ERRORS * (2 / len(codes)) ** 0.5:
+            yield Dependence(index.double(), f"clustered by a fixed effect's {len(codes):,} levels")
+
+
+def _scores(rows: Batch, psi: Tensor, slopes: SlopeScores | None) -> Tensor:
     """Return the weighted scores of the level and of the slopes in t, each of unit length."""
-    psi = moment.evaluate(rows)
-    slopes = slope_scores(rows, psi, design)
+    psi = rows.panel.within(psi)
     scores = psi if slopes is None else torch.cat([psi, slopes.scores], 1)
     scores = rows.shares()[:, None] * (scores - rows.shares() @ scores)
     return scores / scores.norm(dim=0).clamp_min(1e-300)
@@ -151,7 +164,8 @@ def _scores(rows: Batch, moment: Moment, design: Design) -> Tensor:
 
 def with_dependence(
     samples: list[Sample],
-    moment: Moment,
+    psi: Tensor,
+    slopes: SlopeScores | None,
     design: Design,
     labels_in_order: Tensor | None,
     lags: int | str | None,
@@ -161,9 +175,10 @@ def with_dependence(
 ) -> tuple[list[Sample], Design, str | None]:
     """Give the rows any time or clusters that `lags` or the data call for, and name those.
 
-    Validation rows that are `apart` from the training table follow it, and lose their places.
+    `psi` and `slopes` are of all the rows. Validation rows that are `apart` from the training
+    table follow it, and lose their places.
     """
-    first, rows = samples[0], concatenate([sample.rows for sample in samples])
+    first, rows = samples[0], rows_of(samples)
     known = [sample.places for sample in samples if sample.places is not None]
     places = torch.cat([own + index * apart * first.length for index, own in enumerate(known)])
     if apart:
@@ -174,11 +189,13 @@ def with_dependence(
         return samples, design, None
     if not textbook:
         _check_clusters(first.rows)
-    scores, found = _scores(rows, moment, design), []
+    scores, found = _scores(rows, psi, slopes), []
     if lags != 0:
         found.append(_in_time(rows, places, labels_in_order, scores, lags, textbook=textbook))
     if groups := None if textbook else shared_groups(rows, design.units):
         found.append(Dependence(groups[0].double(), BY_INSTRUMENT))
+    if not textbook and lags != 0:
+        found += _within_levels(rows, scores)
     if not any(found):
         return samples, design, None
     time, name = max(

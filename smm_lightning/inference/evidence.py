@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.data.sample import Sample
+from smm_lightning.data.sample import SUMMARY_ROWS, Sample
 from smm_lightning.inference.fit_result import FitResult
 from smm_lightning.linear_iv.strength import Strength, instrument_strength
 from smm_lightning.nuisance.gross_outliers import GrossOutliers, find_gross_outliers
@@ -46,7 +46,7 @@ class Evidence:
 
     @cached_property
     def outliers(self) -> list[GrossOutliers]:
-        return find_gross_outliers(pooled(self.train, self.validation))
+        return find_gross_outliers(pooled(self.train, self.validation).some(2 * SUMMARY_ROWS))
 
     @cached_property
     def strength(self) -> Strength:

@@ -68,9 +68,9 @@ def poor_fit(evidence: FitEvidence) -> str | None:
     batch = solver.selector.held_out.batch.some(LEAST_SCORED)
     psi = spread(solver.held_out_residuals.psi, LEAST_SCORED)
     basis, ridge = solver.problem.scoring_basis()
-    scores = products(
-        batch.shares()[:, None] * basis.whitened(design.units.instruments(batch), ridge), psi
-    )
+    scored = solver.selector.held_out.batch
+    features = scored.panel.within(basis.whitened(design.units.instruments(scored), ridge))
+    scores = products(batch.shares()[:, None] * spread(features, LEAST_SCORED), psi)
     violation, error = pair_sum(scores, cluster_labels(batch, design.cluster or 0))
     share = violation / max(float(batch.shares() @ psi.square().sum(1)), 1e-300)
     if share <= POOR_SHARE or violation <= POOR_ERRORS * error:

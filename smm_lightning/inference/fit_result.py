@@ -33,7 +33,7 @@ def slope_scores(rows: Batch, psi: Tensor, design: Design) -> SlopeScores | None
     z, x = design.units.split(design.units.instruments(rows))
     columns = Columns(psi, design.units.treatments(rows), z, with_constant(x))
     iv = LinearIV.on(rows, columns)
-    psi, t, z = iv.residuals(columns)
+    psi, t, z = iv.residuals(columns := iv.columns(rows))
     pull = z @ iv.weights
     leverage = (pull * t).sum(1) + (columns.x @ iv.x_axes).square().sum(1)
     return SlopeScores(products(pull, psi - t @ iv.slopes), rows.unit_shares() * leverage)

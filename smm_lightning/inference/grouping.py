@@ -8,7 +8,6 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
-from smm_lightning.maths.linalg import flat
 from smm_lightning.maths.variance import cluster_sums, window_sums
 
 
@@ -35,11 +34,9 @@ class Grouping(NamedTuple):
 
 def groupings(rows: Batch) -> list[Grouping]:
     """Return the rows or each clustering, then the cells of two, and then any windows."""
-    found = [Grouping()]
-    if rows.cluster is not None:
-        found = [Grouping(labels) for labels in flat(rows.cluster).unbind(1)]
-    if rows.cluster is not None and rows.cluster.ndim == 2:
-        first, second = (c.unique(return_inverse=True)[1] for c in rows.cluster.unbind(1))
+    found = list(map(Grouping, rows.clusterings)) or [Grouping()]
+    if len(rows.clusterings) == 2:
+        first, second = rows.clusterings
         found.append(Grouping(first * len(rows) + second))
     if rows.time is not None:
         found.append(Grouping(rows.time.floor(), rows.time))

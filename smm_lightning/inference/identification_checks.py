@@ -102,5 +102,6 @@ def unidentified_parameters(evidence: SummaryEvidence) -> str | None:
     listed = ", ".join(blind[:8]) + f" and {len(blind) - 8} more" * (len(blind) > 8)
     return (
         f"Some parameters are not identified, and have infinite errors: {listed}. Their "
-        "columns are collinear on the training rows, or z cannot tell so many terms apart."
+        "columns are collinear on the training rows, with each other or with any fixed effects, "
+        "or z cannot tell so many terms apart."
     )

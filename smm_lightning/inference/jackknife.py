@@ -17,11 +17,10 @@ from smm_lightning.start.gmm import BLOCK_ROWS, GMM
 
 def own_share(gmm: GMM, rows: Batch, instruments: Tensor, pulls: Tensor) -> Tensor:
     """Return the share of each row's ∂ψ/∂θ that spare instruments put into its own a."""
-    assert gmm.equations is not None
-    features = map(gmm.equations.features, rows.split(BLOCK_ROWS))
+    features = map(gmm.features, gmm.blocks)
     of_all = torch.cat([profiles.leverage(own, gmm.weighting, 0) for own in features])
     of_all, of_needed = (
-        rows.unit_shares() * leverage.mean(1)
+        rows.unit_shares() / rows.panel.kept() * leverage.mean(1)
         for leverage in (of_all.diagonal(dim1=1, dim2=2), -(pulls * instruments).sum(2))
     )
     share = (of_all - of_needed) / (1 - of_needed).clamp_min(1e-3)
@@ -31,7 +30,6 @@ def own_share(gmm: GMM, rows: Batch, instruments: Tensor, pulls: Tensor) -> Tens
 def _of_clusters(
     gmm: GMM, rows: Batch, instruments: Tensor, jacobian: Tensor, labels: Tensor
 ) -> Tensor:
-    assert gmm.equations is not None
     root, outcomes = rows.shares().sqrt()[:, None], jacobian.shape[1]
     needed = inverse_root(torch.einsum("n,nmp,nmq->pq", rows.shares(), instruments, jacobian))
     blocks = labels.unique(return_inverse=True)[1] % (len(rows) // BLOCK_ROWS + 1)
@@ -39,7 +37,7 @@ def _of_clusters(
     for outcome in range(outcomes):
         values, axes = torch.linalg.eigh(gmm.weighting[outcome::outcomes, outcome::outcomes])
         for picks in (blocks == block for block in blocks.unique()):
-            features = gmm.equations.features(rows[picks]) @ (axes * values.clamp_min(0).sqrt())
+            features = gmm.features(rows[picks]) @ (axes * values.clamp_min(0).sqrt())
             of_all, of_needed = (
                 Leverage(root[picks] * basis, labels[picks])
                 for basis in (features, instruments[picks, outcome] @ needed)

@@ -49,6 +49,7 @@ def _pvalue(
         own_share = sum(float(leverage.square().sum()) for _, leverage, _ in blocks)
         if len(labels.unique()) < MIN_GROUPS or own_share > MAX_OWN_SHARE * weights.shape[2]:
             return math.nan
+    residuals = residuals / rows.panel.kept(labels).sqrt()[:, None]
     full_size = [
         Leverage(root * own, labels, counts).apply(restored, root * residual[:, None])
         for own, residual in zip(basis.unbind(1), residuals.unbind(1), strict=True)

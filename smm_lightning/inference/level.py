@@ -55,9 +55,9 @@ class Level:
     def of(cls, moment: Moment, design: Design, rows: Batch, given: Conditional) -> "Level":
         if rows.x is None or moment.moment_fn:
             return cls(design, len(moment.scale))
-        few = spread(torch.arange(len(rows), device=rows.t.device), SAMPLE_ROWS)
+        few = rows.subpanel_places(SAMPLE_ROWS)
         rows, sampling = rows[few], design.sampling(rows[few])
-        residual = flat(rows.y).double() - flat(moment.predict(rows))
+        residual = rows.panel.within(flat(rows.y).double() - flat(moment.predict(rows)))
         # Confounding is noise to the trees, and v tells much of it.
         residual = partial_out(residual, with_constant(given.v[few]), sampling.weight)
         x = design.units.split(design.units.instruments(rows))[1]

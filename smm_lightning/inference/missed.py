@@ -37,7 +37,7 @@ class Missed:
     @classmethod
     def of(cls, moment: Moment, design: Design, rows: Batch) -> "Missed":
         typical = replace(rows[:1], t=median(flat(rows.t)).view_as(rows.t[:1]))
-        design, rows = on_device(design, HOST), rows.some(SAMPLE_ROWS).to(HOST)
+        design, rows = on_device(design, HOST), rows.subpanel(SAMPLE_ROWS).to(HOST)
         y = flat(rows.y).double() / moment.traits.moment_scale.to(HOST)
         found = fit_sparse_iv(
             Dictionary(design, design.convert(rows), y), controlled=design.controlled

@@ -17,7 +17,7 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.inference.grouping import Grouping, groupings, pair_share
-from smm_lightning.maths.leverage import Leverage, restored, seen
+from smm_lightning.maths.leverage import SLIGHT, Leverage, restored, seen
 from smm_lightning.maths.linalg import (
     EXACT,
     cross,
@@ -110,6 +110,7 @@ class _Outcome:
     Attributes:
         leverage: That of the groups.
         restored: The residuals at the size of their noise, times the root of the rows' shares.
+        hides_level: Whether fixed effects have taken out each group's mean.
         size: Their pooled covariance.
         shared: That between two rows of one group.
         freedom: The degrees of freedom of those two.
@@ -118,9 +119,12 @@ class _Outcome:
     def __init__(self, rows: Batch, grouping: Grouping, residuals: Tensor, basis: Tensor) -> None:
         weight, unit, labels = rows.shares(), rows.unit_shares()[:, None], grouping.labels
         root = weight.sqrt()[:, None]
-        self.leverage = leverage = Leverage(root * basis, labels, rows.frequency_weight)
-        self.restored = leverage.apply(restored, root * residuals)
-        kept = (1 - leverage.of_rows[:, 0]).clamp_min(1e-9)
+        self.leverage = leverage = Leverage(root * basis, labels, rows.frequency_weight, SLIGHT)
+        self.restored = leverage.apply(
+            restored, root * residuals / rows.panel.kept(labels).sqrt()[:, None]
+        )
+        self.hides_level = any(rows.panel.nested(labels))
+        kept = (1 - leverage.of_rows[:, 0]).clamp_min(1e-9) * rows.panel.kept()
         self.size = cross(residuals, residuals, weight) / (weight @ kept)
         kurtosis = _ratio(weight @ residuals[:, 0] ** 4, (weight @ residuals[:, 0] ** 2) ** 2)
         self.excess_kurtosis = (kurtosis - 3).clamp_min(0)
@@ -264,7 +268,8 @@ class Noise:
         # The squared pulls of the rows: in all, where their noise shows, and there as restored.
         total, shown, magnified, tails = (torch.zeros_like(weighted[0]) for _ in range(4))
         for outcome, pull in pairs:
-            visible = outcome.leverage.apply(seen, pull)
+            visible = pull - root * (root * pull).sum(0) if outcome.hides_level else pull
+            visible = outcome.leverage.apply(seen, visible)
             if (hidden := pull - visible).any():
                 robust += pooled(outcome, hidden, pair_share(self.samples))
             common += pooled(outcome, pull, 1.0)

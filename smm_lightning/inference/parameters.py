@@ -1,12 +1,14 @@
 """Linearising the equations that a parametric model solves, for its errors and its test."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
+from smm_lightning.data.levels import joint_panel
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
 from smm_lightning.inference.estimate import Estimate
@@ -119,7 +121,7 @@ def parameters_of(
     weight = rows.shares()
     gmm = GMM(moment, design, equations, Sample.of(rows))
     gmm.reweight(moment)
-    blocks = [(*gmm.partialled(part), gmm.instruments(part)) for part in rows.split(BLOCK_ROWS)]
+    blocks = [(*gmm.partialled(part), gmm.instruments(part)) for part in gmm.blocks]
     psi, jacobian, instruments = map(torch.cat, zip(*blocks, strict=True))
     # Partialling has shrunk the residuals, by their degrees of freedom.
     controls = design.covariates.other.shape[1] if design.covariates else 0
@@ -146,10 +148,12 @@ def parameters_of(
     psi = psi + jacobian @ shift
     # The tested moments are apart from those controls, and had not been shrunk.
     tested = psi, rows, jacobian, 1.0 if textbook else restoring
-    if equations and equations.linear:
+    if not (equations and equations.linear):
+        pvalue = restriction_pvalue(design, *tested, textbook=textbook)
+    elif len(gmm.weighting) > len(scale) - null_space.shape[1]:
         pvalue = moment_test(equations.features(rows), *tested, textbook=textbook)
     else:
-        pvalue = restriction_pvalue(design, *tested, textbook=textbook)
+        pvalue = math.nan
     whole = None
     if is_part_of_clusters([train]):
         whole = whole_cluster_scores(
@@ -158,6 +162,11 @@ def parameters_of(
     unseen = [part for other in others for part in other.rows.split(BLOCK_ROWS)]
     pulls = torch.cat([instruments, *map(gmm.instruments, unseen)]) @ bread
     residuals = torch.cat([psi, *(own + j @ shift for own, j in map(gmm.partialled, unseen))])
+    if unseen and rows.fixed_effects is not None:
+        # The validation rows may have levels of their own.
+        panel = joint_panel([sample.rows for sample in samples])
+        for values in (pulls, residuals):
+            values[len(rows) :] = panel.within(values)[len(rows) :]
     sandwich = Sandwich(
         moment, [train], textbook, pulls, residuals, null_space, scale, shift, whole
     )

@@ -45,6 +45,12 @@ def _total_reward(arms: list[Arm], outcomes: list[Tensor]) -> Tensor:
     return torch.stack([arm.reward(y) for arm, y in zip(arms, outcomes, strict=True)]).sum(0)
 
 
+def _through_levels(arms: list[Arm], rows: Batch) -> Tensor:
+    """Return how far a row's prediction at its own t lowers the reward, by its fixed effects."""
+    slope = torch.stack([arm.reward.slope for arm in arms]).sum(0)
+    return torch.zeros_like(slope) + rows.panel.levels(slope)
+
+
 class _Correction(NamedTuple):
     """The predictions behind a plug-in value, and each row's pulls on its error, with the noise.
 
@@ -99,13 +105,17 @@ def _of_network(analysis: Analysis, arms: list[Arm], rows: Batch, *, learnt: boo
     gradients = torch.stack(
         [cross(arm.reward.slope, own[:, outcomes:], shares) for arm, own in pairs]
     ).sum(0)
+    if rows.fixed_effects is not None:
+        gradients = gradients - cross(
+            _through_levels(arms, rows), debiased.features[:, outcomes:], shares
+        )
     # Each outcome has a gradient of its own.
     found = [own.mixed(g[:, None]) for own, g in zip(debiased.solutions, gradients, strict=True)]
     at_own = debiased.features[:, :outcomes]
     basis = None
     if not analysis.textbook:
         basis = torch.cat([own.noise.basis for own in found if own.noise.basis is not None], 1)
-    noise = Noise(rows, flat(rows.y) - at_own, basis)
+    noise = Noise(rows, rows.panel.within(flat(rows.y) - at_own), basis)
     pulls = torch.cat([own.pulls.on_noise for own in found], 1)
     bias = torch.cat([own.bias_bound for own in found]).square().sum()
     warnings = tuple[str | None, ...]()
@@ -126,6 +136,8 @@ def _of_parametric(sandwich: Sandwich, arms: list[Arm], rows: Batch) -> _Correct
     with twice_differentiable(), evaluating(caller.network):
         at_arms = [flat(caller(arm.t, rows.x)).double() for arm in arms]
         total = _total_reward(arms, at_arms)
+        if rows.fixed_effects is not None:
+            total = total - (_through_levels(arms, rows) * flat(caller(rows.t, rows.x))).sum(1)
         slopes = gradients(rows.shares() * total, trainable(caller.network), create_graph=False)
     gradient = flatten(slopes).double()[None]
     of_fit = sandwich.delta_method(gradient.new_zeros(1), gradient)
@@ -165,12 +177,16 @@ def policy_value(
         found = _of_parametric(linearisation, arms, rows)
     else:
         found = _of_network(analysis, arms, rows, learnt=learnt)
-    plug_in = _total_reward(arms, found.at_arms)
+    levels = rows.panel.levels(flat(rows.y) - found.at_own)
+    plug_in, at_own = (
+        _total_reward(arms, [y + levels for y in found.at_arms]),
+        found.at_own + levels,
+    )
     corrections = (found.pulls[:, :, 0] * found.noise.residuals).sum(1)
     scores = corrections
     if observed:
-        plug_in = plug_in - observed(found.at_own)
-        scores = scores - observed(rows.y) + observed(found.at_own)
+        plug_in = plug_in - observed(at_own)
+        scores = scores - observed(rows.y) + observed(at_own)
     values, direct = [], []
     for terms, picks in ((plug_in, averaged), (scores, judging)):
         shares = rows.shares() * picks / (rows.shares() * picks).sum()

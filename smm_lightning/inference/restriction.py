@@ -67,10 +67,11 @@ def moment_test(
     By the `textbook`, it is the larger of Sargan's and the robust p-value.
     """
     weight = rows.shares()
-    phi, outcomes = orthonormal(phi, weight, 1e-20), psi.shape[1]
+    psi = rows.panel.within(psi)
+    phi, outcomes = orthonormal(rows.panel.within(phi), weight, 1e-20), psi.shape[1]
     contrasts, rank = torch.eye(phi.shape[1] * outcomes).to(phi), 0
     if jacobian is not None:
-        jacobian = _identified(phi, jacobian, weight)
+        jacobian = _identified(phi, rows.panel.within(jacobian), weight)
         rank = jacobian.shape[2]
         if rank < len(contrasts) and not textbook:
             psi, jacobian = _most_favourable(phi, psi, jacobian, weight)
@@ -84,6 +85,7 @@ def moment_test(
     contrasts = contrasts[:, rank:]
     scores = weight[:, None] * products(phi, psi) @ contrasts
     pooled = torch.kron(cross(phi, phi, weight * rows.unit_shares()), cross(psi, psi, weight))
+    pooled = pooled / rows.panel.kept().mean()
     tails = []
     for variance in (rows.covariance(scores), contrasts.T @ pooled @ contrasts):
         tails.append(wald_pvalue(scores.sum(0), inflation * variance))
@@ -104,7 +106,7 @@ def restriction_pvalue(
 
     `controls` are further functions of x, which are their own instruments.
     """
-    u, few = design.units.instruments(rows), rows.some(8192)
+    u, few = design.units.instruments(rows), rows.subpanel(8192)
     controls = u[:, :0] if controls is None else controls
     basis, _ = scoring_basis(design, few, parametric=jacobian is not None)
     count = max(basis.own, 0 if jacobian is None else jacobian.shape[2]) + EXTRA_FEATURES

@@ -78,6 +78,7 @@ class Summary:
     # What printing shows: the table's names, figures and warnings, and any Anderson–Rubin set.
     _table: tuple[list[str], Estimate, list[str]] | None = field(default=None, compare=False)
     _weak_iv_set: list[tuple[float, float]] | None = None
+    _fixed_effects: dict[str, list[Any]] | None = None
 
     @classmethod
     def of(
@@ -173,6 +174,18 @@ class Summary:
         """
         names, found, messages = self._table_at(level)
         return _warned(found, messages).to_frame(names)
+
+    def fixed_effects(self) -> Any:
+        """Return a pandas frame of each level's effect and rows, indexed by column and level.
+
+        A row's fitted outcome is the model's prediction plus the effects of its levels. The
+        effects have no errors, and those of sets that no rows link cannot be compared.
+        """
+        if self._fixed_effects is None:
+            raise ValueError("This fit has no fixed effects. Name them with fixed_effects=.")
+        import pandas
+
+        return pandas.DataFrame(self._fixed_effects).set_index(["column", "level"])
 
     def _effects(self, t0: Any, t1: Any) -> list[Effects]:
         """Return the average effect of one change in t, or without one those of each treatment."""

@@ -58,7 +58,9 @@ class Sieve:
         smooth = self.curve.on_each(self.units.treatments(few))
         best = fitted if missed is None else fitted + missed(few.t, few.x)
         self.trend = ridge(best, smooth, few.shares())
-        self.noise = (few.shares() @ (flat(few.y) - fitted).square()).sqrt().clamp_min(1e-150)
+        some = sample.subpanel(2048)
+        residual = some.panel.within(flat(some.y).double() - flat(moment.predict(some)))
+        self.noise = (some.shares() @ residual.square()).sqrt().clamp_min(1e-150)
         start = 1 + len(self.units.t_mean)
         self.curves = slice(
             start, start + (start - 1) * sum(len(k.mix) for k in (self.curve, self.detail))

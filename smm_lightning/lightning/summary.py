@@ -7,7 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from smm_lightning.data.fit_data import FitData
-from smm_lightning.data.sample import draw_sample, placed_sample
+from smm_lightning.data.levels import with_all_rows
+from smm_lightning.data.sample import Sample, draw_sample, placed_sample, rows_of
 from smm_lightning.data.stream import Stream
 from smm_lightning.errors import FitWarning, check_count
 from smm_lightning.inference.analysis import Analysis
@@ -17,6 +18,12 @@ from smm_lightning.inference.debiased import supports
 from smm_lightning.inference.dependence import with_dependence
 from smm_lightning.inference.evidence import SummaryEvidence
 from smm_lightning.inference.fit_result import FitResult, slope_scores, snapshot
+from smm_lightning.inference.fixed_effects import (
+    effects_table,
+    notes_on_levels,
+    scored_part,
+    without_singletons,
+)
 from smm_lightning.inference.influence import Linearisation
 from smm_lightning.inference.missed import is_stiff
 from smm_lightning.inference.parameters import parameter_names, parameters_of
@@ -84,6 +91,7 @@ def _fit_result(
     module: IVModule,
     train: Stream,
     validation: Stream | None,
+    samples: list[Sample],
     names: dict[str, list[str]],
     lags: int | str | None,
     *,
@@ -93,24 +101,26 @@ def _fit_result(
     moment, plan, record = snapshot(module.moment()), module.plan, module.record
     assert plan is not None
     design, apart = plan.design, not train.has_table_of(validation)
-    train = train.read_with(detector=plan.detector)
-    validation = validation and validation.read_with(detector=plan.detector)
-    part, other = (placed_sample(s, dependent=bool(lags)) for s in (train, validation))
-    if part is None:
-        raise ValueError("The training data has no rows with a positive weight.")
+    psi = moment.evaluate(rows := rows_of(samples))
+    slopes = slope_scores(rows, psi, design)
     samples, design, dependence = with_dependence(
-        [part, other] if other else [part],
-        moment,
+        samples,
+        psi,
+        slopes,
         design,
         train.labels_in_order(),
         lags,
         apart=apart,
         textbook=textbook,
     )
+    if len(samples) > 1:
+        slopes = slope_scores(samples[0].rows, psi[: len(samples[0].rows)], design)
     parameters = None
     if moment.traits.parametric:
         sample = draw_sample(train, "the training data")
         assert sample is not None
+        if design.levels_of_y:
+            sample = with_all_rows(sample, samples[0].rows)
         problem = Problem(moment, design, FitData(sample, None, train.ranks))
         equations = equations_of(problem, module.settings, module.adversary())
         parameters = parameters_of(
@@ -131,7 +141,7 @@ def _fit_result(
         parameters=parameters,
         strength=instrument_strength(samples[0], linear=linear, intercept=design.intercept),
         pvalue=parameters.pvalue if parameters else math.nan,
-        influence=slope_scores(part.rows, moment.evaluate(part.rows), design),
+        influence=slopes,
     ), dependence
 
 
@@ -189,7 +199,20 @@ def summarize(
     train, validation = streams(module, datamodule)
     encoders = encoders_of(module, datamodule)
     names = {role: encoder.names for role, encoder in encoders.items()}
-    result, dependence = _fit_result(module, train, validation, names, lags, textbook=textbook)
+    assert module.plan is not None
+    detector = module.plan.detector
+    train = train.read_with(detector=detector)
+    validation = validation and validation.read_with(detector=detector)
+    first, other = (placed_sample(s, dependent=bool(lags)) for s in (train, validation))
+    if first is None:
+        raise ValueError("The training data has no rows with a positive weight.")
+    given = kept = scored = [first, other] if other else [first]
+    if has_levels := first.rows.fixed_effects is not None:
+        kept = without_singletons(given)
+        scored = kept if module.moment().traits.parametric else scored_part(kept)
+    result, dependence = _fit_result(
+        module, train, validation, scored, names, lags, textbook=textbook
+    )
     moment = result.moment
     linearisation: Linearisation | None = None
     if result.parameters:
@@ -209,8 +232,7 @@ def summarize(
             result.moment, result.design, result.samples, debiased, textbook=textbook
         )
         result = replace(result, pvalue=pvalue)
-    assert module.plan is not None
-    (part, *others), detector = result.samples, module.plan.detector
+    part, *others = result.samples
     evidence = SummaryEvidence(
         result.moment,
         result.design,
@@ -226,7 +248,7 @@ def summarize(
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=3)
     one_table = [train, validation] if validation and train.has_table_of(validation) else [train]
-    return Summary.of(
+    summary = Summary.of(
         result,
         analysis,
         _heading(module, result, dependence),
@@ -234,3 +256,13 @@ def summarize(
         suspect_rows(one_table, detector, evidence.outliers),
         encoders,
     )
+    if has_levels:
+        labels = getattr(datamodule, "level_labels", {})
+        summary._fixed_effects = effects_table(
+            moment, [s.rows for s in kept], labels, names.get("y", [])
+        )
+        counts = [sum(len(s.rows) for s in samples) for samples in (given, kept, scored)]
+        summary.notes += notes_on_levels(
+            summary._fixed_effects, part.rows, names.get("x", []), *counts
+        )
+    return summary
