@@ -116,11 +116,15 @@ class Batch:
         columns = () if self.cluster is None else flat(self.cluster).unbind(1)
         return [numbered(labels)[1] for labels in columns]
 
+    def has_small_levels(self) -> bool:
+        return any(len(self) <= RUN * len(codes) for codes in self.panel.codes)
+
     def restored(self, scores: Tensor) -> Tensor:
         """Scale scores up for the degrees of freedom that fixed effects have taken."""
         if self.fixed_effects is None:
             return scores
-        kept = [self.panel.kept(own) for own in self.clusterings] or [self.panel.kept()]
+        groupings = self.clusterings if self.time is None else [self.time.floor()]
+        kept = [self.panel.kept(own) for own in groupings] or [self.panel.kept()]
         return scores / max(map(torch.mean, kept)).sqrt()
 
     def covariance(self, scores: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ A held-out row tells nothing if a model can have learnt its noise from others of
 import torch
 from torch import Tensor
 
-from smm_lightning.data.batch import RUN, Batch
+from smm_lightning.data.batch import Batch
 from smm_lightning.data.parts import as_columns
 from smm_lightning.maths.linalg import flat
 
@@ -46,12 +46,10 @@ def split_column(rows: Batch) -> int | None:
     """Return the column to hold rows out by, if any: the coarser cluster, or else small levels."""
     columns = [] if rows.cluster is None else flat(rows.cluster).unbind(1)
     counts = {i: len(c.unique()) for i, c in enumerate(columns) if _must_stay_whole(rows, c)}
-    if counts or rows.fixed_effects is None:
+    if counts or not rows.has_small_levels():
         return min(counts, key=counts.__getitem__, default=None)
     finest = rows.panel.finest
-    are_small = len(rows) <= RUN * len(rows.panel.codes[finest])
-    is_whole = are_small and _must_stay_whole(rows, rows.panel.index[finest])
-    return FIRST_SET + finest if is_whole else None
+    return FIRST_SET + finest if _must_stay_whole(rows, rows.panel.index[finest]) else None
 
 
 def field_of(column: int) -> tuple[str, int]:

@@ -19,8 +19,8 @@ from smm_lightning.maths.kernels import canonical_order
 SCANNED_ROWS = 2**18
 SAMPLE_ROWS = 2**15
 SAMPLE_VALUES = 2**24
-# A summary holds more.
-SUMMARY_ROWS = 2**17
+# A summary holds more, but of a parametric model at most so many rows × parameters.
+SUMMARY_ROWS, SUMMARY_VALUES = 2**17, 2**25
 
 
 @dataclass(frozen=True)
@@ -195,7 +195,9 @@ def draw_sample(
     return Sample(kept, all(ends) and len(draw[0]) == sum(rows), sum(rows), batch_rows, stream)
 
 
-def placed_sample(stream: Stream | None, *, dependent: bool = False) -> Sample | None:
+def placed_sample(
+    stream: Stream | None, parameters: int = 1, *, dependent: bool = False
+) -> Sample | None:
     """Read one process's rows with their places: a sample, or all if that could not give errors.
 
     That is so if they are `dependent`, have fixed effects, are clustered in two ways, or are
@@ -204,13 +206,13 @@ def placed_sample(stream: Stream | None, *, dependent: bool = False) -> Sample |
     first = next(iter(stream), None) if stream else None
     if stream is None or first is None:
         return None
-    size = None
+    size, most = None, min(SUMMARY_ROWS, SUMMARY_VALUES // parameters)
     if stream.length() is not None:
         size = len(stream.rows) if stream.rows else sum(map(len, stream))
     dependent |= first.cluster is not None and (first.cluster.ndim > 1 or not stream.rows)
-    whole = size is not None and (size <= SUMMARY_ROWS or dependent)
+    whole = size is not None and (size <= most or dependent)
     whole |= first.fixed_effects is not None
-    rows = concatenate(list(stream if whole else stream.up_to(SUMMARY_ROWS)))
+    rows = concatenate(list(stream if whole else stream.up_to(most)))
     positions, size = np.arange(len(rows)), size or len(rows)
     places, length = stream.places(
         positions if whole or not stream.rows else stream.sampling_order()(positions)

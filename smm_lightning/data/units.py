@@ -12,8 +12,10 @@ from smm_lightning.data.packing import Stored
 from smm_lightning.data.parts import as_columns, as_numbers, widths
 from smm_lightning.maths.linalg import flat, mean_and_scale
 
-# A regression takes at most this many columns of z, and as many of x.
+# A network's regressions take at most this many columns of z, and as many of x.
 MAX_COLUMNS = 1024
+# The most levels of a category, and parameters and instruments of a linear model.
+MAX_LEVELS = 2048
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Units(Stored):
     mean_weight: float
     # The columns that each part of x adds to u.
     x_widths: list[int] = field(default_factory=list)
+    # Whether every column counts, however many there are, as those of a parametric model do.
+    exact: bool = False
 
     @classmethod
     def of(cls, rows: Batch, *, standardize: bool) -> "Units":
@@ -53,7 +57,8 @@ class Units(Stored):
 
     def split(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Return the z and the x of u, each narrow enough to regress on."""
-        return narrowed(u[:, : self.z_width], 0), narrowed(u[:, self.z_width :], 0)
+        z, x = u[:, : self.z_width], u[:, self.z_width :]
+        return narrowed(z, 0), x if self.exact and x.shape[1] <= MAX_LEVELS else narrowed(x, 0)
 
     def treatments(self, rows: Batch) -> Tensor:
         """Return t, standardised."""

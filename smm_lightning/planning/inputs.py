@@ -22,6 +22,8 @@ from smm_lightning.wrapping.representation import Representation, fit_representa
 
 # A table has at most this many labels side by side, or this many values in several axes.
 MAX_LABELS, MAX_GRID = 3, 32
+# A linear head on what is no table is solved exactly up to this many weights.
+MAX_HEAD = 1000
 
 
 def has_slope(function: Callable[[torch.Tensor], torch.Tensor], t: torch.Tensor) -> bool:
@@ -52,9 +54,15 @@ def _is_no_table(t: Any, discrete: bool) -> bool:
 
 
 def needs_regularising(caller: Caller, rows: Batch, *, discrete: bool) -> bool:
-    """Whether a model, even a linear one, has far more weights for t than instruments can fix."""
+    """Whether a model, even a linear one, has far more weights than instruments can fix.
+
+    Those are weights for t, or for what a model has made of a text or a picture.
+    """
     given = sum(widths(rows.z)) + (0 if rows.x is None else sum(widths(rows.x)))
     weights = sum(p.numel() for p in trainable(caller.network))
+    is_read = rows.x is not None and _is_text_or_picture(caller, rows.x)
+    if weights > MAX_HEAD and (is_read or _is_no_table(rows.t, discrete)):
+        return True
     wide = _is_no_table(rows.t, discrete) or sum(widths(rows.t)) > MAX_TREATMENTS
     return wide and weights > max(MAX_TREATMENTS, 2 * given)
 

@@ -26,6 +26,7 @@ from smm_lightning.planning.inputs import (
     plan_inputs,
     roles_to_represent,
 )
+from smm_lightning.planning.limits import refuse_too_wide
 from smm_lightning.start.parametric import plan_axes
 from smm_lightning.wrapping.calibration import batch_norms, calibrate
 from smm_lightning.wrapping.calling import LINKS, Caller, MomentFn, apply_moment
@@ -182,6 +183,8 @@ def plan_model(
     parametric, discrete = not thaws and is_parametric(copy, few.t, few.x), is_discrete(copy, few)
     parametric = parametric and not needs_regularising(caller, rows, discrete=discrete)
     parametric, discrete = data.ranks.first_object((parametric, discrete))
+    count = sum(p.numel() for p in trainable(model)) if parametric else None
+    refuse_too_wide(data, count, absorbs=moment_fn is None and settings.link == "identity")
     if parametric and caller.max_rows and len(rows) > SPREAD_ROWS:
         # Its start takes many passes over the sample.
         data.train = replace(data.train, rows=rows.subpanel(SPREAD_ROWS), complete=False)
@@ -191,7 +194,7 @@ def plan_model(
     if precise:
         caller = replace(caller, network=MasterWeights(model).network, dtype=torch.float64)
     rows = data.train.rows if representations else rows
-    units = Units.of(rows, standardize=settings.standardize)
+    units = replace(Units.of(rows, standardize=settings.standardize), exact=parametric)
     total = round(data.train.total * rows.units() / len(rows))
     design = Design(units, total, data.ranks.first_object(is_high_dimensional(rows, units)))
     design = replace(design, levels_of_t=data.levels_of_t, levels_of_y=data.levels_of_y)

@@ -66,7 +66,8 @@ def absorb(data: FitData) -> None:
     offset = parts[0].shares() @ of_y(parts[0])
     of_y = replace(of_y, effects=[of_y.effects[0] - offset, *of_y.effects[1:]])
     data.levels_of_y = of_y = agreed(of_y, data.ranks)
-    if t.shape[1]:
+    # A classifier needs the classes of t as they are.
+    if t.shape[1] and not hasattr(data.learner, "predict_proba"):
         data.levels_of_t = agreed(LevelEffects.of(panel, [t - u @ first_stage]), data.ranks)
     read = partial(of_y.out_of, "y")
     data.train, *others = (

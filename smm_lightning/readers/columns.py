@@ -13,6 +13,7 @@ import numpy as np
 
 from smm_lightning.data.parts import is_structured
 from smm_lightning.data.table import as_array
+from smm_lightning.data.units import MAX_LEVELS
 from smm_lightning.errors import FitWarning
 from smm_lightning.readers.encoding import Column, ColumnEncoder, text_error
 from smm_lightning.readers.series import DATE, FEW_LABELS, Values
@@ -102,13 +103,19 @@ class ColumnSurvey:
             raise ValueError(
                 f"Column {self.name!r} has {len(levels)} different labels in {rows} rows, such as "
                 f"{levels[0]!r}, so it looks like an identifier, or dates or numbers stored as "
-                "text. Convert it, name it in categorical=, or leave it out."
+                "text. Convert it, name it in categorical= or fixed_effects=, or leave it out."
             )
 
     def _levels(self) -> list[str]:
         """Return the labels that occur: in their own order if they have one, and else sorted."""
         if not self.declared:
             self._check_text()
+        if len(self.counts) > MAX_LEVELS:
+            raise ValueError(
+                f"Column {self.name!r} has {len(self.counts):,} levels, and at most "
+                f"{MAX_LEVELS:,} can get an indicator each. If it only shifts y, pass it as "
+                "fixed_effects=, which absorbs any number. Otherwise merge its rare levels."
+            )
         sorter = graphlib.TopologicalSorter(dict.fromkeys(sorted(self.counts), ()))
         for lower, higher in sorted(self.neighbours):
             sorter.add(higher, lower)

@@ -91,7 +91,9 @@ class Column:
         if self.levels is not None:
             values = np.where(np.isnan(values), np.nan, values == np.arange(1, len(self.levels)))
         values = values - self.origin if self.origin else values
-        return (np.hstack([values, missing]) if self.flagged else values).astype(coded.dtype)
+        return (np.hstack([values, missing]) if self.flagged else values).astype(
+            coded.dtype, copy=False
+        )
 
     def restore(self, expanded: np.ndarray, *, declared: bool) -> Values:
         """Undo `expand` and `code`, as `read_column` would have read the column."""

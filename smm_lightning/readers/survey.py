@@ -16,6 +16,8 @@ from smm_lightning.readers.series import Values, as_frame, read_column
 
 # Yields frames, each with what to call it in errors.
 Frames = Callable[[], Iterable[tuple[str, Any]]]
+# The most rows × indicators that are held in memory.
+MAX_INDICATOR_VALUES = 2**30
 
 
 def _refuse_totals(columns: dict[Any, np.ndarray], where: str) -> None:
@@ -146,8 +148,20 @@ class Survey:
             role: ColumnEncoder({n: found[n] for n in own}) for role, own in names.items() if own
         }
 
+    def _refuse_dense_indicators(self) -> None:
+        columns = {n: own for e in self.encoders.values() for n, own in e.columns.items()}
+        levels = {name: len(own.levels or ()) for name, own in columns.items()}
+        if (values := self.total * sum(levels.values())) > MAX_INDICATOR_VALUES:
+            name = max(levels, key=levels.__getitem__)
+            raise ValueError(
+                f"Column {name!r} has {levels[name]:,} levels, whose indicators would take "
+                f"{8e-9 * values:.0f} GB. If it only shifts y, pass it as fixed_effects=. "
+                "Otherwise read the rows from Parquet files with from_files."
+            )
+
     def arrays(self) -> dict[str, Any]:
         """Return all rows by role, encoded. Those that are to be dropped have NaN or None."""
+        self._refuse_dense_indicators()
         parts = list(self._read())
         if len(sums := [self._summable(part) for part in parts if len(part.kept)]) > 1:
             names = set.intersection(*map(set, sums))

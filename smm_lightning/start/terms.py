@@ -142,13 +142,16 @@ class Dictionary:
         curved = self.factor(Factor("mean", factor.column, "smooth"), variables)
         return with_constant(torch.cat([mean, curved, scale, scale * mean], 1))
 
+    def _regress(self, target: Tensor, columns: Tensor) -> Tensor:
+        return regress(self.within(target), self.within(columns), self.weight)
+
     def expected(self, factor: Factor, variables: Variables) -> Tensor:
         """Return a factor's mean given z and x, by a first-stage regression."""
         if factor.role != "t":
             return self.factor(factor, variables)
         if factor not in self._first_stages:
             pair = self.factor(factor, self.sample), self._instruments(factor, self.sample)
-            self._first_stages[factor] = regress(*map(self.within, pair), self.weight)
+            self._first_stages[factor] = self._regress(*pair)
         return self._instruments(factor, variables) @ self._first_stages[factor]
 
     def term(self, term: Term, variables: Variables, *, expected: bool = False) -> Tensor:
@@ -179,5 +182,5 @@ class Dictionary:
             return values
         if term not in self._leaks:
             pair = self.term(term, self.sample), self._instruments(Factor("t"), self.sample)
-            self._leaks[term] = regress(*map(self.within, pair), self.weight)
+            self._leaks[term] = self._regress(*pair)
         return values - self._instruments(Factor("t"), variables) @ self._leaks[term]

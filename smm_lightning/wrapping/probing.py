@@ -1,6 +1,7 @@
 """Finding out what a network can do by running it on a few rows."""
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -27,7 +28,8 @@ from smm_lightning.wrapping.calling import FORMS, Caller
 from smm_lightning.wrapping.networks import clone, evaluating, trainable
 
 PROBE_ROWS = 32
-MAX_LINEAR_PARAMETERS = 1000
+# A model may hold its own link up to this size. A linear one is parametric at any.
+MAX_LINKED_PARAMETERS = 1000
 MAX_NONLINEAR_PARAMETERS = 50
 
 # Builds the function under test, its inputs and its steps, from a caller of the network.
@@ -235,9 +237,8 @@ def is_linear(caller: Caller, first: Tensor, x: Any) -> bool:
             torch._foreach_add_(parameters, direction)
         torch._foreach_add_(parameters, direction, alpha=-3)
     curvature = outputs[0] - 2 * outputs[1] + outputs[2]
-    return bool(
-        curvature.norm() <= max(1e-5, 4 * caller.resolution) * (outputs[2] - outputs[0]).norm()
-    )
+    tolerance = max(1e-5, 4 * caller.resolution) * (outputs[2] - outputs[0]).norm()
+    return bool(curvature.norm() <= tolerance < math.inf)
 
 
 def _has_one_index(caller: Caller, first: Tensor, x: Any) -> bool:
@@ -264,6 +265,8 @@ def is_parametric(caller: Caller, first: Tensor, x: Any) -> bool:
     matrices = sum(p.ndim > 1 for p in caller.network.parameters())
     if count <= MAX_NONLINEAR_PARAMETERS and matrices < 2:
         return True
-    if count > MAX_LINEAR_PARAMETERS:
-        return False
-    return is_linear(replace(caller, link="identity"), first, x) or _has_one_index(caller, first, x)
+    without_link = replace(caller, link="identity")
+    if count > MAX_LINKED_PARAMETERS:
+        with seeded(0, first.device):
+            return is_linear(without_link, first, x)
+    return is_linear(without_link, first, x) or _has_one_index(caller, first, x)

@@ -10,6 +10,7 @@ from benchmarks.estimators import error, two_stage
 from benchmarks.stress_designs import design, scaled, sharp
 from smm_lightning import IVDataModule, SMMLitModule
 from smm_lightning.data.batch import Batch, as_batch
+from smm_lightning.maths.panel import Panel
 from smm_lightning.start import sparse_iv
 from smm_lightning.start.nuisances import fit_nuisances
 from smm_lightning.start.sparse_iv import Baseline, fit_sparse_iv
@@ -114,7 +115,10 @@ def test_rows_are_weighted_by_their_noise_though_it_has_heavy_tails():
         0.5 + 1.5 * (x[:, :1] > 0)
     )
     parts = {role: torch.randn_like(noise) for role in ("usual", "moved", "residual")}
-    precision = fit_nuisances(noise, {"x": x, **parts}, independent(4000)).precision
+    sampling = independent(4000)
+    precision = fit_nuisances(
+        noise, {"x": x, **parts}, sampling, Panel(None, sampling.weight)
+    ).precision
     assert 6 < precision[x[:, 0] < 0].mean() / precision[x[:, 0] > 0].mean() < 24
 
 
