@@ -1,7 +1,7 @@
 """What a summary keeps in order to answer questions."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -126,8 +126,8 @@ class Analysis:
         knots = {} if is_exact or isinstance(t, Parts) else knots_of(t)
         return Query(None, picks=self.picks(mask), knots=knots)
 
-    def headline(self, names: list[str]) -> list[Effects]:
-        """Return the effects that stand for the model, under these names of t's columns."""
+    def headline(self, names: Mapping[str, list[str]]) -> list[Effects]:
+        """Return the effects that stand for the model, under the columns' names by role."""
         moment, t = self.moment, self.all_rows.t
         if isinstance(t, Parts):
             raise ValueError(NO_DERIVATIVE)
@@ -146,7 +146,9 @@ class Analysis:
             for query, places, own in found
         ]
 
-    def leading(self, names: list[str], level: float) -> tuple[list[str], Estimate, list[str]]:
+    def leading(
+        self, names: Mapping[str, list[str]], level: float
+    ) -> tuple[list[str], Estimate, list[str]]:
         """Return the names of the `headline`'s effects, those, and the warnings about them.
 
         Where the fit is about straight in one treatment, every mean of its slopes is the same. The
@@ -236,7 +238,7 @@ class Analysis:
             raise ValueError(
                 "weak_iv_set and sensitivity need one treatment and one outcome, and no moment_fn."
             )
-        (query, _, _), *others = self.headline([])
+        (query, _, _), *others = self.headline({})
         if others:
             raise ValueError("weak_iv_set and sensitivity need a number as treatment, not labels.")
         span = 1.0 if query.t is None else float(query.t.flatten().diff())

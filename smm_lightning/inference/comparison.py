@@ -112,7 +112,7 @@ def linear_estimates(analysis: Analysis, effects: list[Effects]) -> dict[str, Es
 def disagreement(analysis: Analysis, names: list[str], found: Estimate) -> list[str]:
     """Return a note for the first of a network's effects that a line clearly contradicts."""
     line = _linear_estimate(
-        analysis, analysis.headline([]), Sample.of(analysis.all_rows), instrumented=True
+        analysis, analysis.headline({}), Sample.of(analysis.all_rows), instrumented=True
     )
     apart = (found.value - line.value).abs() > CLEARLY_APART * found.std_error.hypot(line.std_error)
     return [

@@ -141,6 +141,13 @@ def _in_time(
     return Dependence(periods.double() / (lags + 1), f"{lags} lags")
 
 
+def _by_small_levels(rows: Batch) -> Batch:
+    """Make those the clusters. Their rows share one mean, and so look alike in any data."""
+    if rows.cluster is not None or not rows.has_small_levels():
+        return rows
+    return replace(rows, cluster=rows.panel.index[rows.panel.finest])
+
+
 def _within_levels(rows: Batch, scores: Tensor) -> Iterator[Dependence]:
     """Yield the sets of fixed effects whose levels' scores add up to more than chance allows."""
     panel = rows.panel
@@ -191,7 +198,8 @@ def with_dependence(
         _check_clusters(first.rows)
     scores, found = _scores(rows, psi, slopes), []
     if lags != 0:
-        found.append(_in_time(rows, places, labels_in_order, scores, lags, textbook=textbook))
+        periods = _by_small_levels(rows) if lags is None else rows
+        found.append(_in_time(periods, places, labels_in_order, scores, lags, textbook=textbook))
     if groups := None if textbook else shared_groups(rows, design.units):
         found.append(Dependence(groups[0].double(), BY_INSTRUMENT))
     if not textbook and lags != 0:

@@ -44,6 +44,11 @@ class Estimate:
         value, error, low, high = map(torch.cat, figures)
         return Estimate(value, error, low, high, estimates[0].level)
 
+    def pick(self, places: list[int]) -> "Estimate":
+        """Return some of the values, flat."""
+        value, error, low, high = self._rows()[places].unbind(1)
+        return Estimate(value, error, low, high, self.level)
+
     def _rows(self) -> Tensor:
         return torch.stack(
             [v.flatten() for v in (self.value, self.std_error, self.low, self.high)], 1

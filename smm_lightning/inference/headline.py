@@ -1,10 +1,12 @@
 """The effects that stand for a model: each level against the first, or else a derivative."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from smm_lightning.inference.naming import of_outcome
 from smm_lightning.inference.query import Query
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat, indicator_runs
@@ -44,37 +46,43 @@ def knots_of(t: Tensor) -> dict[int, Tensor]:
     return found
 
 
-def between_labels(t: Tensor, outcomes: int, names: list[str]) -> list[Effects]:
+def between_labels(t: Tensor, outcomes: int, names: Mapping[str, list[str]]) -> list[Effects]:
     """Return the effects of one column of codes, which the model looks up in a table."""
-    (first, *others), name = t.double().unique(dim=0), names[0] if len(names) == 1 else "0"
-    suffixes = [f", {outcome}" * (outcomes > 1) for outcome in range(outcomes)]
+    (first, *others), name = t.double().unique(dim=0), names.get("t", ["0"])[0]
     return [
         Effects(
             Query(torch.stack([first, code])[None], (-1.0, 1.0)),
             list(range(outcomes)),
-            [f"effect[{name}={code.item():g}{suffix}]" for suffix in suffixes],
+            [
+                of_outcome(f"effect[{name}={code.item():g}]", own, outcomes, names)
+                for own in range(outcomes)
+            ],
         )
         for code in others
     ]
 
 
 def headline(
-    t: Tensor, outcomes: int, names: list[str], slope: Query, *, high_dimensional: bool
+    t: Tensor,
+    outcomes: int,
+    names: Mapping[str, list[str]],
+    slope: Query,
+    *,
+    high_dimensional: bool,
 ) -> list[Effects]:
     """Return the effects of all columns of t. While one changes, the others keep their values.
 
-    Those that are not binary get the `slope`. With several outcomes, the effects are numbered
-    outcome by outcome.
+    Those that are not binary get the `slope`.
     """
     columns = flat(t).double()
     width, low, high = columns.shape[1], columns.amin(0), columns.amax(0)
-    names = names if len(names) == width else list(map(str, range(width)))
+    treatments = names["t"] if len(names.get("t", [])) == width else range(width)
     two_valued = (
         ((columns == low) | (columns == high)).all(0) & (low < high) & (not high_dimensional)
     )
 
     def named(kind: str, column: int, outcome: int) -> str:
-        return f"{kind}[{names[column] if outcomes == 1 else outcome * width + column}]"
+        return of_outcome(f"{kind}[{treatments[column]}]", outcome, outcomes, names)
 
     found = []
     for group in indicator_runs(columns == high, two_valued.nonzero()[:, 0].tolist()):

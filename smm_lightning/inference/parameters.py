@@ -1,12 +1,11 @@
 """Linearising the equations that a parametric model solves, for its errors and its test."""
 
-import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from smm_lightning.data.levels import joint_panel
 from smm_lightning.data.sample import Sample
@@ -47,18 +46,6 @@ class Parameters:
     pvalue: float
     solved: bool
     moved: float
-
-
-def parameter_names(model: nn.Module, columns: Mapping[str, list[str]]) -> list[str]:
-    """Name a linear model's weights after their columns, and other entries by their index."""
-    inputs = columns.get("t", []) + columns.get("x", [])
-    if type(model) is nn.Linear and model.weight.shape == (1, len(inputs)):
-        return inputs + ["constant"] * (model.bias is not None)
-    return [
-        f"{name}[{', '.join(map(str, index))}]" if p.numel() > 1 else name
-        for name, p in model.named_parameters()
-        for index in itertools.product(*map(range, p.shape))
-    ]
 
 
 def _bread(instruments: Tensor, jacobian: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:

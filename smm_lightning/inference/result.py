@@ -20,6 +20,7 @@ from smm_lightning.inference.estimate import Estimate, paragraph
 from smm_lightning.inference.fit_result import FitResult
 from smm_lightning.inference.headline import Effects
 from smm_lightning.inference.influence import as_estimate
+from smm_lightning.inference.naming import of_outcome, printed
 from smm_lightning.inference.points import Covariates, Points
 from smm_lightning.inference.policy import RewardFn, best_places, beyond_reach, reward_at
 from smm_lightning.inference.policy_value import Arm, policy_value
@@ -131,7 +132,7 @@ class Summary:
         """Return the names of the parameters or of a network's effects, those, and warnings."""
         if isinstance(sandwich := self._analysis.linearisation, Sandwich):
             return self.names, sandwich.of_parameters(level), []
-        return self._analysis.leading(self._columns.get("t", []), level)
+        return self._analysis.leading(self._columns, level)
 
     def _table_at(self, level: float) -> tuple[list[str], Estimate, list[str]]:
         """Return `_leading`, which is kept at the printed level."""
@@ -191,13 +192,14 @@ class Summary:
         """Return the average effect of one change in t, or without one those of each treatment."""
         analysis = self._analysis
         if t0 is None and t1 is None:
-            return analysis.headline(self._columns.get("t", []))
+            return analysis.headline(self._columns)
         query = None if t0 is None or t1 is None else self._points.query([t0, t1], None, None)
         if query is None or query.t is None or len(query.t) > 1 or query.x is not None:
             raise ValueError("Give one treatment each as t0 and t1, or neither for the derivative.")
         outcomes = list(range(len(analysis.moment.scale)))
         query.picks = analysis.picks(None)
-        return [Effects(query, outcomes, [f"effect on y[{outcome}]" for outcome in outcomes])]
+        names = [of_outcome("effect", own, len(outcomes), self._columns) for own in outcomes]
+        return [Effects(query, outcomes, names)]
 
     def _scores(self, t0: Any, t1: Any) -> Scores:
         return Scores(self._analysis, self._effects(t0, t1))
@@ -290,7 +292,7 @@ class Summary:
         If rows that look wrong move the effect by more than its error, a fourth is without them.
         """
         effects = self._effects(None, None)
-        names, found, messages = self._analysis.leading(self._columns.get("t", []), 0.95)
+        names, found, messages = self._analysis.leading(self._columns, 0.95)
         estimates = linear_estimates(self._analysis, effects) | {"this fit": found}
         estimates |= without_wrong_rows(self._analysis, effects)
         index = [f"{own}: {name}" if len(names) > 1 else own for own in estimates for name in names]
@@ -376,13 +378,20 @@ class Summary:
         ]
 
     def __repr__(self) -> str:
-        table = self._table[1].as_table(self._table[0]) if self._table else [NO_TABLE]
+        table = [NO_TABLE]
+        if self._table:
+            names, found, folded = printed(*self._table[:2], self._encoders)
+            table = found.as_table(names) + folded
         findings = [textwrap.fill(text, 88) for text in self._findings()]
         return "\n".join([self._heading, "", *table, "", *findings])
 
     def _repr_html_(self) -> str:
-        table = self._table[1].as_html(self._table[0]) if self._table else paragraph(NO_TABLE)
-        return "".join([paragraph(self._heading), table, *map(paragraph, self._findings())])
+        table, folded = paragraph(NO_TABLE), list[str]()
+        if self._table:
+            names, found, folded = printed(*self._table[:2], self._encoders)
+            table = found.as_html(names)
+        below = map(paragraph, folded + self._findings())
+        return "".join([paragraph(self._heading), table, *below])
 
 
 def _warned(answer: T, messages: list[str]) -> T:

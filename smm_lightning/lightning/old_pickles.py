@@ -147,7 +147,8 @@ def _sandwich(
 
 def _migrated(summary: Any) -> dict[str, Any]:
     analysis = summary._analysis
-    stored = {"suspect_rows": np.zeros(0, int), "_weak_iv_set": None, **vars(summary)}
+    later = {"suspect_rows": np.zeros(0, int), "_weak_iv_set": None, "_fixed_effects": None}
+    stored = later | vars(summary)
     record: dict[str, Any] = {
         "fit": _fit(summary),
         "figures": {name: stored[name] for name in pickles.FIGURES},

@@ -8,7 +8,12 @@ from typing import Any
 
 from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.levels import with_all_rows
-from smm_lightning.data.sample import Sample, draw_sample, placed_sample, rows_of
+from smm_lightning.data.sample import (
+    Sample,
+    draw_sample,
+    placed_sample,
+    rows_of,
+)
 from smm_lightning.data.stream import Stream
 from smm_lightning.errors import FitWarning, check_count
 from smm_lightning.inference.analysis import Analysis
@@ -26,7 +31,8 @@ from smm_lightning.inference.fixed_effects import (
 )
 from smm_lightning.inference.influence import Linearisation
 from smm_lightning.inference.missed import is_stiff
-from smm_lightning.inference.parameters import parameter_names, parameters_of
+from smm_lightning.inference.naming import parameter_names
+from smm_lightning.inference.parameters import parameters_of
 from smm_lightning.inference.restriction import network_pvalue
 from smm_lightning.inference.result import Summary
 from smm_lightning.lightning.module import IVModule
@@ -38,6 +44,7 @@ from smm_lightning.nuisance.trimming import suspect_rows, trimming_note
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.readers.encoding import encoders_of
 from smm_lightning.start.equations import equations_of
+from smm_lightning.wrapping.networks import trainable
 
 __all__ = ["summarize"]
 
@@ -128,7 +135,7 @@ def _fit_result(
             design,
             equations,
             samples,
-            parameter_names(module.model, names),
+            parameter_names(module.model, names, rows),
             textbook=textbook,
         )
     linear = getattr(module.settings, "linear", False)
@@ -170,10 +177,10 @@ def summarize(
 
     Errors are robust to heteroskedasticity, use the rows' weights, and are clustered if the rows
     have a `"cluster"`. Up to 131,072 training rows are held in memory, or all if you pass lags or
-    they have two clusterings. Each F and a network's effects take further passes over any others.
-    The summary answers from a copy of the weights, so the module may go on training. A module that
-    was trained for an attack is biased on purpose, so a copy is fitted again without the attack,
-    and that is summarised.
+    they have fixed effects or two clusterings. Each F and a network's effects take further passes
+    over any others. The summary answers from a copy of the weights, so the module may go on
+    training. A module that was trained for an attack is biased on purpose, so a copy is fitted
+    again without the attack, and that is summarised.
 
     Args:
         module: A fitted `SMMLitModule` or `KernelSMMLitModule`.
@@ -199,17 +206,19 @@ def summarize(
     train, validation = streams(module, datamodule)
     encoders = encoders_of(module, datamodule)
     names = {role: encoder.names for role, encoder in encoders.items()}
+    parametric = module.moment().traits.parametric
     assert module.plan is not None
     detector = module.plan.detector
     train = train.read_with(detector=detector)
     validation = validation and validation.read_with(detector=detector)
-    first, other = (placed_sample(s, dependent=bool(lags)) for s in (train, validation))
+    parameters = sum(p.numel() for p in trainable(module.model)) if parametric else 1
+    first, other = (placed_sample(s, parameters, dependent=bool(lags)) for s in (train, validation))
     if first is None:
         raise ValueError("The training data has no rows with a positive weight.")
     given = kept = scored = [first, other] if other else [first]
     if has_levels := first.rows.fixed_effects is not None:
         kept = without_singletons(given)
-        scored = kept if module.moment().traits.parametric else scored_part(kept)
+        scored = kept if parametric else scored_part(kept)
     result, dependence = _fit_result(
         module, train, validation, scored, names, lags, textbook=textbook
     )

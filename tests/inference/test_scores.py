@@ -136,7 +136,7 @@ def test_each_level_is_compared_with_the_first_while_a_dose_keeps_its_values():
 
 
 def test_indicators_of_every_level_are_compared_with_the_first():
-    found = headline(torch.eye(3).repeat(4, 1), 1, [], Query(None), high_dimensional=False)
+    found = headline(torch.eye(3).repeat(4, 1), 1, {}, Query(None), high_dimensional=False)
     assert [e.names for e in found] == [["effect[1]"], ["effect[2]"]]
     assert found[1].query.t.tolist() == [[[1, 0, 0], [0, 0, 1]]]
 
