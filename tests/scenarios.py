@@ -62,6 +62,12 @@ def data_for(source, ranks):
         rows = weighted_rows(301)
         rows["y"][::25] = 9999
         return [IVDataModule(**rows, batch_size=60 // ranks)]
+    if source == "panel":
+        rows, codes = weighted_rows(451), torch.arange(451)[:, None] % torch.tensor([60, 7])
+        rows["t"] = rows["t"] + rows["z"]
+        for name in "yz":
+            rows[name] = rows[name] + codes.sin().sum(1, keepdim=True)
+        return [IVDataModule(**rows, fixed_effects=codes, batch_size=120 // ranks)]
     if source == "steps":
         with seeded(0, torch.device("cpu")):
             return [IVDataModule(*map(steps(900, pull=3).get, "tyzx"), batch_size=360 // ranks)]
@@ -105,6 +111,9 @@ FITS = {
         "steps",
     ),
     "kernel, parametric": (lambda: KernelSMMLitModule(linear(2)), "loaders"),
+    "neural, panel beyond the sample": (lambda: SMMLitModule(network()), "panel"),
+    "kernel, panel": (lambda: KernelSMMLitModule(network(), stages=1, max_iter=8), "panel"),
+    "kernel, parametric, panel beyond the sample": (lambda: KernelSMMLitModule(linear(2)), "panel"),
 }
 
 

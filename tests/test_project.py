@@ -130,6 +130,7 @@ BENCHMARKS = {
     "whole_fits": "scaled",
     "pretrained": "scratch, LoRA",
     "real_tables": "doctors, offer",
+    "panels": "curve, 5 rows a store/Kernel",
     "ablation": "households",
     "policies": "Kernel-SMM/pricing",
 }

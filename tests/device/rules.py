@@ -126,6 +126,16 @@ class Count(Callback):
         self.waits += ops.waits() - self.before
 
 
+@pytest.mark.parametrize("model", [linear, StandardizedMLP])
+def test_fixed_effects_never_wait_for_the_host(model):
+    count, codes = Count(), torch.arange(400)[:, None] % torch.tensor([80, 7])
+    data = IVDataModule(**confounded(), fixed_effects=codes, batch_size=40)
+    module = fit(SMMLitModule(model()), data, max_steps=6, callbacks=[count], **on_device())
+    assert count.waits == 0
+    on_host, there = (summarize(module.to(d), data) for d in ("cpu", second.device()))
+    assert there.to_frame().to_numpy() == pytest.approx(on_host.to_frame().to_numpy(), rel=0.02)
+
+
 @pytest.mark.parametrize("learner", [None, DecisionTreeRegressor(max_depth=4)], ids=str)
 def test_trees_and_a_learners_table_never_wait_for_the_host(learner):
     count, data = Count(), IVDataModule(*map(steps(1000, pull=3).get, "tyzx"))
