@@ -31,6 +31,15 @@ PLANTED = {
     "elasticities": lambda t, income: (-2 + 0.5 * income + 0.5 * (income > 0.5)) * t,
 }
 SHAPES = {"100 rows a store": (10_000, 100, 100), "5 rows a store": (10_000, 2_000, 50)}
+# Stores and weeks.
+DRIFTING = {"2 weeks": (500, 2), "5 weeks": (200, 5), "40 weeks": (50, 40)}
+# Rows and columns.
+WIDEST = {
+    "2,046 indicators": (4094, 2046),
+    "2,046 covariates": (4094, 2046),
+    "2,048 instruments": (8192, 2048),
+    "1,024 indicators in a network": (4100, 1024),
+}
 
 
 def panel(function, rows, stores, weeks, seed, effects=1.0):
@@ -129,6 +138,44 @@ def planted(design, method, seed, quick):
     }
 
 
+def covered(design, method, seed, quick):
+    """Rows of a store share a part of their cost and of their shock, which drifts over time."""
+    random = np.random.default_rng(seed)
+    stores, weeks = DRIFTING[design]
+    frame = pd.MultiIndex.from_product([range(stores), range(weeks)], names=SETS).to_frame()
+    cost, shock = random.normal(size=(2, stores, weeks)).cumsum(2).reshape(2, -1)
+    level = random.normal(size=stores)[frame["store"]]
+    frame["z"] = cost + level
+    frame["t"] = frame["z"] + shock
+    frame["y"] = -2 * frame["t"] + shock + level
+    roles = ROLES | {"covariates": [], "fixed_effects": SETS, "val_fraction": 0}
+    data = IVDataModule.from_dataframe(frame, **roles)
+    module = KernelSMMLitModule(nn.LazyLinear(1), kernel="linear")
+    trainer().fit(module, data)
+    return {"covers": covers(summarize(module, data).average_derivative(), -2)}
+
+
+def at_the_limit(design, seed, quick):
+    """The widest inputs that are accepted. Each column moves z or t, and the slope is −1."""
+    rows, width = (300, 20) if quick else WIDEST[design]
+    columns = torch.randn(rows, width) / width**0.5
+    if "indicators" in design:
+        columns = nn.functional.one_hot(torch.arange(rows) % (width + 1))[:, 1:].float()
+    level, (cost, shock) = columns @ torch.randn(width, 1), torch.randn(2, rows, 1)
+    if "instruments" in design:
+        given = {"t": 3 * level + shock, "y": -3 * level, "z": columns}
+    else:
+        given = {"t": level + cost + shock, "y": -cost, "z": level + cost, "x": columns}
+    given["y"] = given["y"] + 0.3 * torch.randn(rows, 1)
+    data = IVDataModule(**given, val_fraction=0)
+    module = KernelSMMLitModule(nn.LazyLinear(1), kernel="linear")
+    if "network" in design:
+        module = build("Neural-SMM", TabularMLP())
+    trainer().fit(module, data)
+    estimate, error = summarize(module, data).to_frame().iloc[0, :2]
+    return {"estimate": estimate, "std. err.": error}
+
+
 CASES = {(size, method): 1 for size in SIZES for method in ("a line", "pyfixest")}
 CASES |= {("orange juice", method): 3 for method in TIMED if "ORANGE_JUICE" in os.environ}
 CASES |= {
@@ -137,9 +184,15 @@ CASES |= {
     for shape in SHAPES
     for method in ("Neural-SMM", "Neural-SMM, without effects", "Kernel-SMM")
 }
+CASES |= {(design, "a line's interval"): 200 for design in DRIFTING}
+CASES |= {(design, "at the limit"): 1 for design in WIDEST}
 
 
 def measure(design, method, seed, quick):
+    if design in WIDEST:
+        return in_fresh_process(at_the_limit, design, seed, quick)
+    if design in DRIFTING:
+        return covered(design, method, seed, quick)
     if method in TIMED:
         return in_fresh_process(timed, design, method, seed, quick)
     return planted(design, method, seed, quick)

@@ -26,7 +26,7 @@ def test_scores_and_their_differences_match_the_definition():
     )
     batch = as_batch({**rows, "weight": weight, "cluster": torch.arange(80) // 4})
     w, gram, ridge = batch.shares(), dense.gram(rows["z"], 0.7), 1e-3
-    basis = kernel_basis(rows["z"], w, None, bandwidth=0.7, tolerance=1e-14, max_rank=80)
+    basis = kernel_basis(rows["z"], batch.panel, None, bandwidth=0.7, tolerance=1e-14, max_rank=80)
     held_out = HeldOutRows(
         module.moment(), module.plan.design, batch, lambda: (basis, ridge), Ranks()
     )
