@@ -149,6 +149,10 @@ def _effects(dictionary: Dictionary, controlled: bool) -> Regression:
     level, precision, _ = dictionary.nuisances
     search = Search(dictionary, dictionary.y - level, two_stage=not controlled, precision=precision)
     search.offer({(): ALWAYS, (Factor("t"),): ALWAYS, USUAL: ALWAYS, (Factor("x"),): 0.0})
+    if dictionary.rows.fixed_effects is not None:
+        # Curves in t are centred by curves in its usual value, whose part within levels the
+        # learner of the level cannot have found.
+        search.offer({(curve,): 0.0 for curve in _curves(dictionary, "usual")})
     if covariates or controlled:
         search.offer({(Factor("residual"),): ALWAYS})
     found = (_by_control_function if controlled else _by_moments)(search, covariates)
@@ -168,7 +172,11 @@ def fit_sparse_iv(dictionary: Dictionary, *, controlled: bool) -> Regression:
     if not lines:
         return found
     kept = found.only(lambda term: has_role(term, "t") or is_control(term))
-    known = found.coefficients.keys() - kept.coefficients.keys() - {USUAL}
+    known = {
+        term
+        for term in found.coefficients.keys() - kept.coefficients.keys()
+        if not has_role(term, "usual")
+    }
     search = Search(dictionary, y - kept(sample))
     baseline = _in_covariates(search, known, lines + _curves(dictionary, "x"), MAX_FACTORS)
     # The terms of g hold the errors of the treatment model's own slopes, which would pass for
