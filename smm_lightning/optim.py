@@ -86,6 +86,8 @@ class OptimisticAdam(torch.optim.Optimizer):
             moves = unflatten(_advance(group, state, gradient), params)
             _decay_and_scale(group, moves, unflatten(state["square"], params))
         rate = _decayed_rate(group, state["step"])
+        if any(p.dtype.itemsize == 2 for p in params):
+            return _add_rounded(params, moves, rate, state)
         moving = [(p, move) for p, move in zip(params, moves, strict=True) if p.requires_grad]
         if moving:
             torch._foreach_add_(*zip(*moving, strict=True), alpha=rate)
@@ -96,7 +98,7 @@ class OptimisticAdam(torch.optim.Optimizer):
             first, stored = group["params"][0], state_dict["state"].get(saved["params"][0], {})
             # PyTorch has rounded the state to the type of the parameters.
             for name, value in stored.items():
-                if isinstance(value, Tensor) and first.dtype.itemsize == 2:
+                if isinstance(value, Tensor) and (first.dtype.itemsize == 2 or name == "carry"):
                     self.state[first][name] = value.to(first.device, copy=True)
 
     def release(self) -> None:
@@ -139,6 +141,21 @@ def _decay_and_scale(group: dict[str, Any], moves: list[Tensor], squares: list[T
                 out.addcmul_(values, seen.sign(), value=-decay)
         if group["scale_by_width"] and inputs > REFERENCE_WIDTH:
             move.mul_(REFERENCE_WIDTH / inputs)
+
+
+def _add_rounded(
+    params: list[Tensor], moves: list[Tensor], rate: float, state: dict[str, Any]
+) -> None:
+    """Add by Kahan's summation: what 16-bit weights round away is carried to their next step."""
+    if "carry" not in state:
+        state["carry"] = torch.zeros_like(state["mean"], dtype=torch.bfloat16)
+    for parameter, move, carry in zip(
+        params, moves, unflatten(state["carry"], params), strict=True
+    ):
+        if parameter.requires_grad:
+            exact = move.mul_(rate).add_(carry).add_(parameter)
+            parameter.copy_(exact)
+            carry.copy_(exact.sub_(parameter))
 
 
 def _decayed_rate(group: dict[str, Any], step: int) -> float:

@@ -23,3 +23,16 @@ def test_decay_spares_biases_and_unused_parameters():
     torch.testing.assert_close(
         [v.mean() for v in (used, bias, unused)], [*torch.tensor([0.7, 0.8, 1])]
     )
+
+
+def test_steps_too_small_for_bfloat16_add_up_as_in_float32():
+    ends = []
+    for dtype in (torch.bfloat16, torch.float32):
+        weight = torch.full((4,), 0.5, dtype=dtype, requires_grad=True)
+        optimizer = OptimisticAdam([weight], 1e-4)
+        for _ in range(200):
+            weight.grad = torch.ones_like(weight)
+            optimizer.step()
+        ends.append(weight.detach().float())
+    torch.testing.assert_close(*ends, rtol=0, atol=2e-3)
+    assert ends[0].max() < 0.485
