@@ -101,7 +101,7 @@ class StandardizedMLP(nn.Module):
             return
         units = torch.arange(pairs)
         columns = units % t.shape[1]
-        values = t[torch.randint(len(t), (pairs,)), columns]
+        values = t[torch.randint(len(t), (pairs,)), columns].to(first.bias)
         centres = (values - self.input_mean[columns]) / self.input_scale[columns]
         slopes = (STEP_SLOPE * (0.5 + torch.rand(pairs)) * torch.randn(pairs).sign()).to(first.bias)
         first.weight[units, columns] = slopes
@@ -166,7 +166,11 @@ class TabularMLP(StandardizedMLP):
     def calibrate(self, inputs: Tensor, outputs: Tensor | None, weight: Tensor) -> None:
         """Set the means and scales, and then the bins."""
         super().calibrate(inputs, outputs, weight)
-        ordered = ((flat(inputs) - self.input_mean) / self.input_scale).sort(0).values
+        ordered = (
+            ((flat(inputs).to(self.input_mean.device) - self.input_mean) / self.input_scale)
+            .sort(0)
+            .values
+        )
         bins = min(self.bins, max(MAX_BINS // ordered.shape[1], 1))
         edges = spread(ordered, bins + 1).T
         real = (widths := edges.diff()) > 1e-4

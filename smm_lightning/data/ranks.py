@@ -77,7 +77,6 @@ class Ranks:
 
 
 ALONE = Ranks()
-HOST = torch.device("cpu")
 
 
 def moved(item: T, device: torch.device) -> T:

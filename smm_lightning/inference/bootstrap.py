@@ -17,6 +17,7 @@ from smm_lightning.inference.query import Query, evaluate
 from smm_lightning.maths.linalg import flat
 from smm_lightning.maths.spread import Spread
 from smm_lightning.wrapping.calling import Caller
+from smm_lightning.wrapping.networks import device_of, visiting
 
 
 def _reweighted(rows: Batch, generator: np.random.Generator) -> Batch:
@@ -69,7 +70,8 @@ class Bootstrap:
         return refits
 
     def _values(self, query: Query, caller: Caller, weight: Tensor) -> Tensor:
-        values = [evaluate(query, caller, rows) for rows in query.batches(self.samples[0].rows)]
+        with visiting(caller.network, device_of(self.caller.network)):
+            values = [evaluate(query, caller, rows) for rows in query.batches(self.samples[0].rows)]
         shares = query.shares(weight)
         return values[0] if shares is None else torch.stack([shares @ each for each in values])
 

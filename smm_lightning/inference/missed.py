@@ -8,8 +8,8 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.packing import on_device
-from smm_lightning.data.ranks import HOST
 from smm_lightning.data.sample import SAMPLE_ROWS
+from smm_lightning.maths.devices import HOST
 from smm_lightning.maths.linalg import flat, median
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment

@@ -16,7 +16,7 @@ from smm_lightning.inference.noise import first_stage_of
 from smm_lightning.inference.restriction import moment_test, restriction_pvalue
 from smm_lightning.inference.sandwich import Sandwich
 from smm_lightning.maths.linalg import inverse_root
-from smm_lightning.maths.vectors import assign, flatten, unflatten
+from smm_lightning.maths.vectors import as_vector, assign, unflatten
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.start.gmm import BLOCK_ROWS, GMM, Equations
@@ -85,7 +85,7 @@ def _take_out_pull(sandwich: Sandwich) -> tuple[Estimate, float]:
         return found, 0.0
     if (distance := float((step / errors).abs().max())) < NOTABLE_PULL:
         return found, 0.0
-    assign(free, unflatten(flatten(free) + step, free))
+    assign(free, unflatten(as_vector(free, step.device) + step, free))
     sandwich.shift = torch.zeros_like(step)
     return sandwich.of_parameters(0.95), distance
 

@@ -22,7 +22,7 @@ from smm_lightning.inference.sieve import FREE, Sieve
 from smm_lightning.maths.derivatives import gradients, twice_differentiable
 from smm_lightning.maths.linalg import cross, flat, products, with_constant
 from smm_lightning.maths.spread import Spread
-from smm_lightning.maths.vectors import flatten
+from smm_lightning.maths.vectors import as_vector
 from smm_lightning.wrapping.networks import evaluating, trainable
 
 IN_SAMPLE = (
@@ -139,7 +139,7 @@ def _of_parametric(sandwich: Sandwich, arms: list[Arm], rows: Batch) -> _Correct
         if rows.fixed_effects is not None:
             total = total - (_through_levels(arms, rows) * flat(caller(rows.t, rows.x))).sum(1)
         slopes = gradients(rows.shares() * total, trainable(caller.network), create_graph=False)
-    gradient = flatten(slopes).double()[None]
+    gradient = as_vector(slopes, total.device)[None]
     of_fit = sandwich.delta_method(gradient.new_zeros(1), gradient)
     gradient = sandwich.along_axes(gradient)
     basis = None if sandwich.textbook else hat_basis(sandwich.pulls, rows)

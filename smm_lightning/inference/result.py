@@ -34,7 +34,7 @@ from smm_lightning.linear_iv.strength import WEAK_F
 from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.maths.kernels import SPREAD_ROWS
 from smm_lightning.maths.variance import critical_value
-from smm_lightning.maths.vectors import flatten
+from smm_lightning.maths.vectors import as_vector
 from smm_lightning.readers.encoding import ColumnEncoder
 from smm_lightning.training.state import TEST_RESULTS, uses_control_function
 
@@ -93,7 +93,7 @@ class Summary:
     ) -> "Summary":
         strength, parameters = result.strength, result.parameters
         summary = cls(
-            flatten(list(analysis.moment.caller.network.parameters())).double(),
+            as_vector(list(analysis.moment.caller.network.parameters()), analysis.rows.y.device),
             parameters.estimate.std_error if parameters else None,
             parameters.names if parameters else [],
             strength.f,

@@ -13,7 +13,7 @@ from smm_lightning.inference.influence import Influence
 from smm_lightning.inference.noise import FirstStage, Noise, Pulls, hat_basis
 from smm_lightning.inference.query import Query, evaluate
 from smm_lightning.maths.derivatives import gradients, twice_differentiable
-from smm_lightning.maths.vectors import flatten
+from smm_lightning.maths.vectors import as_vector, flatten
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.wrapping.jacobian import parameter_jacobian
 from smm_lightning.wrapping.networks import evaluating, trainable
@@ -88,8 +88,8 @@ class Sandwich:
     def of_parameters(self, level: float) -> Estimate:
         """Return all of the model's, in order. Frozen ones have no error."""
         parameters = list(self.moment.caller.network.parameters())
-        theta = flatten(parameters).double()
-        is_free = flatten([torch.full_like(p, p.requires_grad) for p in parameters]).bool()
+        theta = as_vector(parameters, self.scale.device)
+        is_free = flatten([theta.new_full(p.shape, p.requires_grad) for p in parameters]).bool()
         own = torch.eye(int(is_free.sum())).to(theta)
         free = self.delta_method(theta[is_free], own).estimate(level)
         figures = torch.stack([torch.zeros_like(theta), theta, theta])
@@ -115,10 +115,10 @@ class Sandwich:
                 mean = shares @ values
                 for entry in mean:
                     slope = gradients(entry, trainable(caller.network), create_graph=False)
-                    slopes.append(flatten(slope))
+                    slopes.append(as_vector(slope, mean.device))
             means.append(mean.detach())
             direct.append(shares[:, None] * (values - mean).detach())
-        gradient = torch.stack(slopes).double()
+        gradient = torch.stack(slopes)
         return self.delta_method(
             torch.stack(means), gradient, torch.cat(direct, 1), joint=query.joint
         )

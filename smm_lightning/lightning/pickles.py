@@ -9,7 +9,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.parts import Parts
-from smm_lightning.data.ranks import HOST, Ranks, moved
+from smm_lightning.data.ranks import Ranks, moved
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.stream import Reader, Stream
 from smm_lightning.inference.analysis import Analysis
@@ -22,13 +22,14 @@ from smm_lightning.lightning.kernel import KernelSMMLitModule
 from smm_lightning.lightning.module import IVModule
 from smm_lightning.lightning.neural import SMMLitModule
 from smm_lightning.lightning.refit import Refit
+from smm_lightning.maths.devices import HOST
 from smm_lightning.objectives.adversary import AdversaryTraits
 from smm_lightning.objectives.estimators import ESTIMATORS
 from smm_lightning.objectives.moment import Moment, Transport
 from smm_lightning.planning.record import Plan, Record
 from smm_lightning.readers.encoding import ColumnEncoder
 from smm_lightning.wrapping.calling import Caller
-from smm_lightning.wrapping.networks import clone
+from smm_lightning.wrapping.networks import clone, device_of
 
 # The fields of a summary that are stored as they are.
 FIGURES = [
@@ -116,10 +117,14 @@ def bootstrap_state(bootstrap: Any, module: Any, batch_size: Any, options: Any) 
     }
 
 
+def _on_host(network: Any) -> Any:
+    return network if device_of(network) == HOST else clone(network).to(HOST)
+
+
 def model_state(moment: Any) -> dict[str, Any]:
     caller = moment.caller
     return {
-        "network": caller.network,
+        "network": _on_host(caller.network),
         "moment_fn": moment.moment_fn,
         "output_adapter": caller.adapter,
         "link": caller.link,

@@ -11,6 +11,11 @@ def flatten(tensors: Sequence[Tensor]) -> Tensor:
     return torch.cat([tensor.detach().reshape(-1) for tensor in tensors])
 
 
+def as_vector(tensors: Sequence[Tensor], device: torch.device) -> Tensor:
+    """Return them as one float64 vector on the rows' device, which a network's need not be."""
+    return flatten([tensor.detach().to(device) for tensor in tensors]).double()
+
+
 def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     """Return views of a vector in the shapes of `like`."""
     parts = vector.split([tensor.numel() for tensor in like])
@@ -18,7 +23,7 @@ def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
 
 
 @torch.no_grad()
-def assign(tensors: list[Tensor], values: list[Tensor]) -> None:
+def assign(tensors: Sequence[Tensor], values: Sequence[Tensor]) -> None:
     """Copy values into tensors."""
     for tensor, value in zip(tensors, values, strict=True):
         tensor.copy_(value)

@@ -164,7 +164,7 @@ class ExtraLoss(LossTerm):
         return value.reshape(())
 
     def loss(self, part: TermRows, psi: Tensor, plain: Tensor) -> Tensor | None:
-        return None if part.raw is None else self._of(part.raw).expand(len(psi))
+        return None if part.raw is None else self._of(part.raw).to(psi.device).expand(len(psi))
 
     def own_batches(self) -> Iterator[Tensor]:
         total = sum(rows for _, rows in self.batches)
@@ -173,4 +173,4 @@ class ExtraLoss(LossTerm):
     @torch.no_grad()
     def score(self, rows: Batch) -> Tensor:
         with evaluating(self.model):
-            return torch.stack(list(self.own_batches())).sum().double()
+            return torch.stack(list(self.own_batches())).sum().to(rows.y.device).double()

@@ -56,6 +56,8 @@ class Settings:
         values = {field.name: arguments[field.name] for field in fields(cls)}
         if values["seed"] is None:
             values["seed"] = torch.initial_seed() % 2**63
+        # A logger's file of hyperparameters holds infinity as text.
+        values |= {k: math.inf for k, v in values.items() if isinstance(v, str) and v == "inf"}
         # NumPy scalars would keep a checkpoint from loading with weights_only=True.
         return cls(**{k: v.item() if hasattr(v, "item") else v for k, v in values.items()})
 

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.packing import on_first_rank
-from smm_lightning.data.ranks import HOST, moved
+from smm_lightning.data.ranks import moved
 from smm_lightning.data.units import narrowed
+from smm_lightning.maths.devices import HOST
 from smm_lightning.maths.kernels import SPREAD_ROWS, spread
 from smm_lightning.maths.linalg import (
     cross,

@@ -17,13 +17,16 @@ from smm_lightning.wrapping.networks import evaluating, trainable, unwrap
 from smm_lightning.wrapping.probing import PROBE_ROWS, shaken_copy
 from smm_lightning.wrapping.representation import given_to, one_row
 
+# A probe moves a backbone's output by this many times its largest value.
+SHIFT = 3.0
+
 
 def _probe_rows(rows: Batch, role: str) -> Batch:
     """A product with a rare value of the other input shows only in rows that have that value."""
     if (other := rows.x if role == "t" else rows.t) is None:
         return rows.some(PROBE_ROWS // 4)
-    columns = as_columns(other)[:, :4]
-    extremes = torch.cat([columns.argmin(0), columns.argmax(0)])
+    columns = as_columns(other)[:, :PROBE_ROWS]
+    extremes = torch.cat([columns.argmin(0), columns.argmax(0)]).unique()
     return concatenate([rows.some(PROBE_ROWS // 4), rows[extremes]])
 
 
@@ -33,13 +36,15 @@ def _candidate(caller: Caller, row: Batch) -> Backbone | None:
     network = unwrap(caller.network)
     if not (backbone := Backbone(frozen_modules(network))).modules:
         return None
-    with evaluating(network), backbone.blanked(network, 1):
-        *seen, _ = caller.linear_inputs(first_group(row.t), first_group(row.x))
-    for name, given in seen:
-        if trainable(network.get_submodule(name)) and not given.shape[1]:
+    seen = []
+    for shift in (-SHIFT, SHIFT):
+        with evaluating(network), replace(backbone, shift=shift).blanked(network, 1):
+            seen.append(caller.linear_inputs(first_group(row.t), first_group(row.x))[:-1])
+    for (name, low), (_, high) in zip(*seen, strict=True):
+        if trainable(network.get_submodule(name)) and not low.shape[1]:
             return None
-        if given.isnan().any():
-            return Backbone(backbone.modules, name, given.isnan()[0])
+        if (low != high).any():
+            return Backbone(backbone.modules, name, (low != high)[0])
     return None
 
 
@@ -59,8 +64,8 @@ def _changes_nothing(caller: Caller, backbone: Backbone, rows: Batch, role: str)
     for module in (*map(network.get_submodule, backbone.modules), *batch_norms(network)):
         module.eval()
     whole = _output_and_gradient(copy, few)
-    skipping = _output_and_gradient(replace(copy, backbone=backbone), read)
-    tolerance = max(1e-4, 4 * caller.resolution)
+    skipping = _output_and_gradient(replace(copy, backbone=replace(backbone, shift=SHIFT)), read)
+    tolerance = max(1e-4, 4 * caller.coarsest_resolution)
     return all((a - b).norm() <= tolerance * a.norm() for a, b in zip(whole, skipping, strict=True))
 
 
@@ -71,5 +76,5 @@ def find_backbone(caller: Caller, rows: Batch, role: str) -> Backbone | None:
             found = _candidate(caller, rows[:1])
             return found if found and _changes_nothing(caller, found, rows, role) else None
     except (AssertionError, RuntimeError, ValueError):
-        # The model refuses NaN, or its frozen modules do not work row by row.
+        # Its frozen modules do not work row by row.
         return None

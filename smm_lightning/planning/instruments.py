@@ -13,9 +13,10 @@ from smm_lightning.data.clusters import cluster_labels, split_column
 from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.holdout import choose_keys, is_among
 from smm_lightning.data.packing import on_device, on_first_rank
-from smm_lightning.data.ranks import HOST, moved
+from smm_lightning.data.ranks import moved
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.units import Units, narrowed
+from smm_lightning.maths.devices import HOST
 from smm_lightning.maths.linalg import partial_out, products, with_constant
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.variance import design_effect

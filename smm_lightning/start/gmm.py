@@ -19,7 +19,7 @@ from smm_lightning.data.levels import within_levels
 from smm_lightning.data.sample import Sample, at_least_one
 from smm_lightning.maths import profiles
 from smm_lightning.maths.linalg import cross, inverse_root
-from smm_lightning.maths.vectors import assign, flatten, unflatten
+from smm_lightning.maths.vectors import as_vector, assign, unflatten
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.wrapping.jacobian import in_chunks
@@ -224,7 +224,7 @@ class GMM:
         moved = torch.zeros_like(self.latest.gradient)
         damping = 1e-9
         for _ in range(max_steps if math.isfinite(self.latest.loss) else 0):
-            start = flatten(self.parameters)
+            start = as_vector(self.parameters, moved.device)
             step = self.ranks.first(self.latest.step(damping))
             self._assign(start + moment.traits.to_parameters(step))
             if moment.traits.linear and not self._held:

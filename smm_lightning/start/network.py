@@ -7,7 +7,7 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.packing import Stored, on_device
-from smm_lightning.data.ranks import HOST
+from smm_lightning.maths.devices import HOST
 from smm_lightning.maths.kernels import SPREAD_ROWS
 from smm_lightning.maths.linalg import flat, regress
 from smm_lightning.maths.vectors import assign, on_host

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.sample import Sample
 from smm_lightning.maths.linalg import inverse_root, lifting, partial_out
-from smm_lightning.maths.vectors import assign, flatten, unflatten
+from smm_lightning.maths.vectors import as_vector, assign, flatten, unflatten
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.moment import Moment
@@ -86,7 +86,10 @@ def _without_absorbed(problem: Problem) -> Problem:
     absorbed = rows.panel.absorbs(jacobian.flatten(1)).view(jacobian.shape[1:])
     absorbed = absorbed.any(0) & (absorbed | ~jacobian.any(0)).all(0)
     parameters = trainable(moment.caller.network)
-    assign(parameters, unflatten(flatten(parameters).masked_fill(absorbed, 0), parameters))
+    assign(
+        parameters,
+        unflatten(as_vector(parameters, absorbed.device).masked_fill(absorbed, 0), parameters),
+    )
     return problem.with_traits(absorbed=absorbed)
 
 

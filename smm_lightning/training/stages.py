@@ -11,7 +11,7 @@ from smm_lightning.maths import profiles
 from smm_lightning.maths.derivatives import Smoothed, parameter_gradients
 from smm_lightning.maths.linalg import EXACT, cross, inverse_root
 from smm_lightning.maths.seeds import mix_seed
-from smm_lightning.maths.vectors import assign, flatten, unflatten
+from smm_lightning.maths.vectors import as_vector, assign, flatten, unflatten
 from smm_lightning.objectives.loss_term import TermRows
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.objectives.settings import KernelSettings
@@ -96,6 +96,9 @@ class Stages(Solver):
         smoothing = self._part(chunk).fixed("ψ_Δ − ψ", lambda: smoothed().total() - plain)
         return (plain + smoothing).double(), plain
 
+    def _vector(self, *tensors: Tensor) -> Tensor:
+        return as_vector(tensors, self.ranks.device)
+
     def _loss_and_gradient(self) -> tuple[Tensor, Tensor]:
         """Return the objective and its gradient: one pass for the sums, one with h held fixed."""
         parameters, phase, chunks = self.weights.parameters, self.selector.phase, self.chunks
@@ -138,9 +141,11 @@ class Stages(Solver):
                     + chunk.weight @ (psi * (chunk.columns @ dual)).sum(1) / chunks.total_weight
                 )
             if surrogate.requires_grad:
-                total += flatten([*parameter_gradients(surrogate, parameters, self.reached), value])
+                total += self._vector(
+                    *parameter_gradients(surrogate, parameters, self.reached), value
+                )
         for loss in (loss / self.ranks.size for term in self.terms for loss in term.own_batches()):
-            total += flatten([*parameter_gradients(loss, parameters, self.reached), loss])
+            total += self._vector(*parameter_gradients(loss, parameters, self.reached), loss)
         total = self.ranks.sum(total)
         if self.gmm and self.gmm.equations:
             expansion = self.gmm.expand()
@@ -161,7 +166,7 @@ class Stages(Solver):
 
     def _minimise(self, iterations: int) -> float:
         parameters = self.weights.parameters
-        start, self._targets, self._dual = flatten(parameters).double(), {}, None
+        start, self._targets, self._dual = self._vector(*parameters), {}, None
         rate = (
             0.0
             if self.traits.parametric

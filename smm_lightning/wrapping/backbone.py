@@ -1,11 +1,9 @@
 """Running a frozen backbone once for each row, however often the model is called on that row.
 
 What the backbone gives to the first trainable linear layer travels with the rows. In a call, the
-backbone returns NaN without running, and those columns are put in its place. So if its output
-takes any other way through the model, that shows at once.
+backbone does not run: it repeats one row's output, and those columns are put in its place.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -29,9 +27,11 @@ def frozen_modules(module: nn.Module, name: str = "") -> list[str]:
     return [found for child in children for found in frozen_modules(*child)]
 
 
-def _blank(one_row: Tensor, rows: int) -> Tensor:
+def _repeated(one_row: Tensor, rows: int, shift: float) -> Tensor:
     value = one_row.expand(rows, *one_row.shape[1:]) if one_row.shape[:1] == (1,) else one_row
-    return value.new_full(value.shape, math.nan) if value.is_floating_point() else value.clone()
+    if not (shift and value.is_floating_point()):
+        return value.clone()
+    return value + shift * value.abs().max() * (0.5 + torch.rand_like(value))
 
 
 @contextmanager
@@ -54,11 +54,13 @@ class Backbone(Stored):
         modules: Their names. There are none left once a fit has thawed a parameter.
         layer: The name of the linear layer that their output goes to.
         columns: Which of that layer's inputs come from them.
+        shift: In a probe, how far their output is moved, so that any use of it shows.
     """
 
     modules: list[str]
     layer: str = ""
     columns: Tensor | None = None
+    shift: float = 0.0
 
     @cached_property
     def _outputs(self) -> dict[Any, Any]:
@@ -77,13 +79,15 @@ class Backbone(Stored):
                 )
                 with torch.no_grad(), evaluating(module):
                     self._outputs[key] = forward(*args, **kwargs)
-            return tree_map_only(Tensor, lambda v: _blank(v, rows), self._outputs[key])
+            return tree_map_only(
+                Tensor, lambda v: _repeated(v, rows, self.shift), self._outputs[key]
+            )
 
         return stand_in
 
     @contextmanager
     def blanked(self, network: nn.Module, rows: int) -> Iterator[None]:
-        """Have the modules return NaN for this many rows."""
+        """Have the modules repeat one output for this many rows."""
         with ExitStack() as stack, torch.compiler.set_stance("force_eager"):
             for name in self.modules:
                 module = unwrap(network).get_submodule(name)
@@ -96,7 +100,7 @@ class Backbone(Stored):
 
         def put_back(_: nn.Module, given: tuple[Tensor, ...]) -> Tensor:
             assert self.columns is not None
-            return known.to(given[0]).where(self.columns, given[0])
+            return known.to(given[0]).where(self.columns.to(given[0].device), given[0])
 
         layer = unwrap(network).get_submodule(self.layer)
         with (

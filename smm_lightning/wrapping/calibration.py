@@ -58,7 +58,7 @@ def calibrate(
                 with_fresh_norms()
             if seen:
                 # A network that runs several times for a row is calibrated on its first inputs.
-                inputs = torch.cat(seen)[: len(weight)]
+                inputs = torch.cat(seen)[: len(weight)].to(weight.device)
                 net.calibrate(inputs, y if net is unwrap(network) else None, weight)
         if norms:
             with_fresh_norms()

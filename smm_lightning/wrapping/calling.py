@@ -13,9 +13,11 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from smm_lightning.data.parts import Parts, as_columns, by_group, count_rows, features_of
 from smm_lightning.maths.derivatives import without_cudnn
+from smm_lightning.maths.devices import HOST
 from smm_lightning.maths.linalg import flat
+from smm_lightning.maths.seeds import seeded
 from smm_lightning.wrapping.backbone import Backbone
-from smm_lightning.wrapping.networks import dtype_of, half_precision_of, unwrap
+from smm_lightning.wrapping.networks import device_of, dtype_of, half_precision_of, unwrap
 
 MomentFn = Callable[[Tensor, Tensor], Tensor]
 OutputAdapter = Callable[[Any], Tensor]
@@ -67,7 +69,8 @@ def _in_form(value: Tensor, form: str, dtype: torch.dtype) -> Tensor:
 class Caller:
     """Calls a network on an input and covariates, and returns full-precision rows.
 
-    A network that is not small has `max_rows`, and takes any more rows in several calls.
+    A network that is not small has `max_rows`, and takes any more rows in several calls. Rows on
+    the host may go to a network on a device, and the results then come back.
     """
 
     network: Any
@@ -98,6 +101,12 @@ class Caller:
         """The relative rounding error of the network's arithmetic."""
         return torch.finfo(self.autocast or self.dtype).eps
 
+    @property
+    def coarsest_resolution(self) -> float:
+        """The same on any device: a GPU may multiply float32 in TF32, which rounds as float16."""
+        is_exact = self.dtype == torch.float64
+        return self.resolution if is_exact else max(self.resolution, torch.finfo(torch.half).eps)
+
     def _autocasting(self, device: torch.device) -> AbstractContextManager:
         if self.autocast is None:
             return nullcontext()
@@ -110,13 +119,13 @@ class Caller:
             return not (self.inputs.second or self.inputs.names[1:])
         return x is not None and self.inputs.required < 2
 
-    def _forward(self, first: Any, x: Any) -> Any:
-        network, inputs = self.network, self.inputs
+    def _forward(self, network: Any, first: Any, x: Any) -> Any:
+        inputs = self.inputs
         if not isinstance(first, Tensor):
-            return self._forward_parts(self._floats_cast(first), self._floats_cast(x))
+            return self._forward_parts(network, self._floats_cast(first), self._floats_cast(x))
         if x is None and inputs.required > 1:
             raise ValueError(
-                f"{type(network).__name__}.forward needs two inputs, but the data has no "
+                f"{type(self.network).__name__}.forward needs two inputs, but the data has no "
                 "covariates x."
             )
         if x is not None and self.joins(Parts([x])):
@@ -146,17 +155,28 @@ class Caller:
             Tensor, lambda v: _cast(v, self.dtype) if v.is_floating_point() else v, parts
         )
 
-    def _forward_parts(self, first: Any, x: Any) -> Any:
+    def _forward_parts(self, network: Any, first: Any, x: Any) -> Any:
         """A mapping is spread over a forward whose first parameter is one of its keys."""
         names = self.inputs.names
         if not (isinstance(first, dict) and first.keys() & names[:1]):
-            return self.network(first) if x is None else self.network(first, x)
+            return network(first) if x is None else network(first, x)
         if x is not None and not isinstance(x, dict):
             missing = (name for name in names[: self.inputs.required] if name not in first)
             x = {next(missing, "x"): x}
-        return self.network(**first, **(x or {}))
+        return network(**first, **(x or {}))
+
+    def _on_its_device(self, *args: Any, **named: Any) -> Any:
+        """Call the network on rows from the host. Its dropout then follows the host's generator."""
+        device = device_of(self.network)
+        args, named = tree_map_only(Tensor, lambda v: v.to(device), (args, named))
+        if not any(layer.training for layer in self.network.modules()):
+            return self.network(*args, **named)
+        with seeded(int(torch.randint(2**62, ())), device):
+            return self.network(*args, **named)
 
     def _adapted(self, first: Any, x: Any) -> Any:
+        origin = tree_leaves(first)[0].device
+        device = device_of(self.network) if origin == HOST else origin
         backward_in_eval = (
             self.recurrent
             and torch.is_grad_enabled()
@@ -167,10 +187,14 @@ class Caller:
         )
         with (
             without_cudnn() if backward_in_eval else nullcontext(),
-            self._autocasting(tree_leaves(first)[0].device),
+            self._autocasting(device),
         ):
-            output = self._forward(first, x)
+            output = self._forward(
+                self.network if device == origin else self._on_its_device, first, x
+            )
         output = self.adapter(output) if self.adapter else output
+        if device != origin and isinstance(output, Tensor):
+            output = output.to(origin)
         if LINKS[self.link] and isinstance(output, Tensor):
             return LINKS[self.link][1](_cast(output, self.dtype))
         return _cast(output, self.dtype) if self.autocast and isinstance(output, Tensor) else output
@@ -214,7 +238,7 @@ class Caller:
                 if isinstance(layer, nn.Linear):
                     hooks.enter_context(layer.register_forward_pre_hook(partial(keep, name)))
             output = flat(self._rows(first, x))
-        return [*seen, ("", output)]
+        return [*((name, given.to(output.device)) for name, given in seen), ("", output)]
 
     def with_features(self, first: Tensor, x: Any = None) -> Tensor:
         """Return the flat output, and then what the last linear layer to run was given."""

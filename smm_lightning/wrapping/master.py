@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from smm_lightning.maths.vectors import assign, flatten, unflatten
-from smm_lightning.wrapping.networks import clone, unwrap
+from smm_lightning.wrapping.networks import in_float64, unwrap
 
 
 class MasterWeights:
     """Holds the exact weights; the user's model holds them rounded."""
 
     def __init__(self, model: nn.Module, exact: Tensor | None = None) -> None:
-        self.network = clone(unwrap(model)).double()
+        self.network = in_float64(unwrap(model))
         self.rounded, self.exact = ([*m.parameters(), *m.buffers()] for m in (model, self.network))
         parameters = list(self.network.parameters())
         if exact is not None and len(exact) == sum(p.numel() for p in parameters):
@@ -29,7 +29,8 @@ class MasterWeights:
     def pull(self) -> None:
         """Take over whatever someone else changed in the user's model."""
         for rounded, exact in zip(self.rounded, self.exact, strict=True):
-            exact.copy_(exact.where(exact.to(rounded.dtype) == rounded, rounded))
+            given = rounded.to(exact.device)
+            exact.copy_(exact.where(exact.to(given.dtype) == given, given))
 
     @torch.no_grad()
     def push(self) -> None:

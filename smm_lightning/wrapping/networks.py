@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from smm_lightning.maths.devices import HOST, for_float64
 from smm_lightning.maths.vectors import at_least_single
 
 M = TypeVar("M")
@@ -54,6 +55,32 @@ def clone(network: M, *, share_frozen: bool = False) -> M:
     if share_frozen and isinstance(network, nn.Module):
         computed.update({id(p): p for p in network.parameters() if not p.requires_grad})
     return copy.deepcopy(network, computed)
+
+
+def device_of(network: Any) -> torch.device:
+    """Return that of the first parameter. A plain function runs on the host."""
+    first = next(network.parameters(), None) if isinstance(network, nn.Module) else None
+    return HOST if first is None else first.device
+
+
+def in_float64(network: nn.Module) -> nn.Module:
+    """Return a copy in float64, on the host if its device has none."""
+    return clone(network).to(for_float64(device_of(network))).double()
+
+
+@contextmanager
+def visiting(network: nn.Module, device: torch.device) -> Iterator[None]:
+    """Put a network on a device for a while, if that can hold it."""
+    home = device_of(network)
+    move_if_possible(network, device)
+    try:
+        yield
+    finally:
+        network.to(home)
+
+
+def move_if_possible(network: nn.Module, device: torch.device) -> None:
+    network.to(for_float64(device) if dtype_of(network) == torch.float64 else device)
 
 
 @contextmanager

@@ -25,7 +25,7 @@ from smm_lightning.maths.linalg import flat
 from smm_lightning.maths.seeds import rng_state, seeded
 from smm_lightning.maths.vectors import flatten
 from smm_lightning.wrapping.calling import FORMS, Caller
-from smm_lightning.wrapping.networks import clone, evaluating, trainable
+from smm_lightning.wrapping.networks import clone, evaluating, in_float64, trainable
 
 PROBE_ROWS = 32
 # A model may hold its own link up to this size. A linear one is parametric at any.
@@ -96,7 +96,7 @@ def precise_copy(caller: Caller, first: Tensor, x: Any) -> Caller:
     """Return a shaken copy in float64, or as it is if it is large or cannot run in float64."""
     shaken = shaken_copy(caller)
     if isinstance(shaken.network, nn.Module) and not (caller.max_rows or caller.autocast):
-        precise = replace(shaken, network=clone(shaken.network).double(), dtype=torch.float64)
+        precise = replace(shaken, network=in_float64(shaken.network), dtype=torch.float64)
         try:
             with torch.no_grad():
                 precise(first[:2], x if x is None else x[:2])
@@ -237,7 +237,7 @@ def is_linear(caller: Caller, first: Tensor, x: Any) -> bool:
             torch._foreach_add_(parameters, direction)
         torch._foreach_add_(parameters, direction, alpha=-3)
     curvature = outputs[0] - 2 * outputs[1] + outputs[2]
-    tolerance = max(1e-5, 4 * caller.resolution) * (outputs[2] - outputs[0]).norm()
+    tolerance = max(1e-5, 4 * caller.coarsest_resolution) * (outputs[2] - outputs[0]).norm()
     return bool(curvature.norm() <= tolerance < math.inf)
 
 
