@@ -28,7 +28,7 @@ BatchAdapter = Callable[[Any], Any]
 # A sample keeps this many rows of a level together, and a split keeps smaller levels whole.
 RUN = 32
 
-_FORMS = (
+FORMS = (
     "A batch is (t, y, z), (t, y, z, x), or a mapping with the keys 't', 'y' and 'z'. "
     "t and x are tensors, or mappings or tuples of them. Pass batch_adapter= to map any other "
     "batch to one of these."
@@ -188,7 +188,7 @@ def as_rows(name: str, value: Any) -> Tensor:
         try:
             value = to_tensor(value)
         except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"{name} must be a tensor, got {type(value)}. {_FORMS}") from error
+            raise TypeError(f"{name} must be a tensor, got {type(value)}. {FORMS}") from error
     if value.ndim == 0:
         raise ValueError(f"{name} has no row axis. Does the DataLoader have a batch_size?")
     return value[:, None] if value.ndim == 1 else value
@@ -213,10 +213,10 @@ def named_fields(raw: Any) -> dict[str, Any]:
         named = {name: part for name, part in zip(FIELDS, raw, strict=False) if part is not None}
     else:
         size = f" of {len(raw)} items" if isinstance(raw, tuple | list) else ""
-        raise ValueError(f"Cannot read a {type(raw).__name__}{size} as a batch. {_FORMS}")
+        raise ValueError(f"Cannot read a {type(raw).__name__}{size} as a batch. {FORMS}")
     for name, role in (("z", "instrument"), ("t", "treatment"), ("y", "outcome")):
         if name not in named:
-            raise ValueError(f"The batch has no {role} {name!r}. {_FORMS}")
+            raise ValueError(f"The batch has no {role} {name!r}. {FORMS}")
     return named
 
 
@@ -242,15 +242,3 @@ def as_batch(raw: Any, adapter: BatchAdapter | None = None) -> Batch:
                 raise ValueError(f"{name} needs one value per row, got shape {shape}.")
             columns[name] = columns[name].flatten()
     return Batch(**columns)
-
-
-def as_inputs(raw: Any, adapter: BatchAdapter | None = None) -> tuple[Any, Any]:
-    """Read (t, x) for prediction: from a full batch, or from t, (t,) or (t, x) alone."""
-    raw = adapter(raw) if adapter else raw
-    if isinstance(raw, Mapping):
-        if "t" not in raw:
-            raise ValueError(f"The batch has no treatment 't'. {_FORMS}")
-        return raw["t"], raw.get("x")
-    if isinstance(raw, tuple | list):
-        return raw[0], raw[-1] if len(raw) in (2, 4) else None
-    return raw, None

@@ -67,11 +67,12 @@ class EvaluationCallback(Callback):
         if not self.active(trainer) or room == 0:
             return
         rows = as_batch(batch, getattr(pl_module, "batch_adapter", None))
+        rows = rows.to(ranks_of(trainer).device)
         if trimmed := getattr(pl_module, "trimmed", None):
             rows = trimmed(rows)
         rows = without_padding(rows, self._loaders(trainer)[dataloader_idx], batch_idx).counted()
         if len(rows):
-            with full_precision(rows.t.device):
+            with full_precision(pl_module.device):
                 parts.append(self.collect(pl_module, rows[:room]))
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

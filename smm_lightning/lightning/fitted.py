@@ -11,13 +11,17 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from smm_lightning.data.batch import Batch, as_field, as_inputs
+from smm_lightning.data.batch import Batch, as_field
 from smm_lightning.data.fit_data import FitData
+from smm_lightning.data.inputs import as_inputs
 from smm_lightning.data.packing import pack, unpack
 from smm_lightning.errors import FitWarning
 from smm_lightning.lightning import private
 from smm_lightning.lightning.damage import refuse_truncated
 from smm_lightning.lightning.flags import as_loaders
+from smm_lightning.lightning.layout import take_hyperparameters
+from smm_lightning.lightning.wrapped import forward_hooks, project_of
+from smm_lightning.maths.devices import HOST, as_far_as_possible, for_float64, has_float64
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.nuisance.own_learner import check_learner
 from smm_lightning.objectives.adversary import Adversary
@@ -40,6 +44,10 @@ FOR_TRAINING = ("extra_loss", "treatment_model")
 
 class FittedModule(LightningModule):
     """Holds the model, its settings and its record, and predicts."""
+
+    # A refit runs none of the model's own hooks, but for those that serve its data.
+    is_refit = False
+    _has_layers = False
 
     def __init__(self, model: nn.Module, settings: Settings, arguments: Mapping[str, Any]) -> None:
         super().__init__()
@@ -69,12 +77,36 @@ class FittedModule(LightningModule):
         # The lower precision of a running Trainer, above which a large model is never called.
         self._autocast: torch.dtype | None = None
         self.configure(settings)
+        forward_hooks(self)
+
+    def __getattr__(self, name: str) -> Any:
+        """A project's callbacks look for its layers and attributes on the Trainer's module."""
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            project = project_of(vars(self).get("_modules", {}).get("model"))
+            if name.startswith("_") or hasattr(type(self), name) or not hasattr(project, name):
+                raise
+            return getattr(project, name)
 
     @private.class_only
-    def load_from_checkpoint(cls: Any, checkpoint_path: Any, *args: Any, **options: Any) -> Any:
-        """As Lightning's, with a plain error for a truncated file."""
+    def load_from_checkpoint(
+        cls: Any,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **options: Any,
+    ) -> Any:
+        """As Lightning's, also for a checkpoint that a wrapped LightningModule can load."""
         refuse_truncated(checkpoint_path)
-        return super().load_from_checkpoint(checkpoint_path, *args, **options)
+        if hparams_file is not None:
+            arguments = checkpoint_path, map_location, hparams_file, strict, weights_only
+            return super().load_from_checkpoint(*arguments, **options)
+        checkpoint = private.read_checkpoint(checkpoint_path, map_location, weights_only)
+        take_hyperparameters(checkpoint)
+        return private.build_module(cls, checkpoint, strict, **options)
 
     def configure(self, settings: Any) -> None:
         """Set the hyperparameters. Only plain values are saved, so checkpoints load safely."""
@@ -107,7 +139,9 @@ class FittedModule(LightningModule):
             caller.backbone = self.plan.model.backbone
         return caller
 
-    def representation(self, *, for_moments: bool = False) -> Callable[[Batch], Batch]:
+    def representation(
+        self, caller: Caller | None = None, *, for_moments: bool = False
+    ) -> Callable[[Batch], Batch]:
         """Return what gives rows the features of any input that is no table.
 
         Those of t cost a pass through the model, and are not needed `for_moments`.
@@ -117,7 +151,7 @@ class FittedModule(LightningModule):
         self._move_plan(self.device)
         found = self.plan.model.representations
         wanted = [each for each in found if each.role == "x" or each.backbone or not for_moments]
-        return partial(represent, self.caller(), wanted)
+        return partial(represent, caller or self.caller(), wanted)
 
     def _trained(self) -> nn.Module:
         """Return the network that a fit changes: the model, or its master weights."""
@@ -148,12 +182,14 @@ class FittedModule(LightningModule):
     @torch.compiler.disable
     def _predict(self, t: Any, x: Any) -> Tensor:
         (t,), x = encode_inputs(self.encoders, [t], x)
-        t = as_field("t", t).to(self.device)
-        x = x if x is None else as_field("x", x).to(self.device)
+        device = for_float64(self.device)
+        t = as_field("t", t).to(device)
+        x = x if x is None else as_field("x", x).to(device)
         caller = self.caller()
         if self.plan is None and len(t):
             caller.forms = find_forms(caller, t, x, "model")
-        return caller.raw(t, x)
+        output = caller.raw(t, x)
+        return output.to(self.device) if isinstance(output, Tensor) else output
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         return self(*as_inputs(batch, self.batch_adapter))
@@ -170,13 +206,29 @@ class FittedModule(LightningModule):
             )
 
     def _move_plan(self, device: torch.device) -> None:
+        device = for_float64(device)
         if self.plan and self.plan.model.moment_scale.device != device:
-            self.record.plan = unpack(pack(self.plan), device)
+            # Tensors from a validation's inference mode could never enter a gradient again.
+            with torch.inference_mode(False):
+                self.record.plan = unpack(pack(self.plan), device)
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        if has_float64(device):
+            return super().transfer_batch_to_device(batch, device, dataloader_idx)
+        return as_far_as_possible(batch, device)
+
+    @property
+    def working_device(self) -> torch.device:
+        """Where a summary runs the model. Lightning moves a module to the host after each run."""
+        return self.fitted_on[1] if self.fitted_on and self.device == HOST else self.device
 
     def configure_model(self) -> None:
         """Let a wrapped LightningModule build its layers, once."""
-        if isinstance(self.model, LightningModule) and not list(self.model.parameters()):
-            self.model.configure_model()
+        if (project := project_of(self.model)) and not self._has_layers:
+            project.configure_model()
+        self._has_layers = True
 
     def on_validation_start(self) -> None:
         self._move_plan(self.device)

@@ -14,13 +14,14 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from smm_lightning.data.fit_data import Limit
 from smm_lightning.data.ranks import Ranks
+from smm_lightning.maths.devices import for_float64
 
 # A fit without a limit or a deadline gives up once it is past both of these.
 GIVE_UP_EPOCHS, GIVE_UP_STEPS = 1000, 20_000
 
 
 def ranks_of(trainer: Trainer) -> Ranks:
-    return Ranks(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
+    return Ranks(trainer.global_rank, trainer.world_size, for_float64(trainer.strategy.root_device))
 
 
 def check_trainer(trainer: Trainer) -> None:
@@ -32,11 +33,8 @@ def check_trainer(trainer: Trainer) -> None:
             f"{name} is not supported: a fit needs whole parameters on each rank and steps its "
             'own optimizers. Use strategy="ddp".'
         )
-    if strategy.root_device.type in ("mps", "xla"):
-        faults.append(
-            f"{strategy.root_device.type} devices lack the float64 that kernel sums need. Use "
-            'accelerator="cpu" or "cuda".'
-        )
+    if strategy.root_device.type == "xla":
+        faults.append('TPUs are not supported. Use accelerator="cpu", "cuda" or "mps".')
     if trainer.precision not in ("32-true", "64-true", "bf16-mixed", "16-mixed"):
         faults.append(
             f'precision="{trainer.precision}" rounds the weights too coarsely. Use "bf16-mixed", '
@@ -65,20 +63,12 @@ def check_trainer(trainer: Trainer) -> None:
         raise ValueError("\n".join(faults))
 
 
-def refuse_gradient_flags(trainer: Trainer) -> None:
-    """Point from the flags that manual optimization forbids to the module's arguments."""
-    if trainer.state.fn == "fit" and (
-        trainer.gradient_clip_val or trainer.accumulate_grad_batches != 1
-    ):
-        restore_limit(trainer)
-        raise ValueError(
-            "Pass gradient_clip_val and accumulate_grad_batches to SMMLitModule, not to the "
-            "Trainer. KernelSMMLitModule steps on all rows at once, and needs neither."
-        )
-
-
 def callbacks_of(trainer: Trainer) -> list[Any]:
     return trainer.callbacks  # type: ignore[attr-defined]
+
+
+def datamodule_of(trainer: Trainer) -> Any:
+    return trainer.datamodule  # type: ignore[attr-defined]
 
 
 def remove_callbacks(trainer: Trainer, callbacks: list[Any]) -> None:
@@ -107,7 +97,9 @@ def batch_limit(trainer: Trainer, loader: Any, limit: float) -> int | None:
     try:
         len(loader)
     except (TypeError, NotImplementedError):
-        return trainer.max_steps if trainer.max_steps > 0 else None
+        return (
+            trainer.max_steps * trainer.accumulate_grad_batches if trainer.max_steps > 0 else None
+        )
     return None
 
 
@@ -176,18 +168,33 @@ def most_batches(per_epoch: float) -> float:
     return max(GIVE_UP_EPOCHS * per_epoch, GIVE_UP_STEPS)
 
 
+def steps_in(batches: float, per_epoch: float, accumulated: int) -> float:
+    """Return the steps that so many batches take. An epoch's last batch always takes one."""
+    if math.inf in (batches, per_epoch) or not per_epoch:
+        return batches if batches == math.inf else batches // accumulated
+    epochs, rest = divmod(batches, per_epoch)
+    return epochs * math.ceil(per_epoch / accumulated) + rest // accumulated
+
+
+def _batches_for(steps: float, per_epoch: float, accumulated: int) -> float:
+    if math.inf in (steps, per_epoch) or not per_epoch:
+        return steps * accumulated
+    epochs, rest = divmod(steps, math.ceil(per_epoch / accumulated))
+    return epochs * per_epoch + rest * accumulated
+
+
 @contextmanager
-def counting_steps(trainer: Trainer, budget: float, accumulated: int) -> Iterator[None]:
+def counting_steps(trainer: Trainer, per_epoch: int, accumulated: int) -> Iterator[None]:
     """Let `estimated_stepping_batches` count the steps of a module that accumulates by itself.
 
-    A Trainer without a limit answers with the `budget` of batches, in place of infinity.
+    A Trainer without a limit answers with the step at which the fit would give up.
     """
     loop, before = trainer.fit_loop.epoch_loop, trainer.accumulate_grad_batches
     limit = loop.max_steps
     if trainer.max_epochs == limit == -1:
-        loop.max_steps = math.ceil(budget / accumulated)
-    elif limit > 0:
-        loop.max_steps = math.ceil(limit / accumulated)
+        loop.max_steps = int(steps_in(most_batches(per_epoch), per_epoch, accumulated))
+    elif limit > 0 and accumulated != before:
+        loop.max_steps = max(int(steps_in(limit, per_epoch, accumulated)), 1)
     trainer.accumulate_grad_batches = accumulated
     try:
         yield
@@ -195,15 +202,16 @@ def counting_steps(trainer: Trainer, budget: float, accumulated: int) -> Iterato
         loop.max_steps, trainer.accumulate_grad_batches = limit, before
 
 
-def limit_of(trainer: Trainer) -> Limit:
+def limit_of(trainer: Trainer, batches_per_step: int) -> Limit:
     """Return how long a fit may run. One without a limit or a deadline has to give up some time."""
     timers: list[Any] = [
         c for c in callbacks_of(trainer) if isinstance(c, Timer) and c.time_remaining()
     ]
     per_epoch = trainer.num_training_batches
-    epochs, batches = (
+    epochs, steps = (
         n if n and n > 0 else math.inf for n in (trainer.max_epochs, trainer.max_steps)
     )
+    batches = _batches_for(steps, per_epoch, batches_per_step)
     if has_no_limit(trainer) and not timers:
         batches = most_batches(per_epoch)
     if 0 < per_epoch < math.inf and batches < math.inf:
@@ -223,6 +231,11 @@ def thaws(trainer: Trainer) -> bool:
 
 def gradient_watchers(trainer: Trainer) -> list[Any]:
     """Return the callbacks, and the module, that have a hook on the gradients."""
-    hooks = ("on_after_backward", "on_before_optimizer_step")
+    hooks = (
+        "on_before_zero_grad",
+        "on_before_backward",
+        "on_after_backward",
+        "on_before_optimizer_step",
+    )
     owners = [*callbacks_of(trainer), trainer.lightning_module]
     return [owner for owner in owners if any(is_overridden(hook, owner) for hook in hooks)]

@@ -118,13 +118,15 @@ class KernelSMMLitModule(IVModule):
     def _start(self, problem: Problem, settings: KernelSettings) -> Stages:
         return Stages(problem, settings)
 
-    def training_step(self, batch: Any, batch_idx: int) -> None:
+    def training_step(self, batch: Any, batch_idx: int) -> torch.Tensor | None:
         self._step(batch_idx)
+        self.last_loss = self._loss_for_hooks(batch)
+        return self.last_loss
 
     @torch.compiler.disable
     def _step(self, batch_idx: int) -> None:
         trainer = self.trainer
-        private.count_batch(trainer)
+        private.count_step(trainer)
         due = flags.ends_epoch(trainer, batch_idx) or trainer.global_step == trainer.max_steps
         if due and not self.engine.done():
             with self._stepping():

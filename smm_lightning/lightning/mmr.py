@@ -15,6 +15,7 @@ from smm_lightning.data.ranks import Ranks
 from smm_lightning.data.units import Units
 from smm_lightning.errors import check_number
 from smm_lightning.lightning.evaluation import EvaluationCallback, caller_of
+from smm_lightning.lightning.wrapped import overrides
 from smm_lightning.maths.kernels import canonical_order
 from smm_lightning.maths.linalg import flat
 from smm_lightning.objectives import discrepancy
@@ -24,6 +25,7 @@ from smm_lightning.wrapping.calling import apply_moment
 __all__ = ["MMRValidation"]
 # During a fit these figures are only a report, taken on rows whose Gram matrix can be kept.
 FIT_ROWS = discrepancy.CACHED_ROWS
+STEPS = {"val": "validation_step", "test": "test_step"}
 
 
 class _Kernel(NamedTuple):
@@ -156,7 +158,9 @@ class MMRValidation(EvaluationCallback):
             figures["hsic"] = discrepancy.hsic(gram, psi, weight, sample.y.double())
         if module.trainer.state.fn == "fit":
             return figures
-        figures["mse"] = gram.total(weight @ psi.square().mean(1))
+        # A project's own step may log a figure of that name.
+        if not overrides(getattr(module, "model", None), STEPS[key[0]]):
+            figures["mse"] = gram.total(weight @ psi.square().mean(1))
         if rows.f_true is not None:
             figures["causal_mse"] = gram.total(weight @ flat(rows.f_true).double().square().mean(1))
         return figures

@@ -3,7 +3,7 @@
 import logging
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -21,13 +21,16 @@ from smm_lightning.data.stream import without_padding
 from smm_lightning.errors import FitWarning
 from smm_lightning.inference.checks import AFTER_FIT, BEFORE_FIT, ON_ROWS, diagnose
 from smm_lightning.inference.evidence import Evidence, FitEvidence
-from smm_lightning.lightning import flags, private
+from smm_lightning.lightning import flags, layout, private
 from smm_lightning.lightning.first_stage import FirstStageRefresh
 from smm_lightning.lightning.fitted import FittedModule
+from smm_lightning.lightning.messages import what_is_assumed, what_was_read
 from smm_lightning.lightning.mmr import MMRValidation
 from smm_lightning.lightning.notices import Notices
+from smm_lightning.lightning.own_optimizer import refuse_gradient_hooks
 from smm_lightning.lightning.reading import read_fit_data, refuse_changed_data
 from smm_lightning.lightning.supervisor import Supervisor
+from smm_lightning.lightning.wrapped import call_hook, overrides, project_of
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.vectors import assign, flatten, on_host
 from smm_lightning.nuisance.outlier_detector import OutlierDetector
@@ -48,7 +51,7 @@ from smm_lightning.training.schedule import LEAST_SCORED
 from smm_lightning.training.solver import Solver
 from smm_lightning.wrapping.calibration import batch_norms
 from smm_lightning.wrapping.calling import Caller
-from smm_lightning.wrapping.networks import trainable
+from smm_lightning.wrapping.networks import evaluating, trainable
 from smm_lightning.wrapping.pretrained import pretrained_places
 
 log = logging.getLogger("lightning.pytorch.smm_lightning")
@@ -86,17 +89,23 @@ class IVModule(FittedModule):
             self._master.push()
 
     def configure_callbacks(self) -> list[Callback]:
-        # The last hook before Lightning refuses these flags, with advice that misleads here.
-        flags.refuse_gradient_flags(self.trainer)
-        present = flags.callbacks_of(self.trainer)
-        defaults = [self._first_stage_refresh(), MMRValidation(), Supervisor(), Notices()]
+        own: Any = []
+        if overrides(self.model, "configure_callbacks") and not self.is_refit:
+            own = call_hook(self, "configure_callbacks") or []
+        own = list(own) if isinstance(own, Sequence) else [own]
+        present = flags.callbacks_of(self.trainer) + own
+        notices = Notices(validates=overrides(self.model, "validation_step"))
+        defaults = [self._first_stage_refresh(), MMRValidation(), Supervisor(), notices]
         self._added = [
             new for new in defaults if not any(isinstance(c, type(new)) for c in present)
         ]
-        return list(self._added)
+        # Next, Lightning would refuse to clip or accumulate for a module that steps by itself.
+        self.automatic_optimization = True
+        return own + self._added
 
     def leave_trainer(self) -> None:
         """Take back the callbacks and the open limit, as the Trainer's next module may be any."""
+        self.automatic_optimization = False
         flags.restore_limit(self.trainer)
         flags.remove_callbacks(self.trainer, self._added)
         self._added = []
@@ -110,6 +119,15 @@ class IVModule(FittedModule):
 
     def _start(self, problem: Problem, settings: Any) -> Solver:
         raise NotImplementedError
+
+    @property
+    def batches_per_step(self) -> int:
+        """How many batches advance the Trainer's `global_step` by one."""
+        return self.trainer.accumulate_grad_batches if self.steps_on_batches else 1
+
+    def _running_settings(self) -> Any:
+        """Return the settings, with any that the Trainer gives."""
+        return self.settings
 
     def _allows_master_weights(self) -> bool:
         """Whether nothing of the user's needs the model's own parameters to be the trained ones."""
@@ -175,22 +193,29 @@ class IVModule(FittedModule):
 
     @torch.enable_grad()
     def setup(self, stage: str) -> None:
+        self.automatic_optimization = False
         self._data = self._master = self.engine = None
         self._require_callables()
+        private.log_hparams(self, project_of(self.model), flags.datamodule_of(self.trainer))
         self._hand_over = self._interrupted = False
         self._autocast = flags.autocast_dtype(self.trainer) if self.steps_on_batches else None
-        if not list(self.model.parameters()):
-            self.configure_model()
+        self.configure_model()
+        if stage == "fit" or self.fitted_on is None:
+            self.fitted_on = type(self.trainer.accelerator), self.trainer.strategy.root_device
         if stage != "fit":
             return
-        trainer, ranks = self.trainer, flags.ranks_of(self.trainer)
+        trainer = self.trainer
         flags.check_trainer(trainer)
+        refuse_gradient_hooks(self.model)
         layers = dict(self.named_modules())
         for name in self._training_layers:
             layers[name].training = True
-        trainer.precision_plugin.convert_module(self).to(ranks.device)
+        trainer.precision_plugin.convert_module(self).to(trainer.strategy.root_device)
         evidence, settings, plan = self._plan_fit(), self.settings, self.plan
         assert plan is not None
+        assert self._data is not None
+        self._say(what_was_read(self._data))
+        self._say(what_is_assumed(self._data, settings))
         if settings.contamination is not None:
             self._warn(diagnose(ON_ROWS, evidence))
         if settings.estimator.instrumented:
@@ -198,23 +223,23 @@ class IVModule(FittedModule):
         if self.treatment_model is not None and plan.design.treatment_model is None:
             self._warn([UNUSED_LEARNER])
         if plan.model.discrete and settings.estimator.transports and settings.gamma_t < math.inf:
-            self._say("The model has no gradient in t, so y is transported in its place.")
+            log.debug("The model has no gradient in t, so y is transported in its place.")
         for each in plan.model.representations:
             width = each.axes.shape[1]
-            self._say(
+            log.debug(
                 f"{each.role} is no table, and is read by {width} of the model's own features."
                 + " Its frozen backbone runs once for each batch, in eval mode."
                 * bool(each.backbone)
             )
         if self.settings.laplacian == "auto":
-            self._say(f'laplacian="auto" chose "{plan.model.laplacian}" for this model.')
+            log.debug(f'laplacian="auto" chose "{plan.model.laplacian}" for this model.')
 
     @torch.enable_grad()
     def _plan_fit(self, *, represents: bool = True) -> Evidence:
         """Read the data and start a new record. Without `represents`, every input is a table."""
         trainer, ranks = self.trainer, flags.ranks_of(self.trainer)
         seed = ranks.gather(self.settings.seed)[0]
-        with seeded(seed, ranks.device), torch.compiler.set_stance("force_eager"):
+        with seeded(seed, self.device), torch.compiler.set_stance("force_eager"):
             data, settings = read_fit_data(self, seed), replace(self.settings, seed=seed)
             data.learner = self.treatment_model
             detector = self._trim(data)
@@ -238,14 +263,15 @@ class IVModule(FittedModule):
         moment = problem.moment
         plan = agreed(Plan(problem.design, moment.traits, adversary, detector), ranks)
         self.record, self._data = Record(plan, seed=seed, callables=self._callables()), data
-        self.fitted_on, data.jacobian = (type(trainer.accelerator), ranks.device), moment.known
+        data.jacobian = moment.known
         if data.encoders:
             self.record.extras["columns"] = {role: e.state() for role, e in data.encoders.items()}
         if plan.model.precise:
             exact = list(moment.caller.network.parameters())
             assign(list(self.model.parameters()), exact)
             self.record.extras["exact_weights"] = flatten(exact)
-        data.start = on_host(trainable(self.model)) if plan.design.controlled else []
+        if plan.design.controlled and not plan.model.representations:
+            data.start = on_host(trainable(self.model))
         return self._evidence(problem, *samples)
 
     def teardown(self, stage: str) -> None:
@@ -260,8 +286,9 @@ class IVModule(FittedModule):
         self._training_layers = [name for name, layer in self.named_modules() if layer.training]
         for norm in (*batch_norms(self), *batch_norms(self._trained())):
             norm.eval()
-        self._data.limit, self._data.encoders = flags.limit_of(self.trainer), self.encoders
-        moment, settings = self.moment(), replace(self.settings, seed=self.record.seed)
+        self._data.limit = flags.limit_of(self.trainer, self.batches_per_step)
+        self._data.encoders = self.encoders
+        moment, settings = self.moment(), replace(self._running_settings(), seed=self.record.seed)
         assert self.plan is not None
         if self.trainer.ckpt_path and self.plan.model.representations:
             # The checkpoint's features are not those that the data has just been given.
@@ -305,14 +332,25 @@ class IVModule(FittedModule):
         levels = self.plan.design.levels_of_y
         return levels.out_of("y", rows) if levels else rows
 
+    def _rows_of(self, batch: Any) -> Batch:
+        return self.trimmed(as_batch(batch, self.batch_adapter).to(self.engine.ranks.device))
+
     def _training_rows(self, batch: Any, batch_idx: int) -> Batch:
-        rows = self.trimmed(as_batch(batch, self.batch_adapter))
+        rows = self._rows_of(batch)
         if self.engine.traits.representations:
             with flags.full_precision(self.device):
                 rows = self.representation(for_moments=True)(rows)
         if self.trainer.world_size > 1:
             return without_padding(rows, self.trainer.train_dataloader, batch_idx)
         return rows
+
+    def _loss_for_hooks(self, batch: Any) -> Tensor | None:
+        """A project's hook expects a loss of every batch, also of one that takes no step."""
+        if self.is_refit or not overrides(self.model, "on_train_batch_end"):
+            return None
+        rows = self._rows_of(batch)
+        with torch.no_grad(), evaluating(self.engine.model):
+            return self.engine.moment.residual(rows).square().mean() / 2
 
     def _log_terms(self, terms: dict[str, Any]) -> None:
         # They are the same on all ranks already.
@@ -356,7 +394,9 @@ class IVModule(FittedModule):
         messages = diagnose(AFTER_FIT, FitEvidence(**vars(evidence), solver=engine))
         self._close()
         if self.trainer.is_global_zero and not flags.is_dev_run(self.trainer):
-            log.info(" ".join(filter(None, [engine.ending(), self.record.extras["start_note"]])))
+            if note := self.record.extras["start_note"]:
+                log.debug(note)
+            log.info(engine.ending())
             self._warn(messages)
 
     def on_fit_end(self) -> None:
@@ -394,6 +434,7 @@ class IVModule(FittedModule):
         checkpoint[KEY] = record.dump()
         if "callbacks" in checkpoint:
             checkpoint["callbacks"] = self.data_position | checkpoint["callbacks"]
+        layout.hand_to_project(self, checkpoint)
 
     def _write_estimate(self, state_dict: dict[str, Any], record: Record) -> None:
         """Put the estimate in place of the live weights, and leave the model itself alone."""
@@ -415,6 +456,10 @@ class IVModule(FittedModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = Record.load(checkpoint.get(KEY))
+        layout.take_from_project(self, checkpoint)
+        layout.take_adversarys_optimizer(checkpoint, record.progress)
+        if record.progress and record.plan and record.plan.model.precise:
+            layout.take_masters_optimizer(checkpoint, record.progress, self.device)
         if private.trainer_of(self) is None:
             # Lightning has just built this module, and has dropped the keywords that it lacks.
             options = migrated_options(checkpoint.get("hyper_parameters", {}))

@@ -70,9 +70,10 @@ class SMMLitModule(TwoPlayerModule):
         adversary_steps: Adversary steps per model step.
         adversary_first: Step the adversary before the model. By default the model goes first,
             since an adversary that has just seen the batch pulls it toward least squares.
-        gradient_clip_val: Clip each player's gradient to this.
+        gradient_clip_val: Clip each player's gradient to this; by default the Trainer's.
         gradient_clip_algorithm: "norm" or "value".
-        accumulate_grad_batches: Batches per step.
+        accumulate_grad_batches: Batches per step, as on the Trainer, but `max_steps` then still
+            counts batches.
         average: Validate and deliver a running average of the weights.
         keep_best: Deliver the weights that scored best, not the last ones.
         control_function: Fit a network with a control function, unless held-out rows reject it.
@@ -209,12 +210,13 @@ class SMMLitModule(TwoPlayerModule):
         with self._stepping():
             last = flags.ends_epoch(trainer, batch_idx)
             terms = self.engine.play(rows, batch, last=last, epoch=trainer.current_epoch)
-        private.count_batch(trainer)
+        if terms or self.batches_per_step == 1:
+            private.count_step(trainer)
         every, step = getattr(trainer, "log_every_n_steps", 0) or math.inf, trainer.global_step
         if terms and (step % every == 0 or step - self._logged_at > every):
             self._logged_at = step
             self._log_terms(terms)
-        self.last_loss = terms.get("loss")
+        self.last_loss = terms["loss"] if terms else self._loss_for_hooks(batch)
         return self.last_loss
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:

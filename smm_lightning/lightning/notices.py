@@ -4,15 +4,13 @@ import importlib.util
 import warnings
 from typing import Any
 
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import RichProgressBar, TQDMProgressBar
-from lightning.pytorch.utilities.model_helpers import is_overridden
 from tqdm.auto import tqdm
 
 from smm_lightning.errors import FitWarning
 from smm_lightning.lightning import flags
 from smm_lightning.training.state import PHASES
-from smm_lightning.wrapping.networks import unwrap
 
 # Lightning's warnings that hold for no fit of this package, by how they start.
 _BESIDE_THE_POINT = (
@@ -23,7 +21,12 @@ _BESIDE_THE_POINT = (
     r"`isinstance\(treespec, LeafSpec\)` is deprecated",
     # That is how a data module says that it has no validation rows.
     "Total length of `list` across ranks is zero",
+    # The batches that were used are skipped.
+    "You're resuming from a checkpoint that ended before the epoch ended",
+    # The modules only keep float64 off a device that lacks it.
+    "You have overridden `transfer_batch_to_device`",
 )
+_OUR_VALIDATION_STEP = "You defined a `validation_step` but have no `val_dataloader`"
 
 
 def _is_default(bar: Any) -> bool:
@@ -40,38 +43,26 @@ class Notices(Callback):
     """Shows one line of progress, and says what a fit ignores. The modules add it.
 
     Lightning's own bar counts epochs toward a limit. So in a fit without one it is switched off,
-    unless the user has set it up.
+    unless the user has set it up. `validates` says that the user has a `validation_step`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, validates: bool) -> None:
         self.replaced: Any = None
         self.line: Any = None
         self.warned = False
-        # The warning filters that were added for this run.
-        self.filters: list[Any] = []
         # The step at which the fit began, until its gradients have been looked at.
         self.first_step: int | None = None
-
-    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        # Lightning warns before it calls any hook of a callback. The filters go with the run.
         before = list(warnings.filters)
-        for start in _BESIDE_THE_POINT:
+        for start in (*_BESIDE_THE_POINT, *([] if validates else [_OUR_VALIDATION_STEP])):
             warnings.filterwarnings("ignore", start)
         self.filters = [entry for entry in warnings.filters if entry not in before]
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        bar, model = trainer.progress_bar_callback, unwrap(pl_module.model)
+        bar = trainer.progress_bar_callback
         if flags.has_no_limit(trainer) and _is_default(bar):
             self.replaced = bar
             self.replaced.disable()
-        skipped = isinstance(model, LightningModule) and is_overridden("validation_step", model)
-        own = type(pl_module).validation_step.__module__.startswith("smm_lightning.")
-        if skipped and own and trainer.is_global_zero:
-            warnings.warn(
-                f"{type(model).__name__}.validation_step is skipped, as only its forward is used. "
-                f"To keep its metrics, subclass {type(pl_module).__name__} and log them in a "
-                "validation_step there.",
-                stacklevel=1,
-            )
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.first_step = (pl_module.record.progress or {}).get("steps", 0)

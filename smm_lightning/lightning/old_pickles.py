@@ -18,12 +18,13 @@ from lightning.pytorch.core.hooks import DataHooks
 from smm_lightning.data.fit_data import FitData
 from smm_lightning.data.packing import unpack
 from smm_lightning.data.parts import Parts
-from smm_lightning.data.ranks import ALONE, HOST
+from smm_lightning.data.ranks import ALONE
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.stream import Reader, Stream
 from smm_lightning.inference.parameters import parameters_of
 from smm_lightning.inference.result import Summary
 from smm_lightning.lightning import pickles, reading
+from smm_lightning.maths.devices import HOST
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.planning.migrations import migrated_options
 from smm_lightning.planning.record import Record

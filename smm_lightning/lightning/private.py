@@ -1,11 +1,14 @@
 """What a fit needs of Lightning's private attributes, so that an upgrade has one file to check."""
 
+import math
 import operator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer, __version__
-from lightning.pytorch.core import optimizer
+from lightning.pytorch.core import optimizer, saving
 from lightning.pytorch.loops import fetchers
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.trainer import call
@@ -43,6 +46,52 @@ def set_hparams(module: Any, values: dict[str, Any]) -> None:
     module._hparams_name, module._log_hyperparams = "kwargs", True
 
 
+def log_hparams(module: Any, project: Any, datamodule: Any) -> None:
+    """Have loggers get the project's hyperparameters, and those of ours whose names are free.
+
+    Infinity is logged as text, as TensorBoard would take it for a fault.
+    """
+    theirs = project.hparams_initial if project and project._log_hyperparams else {}
+    taken = getattr(datamodule, "hparams", {})
+    ours = {name: value for name, value in module.hparams.items() if name not in taken}
+    ours |= {name: "inf" for name, v in ours.items() if isinstance(v, float) and math.isinf(v)}
+    module._hparams_initial = {**ours, **theirs}
+
+
+def stored_hparams(project: Any) -> dict[str, Any]:
+    """Return the entries in which Lightning would save a module's hyperparameters."""
+    if not (values := project.hparams):
+        return {}
+    found = {project.CHECKPOINT_HYPER_PARAMS_NAME: getattr(project, "_hparams_name", None)}
+    if isinstance(values, dict):
+        return found | {project.CHECKPOINT_HYPER_PARAMS_KEY: dict(values)}
+    kind = {project.CHECKPOINT_HYPER_PARAMS_TYPE: type(values)}
+    return found | kind | {project.CHECKPOINT_HYPER_PARAMS_KEY: values}
+
+
+def read_checkpoint(path: Any, map_location: Any, weights_only: bool | None) -> dict[str, Any]:
+    place = map_location or _require(saving, "_default_map_location")
+    return _require(saving, "pl_load")(path, map_location=place, weights_only=weights_only)
+
+
+def build_module(kind: Any, checkpoint: dict[str, Any], strict: bool | None, **options: Any) -> Any:
+    """Do the rest of `load_from_checkpoint`, on a checkpoint that has been read."""
+    checkpoint.setdefault(kind.CHECKPOINT_HYPER_PARAMS_KEY, {}).update(options)
+    module = _require(saving, "_load_state")(kind, checkpoint, strict=strict, **options)
+    tensors = (v for v in checkpoint["state_dict"].values() if isinstance(v, torch.Tensor))
+    return module.to(next(tensors, torch.zeros(())).device)
+
+
+@contextmanager
+def in_hook(module: Any, name: str) -> Iterator[None]:
+    """Tell a module which hook it is in, which decides how `self.log` aggregates."""
+    outer, module._current_fx_name = _require(module, "_current_fx_name"), name
+    try:
+        yield
+    finally:
+        module._current_fx_name = outer
+
+
 def trainer_of(module: Any) -> Any:
     """Return a module's latest Trainer, or None; the public property raises without one."""
     return getattr(module, "_trainer", None)
@@ -67,8 +116,8 @@ def shards_loaders(trainer: Trainer) -> bool:
     return bool(_require(trainer, "_accelerator_connector.use_distributed_sampler"))
 
 
-def count_batch(trainer: Trainer) -> None:
-    """Advance `global_step` by one, however many optimizer steps the batch took."""
+def count_step(trainer: Trainer) -> None:
+    """Advance `global_step` by one, which Lightning does only when it steps an optimizer itself."""
     progress = _require(trainer, "fit_loop.epoch_loop.manual_optimization.optim_step_progress")
     progress.increment_ready()
     progress.increment_completed()

@@ -94,7 +94,7 @@ def _stream(module: Any, loader: Any, seed: int, *, training: bool) -> Stream:
     trainer, loader = module.trainer, one_loader(loader, by_lightning=module.steps_on_batches)
     limit = trainer.limit_train_batches if training else trainer.limit_val_batches
     ranks, batches = flags.ranks_of(trainer), flags.batch_limit(trainer, loader, limit)
-    way = reader(module, trainer.datamodule, ranks.device, training=training)
+    way = reader(module, trainer.datamodule, trainer.strategy.root_device, training=training)
     shard = private.shards_loaders(trainer)
     return Stream(
         loader, way, ranks, shard=shard, max_batches=batches, seed=mix_seed(seed, training)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import torch
-from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
@@ -23,6 +23,7 @@ from smm_lightning.lightning import private
 from smm_lightning.lightning.flags import as_loaders
 from smm_lightning.lightning.module import IVModule
 from smm_lightning.lightning.reading import one_loader, reader
+from smm_lightning.maths.devices import for_float64
 from smm_lightning.maths.seeds import mix_seed, seeded
 from smm_lightning.readers.encoding import encode_as
 from smm_lightning.wrapping.calling import Caller
@@ -40,11 +41,17 @@ QUIET: dict[str, Any] = {
 }
 
 
-def streams(module: IVModule, data: Any) -> tuple[Stream, Stream | None]:
-    """Return all training and validation rows of a data module, or the rows of a single loader."""
+def streams(
+    module: IVModule, data: Any, caller: Caller | None = None
+) -> tuple[Stream, Stream | None]:
+    """Return all training and validation rows of a data module, or the rows of a single loader.
+
+    Text and pictures are read through the `caller`, or else through the module's own model.
+    """
+    data = module.model if data is module else data
     train, others = data, []
     if hasattr(data, "train_dataloader"):
-        if data.trainer is None:
+        if (private.trainer_of(data) or vars(data).get("trainer")) is None:
             data.prepare_data()
             data.setup("fit")
         train = data.train_dataloader()
@@ -52,21 +59,22 @@ def streams(module: IVModule, data: Any) -> tuple[Stream, Stream | None]:
             others = as_loaders(data.val_dataloader())
     encode_as([train, *others], module.encoders)
     # Hooks and adapters may hold tensors on the device of the fit.
-    device = module.fitted_on[1] if module.fitted_on else module.device
-    ranks = Ranks(device=module.device)
+    device = module.working_device
+    ranks = Ranks(device=for_float64(module.device))
     found = [
         Stream(
             one_loader(loader), reader(module, data, device, training=not index), ranks, seed=index
         )
         for index, loader in enumerate((train, *others[:1]))
     ]
-    found = [stream.read_with(represent=module.representation()) for stream in found]
+    found = [stream.read_with(represent=module.representation(caller)) for stream in found]
     return found[0], found[1] if others else None
 
 
 def copy_with(module: M, **changes: Any) -> M:
     """Return an independent copy of a module, with some hyperparameters changed."""
     copy = clone(module)
+    copy.is_refit = True
     copy.configure(replace(module.settings, **changes))
     return copy
 
@@ -114,6 +122,8 @@ def fit_quietly(module: IVModule, data: Any, options: Mapping[str, Any] | None) 
             defaults.update(accelerator=module.device.type)
     if options and options.get("callbacks"):
         del defaults["check_val_every_n_epoch"]
+    # A LightningModule with loaders serves a copy as it served the original.
+    data = None if isinstance(data, LightningModule) else data
     outer = getattr(data, "trainer", None)
     with (
         _quiet() as messages,
@@ -165,7 +175,7 @@ class _Rows(LightningDataModule):
         return batch
 
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
-        return batch.to(device)
+        return batch.to(for_float64(device))
 
 
 @dataclass
@@ -184,4 +194,4 @@ class Refit:
         copy.record.callables = []
         copy.is_resampled = True
         fit_quietly(copy, _Rows(rows, held_out, self.batch_size or 256, draw), self.trainer_options)
-        return copy.to(module.device).caller()
+        return copy.caller()

@@ -5,7 +5,8 @@ from typing import Any, Literal
 
 from torch import Tensor
 
-from smm_lightning.data.batch import as_field, as_inputs
+from smm_lightning.data.batch import as_field
+from smm_lightning.data.inputs import as_inputs
 from smm_lightning.data.parts import join
 from smm_lightning.inference.result import Summary
 from smm_lightning.lightning.module import IVModule

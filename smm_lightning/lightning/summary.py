@@ -41,10 +41,11 @@ from smm_lightning.linear_iv.strength import instrument_strength
 from smm_lightning.maths.derivatives import leaves_inference_mode
 from smm_lightning.moments import ScaledMoment
 from smm_lightning.nuisance.trimming import suspect_rows, trimming_note
+from smm_lightning.objectives.moment import Moment
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.readers.encoding import encoders_of
 from smm_lightning.start.equations import equations_of
-from smm_lightning.wrapping.networks import trainable
+from smm_lightning.wrapping.networks import move_if_possible, trainable
 
 __all__ = ["summarize"]
 
@@ -96,6 +97,7 @@ def notes_on(module: IVModule, result: FitResult, attack_strength: float) -> lis
 
 def _fit_result(
     module: IVModule,
+    moment: Moment,
     train: Stream,
     validation: Stream | None,
     samples: list[Sample],
@@ -105,7 +107,7 @@ def _fit_result(
     textbook: bool,
 ) -> tuple[FitResult, str | None]:
     """Return the result, and the name of any dependence that its rows have been given."""
-    moment, plan, record = snapshot(module.moment()), module.plan, module.record
+    plan, record = module.plan, module.record
     assert plan is not None
     design, apart = plan.design, not train.has_table_of(validation)
     psi = moment.evaluate(rows := rows_of(samples))
@@ -203,10 +205,12 @@ def summarize(
     attack_strength = module.settings.attack_strength
     if attack_strength and module.plan:
         module = without_attack(module, datamodule, trainer_options)
-    train, validation = streams(module, datamodule)
+    moment = snapshot(module.moment())
+    move_if_possible(moment.caller.network, module.working_device)
+    train, validation = streams(module, datamodule, moment.caller)
     encoders = encoders_of(module, datamodule)
     names = {role: encoder.names for role, encoder in encoders.items()}
-    parametric = module.moment().traits.parametric
+    parametric = moment.traits.parametric
     assert module.plan is not None
     detector = module.plan.detector
     train = train.read_with(detector=detector)
@@ -220,9 +224,8 @@ def summarize(
         kept = without_singletons(given)
         scored = kept if parametric else scored_part(kept)
     result, dependence = _fit_result(
-        module, train, validation, scored, names, lags, textbook=textbook
+        module, moment, train, validation, scored, names, lags, textbook=textbook
     )
-    moment = result.moment
     linearisation: Linearisation | None = None
     if result.parameters:
         linearisation = result.parameters.sandwich

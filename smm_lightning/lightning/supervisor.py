@@ -72,7 +72,10 @@ class Supervisor(Callback):
         engine = pl_module.engine
         engine.check_if_due()
         open_ended = flags.has_no_limit(trainer)
-        at_limit = trainer.global_step >= engine.data.limit.batches
+        batches, per_epoch = engine.data.limit.batches, trainer.num_training_batches
+        at_limit = trainer.global_step >= flags.steps_in(
+            batches, per_epoch, pl_module.batches_per_step
+        )
         if (engine.done() and (engine.ends_itself or open_ended)) or (open_ended and at_limit):
             trainer.should_stop = True
         if at_limit or flags.is_stopping(trainer) or self._monitors_need_rescaling(trainer, engine):

@@ -16,10 +16,12 @@ from smm_lightning.data.sample import draw_sample
 from smm_lightning.errors import DivergenceError, FitWarning, check_choice
 from smm_lightning.lightning.module import IVModule
 from smm_lightning.lightning.refit import copy_with, fit_quietly, streams
+from smm_lightning.maths.devices import for_float64
 from smm_lightning.objectives.basis import scoring_basis
 from smm_lightning.objectives.discrepancy import Gram, mmr
 from smm_lightning.objectives.settings import KernelSettings
 from smm_lightning.training.score import HeldOutRows
+from smm_lightning.wrapping.networks import visiting
 
 __all__ = ["tune"]
 
@@ -68,7 +70,10 @@ def _grid(settings: Any, epsilon: Any, reg: Any) -> list[dict[str, float]]:
 
 def _score(module: IVModule, rows: Batch, criterion: str, cache: dict[str, Any]) -> float:
     """Score the plain moment ψ, which unlike ψ_Δ is the same for every ε."""
-    moment, rows = module.moment().with_traits(laplacian="none"), rows.to(module.device)
+    moment, rows = (
+        module.moment().with_traits(laplacian="none"),
+        rows.to(for_float64(module.device)),
+    )
     assert module.plan is not None
     design, detector = replace(module.plan.design, treatment_model=None), module.plan.detector
     rows = detector(rows).counted() if detector else rows
@@ -76,7 +81,7 @@ def _score(module: IVModule, rows: Batch, criterion: str, cache: dict[str, Any])
         if "tuning" not in cache:
             cache["tuning"] = scoring_basis(design, rows, parametric=moment.traits.parametric)
         held_out = HeldOutRows(
-            moment, design, rows, lambda: cache["tuning"], Ranks(device=module.device)
+            moment, design, rows, lambda: cache["tuning"], Ranks(device=rows.y.device)
         )
         fit = held_out.residuals()
         # Each candidate has given such a moment a scale of its own.
@@ -124,7 +129,8 @@ def tune(
         try:
             messages = fit_quietly(candidate, datamodule, trainer_options)
             candidate.to(module.device)
-            score = _score(candidate, validation.rows, criterion, cache)
+            with visiting(candidate.model, candidate.working_device):
+                score = _score(candidate, validation.rows, criterion, cache)
         except (DivergenceError, torch.linalg.LinAlgError):
             score = math.nan
         status = "ok" if candidate.record.converged else "not converged"

@@ -220,7 +220,7 @@ class Game(Solver):
     @torch.no_grad()
     def _size(self) -> Tensor:
         """Return a figure that changes with any weight."""
-        return torch.stack([p.sum(dtype=torch.float64) for p in self.watched])
+        return torch.stack([p.to(self.ranks.device).sum(dtype=torch.float64) for p in self.watched])
 
     def check_if_due(self) -> None:
         if self.selector.is_due(self.steps):
@@ -278,6 +278,8 @@ class Game(Solver):
             "raw": self.ranks.gather(raw if _is_plain(raw) else []) if raw else [],
             "groups": self._groups(),
             "waited": self.waited,
+            # The Trainer saves the model's optimizer.
+            "adversary": self.adversary_player.state_dict() if len(self.players) > 1 else None,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -285,6 +287,10 @@ class Game(Solver):
         self._first_size = self._size()
         for player, weight in zip(self.players, state["usual_weights"], strict=True):
             player.usual_weight.copy_(weight)
+        if len(self.players) > 1 and state.get("adversary"):
+            self.adversary_player.load_state_dict(state["adversary"])
+        if "optimizer" in state:
+            self.model_player.optimizer.load_state_dict(state["optimizer"])
         share = slice(self.ranks.rank, None, self.ranks.size)
         state = moved(
             {name: state.get(name, []) for name in ("pending", "raw", "waited")}, self.ranks.device

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.ranks import moved
-from smm_lightning.maths.vectors import flatten
+from smm_lightning.maths.vectors import as_vector
 from smm_lightning.objectives.control_function import ControlFunction
 from smm_lightning.objectives.design import Rows
 from smm_lightning.objectives.loss_term import LossTerms
@@ -269,7 +269,9 @@ class ModelSelector:
 
     def _track(self, step: int) -> None:
         self.weights.keep_candidate()
-        theta = flatten(self.weights.candidate()[: len(self.weights.parameters)]).double()
+        theta = as_vector(
+            self.weights.candidate()[: len(self.weights.parameters)], self.data.ranks.device
+        )
         since = step - self._patience(step)
         needed = max((earlier for earlier, _ in self.path if earlier <= since), default=0)
         self.path = [*(entry for entry in self.path if entry[0] >= needed), (step, theta)]
@@ -339,8 +341,7 @@ class ModelSelector:
         """Go back to the first weights: a rejected fit's bias would stay where z cannot see it."""
         self.stopping.enter("moments", step)
         self.stopping.test_result, self.stopping.started_at = "unreplaced", step
-        self.weights.rewind(self.weights.start)
-        self.weights.start = []
+        self.weights.go_back()
 
     def forget(self, step: int) -> None:
         """Let the next candidate win, as the earlier ones are of another problem."""

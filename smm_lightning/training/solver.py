@@ -68,7 +68,8 @@ class Solver:
             control,
             adversary,
         )
-        self.weights = Weights(self.model, schedule.recency, data.start)
+        first = next((each.weights for each in self.traits.representations), [])
+        self.weights = Weights(self.model, schedule.recency, data.start, first)
         self.selector = ModelSelector(problem, self.weights, schedule, control, self.terms)
         self.steps, self.watched = 0, list(self.model.parameters())
         self.unfrozen = [p.requires_grad for p in self.watched]
@@ -129,7 +130,7 @@ class Solver:
 
     def is_finite(self) -> bool:
         sizes = [p.detach().sum(dtype=self.losses.dtype) for p in self.weights.parameters]
-        return bool(torch.stack([self.losses, *sizes]).isfinite().all())
+        return bool(self.losses.isfinite() and torch.stack(sizes).isfinite().all())
 
     def require_finite(self) -> None:
         """Stop the fit if it has diverged."""
@@ -270,7 +271,10 @@ class Solver:
         """Return the line that a fit ends with."""
         line = f"{'Converged' if self.converged() else 'Stopped'} after {self.position()}."
         if self.design.controlled:
-            line += f" Control function: {TEST_RESULTS[self.selector.test_result()]}."
+            line += (
+                " The further assumption that hidden causes act alike at every value of the "
+                f"instrument (a control function) was {TEST_RESULTS[self.selector.test_result()]}."
+            )
         return line
 
     def position(self) -> str:

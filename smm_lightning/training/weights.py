@@ -26,10 +26,13 @@ class Weights:
         recency: The average gives step k the weight recency / (k + recency), so it spans about
             the last 1/recency of the fit. None keeps no average.
         start: The parameters before the fit, if it may have to go back to them.
+        first: In their place, the values of all parameters that the plan keeps anyway.
     """
 
-    def __init__(self, model: nn.Module, recency: float | None, start: list[Tensor]) -> None:
-        self.model, self.recency, self.start = model, recency, start
+    def __init__(
+        self, model: nn.Module, recency: float | None, start: list[Tensor], first: list[Any]
+    ) -> None:
+        self.model, self.recency, self.start, self.first = model, recency, start, first
         self._set_aside: list[Tensor] | None = None
         self._begin()
 
@@ -74,6 +77,13 @@ class Weights:
         """Set the parameters and their average back to earlier ones."""
         for tensors in (self.parameters, self.average or []):
             assign(tensors, version[: len(tensors)])
+
+    def go_back(self) -> None:
+        """Set them back to those before the fit. That is done once at most."""
+        pairs = zip(self.model.parameters(), self.first, strict=False)
+        first = [p if value is None else value for p, value in pairs if p.requires_grad]
+        self.rewind(self.start or first)
+        self.start = []
 
     def hold(self, version: list[Tensor]) -> None:
         """Put a version into the model, until `release`."""

@@ -1,18 +1,20 @@
 """What a fit shows, and leaves behind."""
 
 import io
+import logging
 import re
 import warnings
 from contextlib import nullcontext
 from functools import partial
 
+import pandas as pd
 import pytest
-from helpers import cut_short, datamodule, each_module, fit, linear, mlp
+from helpers import confounded, cut_short, datamodule, each_module, fit, linear, mlp
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import TQDMProgressBar
 from tqdm.auto import tqdm
 
-from smm_lightning import SMMLitModule
+from smm_lightning import IVDataModule, SMMLitModule
 from smm_lightning.lightning import flags, notices
 
 
@@ -56,3 +58,17 @@ def test_so_does_the_line_of_a_fit_without_a_limit(monkeypatch):
     monkeypatch.setattr(flags, "most_batches", lambda _: 60)
     fit(SMMLitModule(mlp(1, 8, 8, 1)), datamodule(), enable_progress_bar=True)
     assert re.search(r"steps, phase: [a-z ]+, held-out score: \d", shown.getvalue())
+
+
+def test_a_default_fit_says_what_it_read_and_assumed_and_how_it_ended(caplog):
+    caplog.set_level(logging.INFO, "lightning.pytorch")
+    frame = pd.DataFrame({name: values[:, 0] for name, values in confounded().items()})
+    data = IVDataModule.from_dataframe(frame, treatment="t", outcome="y", instruments="z")
+    with warnings.catch_warnings(record=True) as shown:
+        warnings.simplefilter("always")
+        fit(SMMLitModule(linear()), data.train_dataloader())
+    read, assumed, ended = (r.message for r in caplog.records if "smm_lightning" in r.name)
+    assert read == "Fitting on 320 training rows: treatment t; outcome y; instrument z."
+    assert "only through the treatment" in assumed
+    assert ended.startswith("Converged")
+    assert not any("validation_step" in str(warning.message) for warning in shown)

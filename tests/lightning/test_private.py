@@ -47,7 +47,7 @@ def test_the_connector_keeps_use_distributed_sampler(flag):
 def test_global_step_reads_the_manual_optimization_progress():
     run = trainer()
     run.strategy.connect(SMMLitModule(linear()))
-    private.count_batch(run)
+    private.count_step(run)
     assert run.global_step == 1
 
 
@@ -73,7 +73,7 @@ def test_the_fit_loop_takes_its_batches_from_the_data_fetcher():
     assert look.position == [1, 2]
 
 
-@pytest.mark.parametrize("use", [private.fit_loaders, private.shards_loaders, private.count_batch])
+@pytest.mark.parametrize("use", [private.fit_loaders, private.shards_loaders, private.count_step])
 def test_a_missing_attribute_is_named(use):
     with pytest.raises(RuntimeError, match=r"has no SimpleNamespace\.\w+.*lightning==2"):
         use(SimpleNamespace())

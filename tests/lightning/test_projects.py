@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-import zoo
 from helpers import (
     assert_same_weights,
     cut_short,
@@ -10,7 +9,6 @@ from helpers import (
     each_module,
     fit,
     linear,
-    may_warn,
     mlp,
     trainer,
     vector,
@@ -26,7 +24,7 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.tuner import Tuner
 from torch import nn
 
-from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, SMMLitModule
+from smm_lightning import FitWarning, KernelSMMLitModule, SMMLitModule
 
 
 def brief(kind, model, **options):
@@ -73,24 +71,12 @@ def test_a_loss_added_in_training_step_is_reported():
         fit(Adding(linear()), datamodule(), max_steps=1)
 
 
-@cut_short
-@may_warn("instrument is weak")
-def test_a_skipped_validation_step_is_reported_once():
-    class Own(zoo.Lit):
-        def validation_step(self, batch):
-            pass
-
-    with pytest.warns(UserWarning, match="validation_step is skipped") as raised:
-        fit(SMMLitModule(Own()), IVDataModule(**zoo.rows_for("linear", 60)), max_epochs=2)
-    assert sum("is skipped" in str(w.message) for w in raised) == 1
-
-
 class Thaw(BaseFinetuning):
     def freeze_before_training(self, module):
         self.freeze(module.model[0])
 
     def finetune_function(self, module, epoch, optimizer):
-        if epoch == 1 and optimizer is module.trainer.optimizers[0]:
+        if epoch == 1:
             self.unfreeze_and_add_param_group(module.model[0], optimizer)
 
 

@@ -195,8 +195,6 @@ def test_loggers_record_the_loss_terms(kind):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ({"gradient_clip_val": 1.0}, "to SMMLitModule, not to the Trainer"),
-        ({"accumulate_grad_batches": 2}, "to SMMLitModule, not to the Trainer"),
         ({"precision": "bf16-true"}, "bf16-mixed"),
         ({"callbacks": [StochasticWeightAveraging(0.1)]}, "averages the weights itself"),
     ],
@@ -216,19 +214,6 @@ def test_sharded_strategies_are_refused():
     run._accelerator_connector.strategy = FSDPStrategy(parallel_devices=[torch.device("cpu")])
     with pytest.raises(ValueError, match=r'FSDPStrategy is not supported.*strategy="ddp"'):
         check_trainer(run)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "16-mixed"])
-@pytest.mark.parametrize("devices", [1, 2])
-@each_module
-def test_gpus_learn_the_slope(kind, devices, precision):
-    if devices > torch.cuda.device_count():
-        pytest.skip("needs two GPUs")
-    options = {"precision": precision, "strategy": "ddp_spawn" if devices > 1 else "auto"}
-    module = kind(mlp(1, 8, 1))
-    fit(module, datamodule(), accelerator="cuda", devices=devices, max_steps=200, **options)
-    assert slope(module) == pytest.approx(2, abs=0.3)
 
 
 class Plain(LightningModule):
@@ -259,7 +244,7 @@ def test_a_refused_fit_leaves_the_trainer_as_it_was(flag):
     run = trainer(**flag)
     before = list(run.callbacks)
     with pytest.raises(ValueError, match=next(iter(flag))):
-        run.fit(SMMLitModule(linear()), datamodule())
+        run.fit(SMMLitModule(linear(), gradient_clip_val=2.0), datamodule())
     assert run.max_epochs is None
     assert run.callbacks == before
 

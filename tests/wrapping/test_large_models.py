@@ -135,9 +135,11 @@ def test_the_guard_on_covariates_tells_a_line_from_a_curve_in_low_precision():
         assert (plan.covariates is not None) == guarded
 
 
-@pytest.mark.parametrize(("trainable", "held", "saved"), [(True, 8, 7), (False, 1, 1)])
+@pytest.mark.parametrize(
+    ("trainable", "words", "held", "saved"), [(True, 1, 8, 7), (True, 6, 8, 7), (False, 1, 1, 1)]
+)
 @cut_short
-def test_few_copies_of_the_weights_are_held_and_saved(trainable, held, saved):
+def test_few_copies_of_the_weights_are_held_and_saved(trainable, words, held, saved):
     model = Reader(rows=50_001)
     size = model.table.requires_grad_(trainable).weight.nbytes
 
@@ -155,7 +157,9 @@ def test_few_copies_of_the_weights_are_held_and_saved(trainable, held, saved):
                 trainer.save_checkpoint("fit.ckpt")
                 trainer.should_stop = True
 
-    fit(SMMLitModule(model), items(), callbacks=[count := Count()])
+    data = IVDataModule(**confounded(600), x=torch.randint(5, (600, words)), batch_size=24)
+    module = fit(SMMLitModule(model), data, callbacks=[count := Count()])
+    assert bool(module.plan.model.representations) == (words > 1)
     assert count.copies == held
     assert round(os.path.getsize("fit.ckpt") / size) == saved
 
