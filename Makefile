@@ -8,7 +8,7 @@ PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
 # Few of the installed modules are ever imported, so Python compiles those as it meets them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-all test-floor lint
+.PHONY: demo docs test test-all test-gpu test-floor lint
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -21,6 +21,10 @@ test: $(VENV)/.dev
 
 test-all: $(VENV)/.dev
 	$(PYTEST)
+
+# For a machine that has torch and a GPU. It installs nothing, and needs no pytest.
+test-gpu:
+	PYTHONPATH=$(CURDIR) $(PYTHON) tests/device/test_gpu.py
 
 test-floor:
 	$(MAKE) test-all VENV=.venv-floor CONSTRAINTS=constraints-floor.txt

@@ -131,6 +131,7 @@ BENCHMARKS = {
     "pretrained": "scratch, LoRA",
     "real_tables": "doctors, offer",
     "panels": "curve, 5 rows a store/Kernel",
+    "gpu": "wide",
     "ablation": "households",
     "policies": "Kernel-SMM/pricing",
 }

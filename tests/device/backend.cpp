@@ -1,6 +1,7 @@
 // A second device for the tests. Its memory and kernels are the CPU's, and its rules are CUDA's:
 // no mixing with CPU tensors, generators of its own, no indexed median or float cumsum under
-// deterministic algorithms, and TF32 on request. It counts operations and waits for the host.
+// deterministic algorithms, and on request TF32, or no float64 as on Apple's MPS. It counts
+// operations and waits for the host.
 #include <ATen/CPUGeneratorImpl.h>
 #include <ATen/Context.h>
 #include <ATen/EmptyTensor.h>
@@ -28,7 +29,12 @@ const c10::Device kDevice(kType, 0);
 const c10::DispatchKeySet kKeys(c10::DispatchKey::PrivateUse1);
 
 int64_t operations = 0, waits = 0;
-bool round_to_tf32 = false;
+bool round_to_tf32 = false, has_float64 = true;
+
+at::ScalarType supported(at::ScalarType type) {
+  TORCH_CHECK_TYPE(has_float64 || type != at::kDouble, "This device has no float64");
+  return type;
+}
 
 // While one of these lives, copies are the emulation's own and are not counted.
 struct Internal {
@@ -91,6 +97,7 @@ Tensor on_host(const Tensor& tensor) {
 }
 
 Tensor copy_into(const Tensor& from, const Tensor& to, bool) {
+  if (!Internal::depth) supported(to.scalar_type());
   waits += to.is_cpu() && !Internal::depth;
   if (to.numel()) on_host(to).copy_(on_host(from));
   return to;
@@ -163,6 +170,7 @@ TORCH_LIBRARY(second, library) {
   library.def("operations", [] { return operations; });
   library.def("waits", [] { return waits; });
   library.def("use_tf32", [](bool on) { round_to_tf32 = on; });
+  library.def("allow_float64", [](bool on) { has_float64 = on; });
   library.def("seed", [](int64_t seed) { default_random.set_current_seed(seed); });
   library.def("random_state", [] { return default_random.get_state(); });
   library.def("set_random_state", [](Tensor state) { default_random.set_state(state); });
@@ -180,11 +188,11 @@ TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
   using Type = Maybe<at::ScalarType>;
   library.impl("empty.memory_format", [](IntArrayRef size, Type type, Maybe<at::Layout>, Maybe<at::Device>,
                                          Maybe<bool>, Maybe<at::MemoryFormat> format) -> Tensor {
-    return at::detail::empty_generic(size, &memory, kKeys, c10::dtype_or_default(type), format);
+    return at::detail::empty_generic(size, &memory, kKeys, supported(c10::dtype_or_default(type)), format);
   });
   library.impl("empty_strided", [](IntArrayRef size, IntArrayRef stride, Type type, Maybe<at::Layout>,
                                    Maybe<at::Device>, Maybe<bool>) -> Tensor {
-    return at::detail::empty_strided_generic(size, stride, &memory, kKeys, c10::dtype_or_default(type));
+    return at::detail::empty_strided_generic(size, stride, &memory, kKeys, supported(c10::dtype_or_default(type)));
   });
   library.impl("_copy_from", copy_into);
   library.impl("_copy_from_and_resize", [](const Tensor& from, const Tensor& to) {

@@ -1,7 +1,12 @@
 """Fits on the second device. `test_device.py` runs these in a process of their own."""
 
+import copy
 import os
+import pickle
+from collections import Counter
+from typing import ClassVar
 
+import pandas as pd
 import pytest
 import second
 import torch
@@ -225,3 +230,118 @@ def test_wrong_rows_are_found_on_the_device(kind):
     for share in (0.0, 0.1):
         module = fit(short(kind, linear(3), contamination=share), data, max_steps=2, **on_device())
         assert summarize(module.to(second.device()), data).suspect_rows.tolist() == [3, 77]
+
+
+@pytest.fixture
+def without_float64():
+    ops.allow_float64(False)
+    yield
+    ops.allow_float64(True)
+
+
+class Seen(nn.Module):
+    """Has a frozen backbone, and notes where its rows are. None of its layers may meet a NaN."""
+
+    devices: ClassVar[Counter] = Counter()
+
+    def __init__(self):
+        super().__init__()
+        self.reader = nn.Sequential(nn.Embedding(5000, 32), nn.Linear(32, 16)).requires_grad_(False)
+        self.head = nn.Linear(17, 1)
+
+    def forward(self, t, ids):
+        self.devices[t.device.type] += len(t)
+        inputs = torch.cat([t, self.reader(ids).mean(1)], 1)
+        self.devices["NaN"] += int(inputs.isnan().sum())
+        return self.head(inputs)
+
+
+def titles():
+    return IVDataModule(**confounded(300), x={"ids": torch.randint(5000, (300, 8))}, batch_size=64)
+
+
+def test_tf32_does_not_change_the_estimator_and_no_nan_enters_the_model():
+    Seen.devices.clear()
+    for rounded in (True, False):
+        ops.use_tf32(rounded)
+        traits = fit(SMMLitModule(Seen()), titles(), max_steps=1, **on_device()).plan.model
+        assert traits.parametric
+        assert traits.backbone.modules == ["reader"]
+    assert not Seen.devices["NaN"]
+
+
+@pytest.mark.parametrize("frozen", [True, False])
+@may_warn("restriction is rejected", "do not identify")
+def test_a_summary_after_a_validation_runs_the_model_where_it_was_fitted(frozen):
+    model, data, run = Seen(), titles(), trainer(max_steps=1, **on_device())
+    model.reader.requires_grad_(not frozen)
+    run.fit(module := SMMLitModule(model), data)
+    run.validate(module, data, verbose=False)
+    Seen.devices.clear()
+    summary = summarize(module, data)
+    assert Seen.devices["second"] > 300
+    assert not Seen.devices["cpu"]
+    effect = summary.effect(0.0, 1.0).value
+    assert effect.is_cpu
+    assert pickle.loads(pickle.dumps(summary)).effect(0.0, 1.0).value == pytest.approx(
+        effect, rel=1e-3
+    )
+    assert summarize(module.to(second.device()), data).first_stage_f > 100
+
+
+@pytest.mark.usefixtures("without_float64")
+@pytest.mark.parametrize(
+    ("kind", "model"),
+    [(SMMLitModule, TabularMLP), (KernelSMMLitModule, TabularMLP), (SMMLitModule, linear)],
+)
+def test_a_frame_is_fitted_on_a_device_without_float64(kind, model, monkeypatch):
+    with pytest.raises(TypeError, match="no float64"):
+        torch.ones(1, dtype=torch.float64, device=second.device())
+    monkeypatch.setattr("smm_lightning.start.network.STEPS", 150)
+    rows = confounded(600, dtype=torch.float64)
+    frame = pd.DataFrame({name: values[:, 0] for name, values in rows.items()})
+    data = IVDataModule.from_dataframe(frame, treatment="t", outcome="y", instruments="z")
+    module, run, seen = kind(model()), trainer(**on_device()), set()
+    module.model.register_forward_pre_hook(lambda _, given: seen.add(given[0].device.type))
+    run.fit(module, data)
+    assert "second" in seen
+    assert module(torch.tensor([[0.0], [1.0]])).diff(dim=0).item() == pytest.approx(2, abs=0.25)
+    assert run.validate(module, data, verbose=False)[0]["val_mse"] < 1.5
+    assert len(torch.cat(run.predict(module, data))) == 600
+    for place in ("cpu", second.device()):
+        found = summarize(module.to(place), data).compare()["estimate"]
+        assert found["this fit"] == pytest.approx(2, abs=0.25)
+
+
+@pytest.mark.usefixtures("without_float64")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"extra_loss": lambda model, batch: 0.01 * model(batch["t"]).square().mean()},
+        {"optimizer": torch.optim.Adam, "attack_strength": 0.1, "contamination": 0.1},
+        {"treatment_model": mlp(1, 4, 1), "moment_fn": BoundedMoment()},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+@pytest.mark.parametrize(
+    "layers", [[], [nn.Tanh(), nn.Dropout(0.1), linear()]], ids=["line", "net"]
+)
+@may_warn("treatment_model", "restriction is rejected")
+def test_options_and_resuming_need_no_float64_on_the_device(layers, options):
+    for steps_taken, path in ((2, None), (4, "fit.ckpt")):
+        module = SMMLitModule(nn.Sequential(linear(), *copy.deepcopy(layers)), **options)
+        callbacks = [FGSMRobustness((0.1,), during_fit=True)]
+        run = trainer(max_steps=steps_taken, callbacks=callbacks, **on_device())
+        run.fit(module, datamodule(), ckpt_path=path)
+        run.save_checkpoint("fit.ckpt")
+    assert module.record.progress["steps"] == 4
+
+
+@pytest.mark.usefixtures("without_float64")
+@may_warn("restriction is rejected", "do not identify")
+def test_text_needs_no_float64_on_the_device():
+    model, data = Seen(), titles()
+    model.head = mlp(17, 4, 1)
+    module = fit(SMMLitModule(model), data, max_steps=2, **on_device())
+    assert module.plan.model.backbone.modules == ["reader"]
+    assert summarize(module, data).average_derivative().std_error > 0
