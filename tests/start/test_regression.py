@@ -13,6 +13,7 @@ from smm_lightning.data.batch import Batch, as_batch
 from smm_lightning.maths.panel import Panel
 from smm_lightning.start import sparse_iv
 from smm_lightning.start.nuisances import fit_nuisances
+from smm_lightning.start.search import ALWAYS, Search
 from smm_lightning.start.sparse_iv import Baseline, fit_sparse_iv
 from smm_lightning.start.terms import Dictionary, Factor, has_role, is_causal
 
@@ -41,6 +42,31 @@ def test_a_linear_truth_gets_lines_alone(controlled):
 def test_an_effect_that_varies_is_found_beside_a_large_baseline(controlled):
     rows = experiments.econml_driv(3000, 0)
     assert error(sparse_iv_of(rows, controlled=controlled)[0], rows) < 0.25
+
+
+@pytest.mark.parametrize("seed", [0, 11])
+@cut_short
+def test_the_control_function_hides_no_effect_of_a_segment_where_few_take_up(seed):
+    torch.manual_seed(seed)
+    (new, z), chance = torch.randint(2, (2, 3000, 1)).float(), torch.rand(3000, 1)
+    t, x = z * (chance < 0.8 - 0.65 * new), torch.cat([new, torch.randn(3000, 1)], 1)
+    y = (2 + 2 * new) * t - chance + 0.5 * torch.randn(3000, 1)
+    predict = sparse_iv_of({"t": t, "y": y, "z": z, "x": x}, controlled=True)[0]
+    kinds, one = torch.tensor([[0.0, 0.0], [1.0, 0.0]]), torch.ones(2, 1)
+    effects = predict(one, kinds) - predict(0 * one, kinds)
+    assert effects[:, 0].tolist() == pytest.approx([2, 4], abs=0.7)
+
+
+@cut_short
+def test_the_curves_that_centre_t_are_no_factors_of_f():
+    x, (z, u) = torch.randn(500, 2), torch.randn(2, 500, 1)
+    rows = {"t": z + u + x[:, :1], "y": u, "z": z, "x": x}
+    dictionary = sparse_iv_of(rows, controlled=True)[1].dictionary
+    curve, t = Factor("usual", 0, "smooth"), Factor("t", 0)
+    search = Search(dictionary, dictionary.term((curve, t), dictionary.sample).sum(1, keepdim=True))
+    search.offer({(): ALWAYS, (curve,): ALWAYS})
+    found = search.grow([()], [t])
+    assert not any(has_role(term, "t") and has_role(term, "usual") for term in found.coefficients)
 
 
 @cut_short
