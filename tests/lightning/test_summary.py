@@ -83,7 +83,7 @@ def test_sparse_iv_needs_no_other_addition(kind):
 @cut_short
 @may_warn("restriction is rejected")
 def test_the_log_and_the_notes_say_why_there_was_no_start(make, rows, reason, caplog):
-    caplog.set_level(logging.INFO, "lightning.pytorch")
+    caplog.set_level(logging.DEBUG, "lightning.pytorch")
     module = fit(make(mlp(1, 8, 1)), data := datamodule(rows), max_steps=2)
     for text in (caplog.text, " ".join(summarize(module, data).notes)):
         assert reason in text if reason else "sparse IV" not in text

@@ -18,7 +18,7 @@ from helpers import (
     trainer,
     vector,
 )
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import LearningRateMonitor, StochasticWeightAveraging
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.plugins import MixedPrecision
@@ -107,7 +107,13 @@ def test_the_users_optimizers_and_schedulers_are_stepped(interval, halvings):
         adversary_scheduler=halve,
         scheduler_interval=interval,
     )
-    optimizers = fit(module, datamodule(), max_epochs=2).trainer.optimizers
+
+    class Keep(Callback):
+        def on_train_epoch_end(self, trainer, module):
+            optimizers[:] = [*trainer.optimizers, module.engine.adversary_player.optimizer]
+
+    optimizers = []
+    fit(module, datamodule(), max_epochs=2, callbacks=[Keep()])
     assert type(optimizers[0]) is torch.optim.AdamW
     assert [o.param_groups[0]["lr"] * 2**halvings for o in optimizers] == [0.1, 5e-3]
 

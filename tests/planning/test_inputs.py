@@ -76,7 +76,7 @@ def tokenized(ids):
 
 @may_warn("more treatments")
 def test_token_ids_as_treatment_are_fitted_with_the_defaults(caplog):
-    caplog.set_level(logging.INFO, "lightning.pytorch")
+    caplog.set_level(logging.DEBUG, "lightning.pytorch")
     rows, truth = shown_titles(3000)
     module = fit(SMMLitModule(Titles()), IVDataModule(**rows), check_val_every_n_epoch=1000)
     assert (module(rows["t"]) - truth).square().mean() < 0.05

@@ -45,7 +45,7 @@ from smm_lightning.start.distillation import distil, examples
 def test_few_rows_end_near_the_line_and_so_does_the_checkpoint(kind, val_fraction, caplog):
     rows, test, saver = few_rows(300, 2), few_rows(2000, 1), ModelCheckpoint(".", every_n_epochs=1)
     data = IVDataModule(**rows, val_fraction=val_fraction)
-    caplog.set_level(logging.INFO, "lightning.pytorch")
+    caplog.set_level(logging.DEBUG, "lightning.pytorch")
     module = fit(kind(mlp(9, 32, 1)), data, callbacks=[saver], enable_checkpointing=True)
     assert error(module, test) < 1.3 * error(two_stage(trained_on(module, data)), test)
     assert "started from a sparse IV regression" in caplog.text

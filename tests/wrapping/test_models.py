@@ -135,7 +135,7 @@ def test_coupled_rows_are_refused(name, make):
 def test_the_automatic_choice_is_logged(caplog):
     logger = logging.getLogger("lightning.pytorch.smm_lightning")
     logger.addHandler(caplog.handler)
-    with caplog.at_level(logging.INFO, logger.name):
+    with caplog.at_level(logging.DEBUG, logger.name):
         fit_one_step("LayerNorm")
     logger.removeHandler(caplog.handler)
     assert 'chose "antithetic"' in caplog.text
