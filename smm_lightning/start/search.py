@@ -20,7 +20,6 @@ from smm_lightning.start.terms import (
     has_role,
     is_causal,
     is_control,
-    is_line,
 )
 
 # Each round offers the most promising products of a term in use and one more factor.
@@ -31,9 +30,6 @@ ALWAYS, FREE = -math.inf, 1e-8
 PRIOR_ODDS = 2.0
 # What boosted trees need beyond that, or they would replace exact terms that fit as well.
 TREES = 8.0
-# The least penalty of g's curves and products. Their mean given z and x is never quite zero. Where
-# t takes few values they can cancel each other but for that, which would then pass for an effect.
-LEAK = 1e-4
 
 
 @dataclass
@@ -113,9 +109,6 @@ class Search:
         old, self.design = len(self.gram), torch.cat([self.design, *blocks.values()], 1)
         edge = cross(self.design, self.design[:, old:], self.weight)
         self.gram = torch.cat([torch.cat([self.gram, edge[:old]], 1), edge.T])
-        diagonals = self.gram.diagonal()[old:].split([block.shape[1] for block in blocks.values()])
-        for term, diagonal in zip(blocks, diagonals, strict=True):
-            diagonal += LEAK * (is_control(term) and not is_line(term))
         self.sizes |= {term: block.shape[1] for term, block in blocks.items()}
         new = self.y.new_tensor([thresholds[term] for term in blocks])
         self.thresholds = torch.cat([self.thresholds, new])

@@ -13,9 +13,9 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.folds import FOLDS
 from smm_lightning.maths.linalg import partial_out, with_constant
 from smm_lightning.nuisance.curves import worth_a_curve
-from smm_lightning.nuisance.selection import THRESHOLD
+from smm_lightning.nuisance.selection import THRESHOLD, ProductSearch
 from smm_lightning.nuisance.trees import Trees, grow_trees
-from smm_lightning.start.search import ALWAYS, MAX_FACTORS, Regression, Search, threshold
+from smm_lightning.start.search import ALWAYS, MAX_FACTORS, OFFERS, Regression, Search, threshold
 from smm_lightning.start.terms import (
     MAX_CURVED,
     Dictionary,
@@ -143,12 +143,40 @@ def _with_broad_effects(search: Search) -> Regression:
     return search.fit()
 
 
+def _from_a_line(dictionary: Dictionary, *, two_stage: bool) -> Search:
+    level, precision, _ = dictionary.nuisances
+    search = Search(dictionary, dictionary.y - level, two_stage=two_stage, precision=precision)
+    search.offer({(): ALWAYS, (Factor("t"),): ALWAYS, USUAL: ALWAYS, (Factor("x"),): 0.0})
+    return search
+
+
+def _plain_slopes(dictionary: Dictionary) -> dict[Term, float]:
+    """Return the products of t and a covariate that the moments alone show, with thresholds.
+
+    Where z moves little of t, g takes up most of such a product, and a search would overlook it.
+    """
+    search, x = _from_a_line(dictionary, two_stage=True), dictionary.sample["x"]
+    search.fit(choose=False)
+    gains: dict[Term, float] = {}
+    for column, moved in enumerate(dictionary.within(dictionary.sample["moved"]).split(1, 1)):
+        # Centred so, a product has nothing in common with t's own slope.
+        strength = search.weight * moved[:, 0].square()
+        centred = x - strength @ x / strength.sum().clamp_min(1e-300)
+        found = ProductSearch([moved], search.residual, search.weight).times_lines(centred)
+        slopes = [(Factor("t", column), line) for line in _lines(dictionary, "x")]
+        gains |= dict(zip(slopes, found[0].tolist(), strict=True))
+    best = sorted(gains, key=gains.__getitem__, reverse=True)[:OFFERS]
+    needed = {term: threshold(term, x.shape[1]) for term in best}
+    return {term: needed[term] for term in best if gains[term] > needed[term]}
+
+
 def _effects(dictionary: Dictionary, controlled: bool) -> Regression:
     """Search for the terms in t, and any of g, beside the part of x that moves t."""
     covariates = _lines(dictionary, "x") + _curves(dictionary, "x")
-    level, precision, _ = dictionary.nuisances
-    search = Search(dictionary, dictionary.y - level, two_stage=not controlled, precision=precision)
-    search.offer({(): ALWAYS, (Factor("t"),): ALWAYS, USUAL: ALWAYS, (Factor("x"),): 0.0})
+    search = _from_a_line(dictionary, two_stage=not controlled)
+    if covariates and controlled:
+        search.offer(slopes := _plain_slopes(dictionary))
+        dictionary.keep_out_of_g(slopes)
     if dictionary.rows.fixed_effects is not None:
         # Curves in t are centred by curves in its usual value, whose part within levels the
         # learner of the level cannot have found.

@@ -1,5 +1,6 @@
 """The terms of the sparse IV regression: products of lines and curves in single columns."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -81,6 +82,7 @@ class Dictionary:
         self._curves: dict[Factor, tuple[Curves, Tensor]] = {}
         self._first_stages: dict[Factor, Tensor] = {}
         self._leaks: dict[Term, Tensor] = {}
+        self._moved_slopes: list[Term] = []
         self._usual: dict[Term, Tensor] = {}
 
     def _raw(self, rows: Rows) -> Variables:
@@ -175,12 +177,25 @@ class Dictionary:
             self._usual[in_t] = mean if in_t and usual.shape[1] else 0 * mean
         return self._usual[in_t] * rest
 
+    def keep_out_of_g(self, slopes: Iterable[Term]) -> None:
+        """Make g uncorrelated with the instruments of these products of t and a covariate.
+
+        Its mean given z and x is never quite zero. Where t takes few values, its terms can cancel
+        but for that, and would take the place of such a product.
+        """
+        self._moved_slopes = [(t._replace(role="moved"), covariate) for t, covariate in slopes]
+        self._leaks.clear()
+
+    def _outside_g(self, variables: Variables) -> Tensor:
+        slopes = [self.term(term, variables) for term in self._moved_slopes]
+        return torch.cat([self._instruments(Factor("t"), variables), *slopes], 1)
+
     def columns(self, term: Term, variables: Variables) -> Tensor:
-        """Return a term's columns. Those of g are uncorrelated with the line's instruments."""
+        """Return a term's columns. Those of g are uncorrelated with the slopes' instruments."""
         values = self.term(term, variables)
         if not is_control(term):
             return values
         if term not in self._leaks:
-            pair = self.term(term, self.sample), self._instruments(Factor("t"), self.sample)
+            pair = self.term(term, self.sample), self._outside_g(self.sample)
             self._leaks[term] = self._regress(*pair)
-        return values - self._instruments(Factor("t"), variables) @ self._leaks[term]
+        return values - self._outside_g(variables) @ self._leaks[term]

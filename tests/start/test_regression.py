@@ -44,15 +44,15 @@ def test_an_effect_that_varies_is_found_beside_a_large_baseline(controlled):
     assert error(sparse_iv_of(rows, controlled=controlled)[0], rows) < 0.25
 
 
-@pytest.mark.parametrize("seed", [0, 11])
+@pytest.mark.parametrize("idle", [0, 1, 20])
 @cut_short
-def test_the_control_function_hides_no_effect_of_a_segment_where_few_take_up(seed):
-    torch.manual_seed(seed)
+def test_the_control_function_hides_no_effect_of_a_segment_where_few_take_up(idle):
+    torch.manual_seed(11)
     (new, z), chance = torch.randint(2, (2, 3000, 1)).float(), torch.rand(3000, 1)
-    t, x = z * (chance < 0.8 - 0.65 * new), torch.cat([new, torch.randn(3000, 1)], 1)
+    t, x = z * (chance < 0.8 - 0.65 * new), torch.cat([new, torch.randn(3000, idle)], 1)
     y = (2 + 2 * new) * t - chance + 0.5 * torch.randn(3000, 1)
     predict = sparse_iv_of({"t": t, "y": y, "z": z, "x": x}, controlled=True)[0]
-    kinds, one = torch.tensor([[0.0, 0.0], [1.0, 0.0]]), torch.ones(2, 1)
+    kinds, one = torch.arange(2.0)[:, None] * torch.eye(1, 1 + idle), torch.ones(2, 1)
     effects = predict(one, kinds) - predict(0 * one, kinds)
     assert effects[:, 0].tolist() == pytest.approx([2, 4], abs=0.7)
 
