@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -13,22 +14,26 @@ from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import BasePredictionWriter
 from lightning.pytorch.cli import LightningCLI, SaveConfigCallback
 
-from smm_lightning.lightning.file_datamodule import CSVDataModule
+from smm_lightning.lightning.file_datamodule import CSVDataModule, NewRows, read_ids
+from smm_lightning.lightning.flags import datamodule_of
 from smm_lightning.lightning.module import IVModule
-from smm_lightning.lightning.outputs import (
+from smm_lightning.lightning.report import Report, with_ids
+from smm_lightning.maths.linalg import flat
+from smm_lightning.planning.migrations import OLD_OPTIONS, migrated_options
+from smm_lightning.readers.cells import Format
+from smm_lightning.readers.credentials import hiding_credentials, redacted
+from smm_lightning.readers.outputs import (
     is_among,
     local_files,
     refuse_overwriting,
     write_table,
     write_whole,
 )
-from smm_lightning.lightning.report import Report
-from smm_lightning.maths.linalg import flat
-from smm_lightning.planning.migrations import OLD_OPTIONS, migrated_options
-from smm_lightning.readers.credentials import hiding_credentials, redacted
+from smm_lightning.readers.roles import as_names
 
 __all__ = ["CSVDataModule", "PredictionWriter", "Report", "main"]
 
+_FORMAT = ("separator", "decimal", "encoding")
 _REPORTS = ["report.summary", "report.treatments"]
 _OUTPUTS = {"fit": _REPORTS, "predict": [*_REPORTS, "predictions.path"]}
 
@@ -39,6 +44,8 @@ class PredictionWriter(BasePredictionWriter):
     def __init__(self, path: str = "predictions.csv") -> None:
         super().__init__("epoch")
         self.path = path
+        # Columns that come first.
+        self.ids: dict[str, Any] = {}
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         if stage == "predict" and trainer.world_size > 1:
@@ -47,9 +54,12 @@ class PredictionWriter(BasePredictionWriter):
     def write_on_epoch_end(
         self, trainer: Trainer, pl_module: Any, predictions: Sequence[Any], batch_indices: Any
     ) -> None:
-        columns = flat(torch.cat(list(predictions))).double().T.tolist()
+        if not getattr(datamodule_of(trainer), "has_treatment", True):
+            return
+        columns = flat(torch.cat(list(predictions)).cpu()).double().T.tolist()
         rounded = [[float(f"{value:.9g}") for value in column] for column in columns]
-        write_table(self.path, {f"prediction_{index}": own for index, own in enumerate(rounded)})
+        named = {f"prediction_{index}": own for index, own in enumerate(rounded)}
+        write_table(self.path, with_ids(self.ids, named))
 
 
 def _texts(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
@@ -109,11 +119,51 @@ class _CLI(LightningCLI):
         parser.add_lightning_class_args(PredictionWriter, "predictions")
         parser.add_class_arguments(Report, "report")
 
-    def after_fit(self) -> None:
-        if self.trainer.is_global_zero:
-            self.config_init[str(self.subcommand)].report.write(self.model, self.datamodule)
+    def _files(self) -> Any:
+        """Return the arguments of the data module, if it is one over files."""
+        data = self.config[str(self.subcommand)].data
+        is_files = data and data.class_path.endswith(f".{CSVDataModule.__name__}")
+        return data.init_args if is_files else None
 
-    after_predict = after_fit
+    def instantiate_classes(self) -> None:
+        """To predict for a file of its own, and write no summary, needs no training file."""
+        config, files = self.config[str(self.subcommand)], self._files()
+        data = config.data
+        if (
+            self.subcommand == "predict"
+            and files
+            and files.predict_path
+            and not config.report.summary
+        ):
+            options = {name: files[name] for name in _FORMAT}
+            options |= {"path": files.predict_path, "chosen": bool(config.report.candidates)}
+            name = f"{NewRows.__module__}.{NewRows.__name__}"
+            config.data = type(data)(class_path=name, init_args=type(data)(**options))
+        super().instantiate_classes()
+        config.data = data
+
+    def _ids(self) -> dict[str, Any]:
+        names, files = as_names(self.config[str(self.subcommand)].report.ids), self._files()
+        if not names:
+            return {}
+        if files is None:
+            raise ValueError("report.ids names columns of a file, and so needs a CSVDataModule.")
+        path = files.predict_path or files.test_path or files.path
+        return read_ids(path, names, Format(*(files[name] for name in _FORMAT)))
+
+    def before_fit(self) -> None:
+        self.ids = self._ids()
+        self.config_init[str(self.subcommand)].predictions.ids = self.ids
+
+    def after_fit(self) -> None:
+        config = self.config_init[str(self.subcommand)]
+        report = config.report
+        if not (report.treatments or getattr(self.datamodule, "has_treatment", True)):
+            report = replace(report, treatments=config.predictions.path)
+        if self.trainer.is_global_zero:
+            report.write(self.model, self.datamodule, self.ids)
+
+    before_predict, after_predict = before_fit, after_fit
 
     def _parse_ckpt_path(self) -> None:
         """The config names the networks, which a checkpoint's hyperparameters leave out."""

@@ -64,3 +64,42 @@ def test_a_configuration_that_an_earlier_release_saved_keeps_its_options(example
     main(["fit", f"--config={saved}", "--trainer.max_epochs=1"])
     options = torch.load("checkpoints/fit.ckpt")["hyper_parameters"]
     assert (options["sparse_iv"], options["control_function"]) == (False, True)
+
+
+@pytest.mark.parametrize("send", [False, True])
+def test_a_file_of_covariates_is_scored_from_a_checkpoint_alone(send):
+    random = np.random.default_rng(0)
+    offer, new, chance = (
+        random.integers(2, size=3000),
+        random.random(3000) < 0.5,
+        random.random(3000),
+    )
+    used = offer * (chance < np.where(new, 0.15, 0.8))
+    spent = np.where(new, 4, 2) * used - chance + 0.3 * random.normal(size=3000)
+    kind = np.where(new, "new", "old")
+    pd.DataFrame({"offer": offer, "used": used, "spent": spent, "kind": kind}).to_csv("train.csv")
+    Path("new.csv").write_text("customer,kind\n007,old\n=1+1,new\n")
+    roles = (
+        "--data.treatment=used --data.outcome=spent --data.instruments=offer --data.covariates=kind"
+    )
+    options = [
+        "--model=KernelSMMLitModule",
+        "--model.model=smm_lightning.StandardizedMLP",
+        "--data=smm_lightning.cli.CSVDataModule",
+        "--data.path=train.csv",
+        *roles.split(),
+        "--trainer.accelerator=cpu",
+    ]
+    main(["fit", *options, "--seed_everything=0"])
+    Path("train.csv").unlink()
+    options += [f"--ckpt_path={next(Path().rglob('*.ckpt'))}", "--data.predict_path=new.csv"]
+    with pytest.raises(ValueError, match=r"pass report\.candidates"):
+        main(["predict", *options])
+    choice = ["--report.candidates=[0, 1]", "--report.budget=0.5", f"--report.send={send}"]
+    main(["predict", *options, *choice, "--report.ids=customer"])
+    found = pd.read_csv("predictions.csv", dtype={"customer": str})
+    assert found["customer"].tolist() == ["007", "'=1+1"]
+    assert found["offer" if send else "used"].tolist() == ([1, 0] if send else [0, 1])
+    wald = spent[new & (offer == 1)].mean() - spent[new & (offer == 0)].mean()
+    wald /= used[new & (offer == 1)].mean()
+    assert found["gain"].tolist() == pytest.approx([1.6, 0] if send else [0, wald], abs=0.3)

@@ -86,6 +86,19 @@ class Analysis:
     def all_rows(self) -> Batch:
         return concatenate([part.rows for part in self.parts])
 
+    def held_out(self) -> Tensor:
+        """Return which of `all_rows` the fit has not trained on."""
+        train, *others = (part.rows for part in self.parts)
+        aside = self.design.convert(train).weight == 0
+        # The fit sets rows aside if those for validation share their clusters.
+        found = torch.cat([aside, *((~aside.any()).expand(len(rows)) for rows in others)])
+        if not found.any():
+            raise ValueError(
+                "No rows were held out, and on the rows that it was fitted on, a fit's own rule or "
+                "ranking looks better than it is. Fit with a val_fraction above zero, or val_data."
+            )
+        return found
+
     def with_features(self, x: Any) -> Any:
         """Return new covariates as the fit reads them."""
         if features_of(self.rows.x) is None:

@@ -109,6 +109,19 @@ def linear_estimates(analysis: Analysis, effects: list[Effects]) -> dict[str, Es
     }
 
 
+def line_of_sending(analysis: Analysis) -> Estimate:
+    """Return the effect of a binary z on each outcome, by least squares with x as controls."""
+    sample, units = analysis.parts[0], analysis.design.units
+
+    def columns(rows: Batch) -> Columns:
+        z, x = units.instruments(rows).tensor_split([1], 1)
+        return Columns(flat(rows.y).double(), z, z, with_constant(x))
+
+    change = (sample.rows.z.max() - sample.rows.z.min()) / units.u_scale[0]
+    contrasts = change * torch.eye(sample.rows.y[0].numel()).to(change)
+    return _estimate(LinearIV(sample, columns), contrasts, [sample], textbook=analysis.textbook)
+
+
 def disagreement(analysis: Analysis, names: list[str], found: Estimate) -> list[str]:
     """Return a note for the first of a network's effects that a line clearly contradicts."""
     line = _linear_estimate(

@@ -52,7 +52,8 @@ def printed(
         labels = {of_outcome(n, own, outcomes, columns) for n in inputs for own in range(outcomes)}
         return [place for place, name in enumerate(names) if name in labels]
 
-    first, folded, lines = places(columns.get("t", [])), set[int](), []
+    sending = [f"sending[{name}]" for name in columns.get("z", [])]
+    first, folded, lines = places(columns.get("t", []) + sending), set[int](), []
     for name, column in encoders["x"].columns.items() if "x" in encoders else ():
         indicators = column.names(name) if column.levels else []
         if len(indicators) > MAX_PRINTED and (run := places(indicators)):
@@ -62,5 +63,7 @@ def printed(
                 f"{name}: {len(indicators):,} indicators, from {least:.4g} to {most:.4g} "
                 "(to_frame has each)"
             )
+    # A network's effects are not named after a column, and lead as they stand.
+    first = first if places(columns.get("t", [])) else []
     shown = [place for place in dict.fromkeys([*first, *range(len(names))]) if place not in folded]
     return [names[place] for place in shown], found.pick(shown), lines

@@ -20,6 +20,7 @@ from smm_lightning.data.parts import (
     with_features,
 )
 from smm_lightning.inference.analysis import Analysis
+from smm_lightning.inference.by_name import explaining_names
 from smm_lightning.inference.query import Query
 from smm_lightning.readers.encoding import ColumnEncoder, Encoders
 from smm_lightning.readers.inputs import encode_inputs
@@ -133,20 +134,44 @@ class Points:
             raise ValueError("Give at least one candidate.")
         return t, None if x is None else self.analysis.with_features(self._like("x", found))
 
-    def _treatments(self, given: Any, count: int) -> Tensor:
+    def _treatments(self, given: Any, *counts: int) -> Tensor:
         t = self._like("t", encode_inputs(self.encoders, [given], None)[0][0])
-        if len(t) not in (1, count) or not t.isfinite().all():
+        if len(t) not in (1, *counts):
             raise ValueError(
-                "A policy is one treatment for all, or a function of x that returns a finite one "
-                f"for each row. This one gave shape {tuple(t.shape)} where {count:,} were wanted."
+                "A policy is one treatment for all, an array with one for each row of the data, or "
+                f"a function of x that returns one for each row. This one gave shape "
+                f"{tuple(t.shape)} where {counts[-1]:,} were wanted."
             )
-        return t.expand(count, *t.shape[1:])
+        return t
 
-    def under(self, policy: Any) -> Tensor:
-        """Return the treatment that a policy gives each of `all_rows`."""
-        rows = self.analysis.all_rows.without_features()
-        if not callable(policy) or rows.x is None:
-            t = self._treatments(policy(None) if callable(policy) else policy, 1)
-            return t.expand(len(rows), *t.shape[1:])
-        with torch.no_grad():
-            return by_group(lambda x: self._treatments(policy(x), count_rows(x)), rows.x.clone())
+    def _by_place(self, t: Tensor) -> Tensor:
+        places = [part.places for part in self.analysis.parts]
+        if any(own is None for own in places):
+            raise ValueError(
+                "An array cannot say what the separate validation rows get. Pass a function of x."
+            )
+        return t[torch.cat([own for own in places if own is not None])]
+
+    def under(self, policy: Any) -> tuple[Tensor, bool]:
+        """Return the treatment that a policy gives each of `all_rows`, and whether it may vary."""
+        rows, columns = self.analysis.all_rows.without_features(), self.covariate_names
+
+        def of_group(x: Any) -> Tensor:
+            t = self._treatments(explaining_names(policy, x, columns), count_rows(x))
+            return t.expand(count_rows(x), *t.shape[1:])
+
+        if callable(policy) and rows.x is not None:
+            with torch.no_grad():
+                t, varies = by_group(of_group, rows.x.clone()), True
+        else:
+            given = policy(None) if callable(policy) else policy
+            t = self._treatments(given, self.analysis.parts[0].length)
+            varies = len(t) > 1
+            t = self._by_place(t) if varies else t.expand(len(rows), *t.shape[1:])
+        if not t.isfinite().all():
+            raise ValueError("A policy must give each row a finite treatment.")
+        return t, varies
+
+    @property
+    def covariate_names(self) -> list[str]:
+        return self.encoders["x"].names if "x" in self.encoders else []

@@ -1,21 +1,18 @@
 """Choosing treatments by a reward, and telling whether the instruments reach them."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.data.parts import first_group, to_tensor
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.debiased import supports
-from smm_lightning.maths.kernels import SPREAD_ROWS, spread
-from smm_lightning.maths.linalg import flat
+from smm_lightning.inference.reward import Reward
+from smm_lightning.maths.kernels import SPREAD_ROWS
+from smm_lightning.maths.linalg import flat, running_sum
 from smm_lightning.nuisance.curves import non_binary
 from smm_lightning.objectives.moment import Moment
-
-RewardFn = Callable[[Any, Tensor], Any]
 
 # The data reach all but this share of each tail of t given x.
 TAIL = 0.005
@@ -23,64 +20,43 @@ TAIL = 0.005
 MAX_BEYOND = 0.05
 
 
-class Reward(NamedTuple):
-    """Each row's reward, as intercept + slope · y."""
-
-    intercept: Tensor
-    slope: Tensor
-
-    def __call__(self, y: Tensor) -> Tensor:
-        return self.intercept + (self.slope * flat(y)).sum(1)
-
-
-def reward_at(reward: RewardFn | None, t: Any, rows: Batch) -> Reward:
-    """Return the reward under these treatments. It is tried on outcomes like those of the rows."""
-    y, given = flat(rows.y).double(), t.double() if isinstance(t, Tensor) else first_group(t)
-    count, outcomes = len(t), y.shape[1]
-    if reward is None and outcomes > 1:
-        raise ValueError(f"There are {outcomes} outcomes. Pass reward=, to say what each is worth.")
-    if reward is None:
-        return Reward(y.new_zeros(count), y.new_ones(count, 1))
-
-    def at(outcome: Tensor) -> Tensor:
-        values = outcome.expand(count, -1).reshape(count, *rows.y.shape[1:])
-        found = to_tensor(reward(given, values.clone())).to(y)
-        if found.numel() != count:
-            raise ValueError(
-                f"reward(t, y) must return one value for each row, but gave shape "
-                f"{tuple(found.shape)} for y of shape {tuple(values.shape)}."
-            )
-        return found.flatten()
-
-    centre, step = y.mean(0), (y.amax(0) - y.amin(0)).clamp_min(1e-6)
-    slope = (
-        torch.stack([at(centre + move) for move in step.diag()], 1) - at(centre)[:, None]
-    ) / step
-    line = Reward(at(centre) - slope @ centre, slope)
-    size = at(centre).abs() + slope.abs() @ step
-    for outcome in (*spread(y, 8), y.amin(0), y.amax(0), centre - step):
-        if not ((at(outcome) - line(outcome[None])).abs() <= 1e-5 * size).all():
-            raise ValueError(
-                "reward(t, y) must be finite and affine in y, as t * y and y - cost * t are: the "
-                "fit knows only the mean of y. To value a function of y, make that the outcome."
-            )
-    return line
-
-
-def best_places(
-    moment: Moment, data: Batch, candidates: Any, x: Any, reward: RewardFn | None
-) -> Tensor:
-    """Return each row's best candidate. Without x, it is the best on average over the data."""
-    rewards = reward_at(reward, candidates, data)
-    rows = data.some(SPREAD_ROWS if data.x is not None else 1)
-    given = rows.x if x is None else x
-    count, values = len(rows if x is None else x), []
+def candidate_values(moment: Moment, reward: Reward, candidates: Any, x: Any, rows: int) -> Tensor:
+    """Return the expected reward of each candidate for each row, in shape (rows, candidates)."""
+    values = []
     for place in range(len(candidates)):
-        t = candidates[torch.full((count,), place, device=candidates.device)]
-        y = flat(moment.predict(Batch(t, t, t, given))).double()
-        own = rewards.intercept[place] + y @ rewards.slope[place]
-        values.append(own if x is not None else (rows.shares() @ own)[None])
-    return torch.stack(values).nan_to_num(-torch.inf).argmax(0)
+        t = candidates[torch.full((rows,), place, device=candidates.device)]
+        values.append(reward.expected(t, flat(moment.predict(Batch(t, t, t, x))).double(), x))
+    return torch.stack(values, 1).nan_to_num(-torch.inf)
+
+
+def best_places(values: Tensor, candidates: Any, budget: float | None) -> Tensor:
+    """Return each row's best candidate, with the mean of t at most the budget.
+
+    A unit of t is given the lowest price at which the rows' choices are within the budget. What is
+    left then goes to the rows that are just indifferent, in their order.
+    """
+    if budget is None:
+        return values.argmax(1)
+    if not isinstance(candidates, Tensor):
+        raise ValueError("A budget needs a treatment of numbers.")
+    costs = flat(candidates).double().sum(1)
+    if not budget >= costs.min():
+        raise ValueError(f"budget={budget} is below the least candidate, {costs.min():g}.")
+    total = (budget + 1e-12 * abs(budget)) * len(values)
+
+    def chosen(price: float) -> Tensor:
+        return (values - price * costs).argmax(1)
+
+    if costs[chosen(0.0)].sum() <= total:
+        return chosen(0.0)
+    finite = values[values.isfinite()]
+    low, high = 0.0, float(2 * (finite.max() - finite.min() + 1) / costs.unique().diff().min())
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (low, middle) if costs[chosen(middle)].sum() <= total else (middle, high)
+    within, beyond = chosen(high), chosen(low)
+    spent = costs[within].sum() + running_sum(costs[beyond] - costs[within])
+    return beyond.where(spent <= total, within)
 
 
 def beyond_reach(analysis: Analysis, t: Any, x: Any) -> str | None:

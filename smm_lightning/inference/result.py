@@ -1,33 +1,45 @@
 """What `summarize` returns."""
 
 import math
+import os
 import textwrap
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from smm_lightning.data.batch import Batch
 from smm_lightning.data.parts import Parts, first_group
 from smm_lightning.errors import FitWarning
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.inference.bootstrap import Bootstrap
-from smm_lightning.inference.comparison import disagreement, linear_estimates, without_wrong_rows
+from smm_lightning.inference.comparison import (
+    disagreement,
+    line_of_sending,
+    linear_estimates,
+    without_wrong_rows,
+)
 from smm_lightning.inference.estimate import Estimate, paragraph
 from smm_lightning.inference.fit_result import FitResult
 from smm_lightning.inference.headline import Effects
 from smm_lightning.inference.influence import as_estimate
 from smm_lightning.inference.naming import of_outcome, printed
+from smm_lightning.inference.page import page
 from smm_lightning.inference.points import Covariates, Points
-from smm_lightning.inference.policy import RewardFn, best_places, beyond_reach, reward_at
-from smm_lightning.inference.policy_value import Arm, policy_value
+from smm_lightning.inference.policy import best_places, beyond_reach, candidate_values
+from smm_lightning.inference.policy_value import policy_value
 from smm_lightning.inference.projection import Projection, project
 from smm_lightning.inference.query import Query
+from smm_lightning.inference.reward import Reward, RewardFn
 from smm_lightning.inference.sandwich import Sandwich
 from smm_lightning.inference.scores import Scores
+from smm_lightning.inference.sending import sending
+from smm_lightning.inference.targeting import Targeting, targeting
 from smm_lightning.linear_iv.anderson_rubin import in_words
 from smm_lightning.linear_iv.sensitivity import Sensitivity
 from smm_lightning.linear_iv.strength import WEAK_F
@@ -36,6 +48,7 @@ from smm_lightning.maths.kernels import SPREAD_ROWS
 from smm_lightning.maths.variance import critical_value
 from smm_lightning.maths.vectors import as_vector
 from smm_lightning.readers.encoding import ColumnEncoder
+from smm_lightning.readers.outputs import write_whole
 from smm_lightning.training.state import TEST_RESULTS, uses_control_function
 
 T = TypeVar("T")
@@ -80,6 +93,10 @@ class Summary:
     _table: tuple[list[str], Estimate, list[str]] | None = field(default=None, compare=False)
     _weak_iv_set: list[tuple[float, float]] | None = None
     _fixed_effects: dict[str, list[Any]] | None = None
+    # Whether z is an offer: binary, and not the treatment itself.
+    _has_offer: bool = False
+    # The summary whose `intention_to_treat` this is.
+    _uptake: "Summary | None" = field(default=None, compare=False)
 
     @classmethod
     def of(
@@ -110,6 +127,7 @@ class Summary:
             analysis,
             (parameters.names, parameters.estimate, []) if parameters else None,
         )
+        summary._has_offer = _is_offer(analysis.rows)
         summary._prepare_printing()
         summary.notes += analysis.notes()
         if summary._table and not parameters:
@@ -283,6 +301,14 @@ class Summary:
         """
         return self._analysis.weak_iv_set(level)
 
+    def _comparison(self) -> tuple[list[str], Estimate, list[str]]:
+        effects = self._effects(None, None)
+        names, found, messages = self._analysis.leading(self._columns, 0.95)
+        estimates = linear_estimates(self._analysis, effects) | {"this fit": found}
+        estimates |= without_wrong_rows(self._analysis, effects)
+        index = [f"{own}: {name}" if len(names) > 1 else own for own in estimates for name in names]
+        return index, Estimate.joined(list(estimates.values())), messages
+
     @leaves_inference_mode
     def compare(self) -> Any:
         """Return a pandas frame with the headline effect by least squares, by 2SLS and by this fit.
@@ -291,30 +317,79 @@ class Summary:
         three are of the same rows, weights and clusters, and the first two control for x linearly.
         If rows that look wrong move the effect by more than its error, a fourth is without them.
         """
-        effects = self._effects(None, None)
-        names, found, messages = self._analysis.leading(self._columns, 0.95)
-        estimates = linear_estimates(self._analysis, effects) | {"this fit": found}
-        estimates |= without_wrong_rows(self._analysis, effects)
-        index = [f"{own}: {name}" if len(names) > 1 else own for own in estimates for name in names]
-        return _warned(Estimate.joined(list(estimates.values())), messages).to_frame(index)
+        index, found, messages = self._comparison()
+        return _warned(found, messages).to_frame(index)
+
+    @leaves_inference_mode
+    def intention_to_treat(self) -> "Summary":
+        """Return a summary in which the instrument is what is set.
+
+        Its effects, rules and values are those of sending an offer, whoever then takes it up. Give
+        it values of z wherever this one takes values of t.
+        """
+        return self if self._uptake else self._sent
+
+    @cached_property
+    def _sent(self) -> "Summary":
+        analysis = sending(self._analysis)
+        encoders = {role: own for role, own in self._encoders.items() if role != "t"}
+        if "z" in encoders:
+            encoders["t"] = encoders["z"]
+        sent = replace(
+            self,
+            std_errors=None,
+            names=[],
+            warnings=[],
+            notes=analysis.notes(),
+            _heading=f"Setting the instrument, whoever takes up the treatment: {self._heading}",
+            _encoders=encoders,
+            _analysis=analysis,
+            _table=None,
+            _weak_iv_set=None,
+            _has_offer=False,
+            _uptake=self,
+        )
+        sent._table = sent._leading(0.95)
+        return sent
+
+    @leaves_inference_mode
+    def targeting(self) -> Targeting:
+        """Return how well the fit ranks the rows' effects, judged on the held-out rows alone."""
+        scores = self._scores(None, None)
+        return _warned(targeting(scores), scores.warnings)
+
+    def _reward(self, function: RewardFn | None) -> Reward:
+        analysis = self._analysis
+        return Reward.of(function, analysis.moment, analysis.all_rows, self._points.covariate_names)
 
     @leaves_inference_mode
     def best_treatment(
-        self, candidates: Any, x: Any = None, *, reward: RewardFn | None = None
+        self,
+        candidates: Any,
+        x: Any = None,
+        *,
+        reward: RewardFn | None = None,
+        budget: float | None = None,
     ) -> Any:
-        """Return the candidate with the highest predicted reward for each row of x, shaped like t.
+        """Return the candidate with the highest expected reward for each row of x, shaped like t.
 
         Args:
             candidates: The treatments to choose from, as rows or as a category's labels.
             x: Covariates. Without them, the one candidate that is best on average is returned.
-            reward: `reward(t, y)` gets rows of tensors, as the model does, and must be affine in y,
-                as `t * y`, `(t - cost) * y` and `y - cost * t` are. By default it is y.
+            reward: `reward(t, y)` or `reward(t, y, x)` gets rows of tensors, as the model does. By
+                default it is y. If it is curved in y, the noise must be the same at every x.
+            budget: The most that the mean of t over these rows may be. For an offer, that is the
+                share that gets it.
         """
         analysis, (t, x) = self._analysis, self._points.candidates(candidates, x)
-        chosen = t[best_places(analysis.moment, analysis.all_rows, t, x, reward)]
-        warning = beyond_reach(
-            analysis, chosen, analysis.all_rows.some(SPREAD_ROWS).x if x is None else x
-        )
+        moment, some = analysis.moment, analysis.all_rows.some(SPREAD_ROWS)
+        if x is None:
+            values = candidate_values(moment, self._reward(reward), t, some.x, len(some))
+            values = (some.shares() @ values)[None]
+        else:
+            values = candidate_values(moment, self._reward(reward), t, x, len(x))
+        chosen = t[best_places(values, t, budget)]
+        warning = beyond_reach(analysis, chosen, some.x if x is None else x)
         return _warned(first_group(chosen), [warning] if warning else [])
 
     @leaves_inference_mode
@@ -328,12 +403,12 @@ class Summary:
     ) -> Estimate:
         """Return the mean reward under a policy, less that under another.
 
-        A function may have been learnt from this fit, so its value is corrected on the held-out
-        rows alone. Its interval is thus wider than that of one treatment for all.
+        A function or an array may have been learnt from this fit, so its value is corrected on the
+        held-out rows alone. Its interval is thus wider than that of one treatment for all.
 
         Args:
-            policy: One treatment for all, or a function that gets x, as `best_treatment` takes it
-                and with a frame's columns encoded, and returns a treatment for each row.
+            policy: One treatment for all; an array with one for each row of your data; or a
+                function that gets x, with a frame's columns encoded, and returns one for each row.
             against: Another policy. By default, the reward is compared with that in the data.
             reward: As in `best_treatment`.
             level: That of the interval.
@@ -345,17 +420,61 @@ class Summary:
             raise ValueError("A policy's value needs the mean of y, so fit without a moment_fn.")
         if isinstance(rows.t, Parts):
             analysis.require_scores()
-        arms = [Arm(t, reward_at(reward, t, rows)) for t in map(self._points.under, policies)]
-        observed = reward_at(reward, rows.t, rows) if against is None else None
-        learnt = rows.x is not None and any(map(callable, policies))
-        found = policy_value(
-            analysis, [arms[0], *(arm.negated() for arm in arms[1:])], observed, learnt=learnt
-        )
-        messages = [*(beyond_reach(analysis, arm.t, rows.x) for arm in arms), *found.warnings]
+        treatments, vary = zip(*map(self._points.under, policies), strict=True)
+        rival = None if against is None else treatments[1]
+        found = policy_value(analysis, self._reward(reward), treatments[0], rival, learnt=any(vary))
+        messages = [*(beyond_reach(analysis, t, rows.x) for t in treatments), *found.warnings]
         return _warned(as_estimate(Query(None), found, level), list(filter(None, messages)))
 
-    def _findings(self) -> list[str]:
-        """Return the paragraphs below the table."""
+    @leaves_inference_mode
+    def to_html(self, path: Any = None) -> str:
+        """Return one page with the effects, comparisons, pictures, diagnostics and warnings.
+
+        It needs no other file, and is also written to any `path`. Its pictures show some rows.
+        """
+        text = page(self)
+        if path is not None:
+            write_whole(os.fspath(path), text)
+        return text
+
+    @cached_property
+    @leaves_inference_mode
+    def _effect_of_sending(self) -> tuple[list[str], Estimate]:
+        """A parametric model's is by least squares, which needs no further fit."""
+        outcomes, name = self._analysis.rows.y[0].numel(), self._columns.get("z", ["z"])[0]
+        labels = [
+            of_outcome(f"sending[{name}]", own, outcomes, self._columns) for own in range(outcomes)
+        ]
+        if self.std_errors is None:
+            with suppress(ValueError):
+                return labels, self._sent._table_at(0.95)[1]
+        return labels, line_of_sending(self._analysis)
+
+    def _shown_table(self) -> tuple[list[str], Estimate]:
+        assert self._table is not None
+        names, found, _ = self._table
+        if not self._has_offer:
+            return names, found
+        labels, sent = self._effect_of_sending
+        return names + labels, Estimate.joined([found, sent])
+
+    def _notes(self) -> list[str]:
+        if not (self._has_offer and self._table):
+            return self.notes
+        method = "" if self.std_errors is None else ", by least squares"
+        return [
+            f"The effect of sending is that of the instrument itself{method}, whoever takes up the "
+            "treatment. The other effects are those of taking it up. To decide whom to send an "
+            "offer, use intention_to_treat().",
+            *self.notes,
+        ]
+
+    def _warnings(self) -> list[str]:
+        return self.warnings + (self._table[2] if self._table else [])
+
+    def _diagnostics(self) -> list[str]:
+        if self._uptake:
+            return []
         lines = [
             f"First-stage F: {self.first_stage_f:.1f} (robust {self.robust_first_stage_f:.1f})"
         ]
@@ -370,17 +489,20 @@ class Summary:
         lines.append(f"Moment restriction: {test}")
         if self.std_errors is None:
             lines.append(f"Control function: {TEST_RESULTS[self._test_result]}")
-        messages = self.warnings + (self._table[2] if self._table else [])
+        return lines
+
+    def _findings(self) -> list[str]:
+        """Return the paragraphs below the table."""
         return [
-            *lines,
-            *(f"Note: {note}" for note in self.notes),
-            *(f"Warning: {m}" for m in messages),
+            *self._diagnostics(),
+            *(f"Note: {note}" for note in self._notes()),
+            *(f"Warning: {message}" for message in self._warnings()),
         ]
 
     def __repr__(self) -> str:
         table = [NO_TABLE]
         if self._table:
-            names, found, folded = printed(*self._table[:2], self._encoders)
+            names, found, folded = printed(*self._shown_table(), self._encoders)
             table = found.as_table(names) + folded
         findings = [textwrap.fill(text, 88) for text in self._findings()]
         return "\n".join([self._heading, "", *table, "", *findings])
@@ -388,10 +510,15 @@ class Summary:
     def _repr_html_(self) -> str:
         table, folded = paragraph(NO_TABLE), list[str]()
         if self._table:
-            names, found, folded = printed(*self._table[:2], self._encoders)
+            names, found, folded = printed(*self._shown_table(), self._encoders)
             table = found.as_html(names)
         below = map(paragraph, folded + self._findings())
         return "".join([paragraph(self._heading), table, *below])
+
+
+def _is_offer(rows: Batch) -> bool:
+    is_binary = rows.z[0].numel() == 1 and len(rows.z.unique()) == 2
+    return is_binary and not (isinstance(rows.t, Tensor) and rows.t.equal(rows.z.to(rows.t)))
 
 
 def _warned(answer: T, messages: list[str]) -> T:

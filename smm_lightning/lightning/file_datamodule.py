@@ -1,6 +1,17 @@
-"""A data module over files, with arguments that a YAML config can give."""
+"""Data modules over files, with arguments that a YAML config can give."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
 
 from smm_lightning.lightning.datamodule import IVDataModule
+from smm_lightning.readers.cells import Format
+from smm_lightning.readers.files import Files, Kinds
+from smm_lightning.readers.source import InputLoader
+
+BATCH_ROWS = 4096
 
 
 class CSVDataModule(IVDataModule):
@@ -57,3 +68,71 @@ class CSVDataModule(IVDataModule):
         options = {k: v for k, v in locals().items() if k not in ("self", "path")}
         options["test_path"] = test_path or None
         vars(self).update(vars(IVDataModule.from_files(path, **options)))
+
+
+class _WithoutTreatment:
+    """Batches of covariates alone, each with zeros in the place of t."""
+
+    def __init__(self, loader: InputLoader, width: int) -> None:
+        self.loader, self.width = loader, width
+
+    def __len__(self) -> int:
+        return len(self.loader)
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        return ((x.new_zeros(len(x), self.width), x) for (x,) in self.loader)
+
+
+class NewRows(LightningDataModule):
+    """Rows to predict for, which are read as the checkpoint's fit has read its own.
+
+    If treatments are to be `chosen`, the files need not have any.
+    """
+
+    def __init__(
+        self,
+        path: str,
+        separator: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        chosen: bool = False,
+    ) -> None:
+        super().__init__()
+        self.path, self.form, self.chosen = path, Format(separator, decimal, encoding), chosen
+        self.loader: Any = None
+
+    def _read(self, module: Any, roles: str) -> InputLoader:
+        encoders = {role: own for role, own in module.encoders.items() if role in roles}
+        names = [name for encoder in encoders.values() for name in encoder.columns]
+        size = module.plan.model.max_rows or BATCH_ROWS
+        return InputLoader(Files(self.path, names, self.form), size, encoders)
+
+    @property
+    def has_treatment(self) -> bool:
+        return not isinstance(self.loader, _WithoutTreatment)
+
+    def predict_dataloader(self) -> Any:
+        if self.loader is not None:
+            return self.loader
+        assert self.trainer is not None
+        module: Any = self.trainer.lightning_module
+        if "t" not in module.encoders:
+            raise ValueError("This checkpoint was fitted on arrays, so it knows no column's name.")
+        try:
+            self.loader = self._read(module, "tx")
+        except ValueError as error:
+            if "x" not in module.encoders:
+                raise
+            width = len(module.encoders["t"].names)
+            self.loader = _WithoutTreatment(self._read(module, "x"), width)
+            if not self.chosen:
+                raise ValueError(
+                    f"{error} To choose each row's treatment, pass report.candidates."
+                ) from error
+        return self.loader
+
+
+def read_ids(path: str, names: list[str], form: Format) -> dict[str, list[Any]]:
+    """Return some columns as they stand in the files."""
+    parts = [part for _, part in Files(path, names, form).parts(Kinds(labels=names))]
+    return {name: [v for part in parts for v in part[name].to_pylist()] for name in names}

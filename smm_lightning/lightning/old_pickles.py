@@ -148,8 +148,8 @@ def _sandwich(
 
 def _migrated(summary: Any) -> dict[str, Any]:
     analysis = summary._analysis
-    later = {"suspect_rows": np.zeros(0, int), "_weak_iv_set": None, "_fixed_effects": None}
-    stored = later | vars(summary)
+    defaults = {name: getattr(Summary, name, None) for name in pickles.FIGURES}
+    stored = defaults | {"suspect_rows": np.zeros(0, int)} | vars(summary)
     record: dict[str, Any] = {
         "fit": _fit(summary),
         "figures": {name: stored[name] for name in pickles.FIGURES},

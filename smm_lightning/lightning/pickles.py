@@ -35,7 +35,7 @@ from smm_lightning.wrapping.networks import clone, device_of
 FIGURES = [
     field.name
     for field in fields(Summary)
-    if field.name not in ("_test_result", "_encoders", "_analysis", "_table")
+    if field.name not in ("_test_result", "_encoders", "_analysis", "_table", "_uptake")
 ]
 SANDWICH = [field.name for field in fields(Sandwich) if field.name not in ("moment", "samples")]
 
@@ -220,4 +220,16 @@ def restore(state: Mapping[str, Any]) -> Summary:
     return summary
 
 
-copyreg.pickle(Summary, lambda summary: (restore, (_state(summary),)))
+def restore_sending(uptake: Summary) -> Summary:
+    """Pickles name this function too."""
+    return uptake.intention_to_treat()
+
+
+def _reduced(summary: Summary) -> tuple[Any, tuple[Any]]:
+    """That of sending is made anew from the one that it came from."""
+    if summary._uptake:
+        return restore_sending, (summary._uptake,)
+    return restore, (_state(summary),)
+
+
+copyreg.pickle(Summary, _reduced)

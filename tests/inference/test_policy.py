@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from torch import nn
 
 from smm_lightning import FitWarning, IVDataModule, KernelSMMLitModule, StandardizedMLP, summarize
+from smm_lightning.inference.policy import best_places
 from smm_lightning.plots import plot_policy
 
 # One worker runs them all, so the shared fits are made once.
@@ -101,10 +102,75 @@ def test_a_rule_that_has_followed_noise_claims_no_gain():
     assert abs(np.mean(claims)) < 0.8
 
 
-def test_without_held_out_rows_a_rule_gets_a_warning():
+def test_without_held_out_rows_a_rule_and_a_ranking_are_refused():
     found = summary_of(offers(500), Interacted, val_fraction=0)
-    with pytest.warns(FitWarning, match="looks better than it is"):
-        found.policy_value(lambda x: x > 0)
+    for ask in (lambda: found.policy_value(lambda x: x > 0), found.targeting):
+        with pytest.raises(ValueError, match="val_fraction above zero"):
+            ask()
+
+
+def test_a_budget_goes_to_the_largest_effects_and_is_not_spent_at_a_loss(offered):
+    x = torch.linspace(-2, 2, 101)[:, None]
+    assert offered.best_treatment([0, 1], x, budget=0.2).flatten().tolist() == [0] * 81 + [1] * 20
+    assert offered.best_treatment([0, 1], x, budget=0.9).equal(offered.best_treatment([0, 1], x))
+    with pytest.raises(ValueError, match="below the least candidate"):
+        offered.best_treatment([0, 1], x, budget=-0.1)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_budgets_choice_is_the_best_of_all_that_keep_it(seed):
+    torch.manual_seed(seed)
+    doses = torch.arange(3.0)[:, None]
+    # Each further dose adds less, and some rows are alike.
+    values = torch.randint(-1, 4, (6, 3)).double().sort(descending=True).values.cumsum(1)
+    every = torch.cartesian_prod(*[torch.arange(3)] * 6)
+    best = values.gather(1, every[every.sum(1) <= 4].T).sum(0).max()
+    places = best_places(values, doses, 4 / 6)
+    assert places.sum() <= 4
+    assert values.gather(1, places[:, None]).sum() == best
+
+
+def test_an_array_is_valued_as_the_rule_that_gives_it(offered):
+    by_rule, by_array = (
+        offered.policy_value(policy, against=0) for policy in (lambda x: x > 0, offers()["x"] > 0)
+    )
+    assert (by_array.value, by_array.high) == (by_rule.value, by_rule.high)
+
+
+@pytest.mark.parametrize("ask", [lambda x: x["x"] > 0, lambda x: x.x > 0, lambda x: x[:, "x"] > 0])
+def test_a_column_that_is_asked_for_by_name_is_shown_by_its_place(priced, ask):
+    with pytest.raises(ValueError, match=r"For 'x', write x\[:, 0\]"):
+        priced.policy_value(ask)
+    with pytest.raises(ValueError, match=r"For 'x', write x\[:, 0\]"):
+        priced.best_treatment([4, 5], reward=lambda t, y, x: y * ask(x))
+
+
+def test_profit_under_log_log_demand_sees_each_products_cost():
+    random = np.random.default_rng(0)
+    (z, u, e), cost = random.normal(size=(3, 4000)), random.choice([0.9, 1.2], 4000)
+    t = 0.7 + 0.2 * z + 0.1 * u
+    frame = pd.DataFrame({"t": t, "y": 3 - 2 * t + 0.5 * u + 0.5 * e, "z": z, "x": cost})
+    found, grid = summary_of(frame, lambda: linear(2)), np.log(np.arange(1.5, 2.7, 0.3))
+
+    def profit(t, y, x):
+        return (t.exp() - x) * y.exp()
+
+    best = found.best_treatment(grid, [0.9, 1.2], reward=profit).exp()
+    assert best.flatten().tolist() == pytest.approx([1.8, 2.4])
+    # The mean of exp(noise) is exp(1/4), and the price in the data moves with that noise.
+    earned = ((np.exp(t) - cost) * np.exp(frame["y"])).mean()
+    gain = (np.exp(3.25) / (4 * cost)).mean() - earned
+    value = found.policy_value(lambda x: (2 * x).log(), reward=profit)
+    assert 0 < value.low < gain < value.high
+    curve = plot_policy(found, grid, profit, ax=Figure().subplots()).lines[0].get_ydata()
+    assert curve == pytest.approx((np.exp(grid) - 1.05) * np.exp(3.25 - 2 * grid), rel=0.04)
+
+
+def test_a_third_argument_with_a_default_keeps_it(priced):
+    def profit(t, y, cost=2.0):
+        return (t - cost) * y
+
+    assert priced.best_treatment([5, 6], [0], reward=profit).item() == 6
 
 
 def test_a_price_for_each_segment_and_its_revenue_against_that_in_the_data(priced):
@@ -131,8 +197,7 @@ def test_reach_is_judged_at_each_rows_covariates():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"reward": lambda t, y: t * y**2}, "affine in y"),
-        ({"reward": lambda t, y: y.clamp_max(8)}, "affine in y"),
+        ({"reward": lambda t, y: (y - 6).log()}, "not finite"),
         ({"reward": lambda t, y: t[:, 0] * y}, "one value for each row"),
         ({"against": [4, 5]}, "one treatment for all"),
         ({"against": lambda x: x[:7]}, "one for each row"),

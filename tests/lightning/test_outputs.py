@@ -13,8 +13,8 @@ from helpers import confounded, datamodule, fit, linear, trainer
 
 from smm_lightning import IVDataModule, KernelSMMLitModule, load_summary
 from smm_lightning.cli import main
-from smm_lightning.lightning.outputs import write_table, write_whole
 from smm_lightning.readers.credentials import redacted
+from smm_lightning.readers.outputs import write_table, write_whole
 
 ROLES = {"treatment": "t", "outcome": "y", "instruments": "z"}
 SECRET = "S3CRET-value"
