@@ -221,8 +221,8 @@ DESIGNS = {
     "log-log prices": log_log,
     "offers": offers,
 }
-CASES = {("Neural-SMM", design): 100 for design in DESIGNS}
-CASES |= {("Kernel-SMM", design): 10 for design in DESIGNS}
+RUNS = {"Demand": 40, "pricing": 20, "no gain": 60, "log-log prices": 100, "offers": 100}
+CASES = {("Neural-SMM", design): runs for design, runs in RUNS.items()}
 CASES |= {(method, table): 5 for table in TABLES for method in ("Neural-SMM", "ForestDRIV")}
 CASES |= {
     (method, f"{table}, sending"): 5

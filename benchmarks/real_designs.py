@@ -134,13 +134,14 @@ def encouraged(name, n, seed, varies=True):
 
     Unless that `varies`, it is the same for all: the fewer take it up, the more they gain.
     """
-    x, untreated, confounder, functions, (chance, noise) = confounded_table(name, n, seed)
+    # The table's own confounder depends on x, and would leave the true uptake unknown.
+    x, untreated, _, functions, (chance, reluctance) = confounded_table(name, n, seed)
     _, in_uptake, in_effect = functions
     z, uptake = (chance > 0).double(), 0.2 + 0.7 * (1.5 * in_uptake).sigmoid()
-    t = z * (torch.special.ndtr(0.7 * confounder + 0.51**0.5 * noise) < uptake)
+    t = z * (torch.special.ndtr(reluctance) < uptake)
     gain = 0.8 + 0.6 * in_effect if varies else 0.4 / uptake
-    rows = {"t": t, "y": untreated + gain * t, "z": z, "x": x, "effect": gain * uptake}
-    return with_test_rows(rows, n)
+    y = untreated - 0.5 * reluctance + gain * t
+    return with_test_rows({"t": t, "y": y, "z": z, "x": x, "effect": gain * uptake}, n)
 
 
 # Responses to a dose t, whose height or place moves with a function s of the covariates.
