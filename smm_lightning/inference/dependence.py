@@ -101,6 +101,8 @@ def _orders(rows: Batch, places: Tensor, labels_in_order: Tensor | None) -> Iter
 def _autocorrelation(periods: Tensor, scores: Tensor) -> tuple[float, float]:
     """Return the columns' largest correlation between neighbouring periods, and its z-score."""
     sums, adjacent = cluster_sums(scores, periods), numbered(periods)[0].diff() == 1
+    # Fixed effects within the periods leave only rounding in a residual's sums.
+    sums = sums * (sums.norm(dim=0) > 1e-3 * scores.norm(dim=0))
     products = (sums[1:] * sums[:-1])[adjacent]
     correlation = (products.mean(0) / sums.square().mean(0)).nan_to_num()
     z_score = (products.sum(0) / products.norm(dim=0)).nan_to_num()

@@ -21,6 +21,7 @@ from smm_lightning import (
     load_summary,
     summarize,
 )
+from smm_lightning.inference.dependence import _autocorrelation
 
 ROLES = {"treatment": "t", "outcome": "y", "instruments": "z", "covariates": "x"}
 SETS = ["store", "week"]
@@ -88,6 +89,13 @@ def test_default_errors_are_those_of_the_same_fit_with_indicators():
     assert own.params[0] == pytest.approx(other.params[0].item(), abs=1e-3)
     assert own.std_errors[0] == pytest.approx(other.std_errors[0].item(), rel=0.03)
     assert own.overid_pvalue == pytest.approx(other.overid_pvalue, abs=0.05)
+
+
+def test_rounding_in_the_sums_of_absorbed_residuals_is_no_dependence():
+    periods, noise = torch.arange(100).repeat_interleave(2), torch.randn(100, 1).double()
+    absorbed = torch.cat([noise, -noise], 1).view(-1, 1)
+    assert _autocorrelation(periods, absorbed + 1e-9) == (0, 0)
+    assert _autocorrelation(periods, absorbed + 1)[0] == pytest.approx(1)
 
 
 def test_effects_nested_in_the_clusters_cost_no_freedom():
