@@ -305,7 +305,9 @@ class Summary:
         effects = self._effects(None, None)
         names, found, messages = self._analysis.leading(self._columns, 0.95)
         estimates = linear_estimates(self._analysis, effects) | {"this fit": found}
-        estimates |= without_wrong_rows(self._analysis, effects)
+        if self._uptake is None:
+            # With t left out, the few who take up an offer would look wrong.
+            estimates |= without_wrong_rows(self._analysis, effects)
         index = [f"{own}: {name}" if len(names) > 1 else own for own in estimates for name in names]
         return index, Estimate.joined(list(estimates.values())), messages
 

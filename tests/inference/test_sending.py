@@ -71,6 +71,12 @@ def test_the_printed_summary_names_both_effects(uptake):
     assert "sending[" not in str(uptake.intention_to_treat())
 
 
+def test_those_who_take_up_an_offer_do_not_count_as_wrong_rows(uptake):
+    assert uptake.intention_to_treat().compare()["estimate"].tolist() == pytest.approx(
+        [1.1] * 3, abs=0.08
+    )
+
+
 def test_the_summary_of_sending_is_stored(uptake, tmp_path):
     sending = uptake.intention_to_treat()
     (tmp_path / "sending.pkl").write_bytes(pickle.dumps(sending))
