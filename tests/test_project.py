@@ -133,7 +133,7 @@ BENCHMARKS = {
     "panels": "curve, 5 rows a store/Kernel",
     "gpu": "wide",
     "ablation": "households",
-    "policies": "Kernel-SMM/pricing",
+    "policies": "Neural-SMM/offers",
 }
 
 
