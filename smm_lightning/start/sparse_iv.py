@@ -163,6 +163,7 @@ def _plain_slopes(dictionary: Dictionary) -> dict[Term, float]:
         strength = search.weight * moved[:, 0].square()
         centred = x - strength @ x / strength.sum().clamp_min(1e-300)
         found = ProductSearch([moved], search.residual, search.weight).times_lines(centred)
+        found = found / dictionary.design.design_effect
         slopes = [(Factor("t", column), line) for line in _lines(dictionary, "x")]
         gains |= dict(zip(slopes, found[0].tolist(), strict=True))
     best = sorted(gains, key=gains.__getitem__, reverse=True)[:OFFERS]
