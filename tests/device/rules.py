@@ -132,6 +132,7 @@ class Count(Callback):
 
 
 @pytest.mark.parametrize("model", [linear, StandardizedMLP])
+@may_warn("restriction is rejected")  # Six steps leave a network far from the truth.
 def test_fixed_effects_never_wait_for_the_host(model):
     count, codes = Count(), torch.arange(400)[:, None] % torch.tensor([80, 7])
     data = IVDataModule(**confounded(), fixed_effects=codes, batch_size=40)
