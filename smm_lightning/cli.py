@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from importlib.util import find_spec
@@ -209,6 +210,8 @@ def main(args: list[str] | None = None) -> None:
         args, sys.argv[1:] = sys.argv[1:], []
     # Lightning logs the checkpoint's URL here.
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_without_credentials)
+    # Predictions are written in the order in which they come, and need no indices.
+    warnings.filterwarnings("ignore", "Couldn't infer the batch indices")
     configs = [name.rpartition("=")[2] for name in args if name.endswith((".yaml", ".yml"))]
     _CLI(
         IVModule,
