@@ -17,7 +17,7 @@ def arguments(description):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="one seed, cut short: a smoke test")
     parser.add_argument("--seeds", type=int, help="number of seeds; by default as in the docs")
-    parser.add_argument("--first-seed", type=int, default=2000, help="lower ones are for tuning")
+    parser.add_argument("--first-seed", type=int, default=3000, help="lower ones are for tuning")
     parser.add_argument("--only", default="", help="run the cases whose name contains this")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
     return parser.parse_args()
