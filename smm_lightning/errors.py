@@ -1,8 +1,9 @@
-"""The package's warning and error classes, and checks of arguments."""
+"""The package's warning and error classes, checks of arguments, and parts of messages."""
 
+import difflib
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 
@@ -32,3 +33,21 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     """Require one of `choices`."""
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def listed(items: Sequence[Any], most: int, separator: str = ", ") -> str:
+    """Name the first few items in a message, and count the others."""
+    text = separator.join(map(str, items[:most]))
+    return text if len(items) <= most else f"{text} and {len(items) - most:,} more"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def missing_column(name: Any, columns: Iterable[Any], where: str) -> ValueError:
+    """Return an error that says which column may be meant."""
+    names = list(map(str, columns))
+    close = difflib.get_close_matches(str(name), names, 1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"Its columns seem to be {names[:30]}."
+    return ValueError(f"Column {name!r} is missing from {where}. {hint}")

@@ -56,6 +56,11 @@ class Batch:
     # Set by a summary, and never read from a loader. Rows are independent if it differs by one.
     time: Tensor | None = None
 
+    @classmethod
+    def to_predict(cls, t: Any, x: Any) -> "Batch":
+        """Return rows that only go through a model. t stands in for their y and z."""
+        return cls(t, t, t, x)
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _NAMES}
 

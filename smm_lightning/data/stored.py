@@ -4,7 +4,12 @@ Files are often sorted, and cannot be read row by row. Once shuffled here, any r
 random sample, so a batch takes a few long reads.
 """
 
+import os
+import socket
+import tempfile
+import weakref
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,12 +17,57 @@ from tqdm.auto import tqdm
 
 from smm_lightning.data.permutation import Permutation
 from smm_lightning.data.ranks import Ranks
-from smm_lightning.data.scratch import ScratchFile
 from smm_lightning.data.table import as_tensor
 
 # The bytes that are put in order at once, and the rows that stay together in a shuffle.
 _BUCKET_BYTES, RUN = 2**25, 128
 _CHANGED = "The files have changed since the data module was built. Build it again."
+
+
+def _identity(status: os.stat_result) -> tuple[Any, ...]:
+    return socket.gethostname(), status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+
+
+class ScratchFile:
+    """By default a new file in TMPDIR. It has no name, and so goes with its last process."""
+
+    def __init__(self, path: str | None = None) -> None:
+        self.file = open(path, "rb") if path else tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self.file.close)
+
+    def address(self) -> tuple[str, Any]:
+        """Return how other processes on a Linux machine can find the file."""
+        number = self.file.fileno()
+        return f"/proc/{os.getpid()}/fd/{number}", _identity(os.fstat(number))
+
+    @classmethod
+    def at(cls, address: tuple[str, Any]) -> "ScratchFile | None":
+        path, identity = address
+        with suppress(OSError):
+            if _identity(os.stat(path)) == identity:
+                return cls(path)
+        return None
+
+    def write(self, offset: int, values: np.ndarray) -> None:
+        try:
+            self.file.seek(offset)
+            self.file.write(values.data)
+            self.file.flush()
+        except OSError as error:
+            raise OSError(
+                f"Cannot write the shuffled rows to {tempfile.gettempdir()}: {error}. Set TMPDIR "
+                "to a folder with room for them."
+            ) from error
+
+    def read(self, offset: int, values: np.ndarray) -> None:
+        """Fill an array. Forked processes share the file's own position, so it is not used."""
+        if hasattr(os, "preadv"):
+            count = os.preadv(self.file.fileno(), [values.view(np.uint8).data], offset)
+        else:
+            self.file.seek(offset)
+            count = self.file.readinto(values.view(np.uint8).data)
+        if count != values.nbytes:
+            raise OSError("The file of shuffled rows was cut short. Build the data module again.")
 
 
 class StoredTable:

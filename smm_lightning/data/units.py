@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -62,7 +63,10 @@ class Units(Stored):
 
     def treatments(self, rows: Batch) -> Tensor:
         """Return t, standardised."""
-        return (flat(as_numbers(rows.t)) - self.t_mean) / self._divisor
+        return self.standardised(rows.t)
+
+    def standardised(self, t: Any) -> Tensor:
+        return (flat(as_numbers(t)) - self.t_mean) / self._divisor
 
     @cached_property
     def _divisor(self) -> Tensor:

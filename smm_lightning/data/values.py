@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from smm_lightning.errors import counted, listed
 from smm_lightning.maths.linalg import flat
 
 
@@ -52,14 +53,14 @@ class ValueScan:
 
 def non_finite_error(counts: Mapping[str, int], where: str, *, covariates: bool) -> ValueError:
     """Return the error for columns with missing values, of which some may be `covariates`."""
-    listed = [f"{name} ({rows} row{'s' * (rows != 1)})" for name, rows in counts.items()]
-    more = f" and {len(listed) - 8} more columns" if len(listed) > 8 else ""
-    return ValueError(
-        f"NaN, infinite or missing values in {where}: {', '.join(listed[:8])}{more}. "
+    columns = [f"{name} ({counted(rows, 'row')})" for name, rows in counts.items()]
+    message = (
+        f"NaN, infinite or missing values in {where}: {listed(columns, 8)}. "
         "Repair them, or drop those rows with IVDataModule(..., drop_missing=True)."
-        + " To keep rows with missing covariates, fit with impute_covariates=True."
-        * covariates
     )
+    if covariates:
+        message += " To keep rows with missing covariates, fit with impute_covariates=True."
+    return ValueError(message)
 
 
 def constant_error(role: str) -> ValueError:

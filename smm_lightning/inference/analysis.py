@@ -210,13 +210,13 @@ class Analysis:
 
     def answer_all(self, effects: list[Effects], level: float) -> tuple[Estimate, list[str]]:
         """The same for several effects, as one flat estimate."""
-        answers = [(*self.answer(e.query, level), e.places) for e in effects]
-        value, error, low, high = (
-            torch.cat([getattr(found, name).flatten()[places] for found, _, places in answers])
-            for name in ("value", "std_error", "low", "high")
-        )
-        warnings = dict.fromkeys(warning for _, own, _ in answers for warning in own)
-        return Estimate(value, error, low, high, level), list(warnings)
+        estimates = []
+        warnings = []
+        for query, places, _ in effects:
+            estimate, messages = self.answer(query, level)
+            estimates.append(estimate.pick(places))
+            warnings += messages
+        return Estimate.joined(estimates), list(dict.fromkeys(warnings))
 
     def require_scores(self) -> None:
         if not supports(self.moment, self.design, self.rows):

@@ -11,7 +11,7 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.units import narrowed
 from smm_lightning.inference.debiased import Debiased, Linearised
-from smm_lightning.inference.grouping import groupings
+from smm_lightning.inference.noise import groupings
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, flat, orthonormal, partial_out, with_constant
 from smm_lightning.maths.variance import cluster_sums, pair_sum

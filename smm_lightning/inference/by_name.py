@@ -41,7 +41,7 @@ def explaining_names(function: Callable[[Any], Any], x: Any, columns: list[str])
             with suppress(Exception):
                 function(_Listener() if isinstance(x, Tensor) else None)
         except _AskedByName as asked:
-            listed = f" with the columns {columns[:20]}" * bool(columns)
+            listed = f" with the columns {columns[:20]}" if columns else ""
             message = f"x is a tensor{listed}, and no frame. {_advice(str(asked), columns)}"
             raise ValueError(message) from error
         raise

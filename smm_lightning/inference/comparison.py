@@ -15,8 +15,7 @@ from smm_lightning.inference.estimate import Estimate
 from smm_lightning.inference.headline import Effects
 from smm_lightning.inference.influence import Influence
 from smm_lightning.inference.noise import WEAK_DIRECTIONS, FirstStage, Noise, Pulls, hat_basis
-from smm_lightning.inference.projection import mean_of
-from smm_lightning.inference.scores import Scores
+from smm_lightning.inference.projection import Scores, mean_of
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.linalg import flat, for_each_outcome, products, with_constant
 from smm_lightning.maths.spread import Spread

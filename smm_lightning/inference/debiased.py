@@ -19,9 +19,8 @@ from smm_lightning.data.levels import LevelEffects
 from smm_lightning.data.sample import Sample
 from smm_lightning.data.score_sums import is_part_of_clusters, whole_cluster_scores
 from smm_lightning.inference.level import Level
-from smm_lightning.inference.missed import Missed
 from smm_lightning.inference.noise import FirstStage, Noise, Pulls
-from smm_lightning.inference.sieve import Sieve
+from smm_lightning.inference.sieve import Missed, Sieve
 from smm_lightning.maths.derivatives import gradients
 from smm_lightning.maths.linalg import cross, inverse_root, regress
 from smm_lightning.maths.seeds import seeded
@@ -226,7 +225,7 @@ class Debiased:
             for index in range(count):
                 drawn = torch.cat([self.design.draw_evenly(p, index, count) for p in converted])
                 expected.add_(at(drawn), alpha=1 / count)
-                missed += (means - units.treatments(Batch(drawn, drawn, drawn))) / count
+                missed += (means - units.standardised(drawn)) / count
         pairs = zip(converted, training, strict=True)
         unseen = torch.cat([p.weight == 0 if trained else p.weight != 0 for p, trained in pairs])
         return _Block(rows, means, covariates, features, expected, missed, unseen)

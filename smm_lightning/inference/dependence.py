@@ -14,7 +14,7 @@ from smm_lightning.data.parts import as_columns
 from smm_lightning.data.sample import Sample, rows_of
 from smm_lightning.data.units import Units
 from smm_lightning.errors import check_count
-from smm_lightning.inference.fit_result import SlopeScores
+from smm_lightning.inference.evidence import SlopeScores
 from smm_lightning.linear_iv.two_stage import Columns, LinearIV
 from smm_lightning.maths.linalg import flat
 from smm_lightning.maths.variance import bartlett_covariance, cluster_sums, design_effect, numbered
@@ -29,6 +29,8 @@ LONGER = 1.5
 LEAST_EFFECT, EFFECT_ERRORS = 1.5, 4.0
 # Those of one level do so from this many errors on. In a panel that is the rule.
 LEVEL_ERRORS = 1.0
+# Sums under this share of the scores' size are only rounding.
+ROUNDING = 1e-3
 BY_INSTRUMENT = "grouped by the instrument's values"
 
 
@@ -102,7 +104,7 @@ def _autocorrelation(periods: Tensor, scores: Tensor) -> tuple[float, float]:
     """Return the columns' largest correlation between neighbouring periods, and its z-score."""
     sums, adjacent = cluster_sums(scores, periods), numbered(periods)[0].diff() == 1
     # Fixed effects within the periods leave only rounding in a residual's sums.
-    sums = sums * (sums.norm(dim=0) > 1e-3 * scores.norm(dim=0))
+    sums = sums * (sums.norm(dim=0) > ROUNDING * scores.norm(dim=0))
     products = (sums[1:] * sums[:-1])[adjacent]
     correlation = (products.mean(0) / sums.square().mean(0)).nan_to_num()
     z_score = (products.sum(0) / products.norm(dim=0)).nan_to_num()
@@ -153,12 +155,11 @@ def _by_small_levels(rows: Batch) -> Batch:
 def _within_levels(rows: Batch, scores: Tensor) -> Iterator[Dependence]:
     """Yield the sets of fixed effects whose levels' scores add up to more than chance allows."""
     panel = rows.panel
-    for codes, index in zip(panel.codes, panel.index, strict=True) if rows.cluster is None else ():
-        effect = (
-            cluster_sums(scores, index).square().sum(0).max()
-            * panel.kept().mean()
-            / panel.kept(index).mean()
-        )
+    if rows.cluster is not None or not panel.codes:
+        return
+    kept = panel.kept().mean()
+    for codes, index in zip(panel.codes, panel.index, strict=True):
+        effect = cluster_sums(scores, index).square().sum(0).max() * kept / panel.kept(index).mean()
         if len(codes) >= MIN_CLUSTERS and effect > 1 + LEVEL_ERRORS * (2 / len(codes)) ** 0.5:
             yield Dependence(index.double(), f"clustered by a fixed effect's {len(codes):,} levels")
 

@@ -1,7 +1,7 @@
 """A value with its interval."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,11 +29,10 @@ class Estimate:
     high: Tensor
     level: float
 
-    @staticmethod
-    def joined(estimates: Sequence["Estimate"]) -> "Estimate":
-        """Return the values of several, one after the other."""
-        value, error, low, high = torch.cat([own._rows() for own in estimates]).unbind(1)
-        return Estimate(value, error, low, high, estimates[0].level)
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Estimate":
+        """Return the estimate with each of its four tensors indexed or reshaped alike."""
+        value, error, low, high = map(function, (self.value, self.std_error, self.low, self.high))
+        return Estimate(value, error, low, high, self.level)
 
     @staticmethod
     def stacked(estimates: Sequence["Estimate"]) -> "Estimate":
@@ -44,10 +43,14 @@ class Estimate:
         value, error, low, high = map(torch.cat, figures)
         return Estimate(value, error, low, high, estimates[0].level)
 
-    def pick(self, places: list[int]) -> "Estimate":
-        """Return some of the values, flat."""
-        value, error, low, high = self._rows()[places].unbind(1)
-        return Estimate(value, error, low, high, self.level)
+    @staticmethod
+    def joined(estimates: Sequence["Estimate"]) -> "Estimate":
+        """Return the flat values of several, one after the other."""
+        return Estimate.stacked([estimate.map(torch.flatten) for estimate in estimates])
+
+    def pick(self, places: list[int] | int) -> "Estimate":
+        """Return some of the flat values."""
+        return self.map(lambda figure: figure.flatten()[places])
 
     def _rows(self) -> Tensor:
         return torch.stack(

@@ -11,6 +11,7 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.levels import joint_panel, not_alone
 from smm_lightning.data.sample import SUMMARY_ROWS, Sample
+from smm_lightning.errors import listed
 from smm_lightning.maths.linalg import flat
 from smm_lightning.objectives.moment import Moment
 
@@ -87,10 +88,9 @@ def notes_on_levels(
     if kept < given:
         notes[0] += f" Dropped {given - kept:,} singletons, rows that had a level to themselves."
     if absorbed := absorbed_covariates(rows, names):
-        listed = ", ".join(absorbed[:8]) + " and more" * (len(absorbed) > 8)
         notes.append(
-            f"The fixed effects absorb {listed}. Effects may vary with such a covariate, but its "
-            "own share of y is in the fixed effects."
+            f"The fixed effects absorb {listed(absorbed, 8)}. Effects may vary with such a "
+            "covariate, but its own share of y is in the fixed effects."
         )
     if scored < kept:
         notes.append(f"The effects and their intervals are of {scored:,} of the {kept:,} rows.")

@@ -1,18 +1,50 @@
-"""The effects that stand for a model: each level against the first, or else a derivative."""
+"""The rows of a summary's table, and their names.
 
+A network's are each level's effect against the first, or else a derivative.
+"""
+
+import itertools
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from smm_lightning.inference.naming import of_outcome
+from smm_lightning.data.batch import Batch
 from smm_lightning.inference.query import Query
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat, indicator_runs
 
 # A value of t that has this share of the rows is a heap. Knots are so many of t's deviations apart.
 HEAP, KNOT_GAP = 0.05, 0.5
+
+
+def of_outcome(name: str, outcome: int, outcomes: int, columns: Mapping[str, list[str]]) -> str:
+    """Put the outcome before a name, if there are several."""
+    if outcomes == 1:
+        return name
+    known = columns.get("y", [])
+    return f"{known[outcome] if len(known) == outcomes else f'y[{outcome}]'}: {name}"
+
+
+def parameter_names(model: nn.Module, columns: Mapping[str, list[str]], rows: Batch) -> list[str]:
+    """Name a linear model's weights after their columns, and other entries by their index."""
+    if type(model) is nn.Linear:
+        outcomes, width = model.weight.shape
+        inputs = columns.get("t", []) + columns.get("x", [])
+        if outcomes > 1 and "t" not in columns:
+            treatments = rows.t[0].numel()
+            inputs = [f"t[{place}]" for place in range(treatments)]
+            inputs += [f"x[{place}]" for place in range(width - treatments)]
+        if len(inputs) == width:
+            pairs = [(name, outcome) for outcome in range(outcomes) for name in inputs]
+            pairs += [("constant", own) for own in range(outcomes) if model.bias is not None]
+            return [of_outcome(*pair, outcomes, columns) for pair in pairs]
+    return [
+        f"{name}[{', '.join(map(str, index))}]" if p.numel() > 1 else name
+        for name, p in model.named_parameters()
+        for index in itertools.product(*map(range, p.shape))
+    ]
 
 
 class Effects(NamedTuple):

@@ -3,6 +3,7 @@
 import math
 
 from smm_lightning.data.parts import as_columns
+from smm_lightning.errors import listed
 from smm_lightning.inference.compliance import NO_VARIATION
 from smm_lightning.inference.evidence import Evidence, SummaryEvidence
 from smm_lightning.linear_iv.strength import WEAK_F
@@ -83,7 +84,7 @@ def unidentified_shape(evidence: Evidence) -> str | None:
         return None
     if (model.support.diff() != 0).sum(1).max() < 2 or not _is_curved(evidence):
         return None
-    where = " in its weakest direction" * (len(model.support) > 1)
+    where = " in its weakest direction" if len(model.support) > 1 else ""
     source = "the model's own inductive bias"
     if uses_control_function(evidence.test_result):
         source = "the control function, which is an assumption"
@@ -99,9 +100,8 @@ def unidentified_parameters(evidence: SummaryEvidence) -> str | None:
     blind = [parameters.names[place] for place in parameters.estimate.std_error.isinf().nonzero()]
     if not blind:
         return None
-    listed = ", ".join(blind[:8]) + f" and {len(blind) - 8} more" * (len(blind) > 8)
     return (
-        f"Some parameters are not identified, and have infinite errors: {listed}. Their "
+        f"Some parameters are not identified, and have infinite errors: {listed(blind, 8)}. Their "
         "columns are collinear on the training rows, with each other or with any fixed effects, "
         "or z cannot tell so many terms apart."
     )

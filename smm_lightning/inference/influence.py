@@ -63,7 +63,4 @@ class Linearisation(Protocol):
 
 def as_estimate(query: Query, influence: Influence, level: float) -> Estimate:
     """Return the estimate without an axis for one outcome, or for a derivative's one point."""
-    found = influence.estimate(level)
-    figures = found.value, found.std_error, found.low, found.high
-    value, error, low, high = ((v[0] if query.t is None else v).squeeze(-1) for v in figures)
-    return Estimate(value, error, low, high, level)
+    return influence.estimate(level).map(lambda v: (v[0] if query.t is None else v).squeeze(-1))

@@ -7,7 +7,7 @@ from scipy import stats
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
-from smm_lightning.inference.grouping import Grouping, groupings
+from smm_lightning.inference.noise import Grouping, groupings
 from smm_lightning.maths.leverage import Leverage, restored
 from smm_lightning.maths.linalg import cross, orthonormal
 

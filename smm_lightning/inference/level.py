@@ -11,8 +11,7 @@ from smm_lightning.data.folds import FOLDS, Sampling
 from smm_lightning.data.sample import SAMPLE_ROWS
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import flat, partial_out, with_constant
-from smm_lightning.nuisance.additive import MANY_LEVELS, MAX_CODE_COLUMNS
-from smm_lightning.nuisance.levels import Levels, fit_levels
+from smm_lightning.nuisance.additive import MANY_LEVELS, MAX_CODE_COLUMNS, Levels, fit_levels
 from smm_lightning.nuisance.treatment_model import Conditional
 from smm_lightning.nuisance.trees import Trees, grow_trees
 from smm_lightning.objectives.design import Design

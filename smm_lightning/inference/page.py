@@ -15,7 +15,7 @@ import torch
 from smm_lightning.errors import FitWarning
 from smm_lightning.inference import plots
 from smm_lightning.inference.estimate import Estimate, paragraph
-from smm_lightning.inference.naming import printed
+from smm_lightning.inference.printing import diagnostics_of, notes_of, table_of, warnings_of
 
 if TYPE_CHECKING:
     from smm_lightning.inference.result import Summary
@@ -125,9 +125,9 @@ def page(summary: "Summary") -> str:
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", FitWarning)
         summary._table_at(0.95)
-        names, found, folded = printed(*summary._shown_table(), summary._encoders)
+        names, found, folded = table_of(summary)
         effects = [found.as_html(names), *map(paragraph, folded), *_if_possible(*_curves(summary))]
-        diagnostics = [*map(paragraph, summary._diagnostics()), *map(paragraph, summary._notes())]
+        diagnostics = list(map(paragraph, diagnostics_of(summary) + notes_of(summary)))
         sections = [
             _section("Effects", effects),
             _section("Beside linear estimates", _if_possible(partial(_comparison, summary))),
@@ -136,7 +136,7 @@ def page(summary: "Summary") -> str:
             _section("Diagnostics", diagnostics + _if_possible(partial(_residuals, summary))),
         ]
     messages = [str(own.message) for own in raised if own.category is FitWarning]
-    messages = list(dict.fromkeys(summary._warnings() + messages))
+    messages = list(dict.fromkeys(warnings_of(summary) + messages))
     alert = f'<div class="warnings">{"".join(map(paragraph, messages))}</div>'
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8">'

@@ -99,7 +99,7 @@ class PointwiseSieve(Sieve):
         points = [values[place].expand(few.t.shape) for place in places]
         fits = torch.stack([self._model(t, few.x)[:, : self.outcomes] for t in points]) / self.noise
         middle, columns = fits.mean(0), self.columns(few.x)
-        scaled = torch.stack([self.units.treatments(Batch(t, t, t))[0] for t in points])
+        scaled = torch.stack([self.units.standardised(t)[0] for t in points])
         slopes = (fits - middle) / scaled.var(0, correction=0).sum().sqrt().clamp_min(1e-150)
         self.in_level = Field.of(columns, middle, RANK)
         self.in_slope, self.in_stretch = (
@@ -129,7 +129,7 @@ class PointwiseSieve(Sieve):
         given = self._of_new_rows(x) if covariates is None else covariates
         widths = [field.width for field in (self.in_level, self.in_slope, self.in_stretch)]
         given, level, slope, stretch = given.split([given.shape[1] - sum(widths), *widths], 1)
-        scaled = self.units.treatments(Batch(t, t, t))
+        scaled = self.units.standardised(t)
         varying = products(scaled - given[:, : self.treatments], slope)
         distances = (scaled[:, :, None] - self.stretches) / float(STRETCHES[1] - STRETCHES[0])
         tents = self.stretch_size * (1 - distances.abs()).clamp_min(0).flatten(1)

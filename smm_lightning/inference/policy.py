@@ -25,7 +25,7 @@ def candidate_values(moment: Moment, reward: Reward, candidates: Any, x: Any, ro
     values = []
     for place in range(len(candidates)):
         t = candidates[torch.full((rows,), place, device=candidates.device)]
-        values.append(reward.expected(t, flat(moment.predict(Batch(t, t, t, x))).double(), x))
+        values.append(reward.expected(t, flat(moment.predict(Batch.to_predict(t, x))).double(), x))
     return torch.stack(values, 1).nan_to_num(-torch.inf)
 
 
@@ -64,7 +64,7 @@ def beyond_reach(analysis: Analysis, t: Any, x: Any) -> str | None:
     data, units = analysis.all_rows.some(SPREAD_ROWS), analysis.design.units
     if analysis.design.high_dimensional:
         return None
-    seen, chosen = units.treatments(data), units.treatments(Batch(t, t, t))
+    seen, chosen = units.treatments(data), units.standardised(t)
     # For an indicator, what counts is whether there are compliers.
     graded = non_binary(seen)
     outside = ((chosen < seen.amin(0) - 1e-6) | (chosen > seen.amax(0) + 1e-6)).any(1)

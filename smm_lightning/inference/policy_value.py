@@ -80,7 +80,7 @@ class _PolicySieve(Sieve):
         self.arms, self.width = arms, self.outcomes * (1 + len(self.units.t_mean))
 
     def covariates(self, x: Any, usual: Tensor, level: Tensor) -> Tensor:
-        gaps = [self.units.treatments(Batch(t, t, t)) - usual for t, *_ in self.arms]
+        gaps = [self.units.standardised(t) - usual for t, *_ in self.arms]
         pairs = zip(self.arms, gaps, strict=True)
         weights = torch.stack(
             [products(with_constant(gap), arm.usual_slope) for arm, gap in pairs]
@@ -91,7 +91,7 @@ class _PolicySieve(Sieve):
     def __call__(self, t: Tensor, x: Any, covariates: Tensor | None = None) -> Tensor:
         assert covariates is not None
         given, weights = covariates.tensor_split([-self.width], 1)
-        gap = self.units.treatments(Batch(t, t, t))
+        gap = self.units.standardised(t)
         gap = gap - given[:, : gap.shape[1]]
         varying = weights[:, self.outcomes :] * gap.repeat_interleave(self.outcomes, 1)
         return torch.cat([super().__call__(t, x, given), FREE * weights, FREE * varying], 1)

@@ -74,14 +74,14 @@ class Query:
         if self.t is None:
             return [data]
         if self.picks is None:
-            return [Batch(self.t, self.t, self.t, self.x)]
+            return [Batch.to_predict(self.t, self.x)]
         return [replace(data, t=self.placed(point, data.t)) for point in self.t]
 
     def split(self, size: int) -> list["Query"]:
         """Return it in parts of so many points, if those are at given x and stand alone."""
         if self.t is None or self.picks is not None or self.joint or len(self.t) <= size:
             return [self]
-        blocks = Batch(self.t, self.t, self.t, self.x).split(size)
+        blocks = Batch.to_predict(self.t, self.x).split(size)
         return [replace(self, t=block.t, x=block.x) for block in blocks]
 
     def shares(self, shares: Tensor) -> Tensor | None:

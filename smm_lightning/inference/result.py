@@ -1,8 +1,6 @@
 """What `summarize` returns."""
 
-import math
 import os
-import textwrap
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -24,23 +22,21 @@ from smm_lightning.inference.comparison import (
     linear_estimates,
     without_wrong_rows,
 )
-from smm_lightning.inference.estimate import Estimate, paragraph
-from smm_lightning.inference.fit_result import FitResult
-from smm_lightning.inference.headline import Effects
+from smm_lightning.inference.estimate import Estimate
+from smm_lightning.inference.evidence import FitResult
+from smm_lightning.inference.headline import Effects, of_outcome
 from smm_lightning.inference.influence import as_estimate
-from smm_lightning.inference.naming import of_outcome, printed
 from smm_lightning.inference.page import page
 from smm_lightning.inference.points import Covariates, Points
 from smm_lightning.inference.policy import best_places, beyond_reach, candidate_values
 from smm_lightning.inference.policy_value import policy_value
-from smm_lightning.inference.projection import Projection, project
+from smm_lightning.inference.printing import as_html, as_text
+from smm_lightning.inference.projection import Projection, Scores, project
 from smm_lightning.inference.query import Query
 from smm_lightning.inference.reward import Reward, RewardFn
 from smm_lightning.inference.sandwich import Sandwich
-from smm_lightning.inference.scores import Scores
 from smm_lightning.inference.sending import sending
 from smm_lightning.inference.targeting import Targeting, targeting
-from smm_lightning.linear_iv.anderson_rubin import in_words
 from smm_lightning.linear_iv.sensitivity import Sensitivity
 from smm_lightning.linear_iv.strength import WEAK_F
 from smm_lightning.maths.derivatives import leaves_inference_mode
@@ -49,10 +45,9 @@ from smm_lightning.maths.variance import critical_value
 from smm_lightning.maths.vectors import as_vector
 from smm_lightning.readers.encoding import ColumnEncoder
 from smm_lightning.readers.outputs import write_whole
-from smm_lightning.training.state import TEST_RESULTS, uses_control_function
+from smm_lightning.training.state import uses_control_function
 
 T = TypeVar("T")
-NO_TABLE = "The effects take a bootstrap: call to_frame."
 
 
 @dataclass(repr=False)
@@ -303,7 +298,10 @@ class Summary:
 
     def _comparison(self) -> tuple[list[str], Estimate, list[str]]:
         effects = self._effects(None, None)
-        names, found, messages = self._analysis.leading(self._columns, 0.95)
+        if self.std_errors is None:
+            names, found, messages = self._table_at(0.95)
+        else:
+            names, found, messages = self._analysis.leading(self._columns, 0.95)
         estimates = linear_estimates(self._analysis, effects) | {"this fit": found}
         if self._uptake is None:
             # With t left out, the few who take up an offer would look wrong.
@@ -452,70 +450,11 @@ class Summary:
                 return labels, self._sent._table_at(0.95)[1]
         return labels, line_of_sending(self._analysis)
 
-    def _shown_table(self) -> tuple[list[str], Estimate]:
-        assert self._table is not None
-        names, found, _ = self._table
-        if not self._has_offer:
-            return names, found
-        labels, sent = self._effect_of_sending
-        return names + labels, Estimate.joined([found, sent])
-
-    def _notes(self) -> list[str]:
-        if not (self._has_offer and self._table):
-            return self.notes
-        method = "" if self.std_errors is None else ", by least squares"
-        return [
-            f"The effect of sending is that of the instrument itself{method}, whoever takes up the "
-            "treatment. The other effects are those of taking it up. To decide whom to send an "
-            "offer, use intention_to_treat().",
-            *self.notes,
-        ]
-
-    def _warnings(self) -> list[str]:
-        return self.warnings + (self._table[2] if self._table else [])
-
-    def _diagnostics(self) -> list[str]:
-        if self._uptake:
-            return []
-        lines = [
-            f"First-stage F: {self.first_stage_f:.1f} (robust {self.robust_first_stage_f:.1f})"
-        ]
-        if self._is_weak:
-            lines.append(f"Effective F: {self.effective_f:.1f}")
-        if self._weak_iv_set is not None:
-            lines[-1] += f"; 95% Anderson–Rubin set: {in_words(self._weak_iv_set)}"
-        test, rows = f"p = {self.overid_pvalue:.3f}", self._analysis.rows
-        if math.isnan(self.overid_pvalue):
-            grouped = rows.cluster is not None or rows.time is not None
-            test = f"exactly identified{' or too few clusters' * grouped}, not testable"
-        lines.append(f"Moment restriction: {test}")
-        if self.std_errors is None:
-            lines.append(f"Control function: {TEST_RESULTS[self._test_result]}")
-        return lines
-
-    def _findings(self) -> list[str]:
-        """Return the paragraphs below the table."""
-        return [
-            *self._diagnostics(),
-            *(f"Note: {note}" for note in self._notes()),
-            *(f"Warning: {message}" for message in self._warnings()),
-        ]
-
     def __repr__(self) -> str:
-        table = [NO_TABLE]
-        if self._table:
-            names, found, folded = printed(*self._shown_table(), self._encoders)
-            table = found.as_table(names) + folded
-        findings = [textwrap.fill(text, 88) for text in self._findings()]
-        return "\n".join([self._heading, "", *table, "", *findings])
+        return as_text(self)
 
     def _repr_html_(self) -> str:
-        table, folded = paragraph(NO_TABLE), list[str]()
-        if self._table:
-            names, found, folded = printed(*self._shown_table(), self._encoders)
-            table = found.as_html(names)
-        below = map(paragraph, folded + self._findings())
-        return "".join([paragraph(self._heading), table, *below])
+        return as_html(self)
 
 
 def _is_offer(rows: Batch) -> bool:

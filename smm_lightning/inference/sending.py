@@ -4,7 +4,6 @@ That is a fit of its own, in which z is both the treatment and the instrument. I
 E[f(t, x) | z, x] under the treatment model, and its errors are those of any network's score.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from smm_lightning.data.batch import Batch, as_field
-from smm_lightning.data.ranks import ALONE
 from smm_lightning.data.sample import Sample
-from smm_lightning.data.stream import Stream
 from smm_lightning.data.units import Units
 from smm_lightning.inference.analysis import Analysis
 from smm_lightning.maths.kernels import spread
@@ -81,31 +78,16 @@ def _sent(rows: Batch) -> Batch:
     return replace(rows, t=rows.z)
 
 
-class _SentStream(Stream):
-    """Another stream's rows, with z for t."""
-
-    def __init__(self, stream: Stream) -> None:
-        super().__init__(stream, stream.reader, replace(ALONE, device=stream.ranks.device))
-
-    def length(self) -> int | None:
-        return self.loader.length()
-
-    def placed(self) -> Iterator[tuple[Batch, Tensor]]:
-        return ((_sent(rows), places) for rows, places in self.loader.placed())
-
-    def up_to(self, count: int) -> Iterator[Batch]:
-        return map(_sent, self.loader.up_to(count))
-
-    def __iter__(self) -> Iterator[Batch]:
-        return map(_sent, self.loader)
-
-
 def _parts(analysis: Analysis) -> list[Sample]:
     """Rows that the fit set aside are known by their t, so here they become a part of their own."""
     train = analysis.parts[0]
     if not (aside := analysis.design.convert(train.rows).weight == 0).any():
         return [
-            replace(part, rows=_sent(part.rows), stream=part.stream and _SentStream(part.stream))
+            replace(
+                part,
+                rows=_sent(part.rows),
+                stream=part.stream and part.stream.read_with(represent=_sent),
+            )
             for part in analysis.parts
         ]
     halves = [

@@ -3,23 +3,32 @@
 Each coefficient has a standard normal prior, in standard deviations of the residual.
 """
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from smm_lightning.data.batch import Batch
+from smm_lightning.data.packing import on_device
 from smm_lightning.data.parts import as_columns
+from smm_lightning.data.sample import SAMPLE_ROWS
 from smm_lightning.data.units import narrowed
 from smm_lightning.inference.level import Level
-from smm_lightning.inference.missed import Missed
-from smm_lightning.maths.linalg import flat, products, with_constant
+from smm_lightning.maths.devices import HOST
+from smm_lightning.maths.linalg import flat, median, products, with_constant
 from smm_lightning.nuisance.features import Whitening, kernel_map, soft_steps
 from smm_lightning.nuisance.ridge import ridge
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.moment import Moment
+from smm_lightning.start.search import Regression
+from smm_lightning.start.sparse_iv import fit_sparse_iv
+from smm_lightning.start.terms import Dictionary, has_role
 from smm_lightning.wrapping.jacobian import in_chunks
 
+# A model is stiff if its start missed the regression's effects by this share of mean ψ². Without
+# covariates, bands are finer and the regression is cheap.
+STIFF, STIFF_WITHOUT_X = 0.02, 0.005
 # The level, the slopes in t and the part of x that moves t are left to the data alone.
 FREE = 100.0
 # A smooth error in each treatment: its size, and its length in standard deviations of t.
@@ -33,6 +42,38 @@ OWN, LEVELS, VARYING = 0.25, 0.6, 0.25
 MAX_FEATURES = 24
 # The factors on the errors in t that are weighed. With no evidence, their root mean square is one.
 FACTORS = torch.logspace(-2, 0.5, 11, dtype=torch.float64)
+
+
+def is_stiff(misfit: float, rows: Batch) -> bool:
+    return misfit >= (STIFF_WITHOUT_X if rows.x is None else STIFF)
+
+
+@dataclass(frozen=True)
+class Missed:
+    """The regression's change with t less the model's, from a typical treatment on."""
+
+    moment: Moment
+    regression: Regression
+    typical: Batch
+
+    @classmethod
+    def of(cls, moment: Moment, design: Design, rows: Batch) -> "Missed":
+        typical = replace(rows[:1], t=median(flat(rows.t)).view_as(rows.t[:1]))
+        design, rows = on_device(design, HOST), rows.subpanel(SAMPLE_ROWS).to(HOST)
+        y = flat(rows.y).double() / moment.traits.moment_scale.to(HOST)
+        found = fit_sparse_iv(
+            Dictionary(design, design.convert(rows), y), controlled=design.controlled
+        )
+        return cls(moment, found.only(lambda term: has_role(term, "t")), typical)
+
+    def __call__(self, t: Tensor, x: Any) -> Tensor:
+        z = self.typical.z.expand(len(t), *self.typical.z.shape[1:])
+        pair = [Batch(own, z, z, x) for own in (t, self.typical.t.expand(t.shape))]
+        dictionary, scale = self.regression.dictionary, self.moment.traits.moment_scale
+        inputs = dictionary.inputs(pair[0].to(HOST))
+        theirs = [self.regression(dictionary.with_treatment(inputs, b.to(HOST))) for b in pair]
+        ours = torch.stack([flat(self.moment.predict(rows)) for rows in pair])
+        return (theirs[0] - theirs[1]).to(scale) * scale - (ours[0] - ours[1])
 
 
 class Sieve:
@@ -75,7 +116,7 @@ class Sieve:
         return narrowed(columns / units.u_scale[units.z_width :], 0)
 
     def _model(self, t: Tensor, x: Any) -> Tensor:
-        caller, rows = self.caller, Batch(t, t, t, x)
+        caller, rows = self.caller, Batch.to_predict(t, x)
         return in_chunks(caller, rows, lambda part: caller.with_features(part.t, part.x)).double()
 
     def covariates(self, x: Any, usual: Tensor, level: Tensor) -> Tensor:
@@ -88,7 +129,7 @@ class Sieve:
 
     def __call__(self, t: Tensor, x: Any, covariates: Tensor | None = None) -> Tensor:
         """Return f, and then Φ. `covariates` saves computing them again."""
-        model, scaled = self._model(t, x), self.units.treatments(Batch(t, t, t))
+        model, scaled = self._model(t, x), self.units.standardised(t)
         own = self.own_axes(model[:, self.outcomes :])
         fitted, smooth = model[:, : self.outcomes], self.curve.on_each(scaled)
         detail = self.detail.on_each(scaled)

@@ -9,11 +9,10 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.inference.estimate import Estimate
 from smm_lightning.inference.influence import Influence
-from smm_lightning.inference.projection import regress_scores
+from smm_lightning.inference.projection import Scores, regress_scores
 from smm_lightning.inference.query import evaluate
-from smm_lightning.inference.scores import Scores
 from smm_lightning.maths.kernels import spread
-from smm_lightning.maths.linalg import with_constant
+from smm_lightning.maths.linalg import running_sum, with_constant
 from smm_lightning.maths.variance import cluster_sums, numbered
 
 # The shares of the rows at which the curve is given.
@@ -73,7 +72,7 @@ def _spans(predicted: Tensor, shares: Tensor, tolerance: Tensor) -> tuple[Tensor
     is_new = torch.cat([ordered[:1] > torch.inf, -ordered.diff() > tolerance])
     ranks = numbered(is_new.long().cumsum(0))[1][order.argsort()]
     sizes = cluster_sums(shares, ranks)
-    below = sizes.cpu().cumsum(0).to(sizes)
+    below = running_sum(sizes)
     return (below - sizes).clamp_min(0)[ranks], below[ranks]
 
 
@@ -109,16 +108,10 @@ def targeting(scores: Scores) -> Targeting:
         slopes[:, 0], noise.spread(pulls), unidentified=torch.stack([is_flat] * 2)
     )
     return Targeting(
-        _single(replace(rate, covariance=None).estimate(0.95), 0),
-        _single(calibration.estimate(0.95), 1),
+        replace(rate, covariance=None).estimate(0.95).pick(0),
+        calibration.estimate(0.95).pick(1),
         qini.estimate(0.95),
         grid,
         scores.names[0],
         len(rows),
     )
-
-
-def _single(found: Estimate, place: int) -> Estimate:
-    figures = found.value, found.std_error, found.low, found.high
-    value, error, low, high = (figure[place] for figure in figures)
-    return Estimate(value, error, low, high, found.level)

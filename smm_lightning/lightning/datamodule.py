@@ -146,17 +146,7 @@ class IVDataModule(LightningDataModule):
         of its values. `cluster` takes one column or two. `val_data` and `test_data` may be frames.
         `options` go to the constructor.
         """
-        names = (
-            treatment,
-            outcome,
-            instruments,
-            covariates,
-            weight,
-            cluster,
-            fixed_effects,
-            categorical,
-        )
-        roles = Roles(*names, drop_missing=drop_missing, impute_covariates=impute_covariates)
+        roles = Roles(locals())
         survey = Survey([("the data frame", as_frame(df))].copy, roles, "the data frame")
         for name, data in {"val_data": val_data, "test_data": test_data}.items():
             if is_frame(data):
@@ -201,17 +191,7 @@ class IVDataModule(LightningDataModule):
         held in memory: it is checked here, and `prepare_data` shuffles it into a file in TMPDIR.
         """
         _check_options(batch_size, val_fraction)
-        names = (
-            treatment,
-            outcome,
-            instruments,
-            covariates,
-            weight,
-            cluster,
-            fixed_effects,
-            categorical,
-        )
-        roles = Roles(*names, drop_missing=drop_missing, impute_covariates=impute_covariates)
+        roles = Roles(locals())
         form = Format(separator, decimal, encoding)
         fraction = 0 if frequency_weights else val_fraction
         table, survey = read_files(paths, roles, form, seed, counts=frequency_weights)

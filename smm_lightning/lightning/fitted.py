@@ -17,9 +17,8 @@ from smm_lightning.data.inputs import as_inputs
 from smm_lightning.data.packing import pack, unpack
 from smm_lightning.errors import FitWarning
 from smm_lightning.lightning import private
-from smm_lightning.lightning.damage import refuse_truncated
 from smm_lightning.lightning.flags import as_loaders
-from smm_lightning.lightning.layout import take_hyperparameters
+from smm_lightning.lightning.layout import refuse_truncated, take_hyperparameters
 from smm_lightning.lightning.wrapped import forward_hooks, project_of
 from smm_lightning.maths.devices import HOST, as_far_as_possible, for_float64, has_float64
 from smm_lightning.moments import ScaledMoment
@@ -31,8 +30,7 @@ from smm_lightning.planning.record import KEY, Plan, Record
 from smm_lightning.readers.encoding import ColumnEncoder, encode_as
 from smm_lightning.readers.inputs import encode_inputs
 from smm_lightning.wrapping.calling import Caller
-from smm_lightning.wrapping.master import MasterWeights
-from smm_lightning.wrapping.networks import dtype_of
+from smm_lightning.wrapping.networks import MasterWeights, dtype_of
 from smm_lightning.wrapping.probing import find_forms
 from smm_lightning.wrapping.representation import represent
 

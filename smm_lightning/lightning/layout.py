@@ -1,14 +1,18 @@
-"""The checkpoint of a wrapped LightningModule is that module's own, with ours tucked into it."""
+"""Checkpoint files. That of a wrapped LightningModule is its own, with ours tucked into it."""
 
+import os
+import zipfile
 from collections import OrderedDict
 from typing import Any
 
+import fsspec
 import torch
 from lightning.pytorch import LightningModule
 
 from smm_lightning.lightning import private
 from smm_lightning.lightning.wrapped import call_hook, project_of
 from smm_lightning.maths.devices import has_float64
+from smm_lightning.readers.credentials import redacted
 
 # Holds what the wrapping module would have had in the places that its model takes.
 OUTER = "smm_lightning_module"
@@ -17,6 +21,7 @@ _HYPERPARAMETERS = (
     LightningModule.CHECKPOINT_HYPER_PARAMS_NAME,
     LightningModule.CHECKPOINT_HYPER_PARAMS_TYPE,
 )
+_ZIP_START = b"PK\x03\x04"
 
 
 def _prefix(module: Any) -> str:
@@ -83,3 +88,18 @@ def take_masters_optimizer(
     """Lightning would move the state of float64 weights to a device that cannot hold it."""
     if checkpoint.get("optimizer_states") and not has_float64(device):
         progress["optimizer"] = checkpoint["optimizer_states"].pop()
+
+
+def refuse_truncated(checkpoint: Any) -> None:
+    """Say that a checkpoint is cut short, where torch would only name a part of a zip archive."""
+    if not isinstance(checkpoint, str | os.PathLike):
+        return
+    system, path = fsspec.core.url_to_fs(os.fspath(checkpoint))
+    if not system.isfile(path):
+        return
+    with system.open(path) as file:
+        if _ZIP_START.startswith(file.read(4)) and not zipfile.is_zipfile(file):
+            raise ValueError(
+                f"The checkpoint {redacted(str(checkpoint))} is truncated: it was not written or "
+                "copied to its end. Copy it again, or take an earlier one."
+            )

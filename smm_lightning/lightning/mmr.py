@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from smm_lightning.data.batch import Batch, concatenate
-from smm_lightning.data.holdout import hash_rows, scrambled
+from smm_lightning.data.folds import hash_rows, scrambled
 from smm_lightning.data.parts import as_columns, first_group, with_features
 from smm_lightning.data.ranks import Ranks
 from smm_lightning.data.units import Units

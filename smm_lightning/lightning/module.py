@@ -24,9 +24,8 @@ from smm_lightning.inference.evidence import Evidence, FitEvidence
 from smm_lightning.lightning import flags, layout, private
 from smm_lightning.lightning.first_stage import FirstStageRefresh
 from smm_lightning.lightning.fitted import FittedModule
-from smm_lightning.lightning.messages import what_is_assumed, what_was_read
 from smm_lightning.lightning.mmr import MMRValidation
-from smm_lightning.lightning.notices import Notices
+from smm_lightning.lightning.notices import Notices, what_is_assumed, what_was_read
 from smm_lightning.lightning.own_optimizer import refuse_gradient_hooks
 from smm_lightning.lightning.reading import read_fit_data, refuse_changed_data
 from smm_lightning.lightning.supervisor import Supervisor
@@ -225,12 +224,9 @@ class IVModule(FittedModule):
         if plan.model.discrete and settings.estimator.transports and settings.gamma_t < math.inf:
             log.debug("The model has no gradient in t, so y is transported in its place.")
         for each in plan.model.representations:
-            width = each.axes.shape[1]
-            log.debug(
-                f"{each.role} is no table, and is read by {width} of the model's own features."
-                + " Its frozen backbone runs once for each batch, in eval mode."
-                * bool(each.backbone)
-            )
+            log.debug(f"{each.role} is read by {each.axes.shape[1]} of the model's own features.")
+            if each.backbone:
+                log.debug("Its frozen backbone runs once for each batch, in eval mode.")
         if self.settings.laplacian == "auto":
             log.debug(f'laplacian="auto" chose "{plan.model.laplacian}" for this model.')
 

@@ -8,10 +8,16 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import RichProgressBar, TQDMProgressBar
 from tqdm.auto import tqdm
 
-from smm_lightning.errors import FitWarning
+from smm_lightning.data.fit_data import FitData
+from smm_lightning.data.parts import widths
+from smm_lightning.errors import FitWarning, listed
 from smm_lightning.lightning import flags
+from smm_lightning.objectives.settings import Settings
 from smm_lightning.training.state import PHASES
 
+# So many columns of a role are named.
+MAX_NAMED = 3
+_ROLES = {"t": "treatment", "y": "outcome", "z": "instrument", "x": "covariate"}
 # Lightning's warnings that hold for no fit of this package, by how they start.
 _BESIDE_THE_POINT = (
     # Such checkpoints hold the state after the step, which is what a resume needs.
@@ -27,6 +33,37 @@ _BESIDE_THE_POINT = (
     "You have overridden `transfer_batch_to_device`",
 )
 _OUR_VALIDATION_STEP = "You defined a `validation_step` but have no `val_dataloader`"
+
+
+def _columns(data: FitData, role: str) -> str:
+    names = list(map(str, data.encoders[role].columns)) if role in data.encoders else []
+    count = len(names) or sum(widths(getattr(data.train.rows, role)))
+    kind = _ROLES[role] if count == 1 else f"{_ROLES[role]}s"
+    return f"{kind} {', '.join(names)}" if 0 < len(names) <= MAX_NAMED else f"{count:,} {kind}"
+
+
+def what_was_read(data: FitData) -> str:
+    """Of a loader without a length, only the rows that were sampled from are known."""
+    train, rows = data.train, data.train.rows
+    count = f"{train.total:,}"
+    if not train.complete and data.stream.length() is None:
+        count = f"at least {count}"
+    parts = [_columns(data, role) for role in _ROLES if getattr(rows, role) is not None]
+    if rows.fixed_effects is not None:
+        parts.append("fixed effects")
+    if rows.cluster is not None:
+        parts.append("clusters")
+    return f"Fitting on {count} training rows: {'; '.join(parts)}."
+
+
+def what_is_assumed(data: FitData, settings: Settings) -> str:
+    given = "" if data.train.rows.x is None else ", given the covariates"
+    if not settings.estimator.instrumented:
+        return f"Least squares ignores the instrument, and assumes no confounding{given}."
+    return (
+        "This assumes that the instrument affects the outcome only through the treatment, and is "
+        f"unrelated to the outcome's other causes{given}."
+    )
 
 
 def _is_default(bar: Any) -> bool:
@@ -111,10 +148,9 @@ class Notices(Callback):
     def _report_untrained(self, trainer: Trainer, pl_module: Any) -> None:
         self.first_step, names = None, pl_module.engine.untrained()
         if names and trainer.is_global_zero:
-            more = f" and {len(names) - 4} more" * (len(names) > 4)
             warnings.warn(
                 f"These trainable parameters have had no gradient, so they are not being fitted: "
-                f"{', '.join(names[:4])}{more}. Look for a detach or no_grad in forward, or a "
+                f"{listed(names, 4)}. Look for a detach or no_grad in forward, or a "
                 "reentrant checkpoint whose inputs need no gradient. Freeze those that are unused.",
                 FitWarning,
                 stacklevel=1,

@@ -1,14 +1,16 @@
-"""The optimizer and the schedulers of a wrapped LightningModule."""
+"""The optimizer and schedulers of a wrapped LightningModule, and the hooks around its step."""
 
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
-from torch import nn
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from smm_lightning.lightning import private
+from smm_lightning.lightning import flags, private
 from smm_lightning.lightning.wrapped import call_hook, overrides
+from smm_lightning.training.player import StepHooks
 
 
 class UnusableOptimizerError(Exception):
@@ -63,3 +65,46 @@ def own_optimizer(module: Any) -> tuple[Optimizer, list[dict[str, Any]]]:
     if not parameter_ids(optimizer) <= set(map(id, model.parameters())):
         raise UnusableOptimizerError("its optimizer holds parameters that are not the model's")
     return optimizer, list(map(_config, schedulers))
+
+
+class LightningHooks(StepHooks):
+    """Calls the callbacks' and the module's. Only the user's `own` optimizer is theirs to step."""
+
+    def __init__(self, module: Any, *, own: bool) -> None:
+        self.module, self.trainer = module, module.trainer
+        self.watchers = flags.gradient_watchers(self.trainer)
+        self.steps = own and is_overridden("optimizer_step", module)
+        self.schedules = own and is_overridden("lr_scheduler_step", module)
+        self.clips = is_overridden("configure_gradient_clipping", module)
+        self.loss: Tensor | None = None
+
+    def _notify(self, hook: str, *args: Any) -> None:
+        for owner in self.watchers:
+            context = () if owner is self.module else (self.trainer, self.module)
+            getattr(owner, hook)(*context, *args)
+
+    def before_backward(self, optimizer: Optimizer, loss: Tensor, weight: Tensor) -> None:
+        if self.watchers or self.steps:
+            self.loss = loss.detach() / weight
+            self._notify("on_before_zero_grad", optimizer)
+            self._notify("on_before_backward", self.loss)
+
+    def before_step(self, optimizer: Optimizer) -> None:
+        self._notify("on_after_backward")
+        self._notify("on_before_optimizer_step", optimizer)
+        if self.clips:
+            limit, algorithm = self.trainer.gradient_clip_val, self.trainer.gradient_clip_algorithm
+            self.module.configure_gradient_clipping(
+                optimizer, gradient_clip_val=limit, gradient_clip_algorithm=algorithm
+            )
+
+    def step(self, optimizer: Optimizer) -> None:
+        if not self.steps:
+            return super().step(optimizer)
+        place = self.trainer.current_epoch, self.trainer.fit_loop.batch_idx
+        return self.module.optimizer_step(*place, optimizer, lambda: self.loss)
+
+    def schedule(self, scheduler: Any, metric: float | None) -> None:
+        if not self.schedules:
+            return super().schedule(scheduler, metric)
+        return self.module.lr_scheduler_step(scheduler, metric)

@@ -40,17 +40,21 @@ FIGURES = [
 SANDWICH = [field.name for field in fields(Sandwich) if field.name not in ("moment", "samples")]
 
 
+def _same(batch: Batch) -> Batch:
+    return batch
+
+
 class _StoredStream(Stream):
     """All rows of a summary that holds only a sample, as batches with their places."""
 
     def __init__(self, blocks: list[tuple[Batch, Tensor]]) -> None:
-        super().__init__(blocks, Reader(lambda batch: batch, None), Ranks())
+        super().__init__(blocks, Reader(_same, None, represent=_same), Ranks())
 
     def placed(self) -> Iterator[tuple[Batch, Tensor]]:
-        return iter(self.loader)
+        return ((self.reader.represent(batch), places) for batch, places in self.loader)
 
     def __iter__(self) -> Iterator[Batch]:
-        return (batch for batch, _ in self.loader)
+        return (batch for batch, _ in self.placed())
 
 
 def _columns_of(rows: Batch) -> dict[str, Any]:

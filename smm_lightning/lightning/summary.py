@@ -21,20 +21,19 @@ from smm_lightning.inference.bootstrap import Bootstrap
 from smm_lightning.inference.checks import IN_SUMMARY, diagnose
 from smm_lightning.inference.debiased import supports
 from smm_lightning.inference.dependence import with_dependence
-from smm_lightning.inference.evidence import SummaryEvidence
-from smm_lightning.inference.fit_result import FitResult, slope_scores, snapshot
+from smm_lightning.inference.evidence import FitResult, SummaryEvidence, slope_scores, snapshot
 from smm_lightning.inference.fixed_effects import (
     effects_table,
     notes_on_levels,
     scored_part,
     without_singletons,
 )
+from smm_lightning.inference.headline import parameter_names
 from smm_lightning.inference.influence import Linearisation
-from smm_lightning.inference.missed import is_stiff
-from smm_lightning.inference.naming import parameter_names
 from smm_lightning.inference.parameters import parameters_of
 from smm_lightning.inference.restriction import network_pvalue
 from smm_lightning.inference.result import Summary
+from smm_lightning.inference.sieve import is_stiff
 from smm_lightning.lightning.module import IVModule
 from smm_lightning.lightning.refit import Refit, copy_with, streams, without_attack
 from smm_lightning.linear_iv.strength import instrument_strength
@@ -160,7 +159,8 @@ def _heading(module: IVModule, result: FitResult, dependence: str | None) -> str
         about = "robust errors" if train.rows.cluster is None else "clustered errors"
     else:
         about = f"a network of {sum(p.numel() for p in module.model.parameters()):,} weights"
-    about += f", {dependence}" * (dependence is not None)
+    if dependence:
+        about += f", {dependence}"
     return f"{type(module).__name__} ({module.settings.objective}), {train.total:,} rows, {about}"
 
 

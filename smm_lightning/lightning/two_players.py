@@ -14,18 +14,17 @@ from smm_lightning.data.fit_data import FitData
 from smm_lightning.lightning import flags
 from smm_lightning.lightning.module import IVModule
 from smm_lightning.lightning.own_optimizer import (
+    LightningHooks,
     UnusableOptimizerError,
     own_optimizer,
     parameter_ids,
     refuse_gradient_hooks,
     schedulers_of,
 )
-from smm_lightning.lightning.step_hooks import LightningHooks
 from smm_lightning.lightning.wrapped import overrides
 from smm_lightning.objectives.settings import GameSettings, Settings
-from smm_lightning.training.optimizer import default_optimizer, parameter_groups
+from smm_lightning.training.optimizer import default_optimizer, follow_groups, parameter_groups
 from smm_lightning.training.player import LossScaling, Player, Scheduling, StepHooks
-from smm_lightning.training.schedulers import follow_groups
 from smm_lightning.wrapping.networks import trainable, unwrap
 
 

@@ -13,10 +13,11 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from smm_lightning.data.folds import Sampling
+from smm_lightning.data.packing import Stored
 from smm_lightning.maths.kernels import spread
 from smm_lightning.maths.linalg import cross, inverse_root, partial_out, with_constant
+from smm_lightning.maths.variance import cluster_sums
 from smm_lightning.nuisance.curves import Curves
-from smm_lightning.nuisance.levels import Levels, fit_levels
 from smm_lightning.nuisance.regressor import Block, Predictor, Regressor
 from smm_lightning.nuisance.ridge import Ridge, effective_rows, ridge
 from smm_lightning.nuisance.smooth_terms import SmoothTerms, fit_smooth_terms
@@ -25,6 +26,53 @@ from smm_lightning.nuisance.smooth_terms import SmoothTerms, fit_smooth_terms
 MAX_CODE_COLUMNS, MANY_LEVELS = 32, 32
 # The squared z-score that one column may reach by chance.
 CHANCE = 9.0
+
+
+@dataclass(frozen=True)
+class Levels(Stored):
+    """An effect for each value of one column, shrunk as if by `prior` more rows of zero."""
+
+    column: int
+    values: Tensor
+    effects: Tensor
+    counts: Tensor
+    prior: float
+
+    def find(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each row's level, and whether its value is a known one."""
+        column = u[:, self.column].contiguous()
+        index = torch.searchsorted(self.values, column).clamp_max_(len(self.values) - 1)
+        return index, (self.values[index] == column)[:, None]
+
+    def leverage(self, u: Tensor) -> Tensor:
+        index, known = self.find(u)
+        return known / (self.counts[index, None] + self.prior)
+
+
+def fit_levels(
+    column: int, least: int, u: Tensor, residual: Tensor, weight: Tensor, clusters: Tensor | None
+) -> Levels | None:
+    """Return a column's level effects, if it has `least` values that repeat, and that matter."""
+    values, index = u[:, column].unique(return_inverse=True)
+    rows, levels = len(u), len(values)
+    if not least <= levels <= 0.8 * rows:
+        return None
+    weight = weight * rows
+    parts = torch.cat([weight[:, None], weight[:, None] ** 2, weight[:, None] * residual], 1)
+    sums = parts.new_zeros(levels, parts.shape[1]).index_add_(0, index, parts)
+    counts, totals = sums[:, 0], sums[:, 2:]
+    between = float((totals.square().sum(1) / counts).sum())
+    within = (float(weight @ residual.square().sum(1)) - between) / (rows - levels) + 1e-12
+    chance = float((sums[:, 1] / counts).sum())
+    if clusters is not None:
+        # Rows of one cluster agree by chance, too.
+        scores = weight[:, None] * residual / counts[index, None].sqrt()
+        cells = cluster_sums(scores, clusters * levels + index)
+        chance = max(chance, float(cells.square().sum()) / within)
+    if between / within < chance * (1 + 3 * (2 / levels + 2 / (rows - levels)) ** 0.5) + 6:
+        return None
+    prior = rows / (between / within - chance)
+    return Levels(column, values, totals / (counts + prior)[:, None], counts, prior)
 
 
 def _adaptive_ridge(

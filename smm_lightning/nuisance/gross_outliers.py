@@ -12,6 +12,7 @@ from smm_lightning.data.batch import Batch
 from smm_lightning.data.packing import Stored
 from smm_lightning.data.parts import Parts, as_columns
 from smm_lightning.data.units import narrowed
+from smm_lightning.errors import listed
 from smm_lightning.maths.linalg import median
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.nuisance.robust import fit_robust
@@ -93,15 +94,17 @@ class GrossOutliers:
         return (self.cutoffs.excess(examined(getattr(rows, self.role))) > 1).any(1)
 
     def describe(self, column: int, names: Mapping[str, list[str]]) -> str:
-        values, marks, own = self.values[:, column], self.marks[:, column], names.get(self.role, [])
-        name = self.role + f"[{column}]" * (self.values.shape[1] > 1)
-        name = repr(own[column]) if len(own) == self.values.shape[1] else name
-        distinct, others = values[marks].unique(), values[~marks]
-        shown = ", ".join(
-            f"{v:.6g}" for v in distinct[distinct.abs().argsort()].flip(0)[:3].tolist()
-        )
+        values = self.values[:, column]
+        marks = self.marks[:, column]
+        if len(names.get(self.role, [])) == self.values.shape[1]:
+            name = repr(names[self.role][column])
+        else:
+            name = f"{self.role}[{column}]" if self.values.shape[1] > 1 else self.role
+        others = values[~marks]
+        largest_first = sorted(values[marks].unique().tolist(), key=abs, reverse=True)
+        shown = listed([f"{value:.6g}" for value in largest_first], 3)
         return (
-            f"the {_ROLES[self.role]} {name} is {shown}{' and the like' * (len(distinct) > 3)} in "
+            f"the {_ROLES[self.role]} {name} is {shown} in "
             f"{int(marks.sum()):,} of {len(values):,} rows, and else {others.min():.3g} to "
             f"{others.max():.3g}"
         )
@@ -130,5 +133,4 @@ def outlying_values(outliers: list[GrossOutliers], names: Mapping[str, list[str]
         for role in outliers
         for column in role.marks.any(0).nonzero()[:, 0].tolist()
     ]
-    more = f"; and so on in {len(parts) - 3} more columns" * (len(parts) > 3)
-    return "; ".join(parts[:3]) + more
+    return listed(parts, 3, "; ")

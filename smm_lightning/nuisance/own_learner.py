@@ -11,8 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from smm_lightning.data.batch import Batch, concatenate
-from smm_lightning.data.folds import FOLDS, Sampling
-from smm_lightning.data.holdout import hash_columns
+from smm_lightning.data.folds import FOLDS, Sampling, hash_columns
 from smm_lightning.data.parts import as_columns, features_of
 from smm_lightning.data.units import MAX_COLUMNS, Units, narrowed
 from smm_lightning.maths.linalg import flat, regress, with_constant
@@ -70,7 +69,7 @@ def _fit_network(network: nn.Module, kept: Batch, held: Batch, units: Units) -> 
 
     def losses(indices: Tensor) -> Tensor:
         some = rows[indices]
-        misses = units.treatments(replace(some, t=predict(some))) - units.treatments(some)
+        misses = units.standardised(predict(some)) - units.treatments(some)
         return weight[indices] * misses.square().mean(1)
 
     if parameters := trainable(network):
@@ -186,7 +185,7 @@ def _out_of_fold(
         held = folds % FOLDS == fold
         if len(some := rows[held]):
             versions = replace(some, z=z.expand(some.z.shape).contiguous()), some
-            fixed, own = (units.treatments(replace(some, t=predict(v))) for v in versions)
+            fixed, own = (units.standardised(predict(v)) for v in versions)
             found[held] = torch.stack([fixed, own - fixed], 1)
     return found
 

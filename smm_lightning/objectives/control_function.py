@@ -1,4 +1,4 @@
-"""The control function g(v) in ψ = g(v) + noise, and its pooled test."""
+"""The control function g(v) in ψ = g(v) + noise, its pooled test, and its loss."""
 
 import math
 from collections.abc import Iterable
@@ -20,6 +20,7 @@ from smm_lightning.nuisance.features import Whitening, soft_steps
 from smm_lightning.nuisance.selection import Groups, select
 from smm_lightning.nuisance.trees import Trees
 from smm_lightning.objectives.design import Rows
+from smm_lightning.objectives.loss_term import LossTerm, TermRows
 from smm_lightning.objectives.problem import Problem
 
 # A row that must be read from the loader counts as this many of the sample's.
@@ -206,3 +207,28 @@ class ControlFunction:
         covariance = torch.stack([batch.covariance(own) for batch, own in pairs]).sum(0)
         z_score = float(stats.norm.isf(wald_pvalue(scores.sum(0), covariance)))
         return data.ranks.first_object(z_score)
+
+
+@dataclass
+class ControlFunctionLoss(LossTerm):
+    """(ψ − g(v))²/2. After the control phase, a remnant of it holds what z cannot see.
+
+    The adversary sees the moment as it is only once g is under test.
+    """
+
+    function: ControlFunction
+    unit: float
+
+    def _values(self, part: TermRows) -> Tensor:
+        return part.fixed("g", lambda: self.function(part.rows).to(part.rows.weight))
+
+    def offset(self, part: TermRows) -> Tensor | None:
+        return self._values(part) if part.phase == "control" else None
+
+    def loss(self, part: TermRows, psi: Tensor, plain: Tensor) -> Tensor | None:
+        if part.phase == "moments":
+            return None
+        if part.phase == "control":
+            return self.unit / 2 * psi.square().sum(1)
+        remnant = self.function.design.effective_rows**-0.5
+        return remnant * self.unit / 2 * (psi - self._values(part)).square().sum(1)

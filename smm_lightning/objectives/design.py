@@ -9,8 +9,15 @@ from torch import Tensor
 
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.clusters import cluster_labels
-from smm_lightning.data.folds import FOLDS, Sampling, fold_of, keys_of_occurrences
-from smm_lightning.data.holdout import hash_columns, is_among, row_keys
+from smm_lightning.data.folds import (
+    FOLDS,
+    Sampling,
+    fold_of,
+    hash_columns,
+    is_among,
+    keys_of_occurrences,
+    row_keys,
+)
 from smm_lightning.data.levels import LevelEffects
 from smm_lightning.data.packing import Stored
 from smm_lightning.data.parts import as_columns, features_of, with_features

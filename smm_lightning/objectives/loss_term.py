@@ -1,4 +1,4 @@
-"""The interface through which both solvers call a loss term, and the user's own term."""
+"""The interface through which both solvers call a loss term, and the two plainest."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -139,6 +139,15 @@ class LossTerms(list[LossTerm]):
         for term in self:
             if (own := state.get(type(term).__name__)) is not None:
                 term.load(own)
+
+
+class LeastSquares(LossTerm):
+    """ψ²/2."""
+
+    is_in_gmm = True
+
+    def loss(self, part: TermRows, psi: Tensor, plain: Tensor) -> Tensor:
+        return psi.square().sum(1) / 2
 
 
 class ExtraLoss(LossTerm):

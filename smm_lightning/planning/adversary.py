@@ -22,11 +22,11 @@ from smm_lightning.wrapping.probing import (
     find_forms,
     is_linear,
     is_parametric,
+    is_small,
     is_stochastic,
     precise_copy,
     second_derivative_fault,
 )
-from smm_lightning.wrapping.size import is_small
 
 
 def _holds_codes(values: Any) -> bool:

@@ -11,7 +11,7 @@ from torch import Tensor
 from smm_lightning.data.batch import Batch
 from smm_lightning.data.clusters import cluster_labels, split_column
 from smm_lightning.data.fit_data import FitData
-from smm_lightning.data.holdout import choose_keys, is_among
+from smm_lightning.data.folds import choose_keys, is_among
 from smm_lightning.data.packing import on_device, on_first_rank
 from smm_lightning.data.ranks import moved
 from smm_lightning.data.sample import Sample
@@ -29,7 +29,7 @@ from smm_lightning.objectives.covariates import covariate_space
 from smm_lightning.objectives.design import Design
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.objectives.settings import Settings
-from smm_lightning.planning.exact_instrument import refuse_exact_instrument
+from smm_lightning.planning.limits import refuse_exact_instrument
 from smm_lightning.wrapping.probing import precise_copy
 
 # The most rows that refine the treatment model, and that the user's own learner predicts.

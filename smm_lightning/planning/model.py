@@ -31,8 +31,7 @@ from smm_lightning.start.parametric import plan_axes
 from smm_lightning.wrapping.calibration import batch_norms, calibrate
 from smm_lightning.wrapping.calling import LINKS, Caller, MomentFn, apply_moment
 from smm_lightning.wrapping.jacobian import chunk_size
-from smm_lightning.wrapping.master import MasterWeights
-from smm_lightning.wrapping.networks import evaluating, trainable
+from smm_lightning.wrapping.networks import MasterWeights, evaluating, trainable
 from smm_lightning.wrapping.probing import (
     PROBE_ROWS,
     choose_laplacian,
@@ -41,11 +40,11 @@ from smm_lightning.wrapping.probing import (
     find_forms,
     is_linear,
     is_parametric,
+    is_small,
     is_stochastic,
     precise_copy,
     second_derivative_fault,
 )
-from smm_lightning.wrapping.size import is_small
 
 
 def probe_rows(caller: Caller, rows: Batch) -> Batch:
@@ -110,12 +109,13 @@ def _check_transport(moment: Moment, rows: Batch, attacked: bool) -> None:
     if steps[0] is None and not attacked:
         return
     if moment.traits.discrete or not has_slope(lambda t: fn(t, *inputs[1:]), inputs[0]):
-        raise ValueError(
+        message = (
             "The moment has no gradient in t: the model or moment_fn treats it as a label, or "
             "ignores it. To transport y instead, pass gamma_t=float('inf') and gamma_y=1."
-            + " No attack can move such a t, so leave attack_strength out."
-            * attacked
         )
+        if attacked:
+            message += " No attack can move such a t, so leave attack_strength out."
+        raise ValueError(message)
 
 
 def _choose_laplacian(

@@ -62,7 +62,7 @@ class ColumnSurvey:
         self.kinds.setdefault(("text" if values.labels else values.kind, numbers.shape[1]), where)
         if len(self.kinds) > 1:
             found = [
-                f"{kind}{f' of {size}' * (kind == 'lists')} in {at}"
+                f"lists of {size} in {at}" if kind == "lists" else f"{kind} in {at}"
                 for (kind, size), at in self.kinds.items()
             ]
             raise ValueError(

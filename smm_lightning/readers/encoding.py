@@ -68,7 +68,7 @@ class Column:
         if self.kind == "numbers" and values.labels:
             raise text_error(name, values.labels)
         if (values.kind, values.numbers.shape[1]) != (self.kind, self.length or 1):
-            wanted = self.kind + f" of {self.length} values" * bool(self.length)
+            wanted = f"lists of {self.length} values" if self.length else self.kind
             raise ValueError(f"Column {name!r} must hold {wanted}, as in the training data.")
         return values.numbers
 

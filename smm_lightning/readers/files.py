@@ -4,7 +4,7 @@ import logging
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from smm_lightning.errors import check_choice
+from smm_lightning.errors import check_choice, counted
 from smm_lightning.readers import containers
 from smm_lightning.readers.cells import (
     MARKS,
@@ -193,8 +193,8 @@ class Files:
             self.files = find_files(self.places)
             held = len(self.files) <= MAX_HELD
             self.tables = [_open(file, self.names, form, held=held) for file in self.files]
-        self.rows, count = sum(table.rows for table in self.tables), len(self.files)
-        log.info("Read %s rows of %s file%s.", f"{self.rows:,}", f"{count:,}", "s" * (count != 1))
+        self.rows = sum(table.rows for table in self.tables)
+        log.info("Read %s of %s.", counted(self.rows, "row"), counted(len(self.files), "file"))
 
     def _of_type(self, kind: type) -> list[Any]:
         return [table for table in self.tables if isinstance(table, kind)]

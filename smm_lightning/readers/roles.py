@@ -1,14 +1,22 @@
 """The columns that a user has named as the treatment, the outcome and so on, and where they are."""
 
-import difflib
 import itertools
 import unicodedata
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from smm_lightning.errors import missing_column
+
 Names = Any
+ARGUMENTS = {
+    "t": "treatment",
+    "y": "outcome",
+    "z": "instruments",
+    "x": "covariates",
+    "weight": "weight",
+}
 
 
 def as_names(names: Names) -> list[Any]:
@@ -20,9 +28,9 @@ def as_names(names: Names) -> list[Any]:
 
 
 def _check_roles(names: dict[str, list[str]]) -> None:
-    for role, argument in (("t", "treatment"), ("y", "outcome"), ("z", "instruments")):
+    for role in "tyz":
         if not names[role]:
-            raise ValueError(f"{argument} must name at least one column.")
+            raise ValueError(f"{ARGUMENTS[role]} must name at least one column.")
     used = [name for columns in names.values() for name in columns]
     if repeated := [name for name in used if used.count(name) > 1]:
         raise ValueError(
@@ -34,34 +42,23 @@ def _check_roles(names: dict[str, list[str]]) -> None:
 class Roles:
     """Which columns play which role, and what is done about their missing values."""
 
-    def __init__(
-        self,
-        treatment: Names,
-        outcome: Names,
-        instruments: Names,
-        covariates: Names,
-        weight: Names,
-        cluster: Names,
-        fixed_effects: Names,
-        categorical: Names,
-        *,
-        drop_missing: bool,
-        impute_covariates: bool,
-    ) -> None:
-        given = {"t": treatment, "y": outcome, "z": instruments, "x": covariates, "weight": weight}
-        names = {role: as_names(columns) for role, columns in given.items()}
-        cluster, categorical = as_names(cluster), as_names(categorical)
+    def __init__(self, arguments: Mapping[str, Any]) -> None:
+        """The `arguments` are those of `from_dataframe` or `from_files`."""
+        names = {role: as_names(arguments[name]) for role, name in ARGUMENTS.items()}
+        cluster = as_names(arguments["cluster"])
+        categorical = as_names(arguments["categorical"])
         _check_roles(names)
         if len(cluster) > 2:
             raise ValueError(f"cluster takes one or two columns, got {cluster}.")
-        self.fixed_effects = list(dict.fromkeys(as_names(fixed_effects)))
+        self.fixed_effects = list(dict.fromkeys(as_names(arguments["fixed_effects"])))
         allowed = [*names["t"], *names["z"], *names["x"], *cluster, *self.fixed_effects]
         if stray := [name for name in categorical if name not in allowed]:
             raise ValueError(
                 f"categorical names {stray[0]!r}, which is no treatment, instrument or covariate."
             )
         self.names, self.cluster, self.categorical = names, cluster, categorical
-        self.drop_missing, self.imputed = drop_missing, names["x"] if impute_covariates else []
+        self.drop_missing = arguments["drop_missing"]
+        self.imputed = names["x"] if arguments["impute_covariates"] else []
         self.played = list(itertools.chain(*names.values()))
 
     @property
@@ -90,13 +87,7 @@ def positions(
         if not places and plain_name(name) in map(plain_name, elsewhere):
             continue
         if not places:
-            close = difflib.get_close_matches(str(name), list(map(str, header)), 1)
-            hint = (
-                f"Did you mean {close[0]!r}?"
-                if close
-                else f"Its columns seem to be {list(header)[:30]}."
-            )
-            raise ValueError(f"Column {name!r} is missing from {path}. {hint}")
+            raise missing_column(name, header, path)
         if len(places) > 1:
             raise ValueError(f"{path} has more than one column named {name!r}.")
         found[name] = places[0]

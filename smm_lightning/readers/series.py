@@ -1,7 +1,6 @@
 """Reading a column of a pandas, polars or Arrow frame as numbers or as labels."""
 
 import datetime
-import difflib
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ import narwhals as nw
 import numpy as np
 
 from smm_lightning.data.table import first_places
+from smm_lightning.errors import missing_column
 
 # However few the rows, this many different texts may be categories.
 FEW_LABELS = 20
@@ -129,10 +129,7 @@ def _present_values(name: Any, present: Any, declared: bool) -> Values:
 def read_column(frame: Any, name: Any, *, declared: bool = False) -> Values:
     """Return a column, as categories if it is `declared` so, or say which one may be meant."""
     if name not in frame.columns:
-        names = [str(known) for known in frame.columns]
-        close = difflib.get_close_matches(str(name), names, 1)
-        hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {names[:30]}."
-        raise ValueError(f"Column {name!r} is missing from the data frame. {hint}")
+        raise missing_column(name, frame.columns, "the data frame")
     series = frame.get_column(name)
     if (nulls := series.null_count()) == len(series):
         return Values("nothing", np.full((len(series), 1), np.nan))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smm_lightning.data.values import non_finite_error
+from smm_lightning.errors import listed
 from smm_lightning.readers.columns import ColumnSurvey
 from smm_lightning.readers.containers import require
 from smm_lightning.readers.encoding import ColumnEncoder, Encoders
@@ -45,10 +46,10 @@ def _refuse_totals(columns: dict[Any, np.ndarray], where: str) -> None:
     votes = (adds_up & stands_out).sum(1)
     if votes.max() >= max(2, len(columns) / 2):
         rows = np.sort(order[: votes.argmax() + 1])
-        listed = ", ".join(map(str, rows[:5])) + (" and more" if len(rows) > 5 else "")
         raise ValueError(
-            f"Row {listed} of {where}, counting from 0, holds the sums of the other rows, as "
-            "totals or subtotals do. Such rows would decide the estimate alone. Remove them."
+            f"Row {listed(rows.tolist(), 5)} of {where}, counting from 0, holds the sums of the "
+            "other rows, as totals or subtotals do. Such rows would decide the estimate alone. "
+            "Remove them."
         )
 
 

@@ -1,33 +1,36 @@
 """The start of a network: the sparse IV regression, distilled into its weights."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from smm_lightning.data.batch import Batch
+from smm_lightning.data.batch import Batch, concatenate
 from smm_lightning.data.packing import Stored, on_device
+from smm_lightning.maths.derivatives import parameter_gradients, rademacher
 from smm_lightning.maths.devices import HOST
 from smm_lightning.maths.kernels import SPREAD_ROWS
 from smm_lightning.maths.linalg import flat, regress
-from smm_lightning.maths.vectors import assign, on_host
+from smm_lightning.maths.vectors import assign, at_least_single, flatten, on_host
 from smm_lightning.nets import StandardizedMLP
 from smm_lightning.objectives.control_function import Modifiers
 from smm_lightning.objectives.moment import Moment
 from smm_lightning.objectives.problem import Problem
-from smm_lightning.start.distillation import (
-    EXAMPLES,
-    STEPS,
-    Groups,
-    Pair,
-    distances,
-    distil,
-    examples,
-)
+from smm_lightning.optim import OptimisticAdam
 from smm_lightning.start.sparse_iv import Baseline, fit_sparse_iv
 from smm_lightning.start.terms import Dictionary
-from smm_lightning.wrapping.networks import trainable, unwrap
+from smm_lightning.wrapping.networks import evaluating, trainable, unwrap
 
+# The rows that get targets, those of a step, and the steps.
+EXAMPLES, BATCH, STEPS = 2**14, 256, 1200
+RATE, BETAS = 4e-2, (0.9, 0.99)
+
+# Two batches with the same x, whose y are the targets.
+Pair = tuple[Batch, Batch]
+# Parameters, with the share of `RATE` at which they move.
+Groups = list[tuple[list[Tensor], float]]
 # An error like that of this many fitted parameters is too small to matter in a distillation.
 NEGLIGIBLE = 10
 # Of a larger model only the last layers are distilled, which bounds the memory.
@@ -35,6 +38,67 @@ MAX_ENTRIES = 2**20
 # A `StandardizedMLP` that misses the effects by this share of mean ψ² tries again with sharp units,
 # which bear only this share of the rate.
 SHARP_MISFIT, SHARP_RATE = 0.02, 0.375
+
+
+def _is_table(values: Any) -> bool:
+    return isinstance(values, Tensor) and values.ndim == 2 and values.is_floating_point()
+
+
+def examples(rows: Batch, count: int) -> Batch:
+    """Return rows in which some columns of t and x have been swapped with other rows'.
+
+    They fill the space between the real rows, so that a model cannot learn the targets by heart.
+    """
+    drawn = rows[torch.randint(len(rows), (count,))]
+    # Half of the rows stay as they are.
+    chance = 2 * torch.rand(count, 1) - 1
+
+    def swapped(values: Any, source: Any) -> Any:
+        if not _is_table(values):
+            return values
+        others = source.gather(0, torch.randint(len(rows), values.shape))
+        return others.where(torch.rand(values.shape) < chance, values)
+
+    return replace(drawn, t=swapped(drawn.t, rows.t), x=swapped(drawn.x, rows.x))
+
+
+def _level_and_effect(misses: Tensor) -> Tensor:
+    """Return the mean squares of a pair's mean miss and of half its difference."""
+    first, second = misses.chunk(2)
+    return torch.stack([first + second, first - second]).square().sum(2).mean(1) / 4
+
+
+def distances(moment: Moment, pair: Pair) -> Tensor:
+    """Return how far the model is from the targets, in level and in effect."""
+    return _level_and_effect(moment.evaluate(concatenate(pair)))
+
+
+def distil(moment: Moment, groups: Groups, pair: Pair, steps: int, floor: float) -> None:
+    """Train the model until its ψ is zero on these rows.
+
+    The loss is the product of the two `distances`. In their sum, a rough level that the model
+    cannot follow would drown out the effect. Each has the `floor` added, so that a gain in one that
+    is too small to matter cannot pay for a loss in the other.
+    """
+    rows, caller = concatenate(pair), moment.caller
+    size = max(min(BATCH, caller.max_rows or BATCH) // 2, 1)
+    picks = torch.randint(len(pair[0]), (steps, size))
+    picks = torch.cat([picks, picks + len(pair[0])], 1).to(rows.t.device)
+    optimizer = OptimisticAdam(
+        [{"params": parameters} for parameters, _ in groups], betas=BETAS, scale_by_width=True
+    )
+    trained = [parameter for parameters, _ in groups for parameter in parameters]
+    with evaluating(caller.network), torch.compiler.set_stance("force_eager"), torch.enable_grad():
+        for step, indices in enumerate(picks):
+            warm_up = min(20 * (step + 1) / steps, 1)
+            decay = (1 + math.cos(math.pi * step / steps)) / 2
+            misses = moment.smoothed(rows[indices], rademacher).total()
+            loss = (_level_and_effect(misses) + floor).log().sum()
+            gradients = iter(parameter_gradients(loss, trained))
+            for index, (parameters, share) in enumerate(groups):
+                optimizer.param_groups[index]["lr"] = RATE * share * warm_up * decay
+                gradient = flatten([next(gradients) for _ in parameters])
+                optimizer.descend(gradient.to(at_least_single(gradient.dtype)), index)
 
 
 @dataclass(frozen=True)

@@ -2,18 +2,16 @@
 
 from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.attack import AttackPenalty
-from smm_lightning.objectives.control_function import ControlFunction
-from smm_lightning.objectives.covariates import CovariateFit
-from smm_lightning.objectives.fixed_effects import FixedEffects
-from smm_lightning.objectives.least_squares import ControlFunctionLoss, LeastSquares
-from smm_lightning.objectives.loss_term import LossTerms
+from smm_lightning.objectives.control_function import ControlFunction, ControlFunctionLoss
+from smm_lightning.objectives.covariates import CovariateFit, FixedEffects
+from smm_lightning.objectives.loss_term import LeastSquares, LossTerms
 from smm_lightning.objectives.orthogonal import Orthogonalisation
 from smm_lightning.objectives.own_gradient import OwnGradient
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.objectives.settings import KernelSettings, Settings
-from smm_lightning.objectives.target_network import TargetNetwork
 from smm_lightning.objectives.warm_start import WarmStart
 from smm_lightning.training.schedule import Schedule
+from smm_lightning.training.weights import TargetNetwork
 
 
 def loss_terms(

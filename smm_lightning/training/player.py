@@ -13,8 +13,7 @@ from smm_lightning.maths.derivatives import parameter_gradients
 from smm_lightning.maths.vectors import unflatten
 from smm_lightning.objectives.settings import GameSettings
 from smm_lightning.optim import OptimisticAdam
-from smm_lightning.training.optimizer import adapt_groups, parameter_groups
-from smm_lightning.training.schedulers import follow_groups
+from smm_lightning.training.optimizer import adapt_groups, follow_groups, parameter_groups
 from smm_lightning.wrapping.networks import dtype_of, trainable
 
 

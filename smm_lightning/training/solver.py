@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.packing import on_first_rank
-from smm_lightning.errors import DivergenceError
+from smm_lightning.errors import DivergenceError, counted
 from smm_lightning.maths.seeds import seeded
 from smm_lightning.maths.vectors import assign
 from smm_lightning.objectives.adversary import Adversary
 from smm_lightning.objectives.control_function import ControlFunction
 from smm_lightning.objectives.problem import Problem
 from smm_lightning.objectives.settings import Settings
-from smm_lightning.objectives.target_network import TargetNetwork
 from smm_lightning.start.applicability import can_rescale, why_no_start
 from smm_lightning.start.network import start_network
 from smm_lightning.training.loss_terms import loss_terms
@@ -25,7 +24,7 @@ from smm_lightning.training.schedule import Schedule
 from smm_lightning.training.score import Residuals
 from smm_lightning.training.selector import ModelSelector
 from smm_lightning.training.state import STARTS, TEST_RESULTS
-from smm_lightning.training.weights import Weights
+from smm_lightning.training.weights import TargetNetwork, Weights
 from smm_lightning.wrapping.networks import unwrap
 
 
@@ -279,7 +278,7 @@ class Solver:
 
     def position(self) -> str:
         """Return how far the fit has come, in words."""
-        return f"{self.steps:,} step{'s' * (self.steps != 1)}"
+        return counted(self.steps, "step")
 
     def unfinished(self) -> str:
         """Return the warning for a fit that ends before it has converged."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from smm_lightning.data.ranks import probe_signs
+from smm_lightning.errors import counted
 from smm_lightning.maths import profiles
 from smm_lightning.maths.derivatives import Smoothed, parameter_gradients
 from smm_lightning.maths.linalg import EXACT, cross, inverse_root
@@ -242,7 +243,7 @@ class Stages(Solver):
         )
 
     def position(self) -> str:
-        return f"{self.stage} stage{'s' * (self.stage != 1)}"
+        return counted(self.stage, "stage")
 
     def state_dict(self, *, together: bool = True) -> dict[str, Any]:
         return {**super().state_dict(), "stage": self.stage}

@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map
 
-from smm_lightning.data.parts import first_group
+from smm_lightning.data.parts import first_group, widths
 from smm_lightning.maths.derivatives import (
     RowFunction,
     Step,
@@ -25,7 +26,13 @@ from smm_lightning.maths.linalg import flat
 from smm_lightning.maths.seeds import rng_state, seeded
 from smm_lightning.maths.vectors import flatten
 from smm_lightning.wrapping.calling import FORMS, Caller
-from smm_lightning.wrapping.networks import clone, evaluating, in_float64, trainable
+from smm_lightning.wrapping.networks import (
+    clone,
+    evaluating,
+    half_precision_of,
+    in_float64,
+    trainable,
+)
 
 PROBE_ROWS = 32
 # A model may hold its own link up to this size. A linear one is parametric at any.
@@ -34,6 +41,9 @@ MAX_NONLINEAR_PARAMETERS = 50
 
 # Builds the function under test, its inputs and its steps, from a caller of the network.
 Experiment = Callable[[Caller], tuple[RowFunction, list, list[Step]]]
+# A small network has at most this many parameters, and computes this many values for a row
+# beyond a few copies of its inputs. Thousands of rows in float64 then take some tens of MB.
+SMALL_PARAMETERS, SMALL_VALUES = 2**17, 2048
 
 
 def _shapes(value: Any) -> Any:
@@ -270,3 +280,40 @@ def is_parametric(caller: Caller, first: Tensor, x: Any) -> bool:
         with seeded(0, first.device):
             return is_linear(without_link, first, x)
     return is_linear(without_link, first, x) or _has_one_index(caller, first, x)
+
+
+class _CountValues(TorchFunctionMode):
+    values = 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        first = result[0] if isinstance(result, tuple) and result else result
+        self.values += first.numel() if isinstance(first, Tensor) else 0
+        return result
+
+
+@torch.no_grad()
+def _values_per_row(caller: Caller, first: Tensor, x: Any) -> int:
+    counts = []
+    for rows in (2, 3):
+        index = torch.zeros(rows, dtype=torch.long, device=first.device)
+        inputs = first[index], x if x is None else x[index]
+        with evaluating(caller.network), _CountValues() as counter:
+            caller(*inputs)
+        counts.append(counter.values)
+    return counts[1] - counts[0]
+
+
+def is_small(caller: Caller, first: Tensor, x: Any) -> bool:
+    """Whether a network can safely take thousands of rows at once, and be copied in float64.
+
+    One with hidden layers is not if its user has asked for a lower precision.
+    """
+    parameters = list(caller.network.parameters())
+    layered = sum(p.ndim > 1 for p in parameters) > 1
+    if half_precision_of(caller.network) or (layered and caller.autocast):
+        return False
+    if sum(p.numel() for p in parameters) > SMALL_PARAMETERS:
+        return False
+    inputs = sum(widths(first)) + (0 if x is None else sum(widths(x)))
+    return _values_per_row(caller, first, x) <= SMALL_VALUES + 8 * inputs

@@ -81,7 +81,7 @@ def test_token_ids_as_treatment_are_fitted_with_the_defaults(caplog):
     module = fit(SMMLitModule(Titles()), IVDataModule(**rows), check_val_every_n_epoch=1000)
     assert (module(rows["t"]) - truth).square().mean() < 0.05
     assert "y is transported in its place" in caplog.text
-    assert "t is no table, and is read by 16 of the model's own features" in caplog.text
+    assert "t is read by 16 of the model's own features" in caplog.text
     assert summarize(module, IVDataModule(**rows)).first_stage_f > 100
 
 

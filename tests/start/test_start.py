@@ -38,7 +38,7 @@ from smm_lightning import (
 )
 from smm_lightning.data.batch import as_batch
 from smm_lightning.lightning.refit import Refit
-from smm_lightning.start.distillation import distil, examples
+from smm_lightning.start.network import distil, examples
 
 
 @pytest.mark.parametrize(("kind", "val_fraction"), [(SMMLitModule, 0), (KernelSMMLitModule, 0.2)])
