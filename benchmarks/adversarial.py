@@ -1,4 +1,4 @@
-"""The adversarial design: the error under attacks, with one noise term and with five."""
+"""The adversarial design: the error under attacks. Its five treatments share one noise term."""
 
 from benchmarks.estimators import (
     KERNEL,
@@ -13,15 +13,12 @@ from benchmarks.harness import mean_and_error, run
 from smm_lightning.datasets import adversarial_iv
 
 STRENGTHS = (0.0, 0.1, 0.2, 0.5, 1.0)
-CASES = {
-    (method, noise): 20
-    for method in (*KERNEL, "Neural-SMM")
-    for noise in ("one noise term", "five noise terms")
-} | {(f"{kind}-SMM, trained for 0.2", "one noise term"): 20 for kind in ("Kernel", "Neural")}
+TRAINED = [f"{kind}-SMM, trained for 0.2" for kind in ("Kernel", "Neural")]
+CASES = {(method, "five treatments"): 20 for method in (*KERNEL, "Neural-SMM", *TRAINED)}
 
 
-def measure(method, noise, seed, quick):
-    data, test = split(adversarial_iv, seed, design_seed=seed, shared_noise=noise.startswith("one"))
+def measure(method, column, seed, quick):
+    data, test = split(adversarial_iv, seed, design_seed=seed)
     module = build(method, mlp(5, 20, 20, 3, 1), mlp(1, 50, 20, 1))
     fit_and_score(module, data, test, quick)
     errors = attacked_errors(module, test, STRENGTHS)
@@ -29,10 +26,9 @@ def measure(method, noise, seed, quick):
 
 
 def plot(results, ax):
-    for (method, noise), figures in results.items():
-        if noise.startswith("one"):
-            points = [mean_and_error(figures[f"error at {s:g}"]) for s in STRENGTHS]
-            ax.errorbar(STRENGTHS, *zip(*points, strict=True), marker="o", capsize=2, label=method)
+    for (method, _), figures in results.items():
+        points = [mean_and_error(figures[f"error at {s:g}"]) for s in STRENGTHS]
+        ax.errorbar(STRENGTHS, *zip(*points, strict=True), marker="o", capsize=2, label=method)
     ax.set(xlabel="FGSM strength", ylabel="error", yscale="log")
     ax.legend(frameon=False)
 

@@ -10,12 +10,7 @@ DESIGNS = {
     for source in (ordinary_designs, experiments)
     for name, rows in source.ROWS.items()
 }
-ALONE = "Neural-SMM, no validation rows"
-CASES = {
-    **{(method, name): 5 for method in ("two-stage", "Neural-SMM") for name in DESIGNS},
-    **{("Kernel-SMM", name): 5 for name in DESIGNS},
-    **{(ALONE, name): 5 for name in ("villages", "few_rows", "revenue")},
-}
+CASES = {(method, name): 5 for method in ("two-stage", "Neural-SMM") for name in DESIGNS}
 
 
 def measure(method, name, seed, quick):
@@ -25,8 +20,8 @@ def measure(method, name, seed, quick):
     rows.pop("effect", None)
     if method == "two-stage":
         return {"error": error(two_stage(rows), test)}
-    data = IVDataModule(**rows, seed=seed, **({"val_fraction": 0} if method == ALONE else {}))
-    return fit_and_score(build(method.split(",")[0], StandardizedMLP()), data, test, quick)
+    data = IVDataModule(**rows, seed=seed)
+    return fit_and_score(build(method, StandardizedMLP()), data, test, quick)
 
 
 def main():

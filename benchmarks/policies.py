@@ -221,7 +221,7 @@ DESIGNS = {
     "log-log prices": log_log,
     "offers": offers,
 }
-RUNS = {"Demand": 40, "pricing": 20, "no gain": 60, "log-log prices": 100, "offers": 100}
+RUNS = {"Demand": 100, "pricing": 20, "no gain": 100, "log-log prices": 100, "offers": 100}
 CASES = {("Neural-SMM", design): runs for design, runs in RUNS.items()}
 CASES |= {(method, table): 5 for table in TABLES for method in ("Neural-SMM", "ForestDRIV")}
 CASES |= {

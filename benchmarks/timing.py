@@ -7,32 +7,14 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import torch
-from lightning.pytorch import Callback
 
-from benchmarks.estimators import trainer
 from benchmarks.harness import quiet
-
-
-class Clock(Callback):
-    """The mean time of a step from the first to the last, with all that happens between them."""
-
-    def on_train_start(self, trainer, module):
-        self.start = time.perf_counter()
-
-    def on_train_batch_end(self, trainer, module, *_):
-        self.milliseconds = 1000 * (time.perf_counter() - self.start) / trainer.global_step
 
 
 def wide_rows(n, width=16):
     z, u = torch.randn(n, 16), torch.randn(n, 1)
     t = z.repeat(1, width // 16) + u
     return {"t": t, "y": t[:, :1].sin() + u, "z": z}
-
-
-def step_milliseconds(module, data, epochs):
-    clock = Clock()
-    trainer(max_epochs=epochs, callbacks=[clock]).fit(module, data)
-    return clock.milliseconds
 
 
 def seconds(function):
