@@ -22,3 +22,11 @@ def _isolated(tmp_path, monkeypatch):
     yield
     os.environ.clear()
     os.environ.update(environment)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """That test's file must run without pytest, so it cannot mark itself."""
+    for item in items:
+        if item.name == "test_all_devices_at_once":
+            item.add_marker(pytest.mark.slow)

@@ -21,10 +21,14 @@ ROOT = Path(__file__).parents[1]
 MODULES = [SMMLitModule, KernelSMMLitModule]
 each_module = pytest.mark.parametrize("kind", MODULES)
 
+
+def slow(*values, **options):
+    """Leave a further case of a test to `make test-all`."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
 # For long fits, where the kernel module is several times quicker.
-each_module_slowly = pytest.mark.parametrize(
-    "kind", [pytest.param(SMMLitModule, marks=pytest.mark.slow), KernelSMMLitModule]
-)
+each_module_slowly = pytest.mark.parametrize("kind", [slow(SMMLitModule), KernelSMMLitModule])
 
 
 def may_warn(*phrases):

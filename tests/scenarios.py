@@ -117,9 +117,10 @@ FITS = {
 }
 
 
-def fits(ranks, **options):
+def fits(names, ranks, **options):
     results = {}
-    for name, (make, source) in FITS.items():
+    for name in names:
+        make, source = FITS[name]
         with seeded(0, torch.device("cpu")) if source == "steps" else nullcontext():
             module, run = make(), trainer(max_epochs=12, precision="64-true", **options)
         start = vector(module.model)
@@ -303,7 +304,7 @@ def strengths(ranks):
     return torch.tensor(found)
 
 
-def main(task, **options):
+def main(task, names, **options):
     if task == "kill":
         resumable(options["devices"], "killed", kill=True, dropout=0.2, **options)
     if task == "terminate":
@@ -324,7 +325,7 @@ def main(task, **options):
         results = {
             "exchanges": counter.count,
             "probes": probe_signs(0, Ranks(dist.get_rank(), 2))(torch.zeros(64, 2)),
-            "fits": fits(2, **options),
+            "fits": fits(names, 2, **options),
             "evaluations": evaluations(2, **options),
             "unbroken": resumable(2, "whole", dropout=0.2, **options),
             "revived": resumable(2, "rest", resume="killed/step=33.ckpt", dropout=0.2, **options),
@@ -341,4 +342,4 @@ def main(task, **options):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], devices=int(sys.argv[2]))
+    main(sys.argv[1], sys.argv[3:], devices=int(sys.argv[2]))

@@ -7,7 +7,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT, python, slow
 
 import smm_lightning
 
@@ -58,7 +58,7 @@ def test_the_docs_excerpts_are_those_of_the_example():
     assert excerpts == [code for code in excerpts if code in example.read_text()] != []
 
 
-@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("source", ["wheel", slow("git")])
 def test_the_readmes_snippet_runs_when_installed_elsewhere(source, tmp_path):
     copy, site = tmp_path / "copy", tmp_path / "site"
     shutil.copytree(SOURCE, copy / SOURCE.name, ignore=shutil.ignore_patterns("*.pyc"))

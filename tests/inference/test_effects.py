@@ -10,7 +10,7 @@ from helpers import (
     confounded,
     cut_short,
     datamodule,
-    each_module,
+    each_module_slowly,
     fit,
     linear,
     may_warn,
@@ -202,7 +202,7 @@ def conversions(n=6000):
     return IVDataModule(t, y, z, x, val_fraction=0), (chances[2] - chances[1]).mean().item()
 
 
-@each_module
+@each_module_slowly
 def test_a_link_is_a_sigmoid_in_the_forward(kind):
     (data, truth), found = conversions(), []
     for inside, options in ((nn.Identity(), {"link": "logit"}), (torch.sigmoid, {})):

@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import cut_short, fit
+from helpers import cut_short, fit, slow
 
 from benchmarks.experiments import grf_iv, no_compliers, targeted
 from benchmarks.ordinary_designs import villages
@@ -23,7 +23,9 @@ def said(call, *arguments, **options):
     return " ".join(str(w.message) for w in raised if w.category is FitWarning)
 
 
-@pytest.mark.parametrize("cluster", [None, torch.arange(4000) // 10], ids=["alone", "clustered"])
+@pytest.mark.parametrize(
+    "cluster", [slow(None), torch.arange(4000) // 10], ids=["alone", "clustered"]
+)
 def test_rows_without_compliers_have_no_identified_effect(cluster):
     rows = {**no_compliers(4000, 0), "cluster": cluster}
     summary, below = summary_of(rows), rows["x"][:, 0] < 0

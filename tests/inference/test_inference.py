@@ -5,7 +5,18 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import MODULES, confounded, cut_short, datamodule, fit, linear, loader, may_warn, mlp
+from helpers import (
+    MODULES,
+    confounded,
+    cut_short,
+    datamodule,
+    fit,
+    linear,
+    loader,
+    may_warn,
+    mlp,
+    slow,
+)
 from linearmodels.datasets import card, mroz
 from linearmodels.iv import IV2SLS
 from torch import nn
@@ -203,7 +214,7 @@ def test_a_plain_loader_can_be_summarised():
     ("make", "limit"),
     [
         (lambda model: KernelSMMLitModule(model, stages=1, max_iter=60), {}),
-        (SMMLitModule, {"max_steps": 150}),
+        slow(SMMLitModule, {"max_steps": 150}),
     ],
 )
 def test_a_network_gets_effects_but_no_parameter_errors(make, limit):

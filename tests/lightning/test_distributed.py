@@ -8,13 +8,22 @@ from pathlib import Path
 import pytest
 import scenarios
 import torch
-from helpers import cut_short, fit, may_warn, python, vector
+from helpers import cut_short, fit, may_warn, python, slow, vector
 from torch.testing import assert_close
 
 from smm_lightning.data.ranks import Ranks
 
 pytestmark = [pytest.mark.xdist_group("ranks"), cut_short, may_warn("gross outliers")]
 SCRIPT = scenarios.__file__
+# Others take these fits' paths too.
+FURTHER = [
+    "neural, beyond the sample",
+    "neural, no control function",
+    "kernel, no control function",
+    "neural, trees",
+    "kernel, parametric",
+    "kernel, panel",
+]
 
 
 @pytest.fixture(scope="module")
@@ -23,21 +32,27 @@ def folder(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def ranks(folder):
+def names(pytestconfig):
+    is_quick = pytestconfig.option.markexpr == "not slow"
+    return [name for name in scenarios.FITS if not (is_quick and name in FURTHER)]
+
+
+@pytest.fixture(scope="module")
+def ranks(folder, names):
     """What each of two ranks found under a plain `Trainer(devices=2)`."""
     assert python(SCRIPT, "kill", 2, cwd=folder, check=False).returncode
     python(SCRIPT, "terminate", 2, cwd=folder, check=False)
     scenarios.resumable(1, folder / "one")
-    python(SCRIPT, "all", 2, cwd=folder)
+    python(SCRIPT, "all", 2, *names, cwd=folder)
     return [torch.load(folder / f"rank{rank}.pt") for rank in range(2)]
 
 
 @pytest.fixture(scope="module")
-def alone():
-    return scenarios.fits(1)
+def alone(names):
+    return scenarios.fits(names, 1)
 
 
-@pytest.mark.parametrize("name", scenarios.FITS)
+@pytest.mark.parametrize("name", [slow(n) if n in FURTHER else n for n in scenarios.FITS])
 def test_two_ranks_fit_as_one(ranks, alone, name):
     assert_close(ranks[0]["fits"][name], ranks[1]["fits"][name], rtol=0, atol=0)
     # Distillation makes much of a change in rounding.
@@ -172,9 +187,7 @@ if __name__ == "__main__":
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-@pytest.mark.parametrize(
-    "strategy", ["ddp_fork", pytest.param("ddp_spawn", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("strategy", ["ddp_fork", slow("ddp_spawn")])
 def test_sigterm_in_a_child_process_saves_a_checkpoint_and_returns_with_a_warning(strategy):
     Path("script.py").write_text(PREEMPTED.format(strategy=strategy))
     done = python("script.py")

@@ -11,6 +11,7 @@ from helpers import (
     fit,
     linear,
     mlp,
+    slow,
     vector,
 )
 from lightning.pytorch import Callback
@@ -33,7 +34,7 @@ class Validated(Callback):
     ("kind", "monitor"),
     [
         (SMMLitModule, "val_score"),
-        pytest.param(SMMLitModule, "val_mmr", marks=pytest.mark.slow),
+        slow(SMMLitModule, "val_mmr"),
         (KernelSMMLitModule, "val_mmr"),
     ],
 )

@@ -5,7 +5,16 @@ import logging
 import numpy as np
 import pytest
 import torch
-from helpers import confounded, cut_short, datamodule, each_module, fit, linear, may_warn, mlp
+from helpers import (
+    confounded,
+    cut_short,
+    datamodule,
+    each_module_slowly,
+    fit,
+    linear,
+    may_warn,
+    mlp,
+)
 
 from benchmarks.ordinary_designs import few_rows
 from smm_lightning import IVDataModule, KernelSMMLitModule, SMMLitModule, summarize
@@ -61,7 +70,7 @@ def test_the_bootstrap_varies_a_cell_as_its_units_vary():
     assert factors.std(0).tolist() == pytest.approx([1, 0.2], rel=0.1)
 
 
-@each_module
+@each_module_slowly
 def test_sparse_iv_needs_no_other_addition(kind):
     module = kind(mlp(9, 8, 1), control_function=False, own_gradient=False)
     limit = {"max_steps": 500} if kind is SMMLitModule else {}

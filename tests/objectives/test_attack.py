@@ -21,7 +21,7 @@ from helpers import (
 )
 from torch import nn
 
-from smm_lightning import FGSMRobustness, IVDataModule, KernelSMMLitModule, SMMLitModule, summarize
+from smm_lightning import FGSMRobustness, IVDataModule, SMMLitModule, summarize
 from smm_lightning.maths.attacks import signed_step
 from smm_lightning.maths.derivatives import rademacher
 from smm_lightning.objectives.attack import AttackPenalty
@@ -41,7 +41,7 @@ def test_a_step_has_the_full_strength_and_one_sense_for_a_whole_row():
     assert senses.unique().tolist() == [-0.25, 0.25]
 
 
-@pytest.mark.parametrize("kind", [SMMLitModule, KernelSMMLitModule])
+@each_module_slowly
 def test_least_squares_for_an_attack_is_a_ridge_regression(kind):
     rows, strength, weight = confounded(2000), 1.0, 0.5
     t, y = (rows[name].double()[:, 0] - rows[name].mean() for name in "ty")
@@ -103,7 +103,7 @@ def test_a_step_takes_one_more_pass_along_the_models_own_slope(laplacian):
     assert min(seen) > 0.99
 
 
-@each_module
+@each_module_slowly
 def test_the_summary_is_of_the_causal_function_and_says_so(kind):
     rows = confounded(1000)
     data = IVDataModule(**rows, val_fraction=0)

@@ -9,9 +9,11 @@ from helpers import (
     cut_short,
     datamodule,
     each_module,
+    each_module_slowly,
     fit,
     may_warn,
     mlp,
+    slow,
     trainer,
     vector,
 )
@@ -47,7 +49,7 @@ def error(module, rows):
 
 
 @pytest.mark.parametrize("sparse_iv", [True, False])
-@each_module
+@each_module_slowly
 @may_warn("The instruments explain")
 def test_curved_confounding_invents_no_effect(kind, sparse_iv):
     rows = stress_designs.no_effect(8000, 1)
@@ -62,8 +64,8 @@ def test_curved_confounding_invents_no_effect(kind, sparse_iv):
     assert "Control function: used" in str(summary)
 
 
-@pytest.mark.parametrize("val_fraction", [0.2, pytest.param(0, marks=pytest.mark.slow)])
-@each_module
+@pytest.mark.parametrize("val_fraction", [0.2, slow(0)])
+@each_module_slowly
 def test_a_wrong_control_function_is_rejected(kind, val_fraction):
     rows = stress_designs.scaled(4000, 1)
     split = {"val_fraction": val_fraction}
@@ -74,7 +76,7 @@ def test_a_wrong_control_function_is_rejected(kind, val_fraction):
     assert "Control function: rejected" in str(summary)
 
 
-@each_module
+@each_module_slowly
 def test_a_start_lets_the_confounding_vary_with_the_instrument(kind):
     rows = stress_designs.scaled(4000, 1)
     assert error(fitted(kind, rows)[0], rows) < 0.02
@@ -128,7 +130,7 @@ def test_an_untested_control_function_is_reported():
         fitted(SMMLitModule, confounded(), limits={"max_steps": 60})
 
 
-@each_module
+@each_module_slowly
 @cut_short
 def test_a_fit_resumes_exactly_from_every_phase(kind):
     # A round of the kernel solver is then an epoch, of 16 batches.
@@ -215,7 +217,7 @@ def test_random_designs_meet_the_moment_restriction(number):
     assert (moments.mean(0) / moments.std(0)).abs().max() * 20_000**0.5 < 4
 
 
-@pytest.mark.parametrize(("levels", "covariates"), [(2, 0), (3, 0), (2, 4)])
+@pytest.mark.parametrize(("levels", "covariates"), [(2, 0), slow(3, 0), (2, 4)])
 @may_warn("instrument takes only")
 def test_an_instrument_with_few_values_does_not_fail_the_pooled_test(levels, covariates):
     class Spy(Callback):

@@ -9,12 +9,14 @@ from helpers import (
     cut_short,
     datamodule,
     each_module,
+    each_module_slowly,
     fit,
     linear,
     loader,
     may_warn,
     mlp,
     python,
+    slow,
     steps,
     trainer,
     vector,
@@ -94,6 +96,8 @@ def test_a_finished_fit_can_be_extended():
     assert_same_weights(resumed, fit(CASES["neural"](), datamodule(), max_epochs=14))
 
 
+# `make test` does this on two ranks.
+@pytest.mark.slow
 @cut_short
 def test_a_fit_resumes_exactly_after_its_process_was_killed():
     assert python(scenarios.__file__, "kill", 1, check=False).returncode == -9
@@ -173,9 +177,9 @@ def test_released_checkpoints_load_and_resume(kind, name, prediction):
 @pytest.mark.parametrize(
     ("name", "test_result"),
     [
-        ("neural-test", "accepted"),
+        slow("neural-test", "accepted"),
         ("neural-blend", "corrected"),
-        ("neural-restarted", "unreplaced"),
+        slow("neural-restarted", "unreplaced"),
         ("kernel", "untested"),
     ],
 )
@@ -230,7 +234,7 @@ def test_a_released_fit_resumes_to_where_it_would_have_ended():
     assert vector(module.model).tolist() == pytest.approx([1.9783, -1.8248, 2.0346], abs=2e-4)
 
 
-@each_module
+@each_module_slowly
 @cut_short
 @may_warn("restriction is rejected")
 def test_a_released_control_variate_is_migrated_and_then_tested(kind):

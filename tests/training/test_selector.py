@@ -3,7 +3,7 @@
 import dense
 import pytest
 import torch
-from helpers import confounded, cut_short, datamodule, fit, may_warn, mlp
+from helpers import confounded, cut_short, datamodule, fit, may_warn, mlp, slow
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import Timer
 from torch import nn
@@ -53,7 +53,7 @@ def test_a_wald_statistic_becomes_the_normal_quantile_of_its_tail():
 
 
 @pytest.mark.parametrize(
-    "limit", [{"max_steps": 100}, {"max_steps": 290}, {"max_epochs": 40}], ids=str
+    "limit", [{"max_steps": 100}, slow({"max_steps": 290}), {"max_epochs": 40}], ids=str
 )
 def test_a_limit_leaves_time_to_test_the_control_function(limit):
     module = fit(SMMLitModule(mlp(1, 8, 1)), datamodule(), **limit)

@@ -13,6 +13,7 @@ from helpers import (
     linear,
     may_warn,
     mlp,
+    slow,
     trainer,
     vector,
 )
@@ -54,7 +55,7 @@ def shop(n=400):
     return {**rows, "y": rows["y"] + item[:, None], "x": {"item": item, "features": features}}
 
 
-@each_module
+@pytest.mark.parametrize("kind", [SMMLitModule, slow(KernelSMMLitModule)])
 @cut_short
 def test_every_form_of_covariates_gives_the_same_fit(kind):
     rows, found = shop(), []

@@ -15,6 +15,7 @@ from helpers import (
     linear,
     may_warn,
     mlp,
+    slow,
     trainer,
     vector,
 )
@@ -186,7 +187,7 @@ def test_a_parameter_without_a_gradient_is_named(kind):
         )
 
 
-@pytest.mark.parametrize("part", ["all", "backbone"])
+@pytest.mark.parametrize("part", [slow("all"), "backbone"])
 def test_weights_in_bfloat16_train_resume_and_predict(part):
     def run(path=None):
         model, saver = Reader(rows=5), ModelCheckpoint(".", "{step}", every_n_train_steps=130)
