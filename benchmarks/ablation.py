@@ -48,7 +48,7 @@ SIMULATED = {
     "wide": stress_designs.wide,
     "households": partial(experiments.households, dose=True),
 }
-NETWORKS = ("NetworkIV", *SIMULATED, "Demand", "hotels, price", "doctors, offer")
+NETWORKS = ("NetworkIV", *SIMULATED, "Demand", "hotels, price", "doctors, uptake")
 ROWS = [*OPTIONS, *PATCHES]
 # A parametric model and a pictured treatment have a warm start, and no treatment model.
 OTHER_ROWS = ("default", "no warm start", "no averaging", "no transport", "the paper's recipe")

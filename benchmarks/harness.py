@@ -37,7 +37,9 @@ def _read(path):
 
 
 def mean_and_error(values):
-    error = statistics.stdev(values) / math.sqrt(len(values)) if len(values) > 1 else math.nan
+    """One value has no error, and nor has the width of an interval without bounds."""
+    has_error = len(values) > 1 and all(map(math.isfinite, values))
+    error = statistics.stdev(values) / math.sqrt(len(values)) if has_error else math.nan
     return statistics.fmean(values), error
 
 

@@ -160,13 +160,13 @@ def ranking(summary):
 
 
 def on_table(method, table, seed, quick):
-    rows, test = planted(table, "offer", 400 if quick else ROWS, seed)
+    rows, test = planted(table, "uptake", 400 if quick else ROWS, seed)
 
     def regret(treated):
         return ((test["effect"] - COST).relu() - treated * (test["effect"] - COST)).mean()
 
     if method == "ForestDRIV":
-        effect = fitted_forest(rows, "offer", seed).effect(test["x"].double().numpy())
+        effect = fitted_forest(rows, "uptake", seed).effect(test["x"].double().numpy())
         return {"regret": regret(torch.as_tensor(effect > COST)[:, None]).item()}
     with recorded() as said:
         rule, found = learnt(fitted(method, rows, seed, quick), [0, 1], net)
@@ -225,7 +225,7 @@ RUNS = {"Demand": 100, "pricing": 20, "no gain": 100, "log-log prices": 100, "of
 CASES = {("Neural-SMM", design): runs for design, runs in RUNS.items()}
 CASES |= {(method, table): 5 for table in TABLES for method in ("Neural-SMM", "ForestDRIV")}
 CASES |= {
-    (method, f"{table}, sending"): 5
+    (method, f"{table}, sending"): 10
     for table in TABLES
     for method in ("Neural-SMM", "T-learner", "CausalForestDML")
 }

@@ -115,7 +115,7 @@ def with_test_rows(rows, n):
 
 
 def planted(name, treatment, n, seed):
-    """Return n rows to fit and the test rows, for a continuous "price" or a randomised "offer"."""
+    """Return n rows to fit and the test rows, for a continuous "price" or an offer's "uptake"."""
     x, untreated, confounder, functions, (chance, noise) = confounded_table(name, n, seed)
     in_z, in_t, in_effect = functions
     if treatment == "price":

@@ -46,7 +46,7 @@ def fitted_forest(rows, treatment, seed):
     from lightgbm import LGBMClassifier, LGBMRegressor
 
     options = {**BOOSTING, "n_jobs": 1, "verbose": -1, "random_state": seed}
-    binary = treatment == "offer"
+    binary = treatment == "uptake"
     learner = LGBMClassifier if binary else LGBMRegressor
     forest = ForestDRIV(
         model_y_xw=LGBMRegressor(**options),
@@ -92,7 +92,7 @@ METHODS = {"Neural-SMM": neural_smm, "ForestDRIV": forest_driv, "two-stage": lin
 CASES = {
     (method, f"{table}, {treatment}"): 10 if table in TABLES else 2
     for table in TABLES | OTHER_TABLES
-    for treatment in ("price", "offer")
+    for treatment in ("price", "uptake")
     for method in METHODS
 }
 

@@ -38,7 +38,7 @@ CASES = {
     **{
         ("unfitted", f"{name}: {treatment}"): 20
         for name in REAL
-        for treatment in ("price", "offer")
+        for treatment in ("price", "uptake")
     },
 }
 

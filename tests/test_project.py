@@ -1,6 +1,7 @@
 """The docs' code, the examples, the benchmarks, the package's installation and its layers."""
 
 import importlib
+import math
 import re
 import shutil
 import subprocess
@@ -10,6 +11,7 @@ import pytest
 from helpers import ROOT, python, slow
 
 import smm_lightning
+from benchmarks.harness import mean_and_error
 
 SOURCE = ROOT / "smm_lightning"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -107,6 +109,11 @@ def test_the_existing_project_example():
     assert number_after("by least squares:", printed) == pytest.approx(-0.5, abs=0.12)
 
 
+def test_a_benchmark_reports_an_interval_without_bounds():
+    assert mean_and_error([1.0, 3.0]) == pytest.approx((2, 1))
+    assert mean_and_error([1.0, math.inf]) == pytest.approx((math.inf, math.nan), nan_ok=True)
+
+
 BENCHMARKS = {
     "network_iv": "abs",
     "corruption": "0.1",
@@ -124,7 +131,7 @@ BENCHMARKS = {
     "network_warnings": "few_rows",
     "whole_fits": "scaled",
     "pretrained": "scratch, LoRA",
-    "real_tables": "doctors, offer",
+    "real_tables": "doctors, uptake",
     "panels": "curve, 5 rows a store/Kernel",
     "gpu": "wide",
     "ablation": "households",
