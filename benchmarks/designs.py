@@ -24,6 +24,9 @@ CASES = {
             "Neural-SMM, no control function",
         )
     },
+    # The README cites these, which five seeds do not pin.
+    ("Neural-SMM", "Demand"): 20,
+    ("Neural-SMM, TabularMLP", "TabCF"): 20,
 }
 
 
