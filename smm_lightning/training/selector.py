@@ -34,20 +34,17 @@ MOMENT_SLOWNESS = 10
 CONTROL_SHARE = 0.4
 # What training adds to a start comes early, so it gets this share of the patience.
 START_PATIENCE = 0.3
-# The standard errors by which trained weights must gain on the best, in the phase's loss and in
-# the moments, where a negative margin is a veto. Covariates offer many ways to gain by chance.
-MARGINS = {
-    "plain": (1.0, -1.0),
-    "with covariates": (2.0, 1.0),
-    "against a doubt of g": (2.0, 0.0),
-    "later": (0.5, -0.5),
-}
+# The standard errors by which trained weights must gain on the start, and later on each other: in
+# the phase's loss and in the moments, where a negative margin is a veto.
+FIRST_MARGINS, LATER_MARGINS = (2.0, 1.0), (0.5, -0.5)
 # What a gain in the level counts, once the start has been beaten.
 LEVEL_GAIN = 0.05
 # A gain counts even if all of it is in the level, if it is this many times the least progress and
 # this many standard errors. A start that has been beaten lacks something, and then less will do.
 LARGE_FIRST_GAINS = [(50, SIGNIFICANT), (2, 8.0)]
 LARGE_LATER_GAINS = [(2, SIGNIFICANT)]
+# The moments veto such a gain if they worsen by this many standard errors.
+VETO = 1.0
 
 
 class Preview(NamedTuple):
@@ -223,16 +220,10 @@ class ModelSelector:
         """Return how much a candidate gains in a fit with a start, and whether that is enough.
 
         The control function's loss is precise, but also falls if a model follows confounding that
-        g has missed. So the moments have a say too, which `MARGINS` gives.
+        g has missed. So the moments must agree.
         """
         stopping = self.stopping
         rows = self.held_out
-        if not stopping.start_is_best:
-            case = "later"
-        elif stopping.start != "controlled" and control is not None:
-            case = "against a doubt of g"
-        else:
-            case = "plain" if candidate.level is None else "with covariates"
         level_gain = 0.0 if stopping.start_is_best else LEVEL_GAIN
         # g was fitted beside other curves in t than the start's, and would favour those.
         absorbed = None
@@ -240,7 +231,7 @@ class ModelSelector:
             absorbed = self.control_function.columns(rows.rows)
         change = rows.change(candidate, best, control, absorbed=absorbed, level_gain=level_gain)
         by_moments = rows.change(candidate, best, level_gain=level_gain)
-        margin, moment_margin = MARGINS[case]
+        margin, moment_margin = FIRST_MARGINS if stopping.start_is_best else LATER_MARGINS
         if -change.z_score > margin and -by_moments.z_score > moment_margin:
             return -change.value, True
         overall = rows.change(candidate, best, control, absorbed=absorbed)
@@ -249,7 +240,7 @@ class ModelSelector:
         if any(-overall.value > size * least and -overall.z_score > z for size, z in large):
             # A slight loss in the effect must not forfeit a level that the start has missed.
             with_level = rows.change(candidate, best, level_gain=LEVEL_LOSS)
-            if -with_level.z_score > MARGINS["plain"][1]:
+            if with_level.z_score < VETO:
                 return -overall.value, True
         return -change.value, False
 

@@ -243,3 +243,15 @@ def test_confounding_may_vary_with_the_instrument_of_any_treatment():
     fit(module, IVDataModule(**rows, seed=130))
     # Training that takes this confounding for curves in t ends above 0.04.
     assert error(module, rows) < 0.015
+
+
+# Weights that gain by chance, or by following the confounding, have errors of 0.03, 2 and 0.011.
+@pytest.mark.parametrize(("number", "bound"), [(9, 0.015), (44, 0.05), slow(334, 0.002)])
+@may_warn("The instruments explain")
+def test_a_gain_that_the_moments_do_not_confirm_leaves_the_start_in_place(number, bound):
+    design = RandomDesign(number)
+    rows = design(design.rows, 100_000 + 2 * number)
+    torch.manual_seed(number)
+    data = IVDataModule(**rows, seed=number)
+    module = fit(SMMLitModule(StandardizedMLP(rows["t"].shape[1])), data)
+    assert error(module, design(5000, 100_001 + 2 * number)) < bound
