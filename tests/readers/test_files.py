@@ -67,7 +67,7 @@ def test_another_code_page_is_detected_and_logged(caplog):
         (b"a,b,c\n1,2,3\n4,5\n6,7,8\n", "Line 3 .* fewer fields than its header"),
         (b'a,b,c\n1,2,"late\n3,4,ok\n', "Line 2 .* quotation mark that is not closed"),
         (b'a,b,c\n1,2,"late\n3,4,ok\n5,6,"late\n', "Line 2 .* quotation mark"),
-        (gzip.compress(b"RDX3\nX\n"), "an R data file.* write.csv"),
+        (gzip.compress(b"RDX3\nX\n", mtime=0), "an R data file.* write.csv"),
         (b"$FL2@(#) IBM SPSS", "an SPSS file.*read_spss"),
         ("a,b\né,1\né,2\n".encode() + b"\xe9,3\n", "UTF-8, but for line 4"),
         (b"a;b\n1.5;2,5\n", "mixes decimal marks"),
