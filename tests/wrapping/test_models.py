@@ -78,9 +78,6 @@ def test_the_parameter_gradient_is_right(name, monkeypatch):
 
 def fit_case(name):
     marks = [] if name in ("LayerNorm", "dropout") else [pytest.mark.slow]
-    if name == "spectral norm":
-        # It is still drifting at step 200.
-        marks.append(may_warn("has not converged"))
     return pytest.param(name, marks=marks)
 
 
@@ -91,8 +88,9 @@ def test_the_fit_beats_least_squares(kind, name):
     model, test = zoo.MODELS[name](), zoo.rows_for(name, 500, seed=1)
     module = kind(model, stages=1, max_iter=80) if kind is KernelSMMLitModule else kind(model)
     data = IVDataModule(**zoo.rows_for(name, 1000), batch_size=100)
-    # A project's own Adam has a tenth of the default rate, and runs until it has converged.
-    limit = {} if kind is KernelSMMLitModule or name == "LightningModule" else {"max_steps": 200}
+    # These take more steps to converge. A project's own Adam has a tenth of the default rate.
+    takes_longer = name in ("LightningModule", "spectral norm", "legacy spectral norm")
+    limit = {} if kind is KernelSMMLitModule or takes_longer else {"max_steps": 200}
     fit(module, data, check_val_every_n_epoch=25, **limit)
     prediction = module(test["t"], test.get("x")).reshape(test["f_true"].shape)
     assert (prediction - test["f_true"]).square().mean() < 0.25
