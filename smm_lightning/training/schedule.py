@@ -113,11 +113,13 @@ def kernel_schedule(problem: Problem, settings: KernelSettings) -> Schedule:
     """A parametric model takes one round a stage, and is solved when its weighting stands still."""
     data, parametric = problem.data, problem.moment.traits.parametric
     rounds = 1 if parametric else math.ceil(settings.max_iter / KERNEL_ROUND)
+    # Each round trains for the attack on the weights before it, so the score falls in a zigzag.
+    patience = KERNEL_PATIENCE * (2 if settings.attack_strength else 1)
     return Schedule(
         round=1,
         rows=KERNEL_ROUND * data.train.total,
         limit=rounds * min(settings.most_stages, data.limit.epochs),
-        patience=1 if parametric else KERNEL_PATIENCE,
+        patience=1 if parametric else patience,
         recency=None,
         selects=not parametric,
         keeps_best=settings.keep_best,
