@@ -230,7 +230,7 @@ def plot_policy(
         ax.errorbar(
             places,
             value,
-            [value - low, high - value],
+            torch.stack([value - low, high - value]).numpy(),
             fmt="o",
             capsize=3,
             label=f"value, with {label}",
