@@ -47,11 +47,20 @@ class _Attributes(DataHooks):
         pass
 
 
+class _Unread:
+    """Stands in for a class in a pickled Trainer whose state differs between torch's releases."""
+
+    def __setstate__(self, state: Any) -> None:
+        pass
+
+
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) == ("builtins", "getattr"):
             # A bound method is pickled as this call, and a stand-in has few methods.
             return lambda owner, method: getattr(owner, method, None)
+        if module == "torch.utils._pytree":
+            return _Unread
         package, _, path = module.partition(".")
         if package != "smm_lightning" or module == pickles.__name__:
             return super().find_class(module, name)
