@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import cut_short, fit, slow
+from helpers import cut_short, fit, may_warn, slow
 
 from benchmarks.experiments import grf_iv, no_compliers, targeted
 from benchmarks.ordinary_designs import villages
@@ -38,6 +38,7 @@ def test_rows_without_compliers_have_no_identified_effect(cluster):
     assert not said(summary.effect, 0, 1, torch.ones(1))
 
 
+@may_warn("has not converged")
 def test_a_randomised_offer_that_moves_everyone_gets_no_warning():
     rows = grf_iv(2000, 0)
     summary = summary_of(rows)

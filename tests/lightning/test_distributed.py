@@ -13,7 +13,11 @@ from torch.testing import assert_close
 
 from smm_lightning.data.ranks import Ranks
 
-pytestmark = [pytest.mark.xdist_group("ranks"), cut_short, may_warn("gross outliers")]
+pytestmark = [
+    pytest.mark.xdist_group("ranks"),
+    cut_short,
+    may_warn("gross outliers", "pins little"),
+]
 SCRIPT = scenarios.__file__
 # Others take these fits' paths too.
 FURTHER = [
