@@ -34,7 +34,7 @@ QUESTIONS = {
     "average": {
         "targeted": (experiments.targeted, 8000, 10),
         "targeted, smooth": (partial(experiments.targeted, smooth=True), 8000, 10),
-        "households": (experiments.households, 8000, 10),
+        "households": (experiments.households, 8000, 60),
         "households, a dose": (partial(experiments.households, dose=True), 8000, 10),
         "discontinuity": (experiments.discontinuity, 4000, 10),
     },
