@@ -19,6 +19,8 @@ WARM_UP_SHARE, WARM_UP_HALF_LIFE, FADED = 0.3, 500, 0.02
 GAME_ROUND, KERNEL_ROUND = 50, 20
 # A fit ends after this many rounds without progress.
 GAME_PATIENCE, KERNEL_PATIENCE = 10, 5
+# A round of L-BFGS trains for the attack on the weights before it, so the score falls in a zigzag.
+ATTACK_PATIENCE = 10
 # Noise of less than this share of var y is not worth resolving.
 LEAST_NOISE = 0.15
 
@@ -113,8 +115,7 @@ def kernel_schedule(problem: Problem, settings: KernelSettings) -> Schedule:
     """A parametric model takes one round a stage, and is solved when its weighting stands still."""
     data, parametric = problem.data, problem.moment.traits.parametric
     rounds = 1 if parametric else math.ceil(settings.max_iter / KERNEL_ROUND)
-    # Each round trains for the attack on the weights before it, so the score falls in a zigzag.
-    patience = KERNEL_PATIENCE * (2 if settings.attack_strength else 1)
+    patience = ATTACK_PATIENCE if settings.attack_strength else KERNEL_PATIENCE
     return Schedule(
         round=1,
         rows=KERNEL_ROUND * data.train.total,
